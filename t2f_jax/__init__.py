@@ -1,0 +1,1 @@
+"""Reconstruct a 2D flow field from the readings along one track."""

@@ -1,0 +1,1 @@
+"""The swimmer, its soft actor-critic, and the tracks that vehicles leave."""

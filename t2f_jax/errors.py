@@ -1,0 +1,5 @@
+"""The exception that the command line prints without a traceback."""
+
+
+class UserError(ValueError):
+    """A mistake in a config, file or track. The message names the cause and the remedy."""

@@ -1,0 +1,1 @@
+"""The flow record: its file, interpolation and windows."""

@@ -1,0 +1,80 @@
+"""Writing flow.h5, one frame at a time."""
+
+import dataclasses
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from t2f_jax import storage
+from t2f_jax.flows.reference import Reference
+
+AXES = ("time", "y", "x")
+Frame = Mapping[str, NDArray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """All of a record but its values. The three axes ascend in even steps.
+
+    `fields` is u and v, then T and p where present.
+    """
+
+    time: NDArray
+    y: NDArray
+    x: NDArray
+    fields: Sequence[str]
+    reference: Reference = dataclasses.field(default_factory=Reference)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.time), len(self.y), len(self.x)
+
+    @property
+    def nbytes(self) -> int:
+        return 4 * len(self.fields) * len(self.time) * len(self.y) * len(self.x)
+
+
+def create(path: Path, layout: Layout) -> None:
+    """Makes a record whose frames are yet to be written.
+
+    The fields are contiguous and allocated now, so writing a frame changes no HDF5 metadata: a process
+    killed while writing leaves a file that still opens.
+    """
+    storage.require_space(path, layout.nbytes, "Free some space, or keep fewer frames or a coarser grid.")
+    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    with h5py.File(path, "w") as file:
+        file.attrs["format"] = storage.FORMAT
+        file.attrs["reference"] = json.dumps(dataclasses.asdict(layout.reference))
+        for axis in AXES:
+            file.create_dataset(axis, data=np.asarray(getattr(layout, axis), float)).make_scale(axis)
+        for name in layout.fields:
+            field = file.create_dataset(name, layout.shape, "float32", dcpl=early, fill_time="never")
+            for dim, axis in zip(field.dims, AXES, strict=True):
+                dim.attach_scale(file[axis])
+        for name, unit in layout.reference.units.items():
+            if name in file:
+                file[name].attrs["units"] = unit
+
+
+def write_frames(path: Path, first: int, frames: Iterable[Frame]) -> int:
+    """Writes frames of (y, x) arrays from index `first` on, and returns how many there were."""
+    count = 0
+    with h5py.File(path, "r+") as file:
+        for count, frame in enumerate(frames, start=1):
+            for name, values in frame.items():
+                file[name][first + count - 1] = np.asarray(values, np.float32)
+    return count
+
+
+def write(path: Path, layout: Layout, frames: Iterable[Frame]) -> None:
+    """Streams a whole record to `path`, which is left as it was if anything fails."""
+    with storage.replacing(path) as scratch:
+        create(scratch, layout)
+        count = write_frames(scratch, 0, frames)
+        if count != len(layout.time):
+            raise ValueError(f"expected {len(layout.time)} frames, received {count}")

@@ -1,0 +1,1 @@
+"""Derivatives, governing equations and derived quantities: arrays in, arrays out."""

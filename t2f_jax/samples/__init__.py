@@ -1,0 +1,1 @@
+"""Segments of track, the windows that go with them, and noise."""

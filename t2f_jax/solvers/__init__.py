@@ -1,0 +1,1 @@
+"""One projection method, and the two flows that it solves."""
