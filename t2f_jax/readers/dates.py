@@ -29,7 +29,7 @@ def from_numbers(values: NDArray, unit: str, calendar: str = "") -> NDArray:
     try:
         elapsed = f"seconds since {re.split(' since ', unit, flags=re.IGNORECASE)[1]}"
         kind: Any = calendar.lower() or "standard"
-        start: Any = netCDF4.num2date(first * step.scale, elapsed, kind)
+        start = np.asarray(netCDF4.num2date([first * step.scale], elapsed, kind))[0]
         epoch = np.datetime64(start.isoformat(), "us")
     except (ValueError, OverflowError, TypeError) as error:
         raise UserError(

@@ -73,7 +73,7 @@ def key(name: str) -> str:
 @functools.lru_cache(maxsize=1024)
 def split(heading: str) -> Label:
     """Parts a heading such as "x [mm]", "u (m/s)", "U m/s" or "x_mm" into name and unit."""
-    heading = " ".join(heading.strip("\"' \ufeff").split())
+    heading = " ".join(unicodedata.normalize("NFKC", heading.replace("º", "°")).strip("\"' \ufeff").split())
     if match := re.fullmatch(r"(.+?)[ _]*[\[({](.*)[\])}]", heading):
         return Label(match[1], match[2].strip())
     for gap in re.finditer(r" in |[ _,/]+", heading):

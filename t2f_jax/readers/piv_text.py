@@ -19,6 +19,8 @@ _OPENPIV_TAILS = (["flags", "mask"], ["sig2noise", "mask"], ["s2n", "mask"], ["s
 def _davis_labels(header: re.Match, found: table.Table) -> list[Label]:
     """The header gives the grid's size, then a quoted name and unit for x, y and the velocity."""
     rows, declared = len(found.lines), int(header[2]) * int(header[3])
+    if len(found.columns) < 4:
+        raise UserError(f"{found.path} has {len(found.columns)} columns, not x, y, u and v. Export it again.")
     if rows != declared:
         raise UserError(
             f"{found.path} declares {declared:,} vectors and has {rows:,}: it is cut short (truncated) or "
@@ -44,7 +46,8 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
     lines = text.read_lines(path, options.encoding, FLOW, notes)
     davis = next(filter(None, (_DAVIS.search(line) for line in lines[:20])), None)
     if davis:
-        lines = ["" if line == davis.string else line for line in lines]
+        below = lines.index(davis.string) + 1
+        lines[:below] = [""] * below
     found = table.parse(lines, path, options.decimal, FLOW, notes, numeric=True)
     if davis:
         labels, program = _davis_labels(davis, found), "DaVis"

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -67,7 +68,7 @@ class Table:
         return np.array([self._number(cell, row, index) for row, cell in enumerate(cells)])
 
     def _number(self, cell: str, row: int, index: int) -> float:
-        text, mark = cell.strip().translate(_PLAIN), self._decimal_mark
+        text, mark = unicodedata.normalize("NFKC", cell.strip().translate(_PLAIN)), self._decimal_mark
         group = "," if mark == "." else "."
         if (group in text or " " in text) and re.fullmatch(
             rf"[-+]?[1-9]\d?\d?([ {group}]\d{{3}})+(\{mark}\d*)?", text
@@ -157,7 +158,7 @@ def _header(lines: list[str], delimiter: str) -> tuple[int | None, int]:
             best, header, first = score, index, None
     if header is None and first is not None:
         width = len(_headings(lines[first], delimiter))
-        above = [i for i in range(first) if len(_headings(lines[i], delimiter)) == width][-2:]
+        above = [i for i in range(first) if sum(map(bool, _headings(lines[i], delimiter))) == width][-2:]
         above = [i for i in above if not _is_units(_headings(lines[i], delimiter))]
         header = above[-1] if above else None
     return header, len(lines) if first is None else first
@@ -167,9 +168,13 @@ def _bare(cell: str) -> str:
     return cell.strip('#%[]() "')
 
 
+def _has_no_values(cells: Sequence[str]) -> bool:
+    """A lone 1 is the unit of a pure number."""
+    return _count_numbers(cell for cell in cells if cell.strip() != "1") == 0
+
+
 def _is_units(cells: Sequence[str]) -> bool:
-    filled = [_bare(cell) for cell in cells if _bare(cell)]
-    return _count_numbers(c for c in filled if c != "1") == 0 and any(map(units.is_unit, filled))
+    return _has_no_values(cells) and any(units.is_unit(_bare(cell)) for cell in cells)
 
 
 def parse(
@@ -200,7 +205,11 @@ def parse(
         joined = "".join(cells).strip()
         if not joined:
             continue
-        if not rows and _is_units(stated := _headings(lines[number - 1], delimiter)):
+        if (
+            not rows
+            and _is_units(stated := _headings(lines[number - 1], delimiter))
+            and _has_no_values(cells)
+        ):
             for index, unit in enumerate(stated[: len(labels)]):
                 labels[index] = labels[index]._replace(unit=labels[index].unit or _bare(unit))
         elif joined.startswith(("#", "%", "//")) and cells[0].lower() not in BLANKS - {""}:

@@ -101,7 +101,7 @@ def read_tracks(
     if not len(columns["time"]):
         raise UserError(f"{title} is empty: it has no readings.")
     blank = [name for name, values in columns.items() if np.isnan(values).all()]
-    if blank and (set(blank) & {"time", "x", "y"} or set(blank) >= set(channels)):
+    if blank:
         raise UserError(f"{title} has no values for {', '.join(blank)}: every one is missing. Check the log.")
 
     if len(columns["time"]) > 1 and np.nanmin(columns["time"]) == np.nanmax(columns["time"]):

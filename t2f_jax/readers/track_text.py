@@ -17,8 +17,8 @@ def _time(
 ) -> NDArray:
     index = roles["time"]
     cells = found.columns[index]
-    sample = [cell.strip() for cell in cells[:50]]
-    if not any(map(dates.is_spelled, sample)):
+    sample = [cell.strip() for cell in cells[:200] if cell.strip().lower() not in table.BLANKS]
+    if 2 * sum(map(dates.is_spelled, sample)) <= len(sample):
         return found.numbers(index)
     if "date" not in roles and (seconds := dates.clock_seconds(cells)) is not None:
         found.labels[index] = found.labels[index]._replace(unit="s")

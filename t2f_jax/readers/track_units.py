@@ -8,6 +8,7 @@ from t2f_jax.flows.reference import Reference
 from t2f_jax.readers import dates, fills, names, units
 from t2f_jax.readers.log import Log
 from t2f_jax.readers.options import TRACK, TrackOptions
+from t2f_jax.readers.track_clock import usual_step
 
 _UNIX = "seconds since 1970-01-01"
 
@@ -33,10 +34,21 @@ def _convert(
     )
 
 
+def _is_spreadsheet_date(time: NDArray) -> bool:
+    """Days since 1900, from 1954 to 2064, that advance by small fractions."""
+    known = time[np.isfinite(time)]
+    return bool(((known > 20_000) & (known < 60_000)).all() and 0 < usual_step(known) < 0.3)
+
+
 def _time(time: NDArray, stated: str, reference: Reference, source: str, notes: list[str]) -> NDArray:
     if time.dtype.kind != "M" and stated:
         time = dates.from_numbers(time, stated)
     if time.dtype.kind != "M":
+        if reference.epoch and not stated and _is_spreadsheet_date(time):
+            raise UserError(
+                f"{source} has times such as {np.nanmax(time):.10g}, which look like a spreadsheet's dates. "
+                f"Give {TRACK}units='time=days since 1899-12-30' if so, or {TRACK}units=time=s."
+            )
         if reference.epoch:
             notes.append(
                 f"The times are not dates, so they count from the record's start, {reference.epoch}; "

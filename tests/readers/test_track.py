@@ -58,6 +58,8 @@ FORMS = {
     "units in names": "Time [s],x_m,y / m,U (m s-1),v_m_s,Temperature in K\n" + BODY,
     "empty rows": CSV.replace("\n", "\n\n,,,,,\n") + "End of log\n",
     "blanks": "# " + CSV.replace(",", "   "),
+    "full-width brackets": "time,x（m）,y（m）,u,v,T\n" + BODY,
+    "a remark of two lines": "time,x,y,u,v,T,remark\n" + BODY.replace("\n", ',"a,\nm"\n', 1),
     "row numbers": pd.DataFrame(CLEAN).to_csv(),
     "joined files": CSV + CSV,
     "newest first": pd.DataFrame(CLEAN)[::-1].to_csv(index=False),
@@ -96,6 +98,18 @@ def test_ambiguous_dates(read):
         read(content)
     assert read(content, date_order="dmy").tracks[0].time[0] == 20 * 86400
     check(read(content, Reference()).tracks[0])
+
+
+def test_spreadsheet_dates(read):
+    content = pd.DataFrame(CLEAN | {"time": 45365 + CLEAN["time"] / 86400}).to_csv(index=False)
+    with pytest.raises(UserError, match="days since 1899-12-30"):
+        read(content)
+    track = read(content, units="time=days since 1899-12-30").tracks[0]
+    np.testing.assert_allclose(track.time, CLEAN["time"], atol=1e-5)
+
+
+def test_a_spreadsheet_error_in_the_time(read):
+    check(read(CSV.replace("\n0.0,", "\n#DIV/0!,")).tracks[0], {"time": CLEAN["time"][1:]})
 
 
 def test_units_and_degrees(read):
