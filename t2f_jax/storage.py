@@ -16,14 +16,24 @@ from t2f_jax.errors import UserError
 FORMAT = 1
 
 
+class NewerFormat(UserError):
+    """The file is sound, but this release is too old for it."""
+
+
 def check_format(found: Any, path: Path) -> None:
     """Refuses a file that a later release wrote."""
     if not isinstance(found, int | np.integer):
         raise UserError(f"{path} has the format version {found!r}, which is not a whole number.")
     if found > FORMAT:
-        raise UserError(
+        raise NewerFormat(
             f"{path} has format version {found}; this release reads up to {FORMAT}. Upgrade t2f-jax."
         )
+
+
+def damaged(path: Path, cause: Exception) -> UserError:
+    return UserError(
+        f"{path} is truncated or damaged ({cause}). Restore it, or delete it to have it made again."
+    )
 
 
 def sync(path: Path) -> None:
@@ -76,9 +86,7 @@ def read_json(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(path.read_text("utf-8"))
         version = content.pop("format")
-    except (ValueError, KeyError, AttributeError, TypeError) as error:
-        raise UserError(
-            f"{path} is damaged ({error}). Restore it, or delete it to have it made again."
-        ) from None
+    except (FileNotFoundError, ValueError, KeyError, AttributeError, TypeError) as error:
+        raise damaged(path, error) from None
     check_format(version, path)
     return content

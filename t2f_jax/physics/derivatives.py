@@ -22,6 +22,11 @@ class FiniteDifference:
 
     dy: float
     dx: float
+    holes: Array | None = None
+
+    def avoiding(self, holes: Array | None) -> "FiniteDifference":
+        """For a field that has values, but meaningless ones, in the cells `holes`."""
+        return dataclasses.replace(self, holes=holes)
 
     def _along(self, f: Field, axis: int, order: int) -> Field:
         h = self.dx if axis == -1 else self.dy
@@ -68,12 +73,12 @@ def _spectral_matrix(n: int, order: int) -> NDArray:
 
 @dataclasses.dataclass(frozen=True)
 class Spectral(FiniteDifference):
-    """Fourier continuation. A row or column that holds a NaN falls back to finite differences."""
+    """Fourier continuation. A row or column that holds a NaN or a hole falls back to finite differences."""
 
     def _along(self, f: Field, axis: int, order: int) -> Field:
         h = self.dx if axis == -1 else self.dy
         matrix = _spectral_matrix(f.shape[axis], order) / h**order
-        holes = jnp.isnan(f)
+        holes = jnp.isnan(f) if self.holes is None else jnp.isnan(f) | self.holes
         filled = jnp.where(holes, 0, f)
         filled -= filled.mean(axis, keepdims=True)  # a large offset would cost float32 digits
         equation = "ij,...yj->...yi" if axis == -1 else "ij,...jx->...ix"

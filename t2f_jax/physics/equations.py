@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 
-import jax.numpy as jnp
+import numpy as np
 
 from t2f_jax.physics.derivatives import Derivatives, Field
 
@@ -68,12 +68,12 @@ def total(terms: Terms) -> dict[str, Field]:
     return {name: sum(list(parts.values())[1:], next(iter(parts.values()))) for name, parts in terms.items()}
 
 
+def rms(f: Field) -> float:
+    return float(np.sqrt(np.nanmean(np.asarray(f, float) ** 2)))
+
+
 def imbalance(terms: Terms) -> dict[str, float]:
     """By equation, the rms of the residual over the rms of its largest term."""
-
-    def rms(f: Field) -> float:
-        return float(jnp.sqrt(jnp.nanmean(f**2)))
-
     return {
         name: rms(residual) / (max(map(rms, terms[name].values())) or 1.0)
         for name, residual in total(terms).items()

@@ -1,0 +1,1 @@
+"""The packaged configs. docs/configuration.md describes every field."""

@@ -1,0 +1,130 @@
+"""What all flows share. A value of 0 marked "derived" is worked out from the record."""
+
+from collections.abc import Callable, Mapping
+
+from ml_collections import ConfigDict
+
+from t2f_jax.errors import UserError
+
+Preset = Callable[[ConfigDict], None]
+
+
+def get_config() -> ConfigDict:
+    c = ConfigDict()
+    c.seed = 0
+    c.models = ("t2f", "t2f_pinn", "t2f_plus")
+
+    c.split = ConfigDict()
+    c.split.gap = 5.0  # time units between the blocks
+    c.split.validation = 0.075  # share of the record; 0 validates on the training frames
+    c.split.later = 0.125
+
+    c.swimmer = ConfigDict()
+    c.swimmer.hold = 10  # steps between decisions
+    c.swimmer.launch = "staggered"
+    c.swimmer.arrival_radius = 1 / 36  # in heights of the domain
+    c.swimmer.fatal_edges = False
+    c.swimmer.interpolation = "advected"
+
+    c.agent = ConfigDict()
+    c.agent.iterations = 1500
+    c.agent.environments = 100
+    c.agent.updates = 8
+    c.agent.batch = 128
+    c.agent.width = 64
+    c.agent.learning_rate = 2e-3
+    c.agent.discount = 0.98
+
+    c.samples = ConfigDict()
+    c.samples.tracks = 800  # for training
+    c.samples.test_tracks = 100  # for validation and for each test set
+    c.samples.per_track = 10
+    c.samples.steps = 50
+    c.samples.patch = 2
+    c.samples.window = 0  # cells a side; derived
+
+    c.network = ConfigDict()
+    c.network.embedding = 24
+    c.network.heads = 2
+    c.network.feed_forward = 64
+    c.network.blocks = 2
+    c.network.dropout = 0.1
+    c.network.decoder = (16, 16, 8, 8)
+
+    c.physics = ConfigDict()
+    c.physics.derivatives = "finite_difference"
+    c.physics.rates = "equations"
+    c.physics.continuity = 0.03
+    c.physics.momentum = 0.03
+    c.physics.heat = 0.01
+
+    c.train = ConfigDict()
+    c.train.steps = 3000
+    c.train.batch = 32
+    c.train.learning_rate = 2e-3
+    c.train.decay = True
+    c.train.seed = 0  # changes the models' seeds, and keeps the flow and the tracks
+    c.train.precision = "float32"
+    c.train.shard_parameters = False
+    c.train.checkpoint_every = 1000
+    c.train.init_from = ""  # a work folder whose models are fine-tuned
+    c.train.extra_flows = ()  # more flow.h5 files or work folders to train on
+
+    c.plus = ConfigDict()
+    c.plus.steps = 0  # 0: train.steps
+    c.plus.batch = 512
+    c.plus.learning_rate = 3e-3
+    c.plus.weight_decay = 0.1
+    c.plus.samples = 300_000  # 0: the samples of T2F
+    c.plus.surveys = 0.4  # share of drifters, transects and random walks
+    c.plus.mirrors = ()  # reflections that map the flow to an equally likely one
+    c.plus.positions = True
+    c.plus.width = 384
+    c.plus.depth = 3
+    c.plus.velocity_modes = 128
+    c.plus.temperature_modes = 192
+    c.plus.faulty = 0.25  # share of samples with each of the next three faults
+    c.plus.reading_noise = 1.0  # in standard deviations
+    c.plus.position_noise = 0.04  # in window widths
+    c.plus.dropped = 0.6
+
+    c.study = ConfigDict()
+    c.study.seeds = 2  # of the patch study
+    c.study.steps = 0  # for the models that a study trains; 0: train.steps
+    c.study.ny = 128  # of the flows that a study simulates
+    c.study.cases = ()  # of the transfer study, by number; empty: all ten
+    return c
+
+
+def smoke(c: ConfigDict) -> None:
+    c.agent.update(iterations=20, environments=16, updates=2, batch=32, width=16)
+    c.samples.update(tracks=20, test_tracks=10, per_track=4)
+    c.network.update(embedding=8, feed_forward=16, blocks=1, decoder=(4, 4))
+    c.train.update(steps=30, batch=16, checkpoint_every=10)
+    c.plus.update(batch=32, samples=600, width=32, depth=1, velocity_modes=16, temperature_modes=16)
+    c.study.update(seeds=1, ny=32)
+
+
+def paper_protocol(c: ConfigDict) -> None:
+    """1000 training frames and 1000 samples, from swimmers launched together."""
+    c.split.validation = 0.0
+    c.swimmer.update(launch="together", interpolation="linear")
+    c.samples.tracks = 100
+    c.physics.rates = "frames"
+    c.plus.update(mirrors=(), surveys=0.1, faulty=0.1, weight_decay=0.01, samples=200_000)
+
+
+def paper_size(c: ConfigDict) -> None:
+    c.flow.ny = 512
+    c.network.update(embedding=256, heads=8, feed_forward=2048, decoder=(64, 32, 16, 8))
+    # 10,000 epochs of four batches.
+    c.train.update(steps=40_000, batch=256, learning_rate=1e-4, decay=False, checkpoint_every=2000)
+    c.study.ny = 512
+
+
+def with_preset(c: ConfigDict, preset: str | None, presets: Mapping[str, Preset]) -> ConfigDict:
+    if preset and preset not in presets:
+        raise UserError(f"There is no preset {preset!r} in this config. Choose one of: {', '.join(presets)}.")
+    if preset:
+        presets[preset](c)
+    return c

@@ -1,0 +1,46 @@
+"""The wake of a cylinder. Run time and errors: docs/results.md."""
+
+from ml_collections import ConfigDict
+
+from t2f_jax.configs import base
+
+
+def _smoke(c: ConfigDict) -> None:
+    base.smoke(c)
+    c.flow.update(ny=48, reynolds=60.0, spinup=20.0, frames=400)
+
+
+def _paper_cpu(c: ConfigDict) -> None:
+    base.paper_protocol(c)
+    # The paper's 1000 frames, then the gap and 350 later ones.
+    c.flow.update(frames=1600, frame_dt=0.02)
+    c.split.later = 350 / 1600
+
+
+def _paper(c: ConfigDict) -> None:
+    _paper_cpu(c)
+    base.paper_size(c)
+    c.study.seeds = 6
+
+
+def get_config(preset: str | None = None) -> ConfigDict:
+    c = base.get_config()
+    c.flow = ConfigDict()
+    c.flow.kind = "cylinder"
+    c.flow.ny = 256
+    c.flow.reynolds = 800.0
+    c.flow.length = 12.0
+    c.flow.height = 6.0
+    c.flow.centre_x = 1.0
+    c.flow.centre_y = 3.0
+    c.flow.spinup = 80.0
+    c.flow.spinup_ny = 128  # the coarsest grid of the spin-up
+    c.flow.settle = 25.0  # the part of the spin-up spent on each finer grid
+    c.flow.frames = 1200
+    c.flow.frame_dt = 0.06
+
+    c.split.update(validation=0.17, later=0.22)
+    c.swimmer.update(speed=0.8, dt=0.02, start_x=2.5, start_y=3.0, target_x=10.0, target_y=3.0, spread=0.5)
+    c.swimmer.update(max_time=10.0, hold=5, fatal_edges=True)
+    c.plus.weight_decay = 0.01  # the wake repeats itself, so there is little to overfit
+    return base.with_preset(c, preset, {"smoke": _smoke, "paper_cpu": _paper_cpu, "paper": _paper})

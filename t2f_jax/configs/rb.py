@@ -1,0 +1,47 @@
+"""Rayleigh-Bénard convection. Run time and errors: docs/results.md."""
+
+from ml_collections import ConfigDict
+
+from t2f_jax.configs import base
+
+
+def _smoke(c: ConfigDict) -> None:
+    base.smoke(c)
+    c.flow.update(ny=32, rayleigh=1e5, spinup=20.0, frames=300)
+    c.split.update(validation=0.15, later=0.2)
+
+
+def _paper_cpu(c: ConfigDict) -> None:
+    base.paper_protocol(c)
+    # The paper's 1000 frames, then the gap and 500 later ones.
+    c.flow.update(spinup=167.0, frames=2000, frame_dt=0.01)
+    c.split.later = 0.25
+
+
+def _paper(c: ConfigDict) -> None:
+    _paper_cpu(c)
+    base.paper_size(c)
+
+
+def get_config(preset: str | None = None) -> ConfigDict:
+    c = base.get_config()
+    c.flow = ConfigDict()
+    c.flow.kind = "rb"
+    c.flow.ny = 256
+    c.flow.rayleigh = 1e8
+    c.flow.prandtl = 0.71
+    c.flow.aspect = 2.0
+    c.flow.sides = "walls"
+    c.flow.perturbation = 0.05  # negative: cold fluid sinks at the left side
+    c.flow.spinup = 100.0
+    c.flow.spinup_ny = 128  # the coarsest grid of the spin-up
+    c.flow.settle = 5.0  # the part of the spin-up spent on each finer grid
+    c.flow.frames = 2000
+    c.flow.frame_dt = 0.1
+
+    aspect = c.flow.get_ref("aspect")
+    c.swimmer.update(speed=0.5, dt=0.01, start_x=0.25, start_y=0.25, target_y=0.75, spread=0.1)
+    c.swimmer.target_x = aspect - 0.25
+    c.swimmer.max_time = aspect * 4.0
+    c.plus.mirrors = ("x",)
+    return base.with_preset(c, preset, {"smoke": _smoke, "paper_cpu": _paper_cpu, "paper": _paper})

@@ -1,0 +1,44 @@
+"""Making the predicted standard deviation mean what it says, and checking that it does."""
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import NDArray
+from scipy import stats
+
+LEVEL = 0.9
+HALF_WIDTH = float(stats.norm.ppf(0.5 + LEVEL / 2))  # of the interval, in standard deviations
+
+Windows = Float[NDArray, "n channel y x"]
+
+
+def _by_channel(predicted: Windows, std: Windows, true: Windows) -> list[tuple[NDArray, NDArray]]:
+    """The size of the error and the deviation, at the known points."""
+    known = ~np.isnan(true)
+    return [
+        (np.abs(predicted[:, c] - true[:, c])[known[:, c]], std[:, c][known[:, c]])
+        for c in range(true.shape[1])
+    ]
+
+
+def factors(predicted: Windows, std: Windows, true: Windows) -> list[float]:
+    """By channel, the multiple of `std` whose interval covers 90% of these values."""
+    return [float(np.quantile(miss / s, LEVEL)) / HALF_WIDTH for miss, s in _by_channel(predicted, std, true)]
+
+
+def coverage(predicted: Windows, std: Windows, true: Windows) -> list[float]:
+    return [float(np.mean(miss <= HALF_WIDTH * s)) for miss, s in _by_channel(predicted, std, true)]
+
+
+def reliability(
+    predicted: Windows, std: Windows, true: Windows, bins: int = 10
+) -> list[dict[str, list[float]]]:
+    """By channel, the rms deviation and the rms error of points grouped by their deviation."""
+    curves = []
+    for miss, s in _by_channel(predicted, std, true):
+        thinned = slice(None, None, 1 + 2 * (len(s) // 400_000))
+        groups = np.array_split(np.argsort(s[thinned]), bins)
+        series = {"std": s[thinned], "error": miss[thinned]}
+        curves.append(
+            {name: [float(np.sqrt(np.mean(v[g] ** 2))) for g in groups] for name, v in series.items()}
+        )
+    return curves

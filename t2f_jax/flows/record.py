@@ -1,0 +1,98 @@
+"""Reading flow.h5 in blocks of frames, so that a record of any length fits in memory."""
+
+import dataclasses
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
+
+from t2f_jax import storage
+from t2f_jax.flows.grid import Grid
+from t2f_jax.flows.reference import Reference
+
+BLOCK_BYTES = 200_000_000
+# The fields that change sign when the flow is reflected in x, or in y.
+ODD = {"x": ("u",), "y": ("v", "T")}
+
+
+class Block(NamedTuple):
+    values: Float[Array, "channel frame y x"]
+    first: int  # the record's index of values[:, 0]
+    owned: range  # the frames that no other block answers for
+
+
+def _aligned(shape: tuple[int, ...]) -> NDArray:
+    """An empty array that JAX can use on the CPU without a copy."""
+    spare = np.empty(int(np.prod(shape)) + 16, np.float32)
+    skip = -spare.ctypes.data % 64 // 4
+    return spare[skip : skip + len(spare) - 16].reshape(shape)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Record:
+    """`mirror` names the axes in which the flow is reflected as it is read: "", "x", "y" or "xy"."""
+
+    path: Path
+    grid: Grid
+    time: NDArray
+    fields: tuple[str, ...]
+    reference: Reference
+    mirror: str = ""
+
+    @classmethod
+    def open(cls, path: Path) -> "Record":
+        try:
+            with h5py.File(path, "r") as file:
+                storage.check_format(file.attrs["format"], path)
+                return cls(
+                    path,
+                    Grid.from_axes(file["y"][:], file["x"][:]),
+                    file["time"][:],
+                    tuple(name for name in ("u", "v", "T", "p") if name in file),
+                    Reference.from_dict(json.loads(file.attrs["reference"])),
+                )
+        except (OSError, KeyError) as error:
+            raise storage.damaged(path, error) from None
+
+    @property
+    def frames(self) -> int:
+        return len(self.time)
+
+    @property
+    def frame_dt(self) -> float:
+        return float(self.time[-1] - self.time[0]) / max(self.frames - 1, 1)
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """What a vehicle reads and a model predicts."""
+        return tuple(name for name in self.fields if name != "p")
+
+    def read(self, frames: range, fields: Sequence[str]) -> Float[NDArray, "channel frame y x"]:
+        values = _aligned((len(fields), len(frames), self.grid.ny, self.grid.nx))
+        with h5py.File(self.path, "r") as file:
+            for name, out in zip(fields, values, strict=True):
+                file[name].read_direct(out, np.s_[frames.start : frames.stop : frames.step])
+                if self.mirror:
+                    sign = np.float32((-1) ** sum(name in ODD[axis] for axis in self.mirror))
+                    for frame in out:
+                        frame[:] = sign * np.flip(frame, ["yx".index(axis) for axis in self.mirror])
+        return values
+
+    def blocks(
+        self, frames: range, fields: Sequence[str], before: int = 0, after: int = 0
+    ) -> Iterator[Block]:
+        """Covers `frames` with blocks of one shape, each with a margin of frames `before` and `after`."""
+        margin = before + after
+        affordable = BLOCK_BYTES // (4 * len(fields) * self.grid.ny * self.grid.nx)
+        length = min(self.frames, max(affordable, 2 * margin + 1))
+        stride = len(frames) if length == self.frames else length - margin
+        for start in range(frames.start, frames.stop, stride):
+            first = min(max(start - before, 0), self.frames - length)
+            values = jax.device_put(self.read(range(first, first + length), fields), may_alias=True)
+            yield Block(values, first, range(start, min(start + stride, frames.stop)))

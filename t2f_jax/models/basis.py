@@ -1,0 +1,89 @@
+"""Proper orthogonal modes of windows: the space in which t2f_plus predicts.
+
+u and v share their modes. Each mode is a sum of true windows, so any linear constraint that the flow obeys,
+such as zero divergence, holds for every prediction; where the flow obeys none, none is imposed.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from t2f_jax.physics.derivatives import Derivatives
+
+Modes = Float[Array, "mode channel y x"]
+Basis = dict[str, Modes]
+GROUPS = {"velocity": slice(0, 2), "T": slice(2, 3)}
+GAP_FILLING_ROUNDS = 6
+
+
+def _flat(values: Array) -> Array:
+    return values.reshape(len(values), -1)
+
+
+def _leading(rows: Array, count: int, key: Array) -> Array:
+    """The first right singular vectors, by a randomised range finder."""
+    span = rows @ (rows.T @ jax.random.normal(key, (len(rows), min(count + 32, *rows.shape))))
+    small = np.asarray(jnp.asarray(np.linalg.qr(np.asarray(span))[0]).T @ rows, float)
+    energies, turns = np.linalg.eigh(small @ small.T)
+    energies, turns = energies[::-1][:count], turns[:, ::-1][:, :count]
+    # Directions that the windows do not span are left as zero rows.
+    scale = np.where(energies > 1e-12 * energies[0], 1 / np.sqrt(np.maximum(energies, 1e-300)), 0)
+    return jnp.asarray(np.pad((turns * scale).T @ small, ((0, count - len(energies)), (0, 0))))
+
+
+def fit(windows: Float[Array, "n channel y x"], counts: dict[str, int], key: Array) -> Basis:
+    """Windows count equally whatever their size. Missing cells are filled from the modes themselves."""
+    basis = {}
+    for group, count in counts.items():
+        part = jnp.asarray(windows[:, GROUPS[group]])
+        missing = _flat(jnp.isnan(part))
+        rows = _flat(jnp.where(jnp.isnan(part), jnp.nanmean(part, (2, 3), keepdims=True), part))
+        norms = jnp.linalg.norm(rows, axis=1, keepdims=True)
+        rows /= norms + 0.1 * norms.mean() + 1e-30
+        for rank in (8, 32) if missing.any() else ():
+            modes = _leading(rows, rank, key)
+            rows = jnp.where(missing, rows @ modes.T @ modes, rows)
+        basis[group] = _leading(rows, count, key).reshape(count, *part.shape[1:])
+    return basis
+
+
+@jax.jit
+def project(
+    basis: Basis, windows: Float[Array, "n channel y x"], offset: Array
+) -> dict[str, Float[Array, "n mode"]]:
+    """Coefficients that fit the known cells of each window, less `offset`."""
+    windows = windows - offset
+
+    def coefficients(modes: Array, part: Array) -> Array:
+        rows = _flat(part)
+
+        def gappy() -> Array:
+            def refit(_: int, found: Array) -> Array:
+                return jnp.where(jnp.isnan(rows), found @ modes, rows) @ modes.T
+
+            level = _flat(jnp.where(jnp.isnan(part), jnp.nanmean(part, (2, 3), keepdims=True), part))
+            return jax.lax.fori_loop(0, GAP_FILLING_ROUNDS, refit, level @ modes.T)
+
+        direct = rows @ modes.T
+        return jax.lax.cond(jnp.isnan(direct).any(), gappy, lambda: direct)
+
+    return {group: coefficients(_flat(modes), windows[:, GROUPS[group]]) for group, modes in basis.items()}
+
+
+def expand(basis: Basis, coefficients: dict[str, Array]) -> Float[Array, "n channel y x"]:
+    highest = jax.lax.Precision.HIGHEST  # rounding here would put ripple into every derivative
+    groups = [group for group in GROUPS if group in basis]
+    return jnp.concatenate(
+        [jnp.tensordot(coefficients[g], basis[g], 1, precision=highest) for g in groups], 1
+    )
+
+
+def grams(basis: Basis, d: Derivatives) -> dict[str, dict[str, Float[Array, "mode mode"]]]:
+    """For each quantity q that is linear in the fields, G with ‖q‖² = cᵀGc: norms without building a window."""
+    u, v = basis["velocity"][:, 0], basis["velocity"][:, 1]
+    strain = jnp.stack([d.x(u) - d.y(v), d.y(u) + d.x(v)], 1)
+    quantities = {"velocity": {"u": u, "v": v, "vorticity": d.x(v) - d.y(u), "strain": strain}}
+    if "T" in basis:
+        quantities["T"] = {"T": basis["T"], "dTdx": d.x(basis["T"])}
+    return jax.tree.map(lambda q: _flat(q) @ _flat(q).T, quantities)

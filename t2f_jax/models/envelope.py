@@ -1,0 +1,60 @@
+"""What the training tracks covered, and how a new track departs from it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from t2f_jax.models.spec import Inputs, Spec
+
+BINS = 16  # along each axis of the domain
+MARGIN = 0.1  # of the range seen in training
+
+Envelope = dict[str, Any]
+
+
+def _bins(spec: Spec, position: NDArray) -> tuple[NDArray, NDArray]:
+    index = np.clip(position / spec.grid.size * BINS, 0, BINS - 1).astype(int)
+    return index[:, 1], index[:, 0]
+
+
+def _speeds(spec: Spec, position: NDArray) -> NDArray:
+    """Over the ground, from chords of several steps, which noise in the positions hardly lengthens."""
+    stride = max(1, spec.steps // 5)
+    return np.linalg.norm(np.diff(position[:, ::stride], axis=1), axis=2).mean(1) / (stride * spec.dt)
+
+
+def measure(spec: Spec, inputs: Inputs) -> Envelope:
+    position = np.asarray(inputs.position)
+    visited = np.zeros((BINS, BINS), bool)
+    visited[_bins(spec, position[:, -1])] = True
+    readings, speeds = np.asarray(inputs.readings).reshape(-1, len(spec.channels)), _speeds(spec, position)
+    ranges = {name: readings[:, c] for c, name in enumerate(spec.channels)} | {"speed": speeds}
+    return {
+        "visited": ["".join(".#"[int(cell)] for cell in row) for row in ndimage.binary_dilation(visited)],
+        "ranges": {
+            name: [float(np.nanmin(values)), float(np.nanmax(values))] for name, values in ranges.items()
+        },
+    }
+
+
+def departures(spec: Spec, envelope: Envelope, inputs: Inputs) -> Sequence[tuple[str, NDArray]]:
+    """Each way in which some segments lie outside the envelope, and which segments do."""
+    position, readings = np.asarray(inputs.position), np.asarray(inputs.readings)
+    outside = np.any((position < -spec.grid.cell) | (position > spec.grid.size + spec.grid.cell), (1, 2))
+    visited = np.array([list(row) for row in envelope["visited"]]) == "#"
+    found = [
+        ("it leaves the domain of the flow", outside),
+        ("it ends where no training track went", ~outside & ~visited[_bins(spec, position[:, -1])]),
+    ]
+    series = {name: readings[..., c] for c, name in enumerate(spec.channels)} | {
+        "speed": _speeds(spec, position)
+    }
+    for name, values in series.items():
+        low, high = envelope["ranges"][name]
+        beyond = (values < low - MARGIN * (high - low)) | (values > high + MARGIN * (high - low))
+        reason = f"its {name} is outside the range {low:.4g} to {high:.4g} (check the units)"
+        found.append((reason, beyond.reshape(len(beyond), -1).any(1)))
+    return [(reason, which) for reason, which in found if which.any()]

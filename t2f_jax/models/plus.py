@@ -1,0 +1,87 @@
+"""t2f_plus: a residual MLP from one sensor's readings and positions to the window's modes and its spread."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from t2f_jax.models.spec import Inputs, Spec
+
+OCTAVES = 5
+SPREAD_NODES = 8  # log standard deviations on this many nodes a side, interpolated between them
+
+
+def fill_gaps(values: Float[Array, "batch step channel"]) -> Float[Array, "batch step channel"]:
+    """Linear across dropped readings, constant beyond the first and last, and 0 if there are none."""
+    steps = values.shape[1]
+    index = jnp.broadcast_to(
+        jnp.arange(steps, dtype=values.dtype)[:, None, None], values.swapaxes(0, 1).shape
+    )
+
+    def nearest(reverse: bool) -> tuple[Array, Array]:
+        def keep(last: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[tuple[Array, Array], ...]:
+            return (jax.tree.map(lambda a, b: jnp.where(jnp.isnan(new[0]), a, b), last, new),) * 2
+
+        start = jnp.zeros_like(index[0]), jnp.full_like(index[0], 1e9 if reverse else -1e9)
+        return jax.lax.scan(keep, start, (values.swapaxes(0, 1), index), reverse=reverse)[1]
+
+    (before, at_before), (after, at_after) = nearest(False), nearest(True)
+    back, ahead = index - at_before, at_after - index
+    return (before + (after - before) * back / jnp.maximum(back + ahead, 1)).swapaxes(0, 1)
+
+
+def features(spec: Spec, inputs: Inputs) -> Float[Array, "batch feature"]:
+    """The readings; the track relative to the window; where the window is; and how noisy and complete all are."""
+    readings = spec.scaled(inputs.readings[:, :, 0, 0], axis=2)
+    series, parts = fill_gaps(readings), [jnp.isnan(readings).mean(1)]
+    if spec.network["positions"]:
+        relative = (inputs.position - inputs.centre[:, None]) / (spec.window * spec.grid.cell)[None, None]
+        series = jnp.concatenate([series, 2 * relative], 2)
+        place = (2 * inputs.centre - spec.grid.size[None]) / spec.grid.size.min()
+        phases = (place[:, :, None] * (np.pi / 2 * 2.0 ** np.arange(OCTAVES))[None, None]).reshape(
+            len(place), -1
+        )
+        parts += [place, jnp.sin(phases), jnp.cos(phases)]
+    roughness = jnp.mean(jnp.abs(jnp.diff(series, 2, axis=1)), 1)
+    return jnp.concatenate(
+        [series.reshape(len(series), -1), *parts, 0.5 * jnp.log(roughness + 1e-2) + 1.5], 1
+    )
+
+
+def spread_weights(points: int) -> Float[np.ndarray, "points node"]:
+    """Linear interpolation from the nodes to `points` evenly spaced points."""
+    at = np.linspace(0, SPREAD_NODES - 1, points)
+    return np.maximum(1 - np.abs(at[:, None] - np.arange(SPREAD_NODES)), 0).astype(np.float32)
+
+
+class Modal(nn.Module):
+    """Whitened features in; scaled coefficients and the log spread at the nodes out."""
+
+    channels: int
+    width: int
+    depth: int
+    velocity_modes: int
+    temperature_modes: int
+    positions: bool = True
+    dtype: str = "float32"
+
+    @property
+    def modes(self) -> dict[str, int]:
+        return {
+            "velocity": self.velocity_modes,
+            **({"T": self.temperature_modes} if self.channels > 2 else {}),
+        }
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "batch feature"]) -> tuple[dict[str, Array], Array]:
+        def dense(size: int, x: Array, scale: float = 1.0, name: str | None = None) -> Array:
+            init = nn.initializers.variance_scaling(scale, "fan_in", "normal")
+            return nn.Dense(size, dtype=self.dtype, kernel_init=init, name=name)(x).astype(jnp.float32)
+
+        x = dense(self.width, x)
+        for _ in range(self.depth):
+            x += dense(self.width, nn.silu(dense(self.width, nn.RMSNorm(use_scale=False)(x), 2.0)), 0.25)
+        coefficients = {group: dense(count, x, 1e-3, group) for group, count in self.modes.items()}
+        spread = dense(self.channels * SPREAD_NODES**2, nn.RMSNorm(use_scale=False)(x), 1e-3, "spread")
+        return coefficients, spread.reshape(len(x), self.channels, SPREAD_NODES, SPREAD_NODES) - 1

@@ -1,0 +1,87 @@
+"""The paper's network: a transformer over the readings, and transposed convolutions up to the window."""
+
+import math
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from t2f_jax.models.convolution import Layer, decode_by_products, decode_natively
+
+
+class Encoder(nn.Module):
+    embedding: int
+    heads: int
+    feed_forward: int
+    blocks: int
+    dropout: float
+    dtype: str = "float32"
+
+    @nn.compact
+    def __call__(
+        self, tokens: Float[Array, "batch step token"], training: bool
+    ) -> Float[Array, "batch step d"]:
+        x = nn.Dense(self.embedding, dtype=self.dtype)(tokens)
+        x += self.param("positions", nn.initializers.normal(0.02), (1, *x.shape[1:])).astype(self.dtype)
+        for _ in range(self.blocks):
+            attention = nn.MultiHeadDotProductAttention(
+                self.heads, dropout_rate=self.dropout, dtype=self.dtype
+            )
+            attended = attention(x, deterministic=not training).reshape(-1, self.embedding)
+            hidden = nn.relu(nn.Dense(self.feed_forward, dtype=self.dtype)(attended))
+            # As the paper writes it, one skip spans both attention and the feed-forward net.
+            x = nn.LayerNorm(dtype=self.dtype)(
+                x + nn.Dense(self.embedding, dtype=self.dtype)(hidden).reshape(x.shape)
+            )
+        return x
+
+
+class Decoder(nn.Module):
+    """`widths` are the channels of the first image and after each transposed convolution."""
+
+    window: int
+    widths: tuple[int, ...]
+    channels: int
+    dtype: str = "float32"
+
+    def _layer(self, name: str, size: int, inputs: int, outputs: int) -> Layer:
+        kernel = self.param(f"{name}_kernel", nn.initializers.he_normal(), (size, size, inputs, outputs))
+        bias = self.param(f"{name}_bias", nn.initializers.zeros, (outputs,))
+        return kernel.astype(self.dtype), bias.astype(self.dtype)
+
+    @nn.compact
+    def __call__(self, features: Float[Array, "batch feature"]) -> Float[Array, "batch channel y x"]:
+        side = math.ceil(self.window / 2 ** (len(self.widths) - 1))
+        image = nn.Dense(self.widths[0] * side**2, dtype=self.dtype)(features).reshape(
+            -1, self.widths[0], side, side
+        )
+        pairs = zip(self.widths, self.widths[1:], strict=False)
+        layers = [self._layer(f"up{k}", 4, *pair) for k, pair in enumerate(pairs)]
+        layers.append(self._layer("out", 3, self.widths[-1], self.channels))
+        image = jax.lax.platform_dependent(image, layers, cpu=decode_by_products, default=decode_natively)
+        return image[:, :, : self.window, : self.window].astype(jnp.float32)
+
+
+class T2F(nn.Module):
+    """Scaled readings in, a scaled window out. Neither position nor time is an input."""
+
+    window: int
+    embedding: int = 256
+    heads: int = 8
+    feed_forward: int = 2048
+    blocks: int = 2
+    dropout: float = 0.1
+    decoder: tuple[int, ...] = (64, 32, 16, 8)
+    dtype: str = "float32"
+
+    @nn.compact
+    def __call__(
+        self, patches: Float[Array, "batch step p p channel"], training: bool = False
+    ) -> Float[Array, "batch channel y x"]:
+        tokens = jnp.nan_to_num(patches).reshape(*patches.shape[:2], -1)
+        encoder = Encoder(
+            self.embedding, self.heads, self.feed_forward, self.blocks, self.dropout, self.dtype
+        )
+        features = encoder(tokens, training).reshape(len(tokens), -1)
+        return Decoder(self.window, tuple(self.decoder), patches.shape[-1], self.dtype)(features)

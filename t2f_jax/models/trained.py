@@ -1,0 +1,46 @@
+"""A trained model on samples: its weights, its calibration, and the range of tracks that it knows."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from t2f_jax.models.envelope import Envelope
+from t2f_jax.models.predict import Prediction, Variables, predict
+from t2f_jax.models.spec import Inputs, Spec
+from t2f_jax.samples.segments import Samples
+
+BATCH_SIZES = (1, 10, 100)  # each is compiled once
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Trained:
+    spec: Spec
+    variables: Variables
+    envelope: Envelope
+    calibration: list[float] | None = None  # by channel, the factor on the network's deviation
+
+    @functools.cached_property
+    def _predict(self) -> Callable[[Inputs], Prediction]:
+        return functools.partial(
+            jax.jit(functools.partial(predict, self.spec)), jax.device_put(self.variables)
+        )
+
+    def predict(self, inputs: Inputs) -> tuple[NDArray, NDArray | None]:
+        """Windows and their standard deviations, for any number of segments."""
+        count = len(inputs.readings)
+        size = next((size for size in BATCH_SIZES if size >= count), BATCH_SIZES[-1])
+        parts = []
+        for first in range(0, count, size):
+            rows = np.arange(first, first + size) % count
+            parts.append(jax.device_get(self._predict(Inputs(*(values[rows] for values in inputs)))))
+        window, std = jax.tree.map(lambda *values: np.concatenate(values)[:count], *parts)
+        if std is not None and self.calibration is not None:
+            std = std * np.array(self.calibration, np.float32)[:, None, None]
+        return window, std
+
+    def windows(self, samples: Samples) -> NDArray:
+        return self.predict(self.spec.inputs(samples))[0]

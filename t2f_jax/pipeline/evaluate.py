@@ -1,0 +1,119 @@
+"""The stage that scores the models and the baselines on both test sets."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from t2f_jax import storage
+from t2f_jax.agents.tracks import SURVEYS
+from t2f_jax.evaluation import calibration
+from t2f_jax.evaluation.errors import divergence, mean_errors
+from t2f_jax.models import baselines
+from t2f_jax.models.trained import Trained
+from t2f_jax.pipeline.run import Run
+from t2f_jax.samples import noise, segments
+from t2f_jax.samples.segments import Samples, Segments, join
+from t2f_jax.samples.splits import TEST_SETS
+
+Method = Callable[[Samples], NDArray]
+
+
+def fit_baselines(run: Run) -> dict[str, Method]:
+    train, field = run.samples("train"), run.overview.mean_field
+    return {
+        "mean_field": baselines.mean_field(field, run.sampler.window),
+        "nearest": baselines.nearest(train, field),
+        "ridge": baselines.ridge(train, run.samples("validation"), field),
+    }
+
+
+def score(run: Run, methods: Mapping[str, Method], samples: Samples) -> dict[str, dict[str, float]]:
+    return {name: mean_errors(method, samples, run.record.grid) for name, method in methods.items()}
+
+
+def _uncertainty(model: Trained, samples: Samples, measure: Callable[..., list]) -> dict[str, Any]:
+    window, std = model.predict(model.spec.inputs(samples))
+    return dict(zip(model.spec.channels, measure(window, std, samples.window), strict=True))
+
+
+def _other_tracks(run: Run) -> dict[str, Samples]:
+    """Later-time samples from vehicles unlike the swimmer, and from swimmers with faulty sensors."""
+    counts, record = run.config.samples, run.record
+    orders = [
+        run.order(kind, 4 * counts.test_tracks, "later_time", run.key("surveys", kind)) for kind in SURVEYS
+    ]
+    found = {}
+    for order, tracks in zip(orders, run.fly(orders), strict=True):
+        cuts = run.cut(tracks, counts.test_tracks * counts.per_track, "later_time", order.key)
+        if samples := segments.gather(record, run.world.interpolator(record), run.sampler, cuts):
+            found[order.kind] = samples
+    clean, key = run.samples("later_time"), run.key("faults")
+    return found | {
+        "noisy_readings": noise.noisy_readings(clean, 0.2, False, key),
+        "noisy_positions": noise.noisy_positions(clean, run.sampler.window / 50, record.grid, key),
+        "dropped_readings": noise.dropped_readings(clean, 0.3, key),
+    }
+
+
+def example_track(run: Run) -> Segments:
+    """The longest of the first few later-time tracks, up to the last frame that it passes."""
+    tracks, frames_per_step = run.tracks["later_time"], run.sampler.dt / run.record.frame_dt
+    which = int(np.argmax(tracks.lengths[:10]))
+    if tracks.lengths[which] < 2 * run.sampler.steps:
+        which = int(np.argmax(tracks.lengths))
+    stride = max(1, round(1 / frames_per_step))
+    end = (tracks.lengths[which] - 1) // stride * stride
+    return Segments(
+        tracks.launch[[which]] + round(end * frames_per_step), tracks.position[[which], : end + 1]
+    )
+
+
+def _write_example(run: Run) -> None:
+    """As a vehicle would log it: in degrees and dates, if the record came in them."""
+    record, cut = run.record, example_track(run)
+    steps, reference = cut.position.shape[1], record.reference
+    readings = segments.along(record, run.world.interpolator(record), run.sampler.dt, cut)
+    time = record.time[cut.frame[0]] + run.sampler.dt * np.arange(1 - steps, 1)
+    x, y = (cut.position[0] + record.grid.corner).T
+    place = (
+        dict(zip(("lon", "lat"), reference.to_degrees(x, y), strict=True))
+        if reference.origin
+        else {"x": x, "y": y}
+    )
+    clock = np.datetime_as_string(reference.to_dates(time), timezone="UTC") if reference.epoch else time
+    table = pd.DataFrame({"time": clock, **place, **dict(zip(record.channels, readings.T, strict=True))})
+    with storage.replacing(run.path("evaluation")) as scratch:
+        table.to_csv(scratch, index=False, float_format="%.12g")
+
+
+def evaluate(run: Run) -> dict[str, Any]:
+    models = {name: run.model(name) for name in run.config.models}
+    fitted, tests = fit_baselines(run), {name: run.samples(name) for name in TEST_SETS}
+    methods = {name: model.windows for name, model in models.items()} | fitted
+    some = tests["later_time"].take(slice(100))
+    windows = {"truth": some.window} | {name: model.windows(some) for name, model in models.items()}
+    metrics: dict[str, Any] = {
+        "errors": {name: score(run, methods, samples) for name, samples in tests.items()},
+        "coverage": {name: {} for name in tests},
+        "divergence": {
+            name: divergence(window, some.window, run.record.grid) for name, window in windows.items()
+        },
+        "samples": {name: len(samples.frame) for name, samples in tests.items()},
+    }
+    if plus := models.get("t2f_plus"):
+        others, pair = _other_tracks(run), {name: methods[name] for name in ("t2f_plus", "mean_field")}
+        metrics |= {
+            "coverage": {
+                name: {"t2f_plus": _uncertainty(plus, s, calibration.coverage)} for name, s in tests.items()
+            },
+            "reliability": _uncertainty(plus, tests["later_time"], calibration.reliability),
+            "other_tracks": {name: score(run, pair, samples) for name, samples in others.items()},
+            "other_coverage": {
+                name: _uncertainty(plus, s, calibration.coverage) for name, s in others.items()
+            },
+        }
+    _write_example(run)
+    return {"metrics": metrics}

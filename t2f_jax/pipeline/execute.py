@@ -1,0 +1,140 @@
+"""Running the stages that are not yet done, in order, and keeping config.json and metrics.json current."""
+
+import functools
+import importlib.metadata
+import platform
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from ml_collections import ConfigDict
+
+from t2f_jax import console, storage
+from t2f_jax.errors import UserError
+from t2f_jax.evaluation.summary import error_table, shortfalls
+from t2f_jax.pipeline import derive, evaluate, navigate, simulate, train
+from t2f_jax.pipeline.run import Run
+
+LIBRARIES = ("t2f-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "h5py")
+Work = Callable[[Run], dict[str, Any]]
+
+
+def _version(library: str) -> str:
+    try:
+        return importlib.metadata.version(library)
+    except importlib.metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def write_config(run: Run, config: ConfigDict) -> None:
+    versions = {"python": platform.python_version(), **{name: _version(name) for name in LIBRARIES}}
+    if jax.process_index() == 0:
+        storage.write_json(
+            run.folder.path / "config.json", {"config": config.to_dict(), "versions": versions}
+        )
+
+
+def metrics(run: Run) -> dict[str, Any]:
+    """Gathered from the stages that are done with the present settings."""
+    found = {name: results for name in run.stages if (results := run.results(name)) is not None}
+    groups = {
+        "simulate": ["flow"],
+        "navigate": ["agent", "tracks"],
+        "train": run.given.models,
+        **{f"train_{name}": [name] for name in run.given.models},
+        "evaluate": ["evaluation"],
+        "report": ["report"],
+    }
+    return {
+        **{
+            label: found[name]["metrics"]
+            for label, name in (("flow", "flow"), ("agent", "tracks"))
+            if name in found
+        },
+        **found.get("evaluation", {}).get("metrics", {}),
+        "seconds": {
+            group: round(sum(found[name]["seconds"] for name in names), 2)
+            for group, names in groups.items()
+            if all(name in found for name in names)
+        },
+    }
+
+
+def write_metrics(run: Run) -> None:
+    if jax.process_index() == 0:
+        storage.write_json(run.folder.path / "metrics.json", metrics(run))
+
+
+def wait_for(condition: Callable[[], object]) -> None:
+    """Other hosts follow the first through the shared folder: a collective call would time out."""
+    while not condition():
+        time.sleep(0.2)
+
+
+def perform(run: Run, name: str, work: Work, collective: bool = False, again: bool = False) -> None:
+    """Only the first host works and writes, unless the stage is `collective`."""
+    if run.results(name) is not None and not again:
+        return
+    if jax.process_index() == 0:
+        run.folder.begin(run.stages[name])
+        began = time.perf_counter()
+        results = work(run)
+        run.folder.finish(run.stages[name], {**results, "seconds": time.perf_counter() - began})
+        write_metrics(run)
+        return
+    if collective:
+        work(run)
+    wait_for(lambda: run.results(name) is not None)
+
+
+def check_devices(config: ConfigDict) -> None:
+    for field in {"plus.batch" if name == "t2f_plus" else "train.batch" for name in config.models}:
+        if config[field] % jax.device_count():
+            raise UserError(
+                f"{field} = {config[field]} cannot be shared among {jax.device_count()} devices. Use a multiple of that."
+            )
+
+
+def reconcile(run: Run, overwrite: bool) -> None:
+    if jax.process_index() == 0:
+        for stage in run.stages.values():
+            run.folder.reconcile(stage, overwrite)
+    write_config(run, run.given)
+    write_metrics(run)
+
+
+def execute(run: Run, until: str) -> None:
+    """`until` is simulate, navigate, train or evaluate."""
+    perform(run, "flow", simulate.simulate)
+    record = run.record  # refuses a damaged file, even if every stage is done
+    if until == "simulate":
+        return
+    if (
+        run.given.flow.kind == "imported"
+        and run.results("agent") is None
+        or "swimmer.dt" in derive.derived(run.given, record)
+    ):
+        values = derive.derived(run.given, record).items()
+        console.say(
+            "Derived from the record: " + " ".join(f"--config.{field}={value:.6g}" for field, value in values)
+        )
+    run.blocks()
+    write_config(run, run.config)
+    perform(run, "agent", navigate.train_agent)
+    perform(run, "tracks", navigate.record_tracks)
+    if until == "navigate":
+        return
+    for name in run.given.models:
+        perform(run, name, functools.partial(train.train, name=name), collective=True)
+    if until != "train":
+        perform(run, "evaluation", evaluate.evaluate)
+
+
+def print_errors(found: dict[str, Any], models: Sequence[str]) -> None:
+    for test_set, errors in found["errors"].items():
+        header, rows = error_table(errors)
+        console.say("\n" + console.table([test_set, *header[1:]], rows))
+    console.say("")
+    for sentence in shortfalls(found["errors"], models):
+        console.say(sentence)

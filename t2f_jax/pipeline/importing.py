@@ -1,0 +1,66 @@
+"""The stage that turns a user's files into flow.h5."""
+
+import time
+
+from ml_collections import ConfigDict
+
+from t2f_jax import console
+from t2f_jax.errors import UserError
+from t2f_jax.flows import file
+from t2f_jax.flows.record import Record
+from t2f_jax.pipeline import stages
+from t2f_jax.pipeline.folder import Folder
+from t2f_jax.pipeline.run import Run
+from t2f_jax.readers.flow import input_files, open_flow
+from t2f_jax.readers.options import ImportOptions
+
+
+def flow_key(config: ConfigDict, folder: Folder, source: str) -> str:
+    """Without --input, the flow that the folder already holds."""
+    own = folder.path / "flow.h5"
+    inputs = input_files(source) if source else []
+    if inputs and own.resolve() not in (path.resolve() for path in inputs):
+        return stages.flow_key(config, inputs)
+    held = folder.key(stages.flow_stage(""))
+    results = folder.results(stages.flow_stage(held)) if held else None
+    if held is None or results is None:
+        if inputs:
+            raise UserError(
+                f"--input is the work folder's own {own}, which importing would replace. Choose another --workdir."
+            )
+        raise UserError(
+            f"{folder.path} holds no imported flow yet. Name your files with --input=FILE, FOLDER or 'PATTERN'."
+        )
+    if config.data.to_dict() not in (results.get("options"), vars(ImportOptions())):
+        raise UserError(
+            "The --config.data options differ from those of the imported flow. Give --input to import it again."
+        )
+    return held
+
+
+def import_flow(run: Run, source: str, overwrite: bool, for_training: bool) -> None:
+    """Nothing in the folder changes until the new record is whole and, if it is to be trained on, long enough."""
+    stage, began = run.stages["flow"], time.perf_counter()
+    if run.results("flow") is not None:
+        if not for_training:
+            console.say("\n".join(["Already imported:", *(run.results("flow") or {}).get("notes", [])]))
+        return
+    scratch, options = run.folder.path / ".imported.h5", run.given.data.to_dict()
+    try:
+        with open_flow(source, ImportOptions(**options)) as flow:
+            with console.progress("import", len(flow.layout.time), unit="frame") as bar:
+                file.write(scratch, flow.layout, (frame for frame in flow.frames() if bar.update() or True))
+            console.say("\n".join(notes := list(flow.notes)))
+        if for_training:
+            trial = Run(run.given, run.folder, stage.key)
+            trial.record = Record.open(scratch)
+            trial.blocks()
+        run.folder.reconcile(stage, overwrite)
+        run.folder.begin(stage)
+        scratch.replace(run.path("flow"))
+    finally:
+        scratch.unlink(missing_ok=True)
+    shape = dict(zip(("frames", "ny", "nx"), flow.layout.shape, strict=True))
+    run.folder.finish(
+        stage, {"metrics": shape, "notes": notes, "options": options, "seconds": time.perf_counter() - began}
+    )

@@ -1,0 +1,95 @@
+"""The stages that train the swimmer and record its tracks."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from t2f_jax import console, interrupts, storage
+from t2f_jax.agents import sac
+from t2f_jax.agents.environment import Navigation
+from t2f_jax.agents.swimmer import Flow
+from t2f_jax.agents.tracks import Tracks
+from t2f_jax.flows.interpolation import Interpolator
+from t2f_jax.pipeline import track_file
+from t2f_jax.pipeline.run import Run
+from t2f_jax.samples.splits import SETS
+from t2f_jax.training.checkpoints import Checkpoints
+
+ROUND = 50  # iterations in one jitted call
+CHECKPOINT_ROUNDS = 10
+TRIALS = 500  # episodes behind each figure of merit
+
+
+def environment(run: Run) -> Navigation:
+    """The training frames, thinned out to fit on the device. Tracks are flown through the full record."""
+    seen, world, grid = run.overview, run.world, run.record.grid
+    stride = seen.cell_stride
+    interpolate = Interpolator((stride * grid.dx, stride * grid.dy), offset=(stride // 2 + 0.5) / stride)
+    frames_per_step = world.task.dt / (run.record.frame_dt * seen.frame_stride)
+    flow = Flow(jnp.asarray(seen.coarse), jnp.asarray(world.solid), interpolate, frames_per_step)
+    latest = run.order("swimmer", 1, "train", run.key()).latest_launch / seen.frame_stride
+    return jax.device_put(Navigation(flow, world.start, world.target, world.task, latest))
+
+
+def train_agent(run: Run) -> dict[str, Any]:
+    task, iterations = environment(run), run.config.agent.iterations
+    checkpoints = Checkpoints(run.path("agent").parent)
+    done, notes = 0, {"rounds": []}  # type: int, dict[str, Any]
+    state = sac.init(run.agent_settings, task, run.key("agent"))
+    leaves, structure = jax.tree.flatten(state)
+    if resumed := checkpoints.resume({"state": None}):
+        done, trees, notes = resumed
+        state = structure.unflatten([jnp.asarray(trees["state"][str(k)]) for k in range(len(leaves))])
+
+    with interrupts.deferred() as signals, console.progress("navigate", iterations, done, "iteration") as bar:
+        while done < iterations and not signals:
+            count = min(ROUND, iterations - done)
+            state, totals = sac.train(run.agent_settings, task, state, run.key("agent", done), count)
+            done += count
+            notes["rounds"].append(
+                {"iteration": done, **{name: float(total) for name, total in totals.items()}}
+            )
+            bar.set_postfix_str(
+                f"{totals['arrivals'] / max(totals['episodes'], 1):.0%} arrive", refresh=False
+            )
+            bar.update(count)
+            if signals or done == iterations or done % (ROUND * CHECKPOINT_ROUNDS) == 0:
+                flat = {str(k): leaf for k, leaf in enumerate(jax.tree.leaves(state))}
+                checkpoints.save(done, {"state": flat, "actor": state.learner.params["actor"]}, notes)
+    storage.write_json(run.path("agent"), {"settings": run.config.agent.to_dict(), **notes})
+    return {}
+
+
+def _merit(tracks: Tracks, dt: float, prefix: str) -> dict[str, float]:
+    """The travel time is the mean over the swimmers that arrive."""
+    steps = tracks.lengths[tracks.arrived] - 1
+    return {
+        f"{prefix}arrival_rate": float(tracks.arrived.mean()),
+        f"{prefix}travel_time": float(steps.mean() * dt) if len(steps) else np.nan,
+    }
+
+
+def record_tracks(run: Run) -> dict[str, Any]:
+    counts, dt = run.config.samples, run.world.task.dt
+    orders = [
+        run.order("swimmer", counts.tracks if s == "train" else counts.test_tracks, s, run.key("tracks", s))
+        for s in SETS
+    ]
+    # The two swimmers get the same starts, targets and launch times.
+    trials = {
+        f"{when}{who}": run.order(kind, min(TRIALS, 5 * counts.test_tracks), block, run.key("trials", block))
+        for when, block in (("", "same_frames"), ("later_", "later_time"))
+        for who, kind in (("", "swimmer"), ("naive_", "naive"))
+    }
+    flown = run.fly([*orders, *trials.values()])
+    track_file.write(run.path("tracks"), dict(zip(SETS, flown, strict=False)), run.record, dt)
+    merit: dict[str, float] = {}
+    for prefix, tracks in zip(trials, flown[len(SETS) :], strict=True):
+        merit |= _merit(tracks, dt, prefix)
+    console.say(
+        "Swimmer: {arrival_rate:.1%} arrive, in {travel_time:.4g} on average; "
+        "naive swimmer: {naive_arrival_rate:.1%}, in {naive_travel_time:.4g}".format(**merit)
+    )
+    return {"metrics": merit}

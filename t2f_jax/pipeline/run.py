@@ -1,0 +1,160 @@
+"""One config in one work folder, and everything that its stages share, each made when first needed."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from ml_collections import ConfigDict
+
+from t2f_jax.agents import sac
+from t2f_jax.agents.swimmer import Region, Task
+from t2f_jax.agents.tracks import SURVEYS, Order, Tracks, World, fly
+from t2f_jax.errors import UserError
+from t2f_jax.flows.overview import Overview, overview
+from t2f_jax.flows.record import Record
+from t2f_jax.models.trained import Trained
+from t2f_jax.pipeline import derive, model_files, stages, track_file
+from t2f_jax.pipeline.folder import Folder
+from t2f_jax.randomness import named
+from t2f_jax.samples import segments
+from t2f_jax.samples.segments import Sampler, Samples, Segments
+from t2f_jax.samples.splits import Split
+from t2f_jax.training.checkpoints import Checkpoints
+
+
+class Run:
+    """A run of a study also uses whatever its `parents` have finished with the same settings."""
+
+    def __init__(self, config: ConfigDict, folder: Folder, flow_key: str, parents: Sequence["Run"] = ()):
+        self.given, self.folder, self.parents = config, folder, parents
+        self.stages = stages.stages(config, flow_key)
+        self._samples: dict[str, Samples] = {}
+        self._models: dict[str, Trained] = {}
+
+    def _home(self, stage: str) -> Folder:
+        folders = (self.folder, *(parent._home(stage) for parent in self.parents))
+        return next(
+            (folder for folder in folders if folder.results(self.stages[stage]) is not None), self.folder
+        )
+
+    def results(self, stage: str) -> dict[str, Any] | None:
+        return self._home(stage).results(self.stages[stage])
+
+    def path(self, stage: str) -> Path:
+        return self._home(stage).path / self.stages[stage].outputs[0]
+
+    def key(self, *names: str | int) -> Array:
+        return named(jax.random.key(self.given.seed), *names)
+
+    @functools.cached_property
+    def record(self) -> Record:
+        return Record.open(self.path("flow"))
+
+    @functools.cached_property
+    def config(self) -> ConfigDict:
+        return derive.resolved(self.given, self.record)
+
+    def blocks(self, record: Record | None = None) -> dict[str, range]:
+        record, c = record or self.record, self.config
+        return Split(**c.split).blocks(record.frames, record.frame_dt, c.samples.steps * c.swimmer.dt)
+
+    @functools.cached_property
+    def overview(self) -> Overview:
+        twins = (parent for parent in self.parents if parent.stages["agent"] == self.stages["agent"])
+        twin = next(twins, None)
+        return twin.overview if twin else overview(self.record, self.blocks()["train"])
+
+    @functools.cached_property
+    def world(self) -> World:
+        grid, s, presence = self.record.grid, self.config.swimmer, self.overview.presence
+        task = Task(
+            size=(float(grid.size[0]), float(grid.size[1])),
+            speed=s.speed,
+            dt=s.dt,
+            hold=s.hold,
+            max_steps=round(s.max_time / s.dt),
+            arrival_radius=s.arrival_radius * float(grid.size[1]),
+            fatal_edges=s.fatal_edges,
+            time_unit=float(grid.size.min()) / (2 * s.speed) if self.config.flow.kind == "imported" else 1.0,
+        )
+        cells = np.argwhere((presence > 0) & (presence >= 0.5 * presence.max()))[:, ::-1]
+        anywhere = Region((cells + 0.5) * grid.cell, grid.cell / 2)  # type: ignore[arg-type]
+        start, target = (
+            Region(np.array([point]) - grid.corner, np.full(2, s.spread)) if s.spread else anywhere  # type: ignore[arg-type]
+            for point in ((s.start_x, s.start_y), (s.target_x, s.target_y))
+        )
+        return World(task, start, target, anywhere, presence == 0, s.interpolation == "advected")
+
+    @property
+    def agent_settings(self) -> sac.Settings:
+        return sac.Settings(
+            **{name: value for name, value in self.given.agent.items() if name != "iterations"}
+        )
+
+    @functools.cached_property
+    def actor(self) -> sac.Params:
+        checkpoints = Checkpoints(self.path("agent").parent)
+        return jax.device_put(checkpoints.restore(self.given.agent.iterations, "actor"))
+
+    def order(self, kind: str, count: int, block: str, key: Array, record: Record | None = None) -> Order:
+        """Launches are spread so that a vehicle has its full time, or half of a short block."""
+        record = record or self.record
+        frames, task = self.blocks(record)[block], self.world.task
+        steps = 2 * self.config.samples.steps + task.hold if kind in SURVEYS else task.max_steps
+        needed = min(int(steps * task.dt / record.frame_dt) + 1, (len(frames) + 1) // 2)
+        together = self.config.swimmer.launch == "together" and kind not in SURVEYS
+        return Order(kind, count, frames, frames.start if together else frames.stop - 1 - needed, steps, key)
+
+    def fly(self, orders: Sequence[Order], record: Record | None = None) -> list[Tracks]:
+        return fly(record or self.record, self.world, self.agent_settings, self.actor, orders)
+
+    @functools.cached_property
+    def tracks(self) -> dict[str, Tracks]:
+        return track_file.read(self.path("tracks"), self.record)
+
+    @property
+    def sampler(self) -> Sampler:
+        c = self.config
+        return Sampler(c.samples.steps, c.swimmer.dt, c.samples.patch, c.samples.window)
+
+    def cut(
+        self, tracks: Tracks, count: int, block: str, key: Array, record: Record | None = None
+    ) -> Segments:
+        record, sampler = record or self.record, self.sampler
+        last = self.blocks(record)[block].stop - 1
+        return segments.cut(tracks, count, sampler.steps, sampler.dt / record.frame_dt, last, key)
+
+    def gather(self, cuts: Segments, what: str, record: Record | None = None, **sampler: Any) -> Samples:
+        record = record or self.record
+        found = segments.gather(
+            record, self.world.interpolator(record), dataclasses.replace(self.sampler, **sampler), cuts
+        )
+        if found is None:
+            raise UserError(
+                f"No {what} track has {self.sampler.steps} steps with enough data along it and around its end. "
+                "Lower samples.steps, swimmer.speed or samples.window, or select frames with fewer gaps."
+            )
+        return found
+
+    def segments(self, name: str) -> Segments:
+        tracks = self.tracks[name]
+        return self.cut(
+            tracks, len(tracks.launch) * self.config.samples.per_track, name, self.key("segments", name)
+        )
+
+    def samples(self, name: str) -> Samples:
+        """One of the four sets. The large training set is not kept."""
+        found = self._samples.get(name) or self.gather(self.segments(name), name)
+        if name != "train":
+            self._samples[name] = found
+        return found
+
+    def model(self, name: str) -> Trained:
+        if name not in self._models:
+            self._models[name] = model_files.read(self.path(name).parent)
+        return self._models[name]

@@ -1,0 +1,155 @@
+"""The stage that trains one model."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from t2f_jax.errors import UserError
+from t2f_jax.evaluation import calibration
+from t2f_jax.evaluation.errors import mean_errors
+from t2f_jax.models import envelope
+from t2f_jax.models.predict import Variables, initial_params, modal_network, predict
+from t2f_jax.models.spec import Inputs, Spec
+from t2f_jax.models.trained import Trained
+from t2f_jax.physics.derivatives import BACK_ENDS
+from t2f_jax.pipeline import derive, model_files, stages, training_data
+from t2f_jax.pipeline.run import Run
+from t2f_jax.randomness import generator, named
+from t2f_jax.samples.segments import Samples
+from t2f_jax.training import loop, optimizers, plus_loss, t2f_loss
+from t2f_jax.training.checkpoints import Checkpoints
+from t2f_jax.training.step import Loss
+
+WATCHED = 200  # validation samples behind the learning curves
+STATISTICS = 8000  # training samples behind the scalings
+
+
+def make_spec(run: Run, name: str) -> Spec:
+    c, record, seen = run.config, run.record, run.overview
+    if name == "t2f_plus":
+        network = {
+            field: c.plus[field]
+            for field in ("width", "depth", "velocity_modes", "temperature_modes", "positions")
+        }
+    else:
+        network = c.network.to_dict()
+    return Spec(
+        name=name,
+        grid=record.grid,
+        reference=record.reference,
+        channels=record.channels,
+        steps=c.samples.steps,
+        dt=c.swimmer.dt,
+        patch=1 if name == "t2f_plus" else c.samples.patch,
+        window=c.samples.window,
+        mean=tuple(seen.mean.tolist()),
+        std=tuple(seen.std.tolist()),
+        network={**network, "dtype": c.train.precision},
+    )
+
+
+def _source(run: Run, spec: Spec) -> tuple[Spec, Variables | None]:
+    """For fine-tuning: the other folder's weights, with the network and the scaling that they belong to."""
+    if not run.config.train.init_from:
+        return spec, None
+    source = model_files.read(Path(run.config.train.init_from) / "checkpoints" / spec.name)
+    for field in ("channels", "steps", "patch", "window"):
+        if getattr(source.spec, field) != getattr(spec, field):
+            raise UserError(
+                f"train.init_from: that {spec.name} has {field} = {getattr(source.spec, field)}, and this run has "
+                f"{getattr(spec, field)}. Use the same samples.steps, samples.patch, samples.window and fields."
+            )
+    network = {**source.spec.network, "dtype": spec.network["dtype"]}
+    return dataclasses.replace(
+        spec, mean=source.spec.mean, std=source.spec.std, network=network
+    ), source.variables
+
+
+def _validator(
+    spec: Spec, loss: Loss, samples: Samples, batch: Any
+) -> Callable[[Variables], dict[str, float]]:
+    window = jax.jit(lambda variables, inputs: predict(spec, variables, inputs).window)
+    mean_loss = jax.jit(lambda variables, batch: loss(variables, batch, None)[0])
+
+    def validate(variables: Variables) -> dict[str, float]:
+        errors = mean_errors(lambda part: window(variables, spec.inputs(part)), samples, spec.grid)
+        return {"loss": float(mean_loss(variables, batch)), **errors}
+
+    return validate
+
+
+def _paper_objective(
+    run: Run, spec: Spec, source: Variables | None, key: Array
+) -> tuple[loop.Objective, Inputs]:
+    c, grid, physics, scales = run.config, spec.grid, None, None
+    reference = spec.name == "t2f_pinn" and c.physics.rates == "frames"
+    samples = training_data.paper_samples(run, reference)
+    watched = run.gather(run.segments("validation").take(slice(WATCHED)), "validation", reference=reference)
+    if spec.name == "t2f_pinn":
+        d = BACK_ENDS[c.physics.derivatives](grid.dy, grid.dx)
+        physics = t2f_loss.Physics(derive.equations(c), d, "p" not in run.record.fields, c.physics.to_dict())
+        scales = physics.scales(samples)
+    loss = t2f_loss.make_loss(spec, physics, scales)
+    objective = loop.Objective(
+        initial=lambda: source or {"params": initial_params(spec, key)},
+        loss=loss,
+        optimizer=optax.adam(optimizers.schedule(c.train.learning_rate, c.train.steps, c.train.decay)),
+        data=t2f_loss.batches(spec, samples, physics),
+        validate=_validator(spec, loss, watched, t2f_loss.batches(spec, watched, physics)),
+    )
+    return objective, spec.inputs(samples)
+
+
+def _plus_objective(
+    run: Run, spec: Spec, source: Variables | None, key: Array
+) -> tuple[loop.Objective, Inputs]:
+    plus, watched = run.config.plus, run.samples("validation").take(slice(WATCHED))
+    known = source and source["constants"]["basis"]
+    modes, data = training_data.modal_data(
+        run, spec, modal_network(spec).modes, known or None, named(key, "data")
+    )
+    some = generator(key).permutation(len(data.inputs.centre))[:STATISTICS]
+    usual = jax.tree.map(lambda values: values[some], data)
+    augment = plus_loss.Augmentation(plus.faulty, plus.reading_noise, plus.position_noise, plus.dropped)
+    constants = None if source else plus_loss.fit_constants(spec, jax.device_get(modes), usual, augment, key)
+    loss = plus_loss.make_loss(spec, modes, usual.coefficients, augment)
+    objective = loop.Objective(
+        initial=lambda: source or {"params": initial_params(spec, key), "constants": constants},
+        loss=loss,
+        optimizer=optimizers.for_plus(
+            plus.learning_rate, plus.weight_decay, stages.steps(run.config, spec.name)
+        ),
+        data=data,
+        validate=_validator(spec, loss, watched, training_data.encoded(spec, modes, watched)),
+    )
+    return objective, data.inputs
+
+
+def train(run: Run, name: str) -> dict[str, Any]:
+    """Every host runs this together."""
+    c, folder = run.config, run.path(name).parent
+    spec, source = _source(run, make_spec(run, name))
+    # T2F and T2F+PINN start from the same weights and see the same batches.
+    key = run.key("model", name == "t2f_plus", c.train.seed)
+    objective, inputs = (_plus_objective if name == "t2f_plus" else _paper_objective)(run, spec, source, key)
+    batch = c.plus.batch if name == "t2f_plus" else c.train.batch
+    settings = loop.Settings(stages.steps(c, name), batch, c.train.checkpoint_every, c.train.shard_parameters)
+    variables, _ = loop.fit(name, objective, settings, Checkpoints(folder, collective=True), key)
+
+    if jax.process_index() == 0:
+        model = Trained(spec, variables, envelope.measure(spec, inputs))
+        if name == "t2f_plus":
+            validation = run.samples("validation")
+            window, std = model.predict(spec.inputs(validation))
+            model = dataclasses.replace(
+                model, calibration=calibration.factors(window, np.asarray(std), validation.window)
+            )
+        model_files.write(folder, model, settings.steps, run.stages[name].key)
+    parameters = sum(leaf.size for leaf in jax.tree.leaves(variables["params"]))
+    return {"parameters": parameters, "samples": len(inputs.centre)}

@@ -1,0 +1,38 @@
+"""Spoiling test samples the way that sensors do."""
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from t2f_jax.flows.grid import Grid
+from t2f_jax.randomness import generator
+from t2f_jax.samples.segments import Samples
+
+
+def noisy_readings(samples: Samples, eta: float, biased: bool, key: Array) -> Samples:
+    """x + η N(mean, max/3), with each channel's mean and largest magnitude over these samples.
+
+    That is the paper's form, which shifts every reading by η mean. Without `biased` the mean is zero.
+    """
+    random = generator(key)
+    mean, largest = np.nanmean(samples.points, (0, 1)), np.nanmax(np.abs(samples.points), (0, 1))
+
+    def spoil(values: NDArray) -> NDArray:
+        return (values + eta * random.normal(biased * mean, largest / 3, values.shape)).astype(np.float32)
+
+    return samples._replace(points=spoil(samples.points), patches=spoil(samples.patches))
+
+
+def noisy_positions(samples: Samples, cells: float, grid: Grid, key: Array) -> Samples:
+    """Independent errors of `cells` grid cells in each position. The window stays where it is."""
+    error = generator(key).normal(0, cells * grid.cell, samples.position.shape)
+    return samples._replace(position=(samples.position + error).astype(np.float32))
+
+
+def dropped_readings(samples: Samples, share: float, key: Array) -> Samples:
+    lost = generator(key).random(samples.points.shape[:2]) < share
+    return samples._replace(
+        points=np.where(lost[:, :, None], np.nan, samples.points),
+        patches=np.where(lost[:, :, None, None, None], np.nan, samples.patches),
+    )
