@@ -38,13 +38,9 @@ def _flags() -> flags.FlagValues:
     flags.DEFINE_enum("mode", "all", MODES, "What to do.", values)
     flags.DEFINE_enum("model", "t2f_plus", configs.MODELS, "The model for --mode=reconstruct.", values)
     flags.DEFINE_enum("study", None, STUDIES, "The study for --mode=study.", values)
-    flags.DEFINE_integer(
-        "stride", 0, "Steps between reconstructed windows; 0 chooses.", 0, flag_values=values
-    )
+    flags.DEFINE_integer("stride", 0, "Steps between reconstructed windows; 0 chooses.", 0, flag_values=values)
     flags.DEFINE_bool("overwrite", False, "Delete results of other settings instead of keeping them.", values)
-    flags.DEFINE_bool(
-        "distributed", False, "Join the other hosts of this job; see docs/performance.md.", values
-    )
+    flags.DEFINE_bool("distributed", False, "Join the other hosts of this job; see docs/performance.md.", values)
     flags.DEFINE_bool("help", False, "Show this text.", values, short_name="h")
     for field in dataclasses.fields(TrackOptions):
         define = {
@@ -73,15 +69,12 @@ def _dispatch(arguments: Sequence[str]) -> None:
     if given.mode == "reconstruct":
         if rest or not (given.workdir and given.input):
             extra = f" It does not take {rest[0]}." if rest else ""
-            raise UserError(
-                f"--mode=reconstruct needs --workdir, with a trained model, and --input, a track.{extra}"
-            )
-        from t2f_jax.pipeline import launch, reconstruct
+            raise UserError(f"--mode=reconstruct needs --workdir, with a trained model, and --input, a track.{extra}")
+        from t2f_jax import runtime
+        from t2f_jax.pipeline import reconstruct
 
-        options = TrackOptions(
-            **{f.name: given[f"track_{f.name}"].value for f in dataclasses.fields(TrackOptions)}
-        )
-        launch.prepare_jax()
+        options = TrackOptions(**{f.name: given[f"track_{f.name}"].value for f in dataclasses.fields(TrackOptions)})
+        runtime.prepare()
         reconstruct.reconstruct(
             Path(given.workdir), given.model, given.input, Path(given.output), given.stride, options
         )
@@ -89,20 +82,18 @@ def _dispatch(arguments: Sequence[str]) -> None:
 
     name = given.config or ("own_data" if given.mode == "import" else "")
     if not name:
-        raise UserError(
-            "Name a config, for example --config=rb:smoke or --config=configs/rb.py. --help says more."
-        )
+        raise UserError("Name a config, for example --config=rb:smoke or --config=configs/rb.py. --help says more.")
     config = configs.checked(configs.overridden(configs.load(name), rest))
     if config.flow.kind != "imported" and (given.input or given.mode == "import"):
         raise UserError(f"--config={name} simulates its flow. To read files, use --config=own_data.")
     if (given.mode == "study") != bool(given.study):
         raise UserError(f"--mode=study and --study go together. The studies are {', '.join(STUDIES)}.")
-    workdir = Path(
-        given.workdir or Path("runs") / re.sub(r"(\.py)?:", "_", Path(name).name).removesuffix(".py")
-    )
-    from t2f_jax.pipeline import launch  # after the checks: JAX takes seconds to import
+    workdir = Path(given.workdir or Path("runs") / re.sub(r"(\.py)?:", "_", Path(name).name).removesuffix(".py"))
+    # After the checks, since JAX takes seconds to import.
+    from t2f_jax import runtime
+    from t2f_jax.pipeline import launch
 
-    launch.prepare_jax(given.distributed)
+    runtime.prepare(given.distributed)
     launch.launch(config, workdir, given.mode, given.input, given.study or "", given.overwrite)
 
 
@@ -116,9 +107,7 @@ def main(arguments: Sequence[str]) -> int:
         message, status = f"Stopped by {stop}. The same command continues from here.", 128 + stop.number
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or "No space left" in str(error)
-        advice = (
-            "The disk is full. Free some space and run again; finished work is intact." if full else error
-        )
+        advice = "The disk is full. Free some space and run again; finished work is intact." if full else error
         message, status = f"Error: {advice}", 1
     else:
         return 0

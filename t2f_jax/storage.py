@@ -25,15 +25,11 @@ def check_format(found: Any, path: Path) -> None:
     if not isinstance(found, int | np.integer):
         raise UserError(f"{path} has the format version {found!r}, which is not a whole number.")
     if found > FORMAT:
-        raise NewerFormat(
-            f"{path} has format version {found}; this release reads up to {FORMAT}. Upgrade t2f-jax."
-        )
+        raise NewerFormat(f"{path} has format version {found}; this release reads up to {FORMAT}. Upgrade t2f-jax.")
 
 
 def damaged(path: Path, cause: Exception) -> UserError:
-    return UserError(
-        f"{path} is truncated or damaged ({cause}). Restore it, or delete it to have it made again."
-    )
+    return UserError(f"{path} is truncated or damaged ({cause}). Restore it, or delete it to have it made again.")
 
 
 def sync(path: Path) -> None:
@@ -60,9 +56,7 @@ def require_space(path: Path, size: int, remedy: str) -> None:
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     free = shutil.disk_usage(folder).free
     if size > free:
-        raise UserError(
-            f"{path.name} needs {size / 1e9:.3g} GB but {folder} has {free / 1e9:.3g} GB free. {remedy}"
-        )
+        raise UserError(f"{path.name} needs {size / 1e9:.3g} GB but {folder} has {free / 1e9:.3g} GB free. {remedy}")
 
 
 def _plain(value: Any) -> Any:

@@ -81,9 +81,7 @@ def turbulent(case: Convection, duration: int, reference: float) -> Iterator[Row
     name = f"Ra {case.rayleigh:.0e}, Pr {case.prandtl:g}, Γ {case.aspect:g}, ny {case.ny}"
     yield _near(f"{name}: mean Nu over {duration} time units", found["nusselt"], reference, 0.03)
     for way in ("flux", "dissipation"):
-        yield _near(
-            f"The same from the {way}, against the plates", found[f"nusselt_{way}"], found["nusselt"], 0.03
-        )
+        yield _near(f"The same from the {way}, against the plates", found[f"nusselt_{way}"], found["nusselt"], 0.03)
 
 
 def channel(ny: int) -> Iterator[Row]:
@@ -98,9 +96,7 @@ def channel(ny: int) -> Iterator[Row]:
 def open_stream(ny: int, reynolds: float, reference: float) -> Iterator[Row]:
     case = Cylinder(ny, reynolds, length=30.0, height=30.0, centre=(12.0, 15.0))
     found = measure(case, spinup.levels(ny, 240, 70.0, 12.0), 80, 0.25)
-    yield _near(
-        f"Cylinder in a 30 D square, Re {reynolds:g}, ny {ny}: St", found["strouhal"], reference, 0.05
-    )
+    yield _near(f"Cylinder in a 30 D square, Re {reynolds:g}, ny {ny}: St", found["strouhal"], reference, 0.05)
 
 
 Check = Callable[[], Iterator[Row]]

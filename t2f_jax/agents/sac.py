@@ -57,9 +57,7 @@ class State(NamedTuple):
 
 
 def _gaussian(settings: Settings, actor: Params, observation: Array) -> tuple[Array, Array]:
-    mean, spread = jnp.split(
-        Network(settings.width, 2 * settings.action_size).apply(actor, observation), 2, -1
-    )
+    mean, spread = jnp.split(Network(settings.width, 2 * settings.action_size).apply(actor, observation), 2, -1)
     return mean, -5 + 6 * nn.sigmoid(spread + 1.5)
 
 
@@ -88,14 +86,10 @@ def _loss(params: Params, settings: Settings, targets: Params, batch: Transition
     action, log_density = sample_action(settings, fixed["actor"], batch.next_observation, noise[0])
     future = values(settings, targets, batch.next_observation, action).min(0) - temperature * log_density
     wanted = settings.reward_scale * batch.reward + settings.discount * (1 - batch.terminal) * future
-    critic = jnp.mean(
-        (values(settings, params["critics"], batch.observation, batch.action) - wanted[None]) ** 2
-    )
+    critic = jnp.mean((values(settings, params["critics"], batch.observation, batch.action) - wanted[None]) ** 2)
 
     action, log_density = sample_action(settings, params["actor"], batch.observation, noise[1])
-    actor = jnp.mean(
-        temperature * log_density - values(settings, fixed["critics"], batch.observation, action).min(0)
-    )
+    actor = jnp.mean(temperature * log_density - values(settings, fixed["critics"], batch.observation, action).min(0))
 
     surplus_entropy = jax.lax.stop_gradient(settings.action_size - log_density.mean())
     return critic + actor + params["log_temperature"] * surplus_entropy
@@ -143,9 +137,7 @@ def train(
         episodes, outcome = jax.vmap(environment.step)(state.episodes, action)
         # Stored before the reset: a time-out is bootstrapped from where the episode stood.
         following = jax.vmap(environment.observe)(episodes)
-        buffer = state.buffer.add(
-            Transition(observation, action, outcome.reward, following, outcome.terminal)
-        )
+        buffer = state.buffer.add(Transition(observation, action, outcome.reward, following, outcome.terminal))
 
         ended, returns = outcome.terminal | outcome.timed_out, state.returns + outcome.reward
         fresh = jax.vmap(environment.reset)(jax.random.split(reset, settings.environments))

@@ -99,16 +99,12 @@ def _fly(
         waiting = state.launch + state.steps * flow.frames_per_step >= stop - 1e-3
         learned = sac.best_action(settings, actor, swimmer.observe(task, flow, state))
         aimed = swimmer.heading(state, jnp.where(kind.steering == POLICY, learned, jnp.array([1.0, 0.0])))
-        turn = kind.wander * jax.random.normal(
-            jax.random.fold_in(jax.random.wrap_key_data(vehicle.key), state.steps)
-        )
+        turn = kind.wander * jax.random.normal(jax.random.fold_in(jax.random.wrap_key_data(vehicle.key), state.steps))
         theta = jnp.where(kind.steering == BLIND, vehicle.theta + jnp.where(waiting, 0, turn), aimed)
         last_step = jnp.where(waiting, 0, vehicle.last_step)
         state, _, path = swimmer.swim(task, flow, state, theta, last_step, vehicle.speed, kind.carried)
         # A vehicle that does not steer would otherwise slide along the wall that it has met.
-        stranded = (kind.steering == BLIND) & jnp.any(
-            (state.position == 0) | (state.position == jnp.array(task.size))
-        )
+        stranded = (kind.steering == BLIND) & jnp.any((state.position == 0) | (state.position == jnp.array(task.size)))
         return vehicle._replace(swimmer=state._replace(failed=state.failed | stranded), theta=theta), path
 
     fleet, paths = jax.vmap(lambda vehicle: jax.lax.scan(decide, vehicle, length=DECISIONS))(fleet)
@@ -146,9 +142,7 @@ def fly(
 ) -> list[Tracks]:
     """The tracks of each order, from one pass over the record."""
     task, frames_per_step = world.task, world.task.dt / record.frame_dt
-    fleet = jax.tree.map(
-        lambda *parts: np.concatenate(parts), *(_launch(world, o, frames_per_step) for o in orders)
-    )
+    fleet = jax.tree.map(lambda *parts: np.concatenate(parts), *(_launch(world, o, frames_per_step) for o in orders))
     state, launch = fleet.swimmer, fleet.swimmer.launch.astype(int)
     path = np.full((len(launch), fleet.last_step.max() + 1, 2), np.nan, np.float32)
     path[:, 0] = state.position
@@ -164,12 +158,8 @@ def fly(
             if not len(moving):
                 break
             for group in np.array_split(moving, math.ceil(len(moving) / FLEET)):
-                part = jax.tree.map(
-                    functools.partial(np.take, indices=np.resize(group, FLEET), axis=0), fleet
-                )
-                part, piece = jax.device_get(
-                    _fly(task, settings, actor, flow, part, block.owned.stop - block.first)
-                )
+                part = jax.tree.map(functools.partial(np.take, indices=np.resize(group, FLEET), axis=0), fleet)
+                part, piece = jax.device_get(_fly(task, settings, actor, flow, part, block.owned.stop - block.first))
                 rows, steps = np.nonzero(np.isfinite(piece[: len(group), :, 0]))
                 path[group[rows], state.steps[group[rows]] + 1 + steps] = piece[rows, steps]
                 for whole, new in zip(jax.tree.leaves(fleet), jax.tree.leaves(part), strict=True):

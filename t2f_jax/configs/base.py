@@ -27,7 +27,7 @@ def get_config() -> ConfigDict:
     c.swimmer.interpolation = "advected"
 
     c.agent = ConfigDict()
-    c.agent.iterations = 1500
+    c.agent.iterations = 600
     c.agent.environments = 100
     c.agent.updates = 8
     c.agent.batch = 128
@@ -49,19 +49,19 @@ def get_config() -> ConfigDict:
     c.network.feed_forward = 64
     c.network.blocks = 2
     c.network.dropout = 0.1
-    c.network.decoder = (16, 16, 8, 8)
+    c.network.decoder = (32, 16, 8, 4)
 
     c.physics = ConfigDict()
     c.physics.derivatives = "finite_difference"
     c.physics.rates = "equations"
-    c.physics.continuity = 0.03
-    c.physics.momentum = 0.03
-    c.physics.heat = 0.01
+    c.physics.continuity = 2e-3
+    c.physics.momentum = 2e-3
+    c.physics.heat = 2e-2
 
     c.train = ConfigDict()
-    c.train.steps = 3000
+    c.train.steps = 2000
     c.train.batch = 32
-    c.train.learning_rate = 2e-3
+    c.train.learning_rate = 4e-3
     c.train.decay = True
     c.train.seed = 0  # changes the models' seeds, and keeps the flow and the tracks
     c.train.precision = "float32"
@@ -71,19 +71,19 @@ def get_config() -> ConfigDict:
     c.train.extra_flows = ()  # more flow.h5 files or work folders to train on
 
     c.plus = ConfigDict()
-    c.plus.steps = 0  # 0: train.steps
+    c.plus.step_factor = 4.0  # its steps for each of train.steps
     c.plus.batch = 512
-    c.plus.learning_rate = 3e-3
+    c.plus.learning_rate = 5e-3
     c.plus.weight_decay = 0.1
-    c.plus.samples = 300_000  # 0: the samples of T2F
-    c.plus.surveys = 0.4  # share of drifters, transects and random walks
+    c.plus.samples = 240_000  # 0: the samples of T2F
+    c.plus.surveys = 0.3  # share of drifters, transects and random walks
     c.plus.mirrors = ()  # reflections that map the flow to an equally likely one
     c.plus.positions = True
-    c.plus.width = 384
+    c.plus.width = 192
     c.plus.depth = 3
     c.plus.velocity_modes = 128
-    c.plus.temperature_modes = 192
-    c.plus.faulty = 0.25  # share of samples with each of the next three faults
+    c.plus.temperature_modes = 160
+    c.plus.faulty = 0.2  # share of samples with each of the next three faults
     c.plus.reading_noise = 1.0  # in standard deviations
     c.plus.position_noise = 0.04  # in window widths
     c.plus.dropped = 0.6
@@ -92,6 +92,7 @@ def get_config() -> ConfigDict:
     c.study.seeds = 2  # of the patch study
     c.study.steps = 0  # for the models that a study trains; 0: train.steps
     c.study.ny = 128  # of the flows that a study simulates
+    c.study.frames = 0  # of those flows; 0: flow.frames
     c.study.cases = ()  # of the transfer study, by number; empty: all ten
     return c
 
@@ -101,7 +102,7 @@ def smoke(c: ConfigDict) -> None:
     c.samples.update(tracks=20, test_tracks=10, per_track=4)
     c.network.update(embedding=8, feed_forward=16, blocks=1, decoder=(4, 4))
     c.train.update(steps=30, batch=16, checkpoint_every=10)
-    c.plus.update(batch=32, samples=600, width=32, depth=1, velocity_modes=16, temperature_modes=16)
+    c.plus.update(step_factor=1.0, batch=32, samples=600, width=32, depth=1, velocity_modes=16, temperature_modes=16)
     c.study.update(seeds=1, ny=32)
 
 
@@ -111,7 +112,9 @@ def paper_protocol(c: ConfigDict) -> None:
     c.swimmer.update(launch="together", interpolation="linear")
     c.samples.tracks = 100
     c.physics.rates = "frames"
-    c.plus.update(mirrors=(), surveys=0.1, faulty=0.1, weight_decay=0.01, samples=200_000)
+    c.plus.update(mirrors=(), surveys=0.1, faulty=0.1, weight_decay=0.01, samples=150_000)
+    c.train.steps = 3000
+    c.plus.update(step_factor=2.5, velocity_modes=192, temperature_modes=288)
 
 
 def paper_size(c: ConfigDict) -> None:
@@ -119,6 +122,7 @@ def paper_size(c: ConfigDict) -> None:
     c.network.update(embedding=256, heads=8, feed_forward=2048, decoder=(64, 32, 16, 8))
     # 10,000 epochs of four batches.
     c.train.update(steps=40_000, batch=256, learning_rate=1e-4, decay=False, checkpoint_every=2000)
+    c.plus.step_factor = 1.0
     c.study.ny = 512
 
 

@@ -15,6 +15,7 @@ def _paper_cpu(c: ConfigDict) -> None:
     # The paper's 1000 frames, then the gap and 350 later ones.
     c.flow.update(frames=1600, frame_dt=0.02)
     c.split.later = 350 / 1600
+    c.plus.update(velocity_modes=256, step_factor=1.0)
 
 
 def _paper(c: ConfigDict) -> None:
@@ -42,5 +43,6 @@ def get_config(preset: str | None = None) -> ConfigDict:
     c.split.update(validation=0.17, later=0.22)
     c.swimmer.update(speed=0.8, dt=0.02, start_x=2.5, start_y=3.0, target_x=10.0, target_y=3.0, spread=0.5)
     c.swimmer.update(max_time=10.0, hold=5, fatal_edges=True)
-    c.plus.weight_decay = 0.01  # the wake repeats itself, so there is little to overfit
+    # The wake repeats itself, so there is little to overfit.
+    c.plus.update(weight_decay=0.01, samples=120_000, velocity_modes=256, step_factor=3.0)
     return base.with_preset(c, preset, {"smoke": _smoke, "paper_cpu": _paper_cpu, "paper": _paper})

@@ -14,10 +14,7 @@ Windows = Float[NDArray, "n channel y x"]
 def _by_channel(predicted: Windows, std: Windows, true: Windows) -> list[tuple[NDArray, NDArray]]:
     """The size of the error and the deviation, at the known points."""
     known = ~np.isnan(true)
-    return [
-        (np.abs(predicted[:, c] - true[:, c])[known[:, c]], std[:, c][known[:, c]])
-        for c in range(true.shape[1])
-    ]
+    return [(np.abs(predicted[:, c] - true[:, c])[known[:, c]], std[:, c][known[:, c]]) for c in range(true.shape[1])]
 
 
 def factors(predicted: Windows, std: Windows, true: Windows) -> list[float]:
@@ -29,16 +26,12 @@ def coverage(predicted: Windows, std: Windows, true: Windows) -> list[float]:
     return [float(np.mean(miss <= HALF_WIDTH * s)) for miss, s in _by_channel(predicted, std, true)]
 
 
-def reliability(
-    predicted: Windows, std: Windows, true: Windows, bins: int = 10
-) -> list[dict[str, list[float]]]:
+def reliability(predicted: Windows, std: Windows, true: Windows, bins: int = 10) -> list[dict[str, list[float]]]:
     """By channel, the rms deviation and the rms error of points grouped by their deviation."""
     curves = []
     for miss, s in _by_channel(predicted, std, true):
         thinned = slice(None, None, 1 + 2 * (len(s) // 400_000))
         groups = np.array_split(np.argsort(s[thinned]), bins)
         series = {"std": s[thinned], "error": miss[thinned]}
-        curves.append(
-            {name: [float(np.sqrt(np.mean(v[g] ** 2))) for g in groups] for name, v in series.items()}
-        )
+        curves.append({name: [float(np.sqrt(np.mean(v[g] ** 2))) for g in groups] for name, v in series.items()})
     return curves

@@ -55,9 +55,7 @@ def chunks(samples: Samples) -> Iterator[tuple[Samples, int]]:
         )
 
 
-def mean_errors(
-    reconstruct: Callable[[Samples], NDArray | Array], samples: Samples, grid: Grid
-) -> dict[str, float]:
+def mean_errors(reconstruct: Callable[[Samples], NDArray | Array], samples: Samples, grid: Grid) -> dict[str, float]:
     found: dict[str, list[float]] = {}
     for part, count in chunks(samples):
         for name, values in jax.device_get(sample_errors(reconstruct(part), part.window, grid)).items():

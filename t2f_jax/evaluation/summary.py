@@ -11,9 +11,7 @@ def number(value: float | None) -> str:
 
 def error_table(errors: Errors) -> tuple[list[str], list[list[str]]]:
     quantities = list(next(iter(errors.values())))
-    return ["method", *quantities], [
-        [name, *(number(row[q]) for q in quantities)] for name, row in errors.items()
-    ]
+    return ["method", *quantities], [[name, *(number(row[q]) for q in quantities)] for name, row in errors.items()]
 
 
 def shortfalls(errors: Mapping[str, Errors], models: Sequence[str]) -> list[str]:

@@ -48,6 +48,4 @@ def overview(record: Record, frames: range) -> Overview:
     std = np.sqrt(np.maximum(squares.sum((1, 2)) / cells - mean**2, 0))
     mean_field = np.where(count > 0, total / np.maximum(count, 1), np.nan).astype(np.float32)
     presence = count[:2].min(0) / len(frames)
-    return Overview(
-        mean_field, presence, mean, np.where(std > 0, std, 1), np.stack(coarse, 1), stride, frame_stride
-    )
+    return Overview(mean_field, presence, mean, np.where(std > 0, std, 1), np.stack(coarse, 1), stride, frame_stride)

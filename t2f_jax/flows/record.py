@@ -84,9 +84,7 @@ class Record:
                         frame[:] = sign * np.flip(frame, ["yx".index(axis) for axis in self.mirror])
         return values
 
-    def blocks(
-        self, frames: range, fields: Sequence[str], before: int = 0, after: int = 0
-    ) -> Iterator[Block]:
+    def blocks(self, frames: range, fields: Sequence[str], before: int = 0, after: int = 0) -> Iterator[Block]:
         """Covers `frames` with blocks of one shape, each with a margin of frames `before` and `after`."""
         margin = before + after
         affordable = BLOCK_BYTES // (4 * len(fields) * self.grid.ny * self.grid.nx)

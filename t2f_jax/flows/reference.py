@@ -46,9 +46,7 @@ class Reference:
 
     def to_dates(self, seconds: ArrayLike) -> NDArray:
         assert self.epoch is not None
-        return np.datetime64(self.epoch) + np.round(np.asarray(seconds, float) * 1e6).astype(
-            "timedelta64[us]"
-        )
+        return np.datetime64(self.epoch) + np.round(np.asarray(seconds, float) * 1e6).astype("timedelta64[us]")
 
     @classmethod
     def from_dict(cls, stored: dict) -> "Reference":

@@ -53,9 +53,7 @@ def ridge(train: Samples, validation: Samples, field: NDArray) -> Baseline:
 
     def regression(penalty: float) -> Baseline:
         weights = axes / (energies + penalty)
-        return lambda samples: (np.asarray((scaled(samples) - centre) @ weights @ moments) + level).reshape(
-            -1, *shape
-        )
+        return lambda samples: (np.asarray((scaled(samples) - centre) @ weights @ moments) + level).reshape(-1, *shape)
 
     held_out = validation.take(slice(300))
     spread = np.nanstd(held_out.window, (0, 2, 3))[:, None, None] + 1e-30

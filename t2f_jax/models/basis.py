@@ -4,12 +4,16 @@ u and v share their modes. Each mode is a sum of true windows, so any linear con
 such as zero divergence, holds for every prediction; where the flow obeys none, none is imposed.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import NDArray
 
 from t2f_jax.physics.derivatives import Derivatives
+from t2f_jax.randomness import generator
 
 Modes = Float[Array, "mode channel y x"]
 Basis = dict[str, Modes]
@@ -17,41 +21,39 @@ GROUPS = {"velocity": slice(0, 2), "T": slice(2, 3)}
 GAP_FILLING_ROUNDS = 6
 
 
-def _flat(values: Array) -> Array:
+def _flat(values: Any) -> Any:
     return values.reshape(len(values), -1)
 
 
-def _leading(rows: Array, count: int, key: Array) -> Array:
+def _leading(rows: NDArray, count: int, random: np.random.Generator) -> NDArray:
     """The first right singular vectors, by a randomised range finder."""
-    span = rows @ (rows.T @ jax.random.normal(key, (len(rows), min(count + 32, *rows.shape))))
-    small = np.asarray(jnp.asarray(np.linalg.qr(np.asarray(span))[0]).T @ rows, float)
+    span = rows @ (rows.T @ random.standard_normal((len(rows), min(count + 32, *rows.shape)), np.float32))
+    small = (np.linalg.qr(span)[0].T @ rows).astype(float)
     energies, turns = np.linalg.eigh(small @ small.T)
     energies, turns = energies[::-1][:count], turns[:, ::-1][:, :count]
     # Directions that the windows do not span are left as zero rows.
-    scale = np.where(energies > 1e-12 * energies[0], 1 / np.sqrt(np.maximum(energies, 1e-300)), 0)
-    return jnp.asarray(np.pad((turns * scale).T @ small, ((0, count - len(energies)), (0, 0))))
+    scale = np.where(energies > 1e-11 * energies[0], 1 / np.sqrt(np.maximum(energies, 1e-300)), 0)
+    return np.pad((turns * scale).T @ small, ((0, count - len(energies)), (0, 0))).astype(np.float32)
 
 
-def fit(windows: Float[Array, "n channel y x"], counts: dict[str, int], key: Array) -> Basis:
+def fit(windows: Float[NDArray, "n channel y x"], counts: dict[str, int], key: Array) -> Basis:
     """Windows count equally whatever their size. Missing cells are filled from the modes themselves."""
-    basis = {}
+    basis, random = {}, generator(key)
     for group, count in counts.items():
-        part = jnp.asarray(windows[:, GROUPS[group]])
-        missing = _flat(jnp.isnan(part))
-        rows = _flat(jnp.where(jnp.isnan(part), jnp.nanmean(part, (2, 3), keepdims=True), part))
-        norms = jnp.linalg.norm(rows, axis=1, keepdims=True)
+        part = windows[:, GROUPS[group]]
+        missing = _flat(np.isnan(part))
+        rows = _flat(np.where(np.isnan(part), np.nanmean(part, (2, 3), keepdims=True), part))
+        norms = np.linalg.norm(rows, axis=1, keepdims=True)
         rows /= norms + 0.1 * norms.mean() + 1e-30
         for rank in (8, 32) if missing.any() else ():
-            modes = _leading(rows, rank, key)
-            rows = jnp.where(missing, rows @ modes.T @ modes, rows)
-        basis[group] = _leading(rows, count, key).reshape(count, *part.shape[1:])
+            modes = _leading(rows, rank, random)
+            rows = np.where(missing, rows @ modes.T @ modes, rows)
+        basis[group] = jax.device_put(_leading(rows, count, random).reshape(count, *part.shape[1:]))
     return basis
 
 
 @jax.jit
-def project(
-    basis: Basis, windows: Float[Array, "n channel y x"], offset: Array
-) -> dict[str, Float[Array, "n mode"]]:
+def project(basis: Basis, windows: Float[Array, "n channel y x"], offset: Array) -> dict[str, Float[Array, "n mode"]]:
     """Coefficients that fit the known cells of each window, less `offset`."""
     windows = windows - offset
 
@@ -74,9 +76,7 @@ def project(
 def expand(basis: Basis, coefficients: dict[str, Array]) -> Float[Array, "n channel y x"]:
     highest = jax.lax.Precision.HIGHEST  # rounding here would put ripple into every derivative
     groups = [group for group in GROUPS if group in basis]
-    return jnp.concatenate(
-        [jnp.tensordot(coefficients[g], basis[g], 1, precision=highest) for g in groups], 1
-    )
+    return jnp.concatenate([jnp.tensordot(coefficients[g], basis[g], 1, precision=highest) for g in groups], 1)
 
 
 def grams(basis: Basis, d: Derivatives) -> dict[str, dict[str, Float[Array, "mode mode"]]]:

@@ -8,25 +8,55 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from t2f_jax.fusion import apart
+
 Image = Float[Array, "channel y x batch"]
 Layer = tuple[Float[Array, "ky kx in out"], Float[Array, " out"]]
 HALO = ((0, 0), (1, 1), (1, 1), (0, 0))
 
 
+def _shifts(image: Array) -> list[Array]:
+    ny, nx = image.shape[-3:-1]
+    return [image[..., j : j + ny - 1, i : i + nx - 1, :] for j in (0, 1) for i in (0, 1)]
+
+
+def _rows(values: Array) -> Array:
+    return apart(values).reshape(len(values), -1)
+
+
+@jax.custom_vjp
 def _blocks(weights: Float[Array, "out 2 2 in"], image: Image) -> Image:
-    """A 2 x 2 convolution without padding."""
-    _, ny, nx, batch = image.shape
-    taps = jnp.concatenate([image[:, j : j + ny - 1, i : i + nx - 1] for j in (0, 1) for i in (0, 1)])
-    product = weights.reshape(len(weights), -1) @ taps.reshape(len(taps), -1)
-    return product.reshape(-1, ny - 1, nx - 1, batch)
+    """A 2 x 2 convolution without padding. Whichever side has fewer channels is the one that is shifted."""
+    (inputs, ny, nx, batch), outputs = image.shape, len(weights)
+    if inputs <= outputs:
+        return apart(
+            (_rows(weights) @ _rows(jnp.concatenate(apart(_shifts(image))))).reshape(-1, ny - 1, nx - 1, batch)
+        )
+    products = weights.transpose(1, 2, 0, 3).reshape(-1, inputs) @ _rows(image)
+    first, *others = (shift[k] for k, shift in enumerate(_shifts(apart(products.reshape(4, -1, ny, nx, batch)))))
+    return sum(others, first)
+
+
+def _blocks_backward(saved: tuple[Array, Image], cotangent: Image) -> tuple[Array, Image]:
+    """Left to JAX, each shift would come back as a padding, which XLA does not vectorise."""
+    weights, image = saved
+    padded = apart(jnp.pad(apart(cotangent), HALO))
+    if len(image) <= len(weights):
+        for_weights = (_rows(cotangent) @ _rows(jnp.concatenate(apart(_shifts(image)))).T).reshape(weights.shape)
+    else:
+        for_weights = _rows(jnp.concatenate(apart(_shifts(padded)[::-1]))) @ _rows(image).T
+        for_weights = for_weights.reshape(2, 2, len(weights), -1).transpose(2, 0, 1, 3)
+    return for_weights, _blocks(weights[:, ::-1, ::-1].transpose(3, 1, 2, 0), padded)
+
+
+_blocks.defvjp(lambda weights, image: (_blocks(weights, image), (weights, image)), _blocks_backward)
 
 
 def _shuffle(blocks: Image) -> Image:
     """(4 channel, y, x) -> (channel, 2 y, 2 x)."""
     _, ny, nx, batch = blocks.shape
-    return (
-        blocks.reshape(2, 2, -1, ny, nx, batch).transpose(2, 3, 0, 4, 1, 5).reshape(-1, 2 * ny, 2 * nx, batch)
-    )
+    interleaved = apart(apart(blocks).reshape(2, 2, -1, ny, nx, batch).transpose(2, 3, 0, 4, 1, 5))
+    return apart(interleaved.reshape(-1, 2 * ny, 2 * nx, batch))
 
 
 def _transposed(image: Image, layer: Layer) -> Image:
@@ -34,7 +64,7 @@ def _transposed(image: Image, layer: Layer) -> Image:
     kernel, bias = layer
     inputs, outputs = kernel.shape[2:]
     weights = kernel.reshape(2, 2, 2, 2, inputs, outputs)[:, ::-1, :, ::-1].transpose(1, 3, 5, 0, 2, 4)
-    blocks = _blocks(weights.reshape(-1, 2, 2, inputs), jnp.pad(image, HALO))
+    blocks = _blocks(weights.reshape(-1, 2, 2, inputs), apart(jnp.pad(apart(image), HALO)))
     return jax.nn.relu(blocks + jnp.tile(bias, 4)[:, None, None, None])
 
 
@@ -42,33 +72,22 @@ def _last(blocks: Image, layer: Layer) -> Image:
     """A 3 x 3 convolution of an unshuffled image. Pixels 2k and 2k + 1 need only blocks k and k + 1."""
     kernel, bias = layer
     inputs, outputs = kernel.shape[2:]
-    _, ny, nx, batch = blocks.shape
+    _, ny, nx, _ = blocks.shape
     # The outermost pixels lie outside the image, where the convolution expects zeros.
-    inside = (
-        jnp.pad(jnp.ones((2 * ny - 2, 2 * nx - 2), blocks.dtype), 1)
-        .reshape(ny, 2, nx, 2)
-        .transpose(1, 3, 0, 2)
-    )
+    inside = jnp.pad(jnp.ones((2 * ny - 2, 2 * nx - 2), blocks.dtype), 1).reshape(ny, 2, nx, 2).transpose(1, 3, 0, 2)
     blocks = blocks * jnp.repeat(inside.reshape(4, ny, nx), inputs, 0)[..., None]
-    shifted = jnp.stack(
-        [jnp.pad(kernel, ((a, 1 - a), (b, 1 - b), (0, 0), (0, 0))) for a in (0, 1) for b in (0, 1)]
-    )
-    weights = shifted.reshape(4, 2, 2, 2, 2, inputs, outputs).transpose(1, 3, 0, 6, 2, 4, 5)
-    # Few channels come out, so it is cheaper to shift the products than the inputs.
-    taps = weights.reshape(16 * outputs, -1) @ blocks.reshape(len(blocks), -1)
-    taps = taps.reshape(2, 2, -1, ny, nx, batch)
-    summed = sum(taps[j, i, :, j : j + ny - 1, i : i + nx - 1] for j in (0, 1) for i in (0, 1))
+    shifted = jnp.stack([jnp.pad(kernel, ((a, 1 - a), (b, 1 - b), (0, 0), (0, 0))) for a in (0, 1) for b in (0, 1)])
+    weights = shifted.reshape(4, 2, 2, 2, 2, inputs, outputs).transpose(0, 6, 1, 3, 2, 4, 5)
+    summed = _blocks(weights.reshape(4 * outputs, 2, 2, -1), blocks)
     return _shuffle(summed + jnp.tile(bias, 4)[:, None, None, None])
 
 
-def decode_by_products(
-    image: Float[Array, "batch c y x"], layers: list[Layer]
-) -> Float[Array, "batch c y x"]:
+def decode_by_products(image: Float[Array, "batch c y x"], layers: list[Layer]) -> Float[Array, "batch c y x"]:
     """Transposed convolutions, each with a ReLU, then one ordinary convolution."""
-    image = jnp.moveaxis(image, 0, -1)
+    image = jnp.moveaxis(apart(image), 0, -1)
     for layer in layers[:-2]:
         image = _shuffle(_transposed(image, layer))[:, 1:-1, 1:-1]
-    return jnp.moveaxis(_last(_transposed(image, layers[-2]), layers[-1]), -1, 0)
+    return apart(jnp.moveaxis(apart(_last(_transposed(image, layers[-2]), layers[-1])), -1, 0))
 
 
 def decode_natively(image: Float[Array, "batch c y x"], layers: list[Layer]) -> Float[Array, "batch c y x"]:

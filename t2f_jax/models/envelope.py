@@ -26,18 +26,25 @@ def _speeds(spec: Spec, position: NDArray) -> NDArray:
     return np.linalg.norm(np.diff(position[:, ::stride], axis=1), axis=2).mean(1) / (stride * spec.dt)
 
 
-def measure(spec: Spec, inputs: Inputs) -> Envelope:
+def measure(spec: Spec, inputs: Inputs, solid: NDArray) -> Envelope:
+    """`solid` marks the cells that never held data."""
     position = np.asarray(inputs.position)
     visited = np.zeros((BINS, BINS), bool)
     visited[_bins(spec, position[:, -1])] = True
     readings, speeds = np.asarray(inputs.readings).reshape(-1, len(spec.channels)), _speeds(spec, position)
     ranges = {name: readings[:, c] for c, name in enumerate(spec.channels)} | {"speed": speeds}
     return {
+        "solid_runs": np.flatnonzero(np.diff(solid.ravel(), prepend=False)).tolist(),
         "visited": ["".join(".#"[int(cell)] for cell in row) for row in ndimage.binary_dilation(visited)],
-        "ranges": {
-            name: [float(np.nanmin(values)), float(np.nanmax(values))] for name, values in ranges.items()
-        },
+        "ranges": {name: [float(np.nanmin(values)), float(np.nanmax(values))] for name, values in ranges.items()},
     }
+
+
+def solid_cells(spec: Spec, envelope: Envelope) -> NDArray:
+    """The mask is stored as the flat indices at which it changes."""
+    changes = np.zeros(spec.grid.ny * spec.grid.nx, bool)
+    changes[np.array(envelope["solid_runs"], int)] = True
+    return np.logical_xor.accumulate(changes).reshape(spec.grid.ny, spec.grid.nx)
 
 
 def departures(spec: Spec, envelope: Envelope, inputs: Inputs) -> Sequence[tuple[str, NDArray]]:
@@ -49,9 +56,7 @@ def departures(spec: Spec, envelope: Envelope, inputs: Inputs) -> Sequence[tuple
         ("it leaves the domain of the flow", outside),
         ("it ends where no training track went", ~outside & ~visited[_bins(spec, position[:, -1])]),
     ]
-    series = {name: readings[..., c] for c, name in enumerate(spec.channels)} | {
-        "speed": _speeds(spec, position)
-    }
+    series = {name: readings[..., c] for c, name in enumerate(spec.channels)} | {"speed": _speeds(spec, position)}
     for name, values in series.items():
         low, high = envelope["ranges"][name]
         beyond = (values < low - MARGIN * (high - low)) | (values > high + MARGIN * (high - low))

@@ -1,4 +1,4 @@
-"""t2f_plus: a residual MLP from one sensor's readings and positions to the window's modes and its spread."""
+"""t2f_plus: a gated residual MLP from one sensor's readings and positions to the window's modes and its spread."""
 
 import flax.linen as nn
 import jax
@@ -15,9 +15,7 @@ SPREAD_NODES = 8  # log standard deviations on this many nodes a side, interpola
 def fill_gaps(values: Float[Array, "batch step channel"]) -> Float[Array, "batch step channel"]:
     """Linear across dropped readings, constant beyond the first and last, and 0 if there are none."""
     steps = values.shape[1]
-    index = jnp.broadcast_to(
-        jnp.arange(steps, dtype=values.dtype)[:, None, None], values.swapaxes(0, 1).shape
-    )
+    index = jnp.broadcast_to(jnp.arange(steps, dtype=values.dtype)[:, None, None], values.swapaxes(0, 1).shape)
 
     def nearest(reverse: bool) -> tuple[Array, Array]:
         def keep(last: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[tuple[Array, Array], ...]:
@@ -32,21 +30,34 @@ def fill_gaps(values: Float[Array, "batch step channel"]) -> Float[Array, "batch
 
 
 def features(spec: Spec, inputs: Inputs) -> Float[Array, "batch feature"]:
-    """The readings; the track relative to the window; where the window is; and how noisy and complete all are."""
-    readings = spec.scaled(inputs.readings[:, :, 0, 0], axis=2)
-    series, parts = fill_gaps(readings), [jnp.isnan(readings).mean(1)]
+    """Readings and their changes; the track relative to the window; where that is; how noisy and full all are."""
+
+    def pairs(series: Array) -> Array:
+        """Neighbouring steps are nearly equal; averaging them halves the first layer."""
+        return 0.5 * (series[:, spec.steps % 2 :: 2] + series[:, spec.steps % 2 + 1 :: 2])
+
+    def roughness(series: Array) -> Array:
+        return jnp.log(jnp.mean(jnp.abs(jnp.diff(series, 2, axis=1)), 1) + 1e-2)
+
+    scaled = spec.scaled(inputs.readings[:, :, 0, 0], axis=2)
+    filled = fill_gaps(scaled)
+    readings = pairs(filled)
+    # Gradients and temperature are intermittent: asinh keeps the faint ones visible beside a plume.
+    changes, temperature = jnp.arcsinh(20 * jnp.diff(readings, axis=1)), jnp.arcsinh(4 * readings[..., 2:])
+    parts = [
+        readings[..., :2],
+        temperature,
+        changes,
+        filled[:, -1],
+        roughness(filled),
+        jnp.isnan(scaled).mean(1),
+    ]
     if spec.network["positions"]:
         relative = (inputs.position - inputs.centre[:, None]) / (spec.window * spec.grid.cell)[None, None]
-        series = jnp.concatenate([series, 2 * relative], 2)
         place = (2 * inputs.centre - spec.grid.size[None]) / spec.grid.size.min()
-        phases = (place[:, :, None] * (np.pi / 2 * 2.0 ** np.arange(OCTAVES))[None, None]).reshape(
-            len(place), -1
-        )
-        parts += [place, jnp.sin(phases), jnp.cos(phases)]
-    roughness = jnp.mean(jnp.abs(jnp.diff(series, 2, axis=1)), 1)
-    return jnp.concatenate(
-        [series.reshape(len(series), -1), *parts, 0.5 * jnp.log(roughness + 1e-2) + 1.5], 1
-    )
+        phases = place[:, :, None] * (np.pi / 2 * 2.0 ** np.arange(OCTAVES))[None, None]
+        parts += [pairs(relative), roughness(2 * relative), place, jnp.sin(phases), jnp.cos(phases)]
+    return jnp.concatenate([part.reshape(len(scaled), -1) for part in parts], 1)
 
 
 def spread_weights(points: int) -> Float[np.ndarray, "points node"]:
@@ -56,7 +67,7 @@ def spread_weights(points: int) -> Float[np.ndarray, "points node"]:
 
 
 class Modal(nn.Module):
-    """Whitened features in; scaled coefficients and the log spread at the nodes out."""
+    """Standardised features in; scaled coefficients and the log spread at the nodes out."""
 
     channels: int
     width: int
@@ -81,7 +92,8 @@ class Modal(nn.Module):
 
         x = dense(self.width, x)
         for _ in range(self.depth):
-            x += dense(self.width, nn.silu(dense(self.width, nn.RMSNorm(use_scale=False)(x), 2.0)), 0.25)
+            normed = nn.RMSNorm(use_scale=False)(x)
+            x += dense(self.width, nn.silu(dense(self.width, normed)) * dense(self.width, normed), 0.25)
         coefficients = {group: dense(count, x, 1e-3, group) for group, count in self.modes.items()}
         spread = dense(self.channels * SPREAD_NODES**2, nn.RMSNorm(use_scale=False)(x), 1e-3, "spread")
         return coefficients, spread.reshape(len(x), self.channels, SPREAD_NODES, SPREAD_NODES) - 1

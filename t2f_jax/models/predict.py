@@ -33,8 +33,8 @@ def modal_network(spec: Spec) -> plus.Modal:
 def modal_outputs(spec: Spec, variables: Variables, inputs: Inputs) -> tuple[dict[str, Array], Array]:
     """Coefficients of the basis, and the log of the spread at the nodes, in each channel's deviations."""
     constants = variables["constants"]
-    whitened = (plus.features(spec, inputs) - constants["feature_mean"][None]) @ constants["whitening"]
-    scaled, spread = modal_network(spec).apply({"params": variables["params"]}, whitened)
+    features = (plus.features(spec, inputs) - constants["feature_mean"][None]) / constants["feature_std"][None]
+    scaled, spread = modal_network(spec).apply({"params": variables["params"]}, features)
     coefficients = jax.tree.map(
         lambda c, mean, scale: mean[None] + scale[None] * c,
         scaled,

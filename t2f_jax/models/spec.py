@@ -10,8 +10,6 @@ from t2f_jax.flows.grid import Grid
 from t2f_jax.flows.reference import Reference
 from t2f_jax.samples.segments import Samples
 
-LABELS = {"t2f": "T2F", "t2f_pinn": "T2F+PINN"}
-
 
 class Inputs(NamedTuple):
     """In the record's units. Positions, and the centre of the window, are measured from the domain's corner."""
@@ -49,10 +47,12 @@ class Spec:
         }
         return cls(**{**frozen(stored), **parts})
 
+    def centre(self, corner: np.ndarray) -> np.ndarray:
+        return ((corner + self.window / 2) * self.grid.cell).astype(np.float32)
+
     def inputs(self, samples: Samples) -> Inputs:
         readings = samples.points[:, :, None, None] if self.patch == 1 else samples.patches
-        centre = ((samples.corner + self.window / 2) * self.grid.cell).astype(np.float32)
-        return Inputs(readings, samples.position, centre)  # type: ignore[arg-type]
+        return Inputs(readings, samples.position, self.centre(samples.corner))  # type: ignore[arg-type]
 
     def example(self) -> Inputs:
         shapes = (1, self.steps, self.patch, self.patch, len(self.channels)), (1, self.steps, 2), (1, 2)

@@ -19,22 +19,22 @@ class Encoder(nn.Module):
     dtype: str = "float32"
 
     @nn.compact
-    def __call__(
-        self, tokens: Float[Array, "batch step token"], training: bool
-    ) -> Float[Array, "batch step d"]:
+    def __call__(self, tokens: Float[Array, "batch step token"], training: bool) -> Float[Array, "batch step d"]:
         x = nn.Dense(self.embedding, dtype=self.dtype)(tokens)
         x += self.param("positions", nn.initializers.normal(0.02), (1, *x.shape[1:])).astype(self.dtype)
         for _ in range(self.blocks):
-            attention = nn.MultiHeadDotProductAttention(
-                self.heads, dropout_rate=self.dropout, dtype=self.dtype
-            )
+            attention = nn.MultiHeadDotProductAttention(self.heads, dropout_rate=self.dropout, dtype=self.dtype)
             attended = attention(x, deterministic=not training).reshape(-1, self.embedding)
             hidden = nn.relu(nn.Dense(self.feed_forward, dtype=self.dtype)(attended))
             # As the paper writes it, one skip spans both attention and the feed-forward net.
-            x = nn.LayerNorm(dtype=self.dtype)(
-                x + nn.Dense(self.embedding, dtype=self.dtype)(hidden).reshape(x.shape)
-            )
+            x = nn.LayerNorm(dtype=self.dtype)(x + nn.Dense(self.embedding, dtype=self.dtype)(hidden).reshape(x.shape))
         return x
+
+
+def _smooth_kernel(key: Array, shape: tuple[int, int, int, int]) -> Array:
+    """A random mix of channels, interpolated bilinearly. Independent random taps would start as a chequerboard."""
+    taps = jnp.array([0.25, 0.75, 0.75, 0.25])
+    return jnp.outer(taps, taps)[:, :, None, None] * nn.initializers.he_normal()(key, (1, 1, *shape[2:]))
 
 
 class Decoder(nn.Module):
@@ -46,16 +46,16 @@ class Decoder(nn.Module):
     dtype: str = "float32"
 
     def _layer(self, name: str, size: int, inputs: int, outputs: int) -> Layer:
-        kernel = self.param(f"{name}_kernel", nn.initializers.he_normal(), (size, size, inputs, outputs))
+        # A small last layer keeps the first residuals from swamping the data and killing the ReLUs.
+        init = nn.initializers.normal(0.01) if name == "out" else _smooth_kernel
+        kernel = self.param(f"{name}_kernel", init, (size, size, inputs, outputs))
         bias = self.param(f"{name}_bias", nn.initializers.zeros, (outputs,))
         return kernel.astype(self.dtype), bias.astype(self.dtype)
 
     @nn.compact
     def __call__(self, features: Float[Array, "batch feature"]) -> Float[Array, "batch channel y x"]:
         side = math.ceil(self.window / 2 ** (len(self.widths) - 1))
-        image = nn.Dense(self.widths[0] * side**2, dtype=self.dtype)(features).reshape(
-            -1, self.widths[0], side, side
-        )
+        image = nn.Dense(self.widths[0] * side**2, dtype=self.dtype)(features).reshape(-1, self.widths[0], side, side)
         pairs = zip(self.widths, self.widths[1:], strict=False)
         layers = [self._layer(f"up{k}", 4, *pair) for k, pair in enumerate(pairs)]
         layers.append(self._layer("out", 3, self.widths[-1], self.channels))
@@ -80,8 +80,6 @@ class T2F(nn.Module):
         self, patches: Float[Array, "batch step p p channel"], training: bool = False
     ) -> Float[Array, "batch channel y x"]:
         tokens = jnp.nan_to_num(patches).reshape(*patches.shape[:2], -1)
-        encoder = Encoder(
-            self.embedding, self.heads, self.feed_forward, self.blocks, self.dropout, self.dtype
-        )
+        encoder = Encoder(self.embedding, self.heads, self.feed_forward, self.blocks, self.dropout, self.dtype)
         features = encoder(tokens, training).reshape(len(tokens), -1)
         return Decoder(self.window, tuple(self.decoder), patches.shape[-1], self.dtype)(features)

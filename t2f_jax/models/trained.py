@@ -25,9 +25,7 @@ class Trained:
 
     @functools.cached_property
     def _predict(self) -> Callable[[Inputs], Prediction]:
-        return functools.partial(
-            jax.jit(functools.partial(predict, self.spec)), jax.device_put(self.variables)
-        )
+        return functools.partial(jax.jit(functools.partial(predict, self.spec)), jax.device_put(self.variables))
 
     def predict(self, inputs: Inputs) -> tuple[NDArray, NDArray | None]:
         """Windows and their standard deviations, for any number of segments."""

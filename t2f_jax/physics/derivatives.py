@@ -9,47 +9,32 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
+from t2f_jax.fusion import apart
+
 Field = Float[Array, "*batch y x"]
-SMALLEST_WINDOW = 4
+# Weights by order of the derivative.
+CENTRAL = {1: (-0.5, 0.0, 0.5), 2: (1.0, -2.0, 1.0)}
+EDGE = {1: (-1.5, 2.0, -0.5), 2: (2.0, -5.0, 4.0, -1.0)}
 
 
-@dataclasses.dataclass(frozen=True)
-class FiniteDifference:
-    """Central inside and one-sided at the edges, all of second order.
+def _differences(f: Field, axis: int, order: int) -> Field:
+    """For points one apart: central inside and one-sided at the edges, all of second order."""
 
-    A derivative whose stencil touches a NaN is NaN, so solid and missing cells mask themselves.
-    """
+    def part(start: int, stop: int) -> Field:
+        return jax.lax.slice_in_dim(f, start, stop, axis=f.ndim + axis)
 
-    dy: float
-    dx: float
-    holes: Array | None = None
+    n, edge = f.shape[axis], EDGE[order]
+    low = sum(w * part(k, k + 1) for k, w in enumerate(edge))
+    high = (-1) ** order * sum(w * part(n - 1 - k, n - k) for k, w in enumerate(edge))
+    inside = sum(w * part(k, n - 2 + k) for k, w in enumerate(CENTRAL[order]))
+    return jnp.concatenate([low, inside, high], axis)
 
-    def avoiding(self, holes: Array | None) -> "FiniteDifference":
-        """For a field that has values, but meaningless ones, in the cells `holes`."""
-        return dataclasses.replace(self, holes=holes)
 
-    def _along(self, f: Field, axis: int, order: int) -> Field:
-        h = self.dx if axis == -1 else self.dy
-
-        def part(start: int, stop: int | None) -> Field:
-            return jax.lax.slice_in_dim(f, start, stop, axis=f.ndim + axis)
-
-        n = f.shape[axis]
-        edge = (-1.5, 2.0, -0.5) if order == 1 else (2.0, -5.0, 4.0, -1.0)
-        low = sum(w * part(k, k + 1) for k, w in enumerate(edge))
-        high = (-1) ** order * sum(w * part(n - 1 - k, n - k) for k, w in enumerate(edge))
-        ahead, behind = part(2, n), part(0, n - 2)
-        inside = 0.5 * (ahead - behind) if order == 1 else ahead - 2 * part(1, n - 1) + behind
-        return jnp.concatenate([low, inside, high], axis) / h**order
-
-    def x(self, f: Field) -> Field:
-        return self._along(f, -1, 1)
-
-    def y(self, f: Field) -> Field:
-        return self._along(f, -2, 1)
-
-    def laplacian(self, f: Field) -> Field:
-        return self._along(f, -1, 2) + self._along(f, -2, 2)
+@functools.cache
+def _difference_matrix(n: int, order: int) -> NDArray:
+    edge, matrix = EDGE[order], sum(w * np.eye(n, k=k - 1) for k, w in enumerate(CENTRAL[order]))
+    first = np.pad(edge, (0, n - len(edge)))
+    return np.vstack([first, np.asarray(matrix)[1:-1], (-1) ** order * first[::-1]])
 
 
 @functools.cache
@@ -71,18 +56,49 @@ def _spectral_matrix(n: int, order: int) -> NDArray:
     return np.fft.irfft(factor[:, None] * np.fft.rfft(periodic, axis=0), len(periodic), axis=0)[:n]
 
 
+def _apply(matrix: NDArray, f: Field, axis: int) -> Field:
+    if axis == -2:
+        return apart(_apply(matrix, apart(f).swapaxes(-1, -2), -1).swapaxes(-1, -2))
+    return apart(jnp.matmul(apart(f), matrix.T, precision=jax.lax.Precision.HIGHEST))
+
+
+@dataclasses.dataclass(frozen=True)
+class FiniteDifference:
+    """A derivative whose stencil touches a NaN is NaN, so solid and missing cells mask themselves."""
+
+    dy: float
+    dx: float
+    holes: Array | None = None
+
+    def avoiding(self, holes: Array | None) -> "FiniteDifference":
+        """For a field without NaN, such as a prediction, whose values in the cells `holes` mean nothing."""
+        return dataclasses.replace(self, holes=holes)
+
+    def _along(self, f: Field, axis: int, order: int) -> Field:
+        if self.holes is None:
+            return _differences(f, axis, order)
+        # The same stencils. A product would spread a NaN, but its gradient is several times cheaper.
+        return _apply(_difference_matrix(f.shape[axis], order), f, axis)
+
+    def x(self, f: Field) -> Field:
+        return self._along(f, -1, 1) / self.dx
+
+    def y(self, f: Field) -> Field:
+        return self._along(f, -2, 1) / self.dy
+
+    def laplacian(self, f: Field) -> Field:
+        return self._along(f, -1, 2) / self.dx**2 + self._along(f, -2, 2) / self.dy**2
+
+
 @dataclasses.dataclass(frozen=True)
 class Spectral(FiniteDifference):
     """Fourier continuation. A row or column that holds a NaN or a hole falls back to finite differences."""
 
     def _along(self, f: Field, axis: int, order: int) -> Field:
-        h = self.dx if axis == -1 else self.dy
-        matrix = _spectral_matrix(f.shape[axis], order) / h**order
-        holes = jnp.isnan(f) if self.holes is None else jnp.isnan(f) | self.holes
+        holes = jnp.isnan(f) if self.holes is None else self.holes
         filled = jnp.where(holes, 0, f)
         filled -= filled.mean(axis, keepdims=True)  # a large offset would cost float32 digits
-        equation = "ij,...yj->...yi" if axis == -1 else "ij,...jx->...ix"
-        smooth = jnp.einsum(equation, matrix, filled, precision=jax.lax.Precision.HIGHEST)
+        smooth = _apply(_spectral_matrix(f.shape[axis], order), filled, axis)
         return jnp.where(holes.any(axis, keepdims=True), super()._along(f, axis, order), smooth)
 
 

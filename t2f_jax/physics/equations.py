@@ -75,6 +75,5 @@ def rms(f: Field) -> float:
 def imbalance(terms: Terms) -> dict[str, float]:
     """By equation, the rms of the residual over the rms of its largest term."""
     return {
-        name: rms(residual) / (max(map(rms, terms[name].values())) or 1.0)
-        for name, residual in total(terms).items()
+        name: rms(residual) / (max(map(rms, terms[name].values())) or 1.0) for name, residual in total(terms).items()
     }

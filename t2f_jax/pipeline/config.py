@@ -35,7 +35,7 @@ CHOICES: dict[str, Sequence[Any]] = {
 ANY_SIGN = re.compile(r"swimmer\.(start|target)_[xy]|flow\.perturbation|physics\.buoyancy|data\..*")
 MAY_BE_ZERO = re.compile(
     r"(train\.)?seed|flow\.(spinup|settle)|split\.(gap|validation)|swimmer\.spread|samples\.window|network\.dropout"
-    r"|physics\..*|study\.steps|plus\.(steps|samples|surveys|weight_decay|faulty|.*_noise|dropped)"
+    r"|physics\..*|study\.(steps|frames)|plus\.(samples|surveys|weight_decay|faulty|.*_noise|dropped)"
 )
 DERIVED_IF_IMPORTED = ("swimmer.speed", "swimmer.dt", "swimmer.max_time")
 BELOW_ONE = (
@@ -63,9 +63,7 @@ def load(name: str) -> ConfigDict:
     if source in PACKAGED:
         get_config = importlib.import_module(f"t2f_jax.configs.{source}").get_config
     elif not (source.endswith(".py") and Path(source).is_file()):
-        raise UserError(
-            f"--config={source} is not a Python file or a packaged config ({', '.join(PACKAGED)})."
-        )
+        raise UserError(f"--config={source} is not a Python file or a packaged config ({', '.join(PACKAGED)}).")
     elif (get_config := runpy.run_path(source).get("get_config")) is None:
         raise UserError(f"{source} defines no get_config(). Start from a copy of configs/rb.py.")
     config = get_config(preset) if preset else get_config()
@@ -79,9 +77,7 @@ def _packaged_like(config: ConfigDict) -> ConfigDict:
     kind = config.get("flow", {}).get("kind")
     if kind not in ("rb", "cylinder", "imported"):
         raise UserError(f"flow.kind is {kind!r}. Start from configs/rb.py, cylinder.py or own_data.py.")
-    return importlib.import_module(
-        f"t2f_jax.configs.{'own_data' if kind == 'imported' else kind}"
-    ).get_config()
+    return importlib.import_module(f"t2f_jax.configs.{'own_data' if kind == 'imported' else kind}").get_config()
 
 
 def _unknown(field: str, known: dict[str, Any]) -> UserError:
@@ -132,12 +128,8 @@ def overridden(config: ConfigDict, arguments: Sequence[str]) -> ConfigDict:
     except flags.Error as error:
         raise UserError(f"Cannot use the {error}") from None
     if stray:
-        raise UserError(
-            f"{stray[0]} is not a flag. If it came from a pattern, quote it: --input='folder/*.dat'."
-        )
-    return changed(
-        config, {name.removeprefix(PREFIX): values[name].value for name in values if values[name].present}
-    )
+        raise UserError(f"{stray[0]} is not a flag. If it came from a pattern, quote it: --input='folder/*.dat'.")
+    return changed(config, {name.removeprefix(PREFIX): values[name].value for name in values if values[name].present})
 
 
 def changed(config: ConfigDict, changes: dict[str, Any]) -> ConfigDict:
@@ -181,9 +173,7 @@ def _conflicts(c: ConfigDict) -> Iterator[tuple[bool, str]]:
     if c.flow.kind == "imported":
         yield (
             "t2f_pinn" in c.models and not c.physics.viscosity,
-            (
-                "t2f_pinn needs the equations' parameters. Set --config.physics.viscosity, or leave it out of models."
-            ),
+            ("t2f_pinn needs the equations' parameters. Set --config.physics.viscosity, or leave it out of models."),
         )
         return
     yield not c.models, f"models must name at least one of {', '.join(MODELS)}."

@@ -38,9 +38,7 @@ def _for_imported(config: ConfigDict, record: Record) -> dict[str, float]:
             "a side, and no fewer than samples.window."
         )
     if "T" not in record.fields and (config.physics.diffusivity or config.physics.buoyancy):
-        raise UserError(
-            "physics.diffusivity and physics.buoyancy need a temperature, and the record has none."
-        )
+        raise UserError("physics.diffusivity and physics.buoyancy need a temperature, and the record has none.")
     window = config.samples.window or int(np.clip(8 * round(min(grid.nx, grid.ny) / 16), 8, 64))
     # The first fifth of a record is never validation or test data.
     early = record.frames // 5 + 1
@@ -52,9 +50,7 @@ def _for_imported(config: ConfigDict, record: Record) -> dict[str, float]:
     speed = swimmer.speed or 1.5 * np.sqrt(2 * np.mean(known**2))
     segment = max(min(width / speed, twentieth), 2 * record.frame_dt)
     dt = commensurate(swimmer.dt or segment / config.samples.steps, record.frame_dt)
-    speed = swimmer.speed or float(
-        width / (config.samples.steps * dt) if width / speed > twentieth else speed
-    )
+    speed = swimmer.speed or float(width / (config.samples.steps * dt) if width / speed > twentieth else speed)
     return {
         "samples.window": window,
         "swimmer.dt": dt,

@@ -15,7 +15,7 @@ from t2f_jax.models import baselines
 from t2f_jax.models.trained import Trained
 from t2f_jax.pipeline.run import Run
 from t2f_jax.samples import noise, segments
-from t2f_jax.samples.segments import Samples, Segments, join
+from t2f_jax.samples.segments import Samples, Segments
 from t2f_jax.samples.splits import TEST_SETS
 
 Method = Callable[[Samples], NDArray]
@@ -42,9 +42,7 @@ def _uncertainty(model: Trained, samples: Samples, measure: Callable[..., list])
 def _other_tracks(run: Run) -> dict[str, Samples]:
     """Later-time samples from vehicles unlike the swimmer, and from swimmers with faulty sensors."""
     counts, record = run.config.samples, run.record
-    orders = [
-        run.order(kind, 4 * counts.test_tracks, "later_time", run.key("surveys", kind)) for kind in SURVEYS
-    ]
+    orders = [run.order(kind, 4 * counts.test_tracks, "later_time", run.key("surveys", kind)) for kind in SURVEYS]
     found = {}
     for order, tracks in zip(orders, run.fly(orders), strict=True):
         cuts = run.cut(tracks, counts.test_tracks * counts.per_track, "later_time", order.key)
@@ -66,9 +64,7 @@ def example_track(run: Run) -> Segments:
         which = int(np.argmax(tracks.lengths))
     stride = max(1, round(1 / frames_per_step))
     end = (tracks.lengths[which] - 1) // stride * stride
-    return Segments(
-        tracks.launch[[which]] + round(end * frames_per_step), tracks.position[[which], : end + 1]
-    )
+    return Segments(tracks.launch[[which]] + round(end * frames_per_step), tracks.position[[which], : end + 1])
 
 
 def _write_example(run: Run) -> None:
@@ -78,11 +74,7 @@ def _write_example(run: Run) -> None:
     readings = segments.along(record, run.world.interpolator(record), run.sampler.dt, cut)
     time = record.time[cut.frame[0]] + run.sampler.dt * np.arange(1 - steps, 1)
     x, y = (cut.position[0] + record.grid.corner).T
-    place = (
-        dict(zip(("lon", "lat"), reference.to_degrees(x, y), strict=True))
-        if reference.origin
-        else {"x": x, "y": y}
-    )
+    place = dict(zip(("lon", "lat"), reference.to_degrees(x, y), strict=True)) if reference.origin else {"x": x, "y": y}
     clock = np.datetime_as_string(reference.to_dates(time), timezone="UTC") if reference.epoch else time
     table = pd.DataFrame({"time": clock, **place, **dict(zip(record.channels, readings.T, strict=True))})
     with storage.replacing(run.path("evaluation")) as scratch:
@@ -98,22 +90,16 @@ def evaluate(run: Run) -> dict[str, Any]:
     metrics: dict[str, Any] = {
         "errors": {name: score(run, methods, samples) for name, samples in tests.items()},
         "coverage": {name: {} for name in tests},
-        "divergence": {
-            name: divergence(window, some.window, run.record.grid) for name, window in windows.items()
-        },
+        "divergence": {name: divergence(window, some.window, run.record.grid) for name, window in windows.items()},
         "samples": {name: len(samples.frame) for name, samples in tests.items()},
     }
     if plus := models.get("t2f_plus"):
         others, pair = _other_tracks(run), {name: methods[name] for name in ("t2f_plus", "mean_field")}
         metrics |= {
-            "coverage": {
-                name: {"t2f_plus": _uncertainty(plus, s, calibration.coverage)} for name, s in tests.items()
-            },
+            "coverage": {name: {"t2f_plus": _uncertainty(plus, s, calibration.coverage)} for name, s in tests.items()},
             "reliability": _uncertainty(plus, tests["later_time"], calibration.reliability),
             "other_tracks": {name: score(run, pair, samples) for name, samples in others.items()},
-            "other_coverage": {
-                name: _uncertainty(plus, s, calibration.coverage) for name, s in others.items()
-            },
+            "other_coverage": {name: _uncertainty(plus, s, calibration.coverage) for name, s in others.items()},
         }
     _write_example(run)
     return {"metrics": metrics}

@@ -30,9 +30,7 @@ def _version(library: str) -> str:
 def write_config(run: Run, config: ConfigDict) -> None:
     versions = {"python": platform.python_version(), **{name: _version(name) for name in LIBRARIES}}
     if jax.process_index() == 0:
-        storage.write_json(
-            run.folder.path / "config.json", {"config": config.to_dict(), "versions": versions}
-        )
+        storage.write_json(run.folder.path / "config.json", {"config": config.to_dict(), "versions": versions})
 
 
 def metrics(run: Run) -> dict[str, Any]:
@@ -47,11 +45,7 @@ def metrics(run: Run) -> dict[str, Any]:
         "report": ["report"],
     }
     return {
-        **{
-            label: found[name]["metrics"]
-            for label, name in (("flow", "flow"), ("agent", "tracks"))
-            if name in found
-        },
+        **{label: found[name]["metrics"] for label, name in (("flow", "flow"), ("agent", "tracks")) if name in found},
         **found.get("evaluation", {}).get("metrics", {}),
         "seconds": {
             group: round(sum(found[name]["seconds"] for name in names), 2)
@@ -116,9 +110,7 @@ def execute(run: Run, until: str) -> None:
         or "swimmer.dt" in derive.derived(run.given, record)
     ):
         values = derive.derived(run.given, record).items()
-        console.say(
-            "Derived from the record: " + " ".join(f"--config.{field}={value:.6g}" for field, value in values)
-        )
+        console.say("Derived from the record: " + " ".join(f"--config.{field}={value:.6g}" for field, value in values))
     run.blocks()
     write_config(run, run.config)
     perform(run, "agent", navigate.train_agent)

@@ -61,9 +61,7 @@ class Folder:
         try:
             lock.acquire()
         except filelock.Timeout:
-            raise UserError(
-                f"Another run is using {self.path}. Wait for it, or choose another --workdir."
-            ) from None
+            raise UserError(f"Another run is using {self.path}. Wait for it, or choose another --workdir.") from None
         try:
             self._check_formats()
             yield
@@ -92,11 +90,7 @@ class Folder:
     def results(self, stage: Stage) -> dict[str, Any] | None:
         """What the stage reported, if it is done."""
         record = self._record(stage)
-        if (
-            record
-            and record["key"] == stage.key
-            and all((self.path / name).exists() for name in stage.outputs)
-        ):
+        if record and record["key"] == stage.key and all((self.path / name).exists() for name in stage.outputs):
             return record.get("results")
         return None
 
@@ -121,18 +115,14 @@ class Folder:
                     _remove(self.path / name)
             elif any((self.path / name).exists() for name in names):
                 unused = (
-                    f"unknown{k}"
-                    for k in itertools.count()
-                    if not (shelves / f"{stage.name}-unknown{k}").exists()
+                    f"unknown{k}" for k in itertools.count() if not (shelves / f"{stage.name}-unknown{k}").exists()
                 )
                 shelf = shelves / f"{stage.name}-{found or next(unused)}"
                 console.say(f"The earlier {stage.name} has other settings and moves to {shelf}.")
                 shelf.mkdir(parents=True, exist_ok=True)
                 for name in (*SUMMARIES, stage.record):
                     if (self.path / name).exists():
-                        shutil.copy(
-                            self.path / name, shelf / ("stage.json" if name == stage.record else name)
-                        )
+                        shutil.copy(self.path / name, shelf / ("stage.json" if name == stage.record else name))
                 _move(names, self.path, shelf)
             (self.path / stage.record).unlink(missing_ok=True)
 

@@ -1,8 +1,7 @@
 """From a config and a mode to a finished work folder."""
 
 import contextlib
-import logging
-import os
+import functools
 from pathlib import Path
 
 import jax
@@ -14,24 +13,6 @@ from t2f_jax.pipeline import execute, importing, stages
 from t2f_jax.pipeline.folder import Folder
 from t2f_jax.pipeline.run import Run
 from t2f_jax.samples.splits import Split, commensurate
-
-
-def prepare_jax(distributed: bool = False) -> None:
-    """Keeps compiled programs between runs, unless the user has said where JAX is to keep them."""
-    logging.getLogger("absl").setLevel(logging.ERROR)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "t2f-jax"
-        with contextlib.suppress(OSError):
-            cache.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(cache))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    if distributed:
-        # JAX finds the coordinator by itself on Slurm, Open MPI and TPU pods.
-        count, index = os.environ.get("T2F_NUM_PROCESSES"), os.environ.get("T2F_PROCESS_ID")
-        jax.distributed.initialize(
-            os.environ.get("T2F_COORDINATOR"), count and int(count), index and int(index)
-        )  # type: ignore[arg-type]
-        console.quiet = jax.process_index() > 0
 
 
 def _check_length(config: ConfigDict) -> None:
@@ -49,9 +30,7 @@ def launch(
     config: ConfigDict, workdir: Path, mode: str, source: str = "", study: str = "", overwrite: bool = False
 ) -> None:
     folder, lead = Folder(workdir), jax.process_index() == 0
-    until = {"import": "simulate"}.get(
-        mode, mode if mode in ("simulate", "navigate", "train") else "evaluate"
-    )
+    until = {"import": "simulate"}.get(mode, mode if mode in ("simulate", "navigate", "train") else "evaluate")
     if until != "simulate":
         execute.check_devices(config)
         if config.flow.kind != "imported":
@@ -74,7 +53,7 @@ def launch(
         if until == "evaluate" and lead:
             execute.print_errors(execute.metrics(run), config.models)
             if mode == "study":
-                execute.perform(run, f"study_{study}", studies.STUDIES[study], again=True)
+                execute.perform(run, f"study_{study}", functools.partial(studies.study, name=study), again=True)
             if mode != "evaluate":
                 from t2f_jax.pipeline import reporting  # Matplotlib is slow to import
 

@@ -48,12 +48,8 @@ def train_agent(run: Run) -> dict[str, Any]:
             count = min(ROUND, iterations - done)
             state, totals = sac.train(run.agent_settings, task, state, run.key("agent", done), count)
             done += count
-            notes["rounds"].append(
-                {"iteration": done, **{name: float(total) for name, total in totals.items()}}
-            )
-            bar.set_postfix_str(
-                f"{totals['arrivals'] / max(totals['episodes'], 1):.0%} arrive", refresh=False
-            )
+            notes["rounds"].append({"iteration": done, **{name: float(total) for name, total in totals.items()}})
+            bar.set_postfix_str(f"{totals['arrivals'] / max(totals['episodes'], 1):.0%} arrive", refresh=False)
             bar.update(count)
             if signals or done == iterations or done % (ROUND * CHECKPOINT_ROUNDS) == 0:
                 flat = {str(k): leaf for k, leaf in enumerate(jax.tree.leaves(state))}

@@ -38,9 +38,7 @@ class Run:
 
     def _home(self, stage: str) -> Folder:
         folders = (self.folder, *(parent._home(stage) for parent in self.parents))
-        return next(
-            (folder for folder in folders if folder.results(self.stages[stage]) is not None), self.folder
-        )
+        return next((folder for folder in folders if folder.results(self.stages[stage]) is not None), self.folder)
 
     def results(self, stage: str) -> dict[str, Any] | None:
         return self._home(stage).results(self.stages[stage])
@@ -92,9 +90,7 @@ class Run:
 
     @property
     def agent_settings(self) -> sac.Settings:
-        return sac.Settings(
-            **{name: value for name, value in self.given.agent.items() if name != "iterations"}
-        )
+        return sac.Settings(**{name: value for name, value in self.given.agent.items() if name != "iterations"})
 
     @functools.cached_property
     def actor(self) -> sac.Params:
@@ -122,9 +118,7 @@ class Run:
         c = self.config
         return Sampler(c.samples.steps, c.swimmer.dt, c.samples.patch, c.samples.window)
 
-    def cut(
-        self, tracks: Tracks, count: int, block: str, key: Array, record: Record | None = None
-    ) -> Segments:
+    def cut(self, tracks: Tracks, count: int, block: str, key: Array, record: Record | None = None) -> Segments:
         record, sampler = record or self.record, self.sampler
         last = self.blocks(record)[block].stop - 1
         return segments.cut(tracks, count, sampler.steps, sampler.dt / record.frame_dt, last, key)
@@ -143,9 +137,7 @@ class Run:
 
     def segments(self, name: str) -> Segments:
         tracks = self.tracks[name]
-        return self.cut(
-            tracks, len(tracks.launch) * self.config.samples.per_track, name, self.key("segments", name)
-        )
+        return self.cut(tracks, len(tracks.launch) * self.config.samples.per_track, name, self.key("segments", name))
 
     def samples(self, name: str) -> Samples:
         """One of the four sets. The large training set is not kept."""

@@ -66,9 +66,7 @@ def simulate(run: Run) -> dict[str, Any]:
 
     checkpoints = Checkpoints(run.folder.path / "checkpoints" / "solver")
     resumed = (
-        checkpoints.resume({"state": None})
-        if partial.exists() and partial.stat().st_size > layout.nbytes
-        else None
+        checkpoints.resume({"state": None}) if partial.exists() and partial.stat().st_size > layout.nbytes else None
     )
     if resumed:
         done, trees, probes = resumed

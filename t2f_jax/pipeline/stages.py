@@ -28,9 +28,7 @@ def flow_file(name: str) -> Path:
     """An entry of train.extra_flows: a flow.h5, or a work folder that holds one."""
     path = Path(name) / "flow.h5" if Path(name).is_dir() else Path(name)
     if not path.is_file():
-        raise UserError(
-            f"train.extra_flows: there is no {path}. Make it with --mode=import or --mode=simulate."
-        )
+        raise UserError(f"train.extra_flows: there is no {path}. Make it with --mode=import or --mode=simulate.")
     return path
 
 
@@ -53,7 +51,7 @@ def flow_key(config: ConfigDict, inputs: Sequence[Path] = ()) -> str:
 
 
 def steps(config: ConfigDict, model: str) -> int:
-    return (model == "t2f_plus" and config.plus.steps) or config.train.steps
+    return max(1, round(config.train.steps * (config.plus.step_factor if model == "t2f_plus" else 1)))
 
 
 def _model_key(config: ConfigDict, name: str, tracks: str) -> str:
@@ -65,7 +63,6 @@ def _model_key(config: ConfigDict, name: str, tracks: str) -> str:
     ]
     if name == "t2f_plus":
         unused += ["samples.patch", "train.batch", "train.learning_rate", "train.decay"]
-        unused += ["train.steps"] if config.plus.steps else []
     source = Path(config.train.init_from) / "checkpoints" / name / "model.json"
     parent = digest(source.read_text("utf-8")) if config.train.init_from and source.exists() else None
     if config.train.init_from and name in config.models and parent is None:

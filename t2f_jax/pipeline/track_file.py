@@ -8,7 +8,6 @@ import numpy as np
 
 from t2f_jax import storage
 from t2f_jax.agents.tracks import Tracks
-from t2f_jax.errors import UserError
 from t2f_jax.flows.record import Record
 from t2f_jax.samples.splits import SETS
 

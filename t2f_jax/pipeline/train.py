@@ -32,13 +32,17 @@ STATISTICS = 8000  # training samples behind the scalings
 
 def make_spec(run: Run, name: str) -> Spec:
     c, record, seen = run.config, run.record, run.overview
+    mean, std = seen.mean, seen.std
     if name == "t2f_plus":
         network = {
-            field: c.plus[field]
-            for field in ("width", "depth", "velocity_modes", "temperature_modes", "positions")
+            field: c.plus[field] for field in ("width", "depth", "velocity_modes", "temperature_modes", "positions")
         }
     else:
         network = c.network.to_dict()
+        # These set each channel's weight in the mean squared error, so they come from the windows.
+        windows = run.gather(run.segments("train").take(slice(WATCHED)), "train").window.astype(float)
+        mean, spread = np.nanmean(windows, (0, 2, 3)), np.nanstd(windows, (0, 2, 3))
+        std = np.where(spread > 0, spread, std)
     return Spec(
         name=name,
         grid=record.grid,
@@ -48,8 +52,8 @@ def make_spec(run: Run, name: str) -> Spec:
         dt=c.swimmer.dt,
         patch=1 if name == "t2f_plus" else c.samples.patch,
         window=c.samples.window,
-        mean=tuple(seen.mean.tolist()),
-        std=tuple(seen.std.tolist()),
+        mean=tuple(mean.tolist()),
+        std=tuple(std.tolist()),
         network={**network, "dtype": c.train.precision},
     )
 
@@ -66,14 +70,10 @@ def _source(run: Run, spec: Spec) -> tuple[Spec, Variables | None]:
                 f"{getattr(spec, field)}. Use the same samples.steps, samples.patch, samples.window and fields."
             )
     network = {**source.spec.network, "dtype": spec.network["dtype"]}
-    return dataclasses.replace(
-        spec, mean=source.spec.mean, std=source.spec.std, network=network
-    ), source.variables
+    return dataclasses.replace(spec, mean=source.spec.mean, std=source.spec.std, network=network), source.variables
 
 
-def _validator(
-    spec: Spec, loss: Loss, samples: Samples, batch: Any
-) -> Callable[[Variables], dict[str, float]]:
+def _validator(spec: Spec, loss: Loss, samples: Samples, batch: Any) -> Callable[[Variables], dict[str, float]]:
     window = jax.jit(lambda variables, inputs: predict(spec, variables, inputs).window)
     mean_loss = jax.jit(lambda variables, batch: loss(variables, batch, None)[0])
 
@@ -84,16 +84,16 @@ def _validator(
     return validate
 
 
-def _paper_objective(
-    run: Run, spec: Spec, source: Variables | None, key: Array
-) -> tuple[loop.Objective, Inputs]:
+def _paper_objective(run: Run, spec: Spec, source: Variables | None, key: Array) -> tuple[loop.Objective, Inputs]:
     c, grid, physics, scales = run.config, spec.grid, None, None
     reference = spec.name == "t2f_pinn" and c.physics.rates == "frames"
     samples = training_data.paper_samples(run, reference)
     watched = run.gather(run.segments("validation").take(slice(WATCHED)), "validation", reference=reference)
     if spec.name == "t2f_pinn":
         d = BACK_ENDS[c.physics.derivatives](grid.dy, grid.dx)
-        physics = t2f_loss.Physics(derive.equations(c), d, "p" not in run.record.fields, c.physics.to_dict())
+        # A pressure in Pa cannot enter the equations without a density.
+        curl_form = "p" not in run.record.fields or spec.reference.units.get("p") == "Pa"
+        physics = t2f_loss.Physics(derive.equations(c), d, curl_form, c.physics.to_dict())
         scales = physics.scales(samples)
     loss = t2f_loss.make_loss(spec, physics, scales)
     objective = loop.Objective(
@@ -106,14 +106,10 @@ def _paper_objective(
     return objective, spec.inputs(samples)
 
 
-def _plus_objective(
-    run: Run, spec: Spec, source: Variables | None, key: Array
-) -> tuple[loop.Objective, Inputs]:
+def _plus_objective(run: Run, spec: Spec, source: Variables | None, key: Array) -> tuple[loop.Objective, Inputs]:
     plus, watched = run.config.plus, run.samples("validation").take(slice(WATCHED))
     known = source and source["constants"]["basis"]
-    modes, data = training_data.modal_data(
-        run, spec, modal_network(spec).modes, known or None, named(key, "data")
-    )
+    modes, data = training_data.modal_data(run, spec, modal_network(spec).modes, known or None, named(key, "data"))
     some = generator(key).permutation(len(data.inputs.centre))[:STATISTICS]
     usual = jax.tree.map(lambda values: values[some], data)
     augment = plus_loss.Augmentation(plus.faulty, plus.reading_noise, plus.position_noise, plus.dropped)
@@ -122,9 +118,7 @@ def _plus_objective(
     objective = loop.Objective(
         initial=lambda: source or {"params": initial_params(spec, key), "constants": constants},
         loss=loss,
-        optimizer=optimizers.for_plus(
-            plus.learning_rate, plus.weight_decay, stages.steps(run.config, spec.name)
-        ),
+        optimizer=optimizers.for_plus(plus.learning_rate, plus.weight_decay, stages.steps(run.config, spec.name)),
         data=data,
         validate=_validator(spec, loss, watched, training_data.encoded(spec, modes, watched)),
     )
@@ -143,7 +137,7 @@ def train(run: Run, name: str) -> dict[str, Any]:
     variables, _ = loop.fit(name, objective, settings, Checkpoints(folder, collective=True), key)
 
     if jax.process_index() == 0:
-        model = Trained(spec, variables, envelope.measure(spec, inputs))
+        model = Trained(spec, variables, envelope.measure(spec, inputs, run.world.solid))
         if name == "t2f_plus":
             validation = run.samples("validation")
             window, std = model.predict(spec.inputs(validation))

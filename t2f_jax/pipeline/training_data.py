@@ -33,12 +33,8 @@ def extra_records(run: Run) -> list[Record]:
         run.sampler.dt,
     )
     for record in records:
-        same_grid = np.allclose(
-            dataclasses.astuple(record.grid), dataclasses.astuple(own.grid), rtol=1e-6, atol=0
-        )
-        if not (
-            same_grid and record.fields == own.fields and math.isclose(commensurate(dt, record.frame_dt), dt)
-        ):
+        same_grid = np.allclose(dataclasses.astuple(record.grid), dataclasses.astuple(own.grid), rtol=1e-6, atol=0)
+        if not (same_grid and record.fields == own.fields and math.isclose(commensurate(dt, record.frame_dt), dt)):
             raise UserError(
                 f"train.extra_flows: {record.path} has the fields {record.fields} on {record.grid}, with frames "
                 f"{record.frame_dt:g} apart. It must have {own.fields} on {own.grid}, and frames a whole multiple "
@@ -61,11 +57,7 @@ def paper_samples(run: Run, reference: bool) -> Samples:
 def _rich_segments(run: Run, key: Array) -> Iterator[tuple[Record, Segments]]:
     """New tracks of every kind, in random order, through each record and each of its mirror images."""
     plus = run.config.plus
-    records = [
-        dataclasses.replace(r, mirror=m)
-        for r in (run.record, *extra_records(run))
-        for m in ("", *plus.mirrors)
-    ]
+    records = [dataclasses.replace(r, mirror=m) for r in (run.record, *extra_records(run)) for m in ("", *plus.mirrors)]
     shares = {
         "swimmer": 1 - plus.surveys,
         **dict.fromkeys(SURVEYS if plus.surveys else (), plus.surveys / len(SURVEYS)),
@@ -73,15 +65,11 @@ def _rich_segments(run: Run, key: Array) -> Iterator[tuple[Record, Segments]]:
     counts = {kind: math.ceil(share * plus.samples / len(records)) for kind, share in shares.items()}
     for number, record in enumerate(records):
         orders = [
-            run.order(
-                kind, math.ceil(count / SEGMENTS_PER_TRACK[kind]), "train", named(key, number, kind), record
-            )
+            run.order(kind, math.ceil(count / SEGMENTS_PER_TRACK[kind]), "train", named(key, number, kind), record)
             for kind, count in counts.items()
         ]
         flown = zip(orders, run.fly(orders, record), strict=True)
-        cuts = join(
-            [run.cut(tracks, counts[order.kind], "train", order.key, record) for order, tracks in flown]
-        )
+        cuts = join([run.cut(tracks, counts[order.kind], "train", order.key, record) for order, tracks in flown])
         yield record, cuts.take(generator(key, number).permutation(len(cuts.frame)))
 
 
@@ -106,9 +94,7 @@ def modal_data(
     sources, sampler = list(_rich_segments(run, key)), dataclasses.replace(run.sampler, patch=1)
     if modes is None:
         share = slice(BASIS_WINDOWS // len(sources))
-        windows = join(
-            [run.gather(cuts.take(share), "train", record, patch=1).window for record, cuts in sources]
-        )
+        windows = join([run.gather(cuts.take(share), "train", record, patch=1).window for record, cuts in sources])
         modes = basis.fit(windows - modal_offset(spec), counts, key)
     chunks = (
         chunk

@@ -63,9 +63,7 @@ def _space(finder: _Finder, selection: dict[str, int]) -> _Space:
     def fits(array: Array) -> bool:
         return len(array.long_shape) in (1, 2) and not {array.label.name, *array.long_dims} & set(selection)
 
-    table = finder.take(
-        "position", lambda a: len(a.shape) == 2 and a.shape[1] == 2 and "x" not in finder.given
-    )
+    table = finder.take("position", lambda a: len(a.shape) == 2 and a.shape[1] == 2 and "x" not in finder.given)
     if table:
         xy = _coordinate(table, finder.path)
         finder.found |= {"x": table, "y": finder.found.pop("position")}
@@ -110,11 +108,7 @@ def _fields(finder: _Finder, space: _Space, has_time: bool) -> dict[str, tuple[A
     if "v" not in fields and "u" not in finder.given:
         lone = fields["u"][0] if fields else finder.take("velocity", fits)
         named = lone is not None and names.rank(lone.label, "velocity") is not None
-        if (
-            lone
-            and (named or "velocity" in finder.given)
-            and (not fields or _is_vector(lone, space, has_time))
-        ):
+        if lone and (named or "velocity" in finder.given) and (not fields or _is_vector(lone, space, has_time)):
             three = 3 in lone.shape and 2 not in lone.shape
             fields = {name: (lone, along[i] if three else i) for i, name in enumerate("uv")}
     for name in ("T", "p"):
@@ -234,14 +228,9 @@ def assemble(arrays: Sequence[Array], path: Path, options: ImportOptions) -> Par
         for name, (array, component) in fields.items():
             at = {"time": frame, "component": component} | dict.fromkeys(("y", "x", "point"), slice(None))
             order = orders[name]
-            index = [
-                at[a] if a in at else pick(a, n, selection, path)
-                for a, n in zip(order, array.shape, strict=True)
-            ]
+            index = [at[a] if a in at else pick(a, n, selection, path) for a, n in zip(order, array.shape, strict=True)]
             plane = array.read(tuple(index))
-            values[name] = grid.apply(
-                plane.T if "x" in order and order.index("x") < order.index("y") else plane
-            )
+            values[name] = grid.apply(plane.T if "x" in order and order.index("x") < order.index("y") else plane)
         return values
 
     labels: dict[str, names.Label] = {

@@ -32,9 +32,7 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
                 dims.append(_axis_name(dim))
                 scales.setdefault(dims[-1], dim[0])
             else:
-                dims.append(
-                    "component" if task.shape[index] > 1 and "component" not in dims else f"axis{index}"
-                )
+                dims.append("component" if task.shape[index] > 1 and "component" not in dims else f"axis{index}")
         if "time" not in scales and len(task.dims[0]):
             scales["time"] = dict(task.dims[0].items()).get("sim_time", task.dims[0][0])
         renamed = name == "b" and "buoyancy" not in tasks and "b" not in options.given_names().values()

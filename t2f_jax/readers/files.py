@@ -63,9 +63,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except UserError:
         raise
     except (PermissionError, FileNotFoundError) as error:
-        raise UserError(
-            f"{path} cannot be opened: {error.strerror}. Check the file and its rights."
-        ) from None
+        raise UserError(f"{path} cannot be opened: {error.strerror}. Check the file and its rights.") from None
     except MemoryError:
         raise UserError(f"{path} does not fit in memory. Split it into smaller files.") from None
     except Exception as error:

@@ -40,9 +40,7 @@ def _is_netcdf(path: Path, start: bytes) -> bool:
 
 
 OPENFOAM = Format("an OpenFOAM case", "openfoam", "", lambda path, _: path.is_dir())
-TEXT = Format(
-    "PIV text", "piv_text", ".txt .dat .csv .tsv .vec .asc", lambda _, start: not files.foreign(start)
-)
+TEXT = Format("PIV text", "piv_text", ".txt .dat .csv .tsv .vec .asc", lambda _, start: not files.foreign(start))
 # The first that matches is used.
 FORMATS = (
     OPENFOAM,

@@ -19,9 +19,7 @@ def is_even(values: NDArray) -> bool:
     step = (values[-1] - values[0]) / (len(values) - 1)
     single = (values == values.astype(np.float32)).all() and (values != values.round()).any()
     noise = min(0.25 * step, 1.2e-7 * abs(values).max()) if single else 0.0
-    return bool(
-        abs(values - np.linspace(values[0], values[-1], len(values))).max() <= ROUNDING * step + noise
-    )
+    return bool(abs(values - np.linspace(values[0], values[-1], len(values))).max() <= ROUNDING * step + noise)
 
 
 def interpolate(source: NDArray, values: NDArray, target: NDArray) -> NDArray:
@@ -30,9 +28,7 @@ def interpolate(source: NDArray, values: NDArray, target: NDArray) -> NDArray:
     weight = ((target - source[high - 1]) / (source[high] - source[high - 1])).clip(0, 1)
     weight = weight.reshape(-1, *[1] * (values.ndim - 1))
     below, above = values[high - 1], values[high]
-    return np.where(
-        weight < 1e-9, below, np.where(weight > 1 - 1e-9, above, below + weight * (above - below))
-    )
+    return np.where(weight < 1e-9, below, np.where(weight > 1 - 1e-9, above, below + weight * (above - below)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +69,4 @@ def even_axis(name: str, values: NDArray, count: int, origin: object, notes: lis
         usual = round(np.ptp(source) / np.median(np.diff(source))) + 1
         count = count if count > 0 else int(np.clip(usual, len(source), 4 * len(source)))
         notes.append(f"{name} is stretched, and was resampled from {len(source)} to {count} even cells.")
-    return Axis(
-        order, source, np.linspace(source[0], source[-1], count if resampled else len(source)), resampled
-    )
+    return Axis(order, source, np.linspace(source[0], source[-1], count if resampled else len(source)), resampled)

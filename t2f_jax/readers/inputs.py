@@ -33,9 +33,7 @@ def _one_kind(paths: list[Path], pattern: str) -> list[Path]:
             f"{names.listing((p.name for p in paths), 5)}. Give the files themselves, as in "
             "--input='folder/*.dat'."
         )
-    binary = {
-        suffix: group for suffix, group in groups.items() if suffix not in formats.TEXT.suffixes.split()
-    }
+    binary = {suffix: group for suffix, group in groups.items() if suffix not in formats.TEXT.suffixes.split()}
     series = {suffix: group for suffix, group in groups.items() if len(group) > 1}
     groups = series if len(series) == 1 and not binary else binary or groups
     if len(groups) > 1 or (binary and set(series) - set(binary)):
@@ -50,9 +48,7 @@ def _one_kind(paths: list[Path], pattern: str) -> list[Path]:
 def sources(pattern: str) -> list[Path]:
     """Files in the order of the numbers in their names, or one OpenFOAM case folder."""
     if not pattern.strip():
-        raise UserError(
-            "No flow was named. Give --input=FILE, a folder, or a quoted glob such as 'piv/*.dat'."
-        )
+        raise UserError("No flow was named. Give --input=FILE, a folder, or a quoted glob such as 'piv/*.dat'.")
     path = Path(pattern).expanduser()
     try:
         if path.suffix in (".foam", ".OpenFOAM") and openfoam.is_case(path.parent):

@@ -37,9 +37,7 @@ def _version_5(path: Path) -> Iterator[Array]:
     def load(name: str) -> Any:
         """The format compresses a variable as a whole, so there is no reading one frame."""
         size = 8 * math.prod(listed[name][0])
-        limits.require(
-            size, limits.ARRAY_BYTES, f"{name} in {path} declares {{}} bytes", "Save it with -v7.3."
-        )
+        limits.require(size, limits.ARRAY_BYTES, f"{name} in {path} declares {{}} bytes", "Save it with -v7.3.")
         return scipy.io.loadmat(path, appendmat=False, variable_names=[name])[name]
 
     def fetch(name: str, index: tuple) -> Any:

@@ -25,9 +25,7 @@ def open_dataset(path: Path, stack: contextlib.ExitStack) -> Any:
         # The C library reads the lost end of a classic file as zeros.
         declared = sum(math.prod(v.shape) * v.dtype.itemsize for v in dataset.variables.values())
         if declared > path.stat().st_size:
-            raise files.damaged(
-                path, "NetCDF", f"it declares {declared:,} bytes and has {path.stat().st_size:,}"
-            )
+            raise files.damaged(path, "NetCDF", f"it declares {declared:,} bytes and has {path.stat().st_size:,}")
         if dataset.data_model != "NETCDF3_64BIT_DATA":
             import scipy.io
 

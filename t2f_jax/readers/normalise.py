@@ -64,9 +64,7 @@ class Flow:
             if unit := units.parse(text, name):
                 known[name] = unit
             elif not units.is_blank(text):
-                self.notes.append(
-                    f"{name} is in {text!r}, which is not converted; {FLOW}units={name}=UNIT names it."
-                )
+                self.notes.append(f"{name} is in {text!r}, which is not converted; {FLOW}units={name}=UNIT names it.")
         return known
 
     def _time(self) -> tuple[NDArray, str | None]:
@@ -117,12 +115,8 @@ class Flow:
     def _reference(self, origin: tuple[float, float] | None, epoch: str | None) -> Reference:
         """Also settles `_changes`, the pair of units that each field is converted between."""
         known, density = self._units, self._options.density
-        self._changes = {
-            name: (known[name], Unit(known[name].base)) for name in self._series.fields if name in known
-        }
-        labels = (
-            dict(self._stored.units) if self._stored else {name: unit.base for name, unit in known.items()}
-        )
+        self._changes = {name: (known[name], Unit(known[name].base)) for name in self._series.fields if name in known}
+        labels = dict(self._stored.units) if self._stored else {name: unit.base for name, unit in known.items()}
         if "T" in known and known["T"].offset:
             self._changes["T"], labels["T"] = (known["T"], _CELSIUS), "degC"
         if density and "p" in self._series.fields:
@@ -132,9 +126,7 @@ class Flow:
             labels |= {"p": "m2/s2"} if "p" in labels else {}
             self.notes.append(f"p was divided by the density {density:g}.")
         elif labels.get("p") == "Pa":
-            self.notes.append(
-                f"p is in Pa; for a physics loss, make it kinematic with {FLOW}density=KG_PER_M3."
-            )
+            self.notes.append(f"p is in Pa; for a physics loss, make it kinematic with {FLOW}density=KG_PER_M3.")
         if self._stored:
             return dataclasses.replace(self._stored, units=labels)
         if scaled := [f"{name} by {unit.scale:g}" for name, unit in known.items() if unit.scale != 1]:
@@ -143,9 +135,7 @@ class Flow:
         unknown = [name for name in needed if name not in known]
         example = ",".join(f"{name}={_EXAMPLES[name]}" for name in unknown)
         if len(unknown) == len(needed):
-            self.notes.append(
-                f"No units are known, so all is taken as consistent; else give {FLOW}units={example}."
-            )
+            self.notes.append(f"No units are known, so all is taken as consistent; else give {FLOW}units={example}.")
         elif unknown:
             self.notes.append(
                 f"Warning: no unit is known for {' and '.join(unknown)}, whose numbers were kept. The record "
@@ -163,22 +153,13 @@ class Flow:
         for name in ("time", "x", "y"):
             axis, unit = getattr(layout, name), layout.reference.units.get(name, "")
             if len(axis) > 1:
-                since = (
-                    f" since {layout.reference.epoch} UTC"
-                    if name == "time" and layout.reference.epoch
-                    else ""
-                )
+                since = f" since {layout.reference.epoch} UTC" if name == "time" and layout.reference.epoch else ""
                 end = f"{axis[-1]:g} {unit}".strip()
-                self.notes.append(
-                    f"{name} runs from {axis[0]:g} to {end}{since} in steps of {axis[1] - axis[0]:g}."
-                )
+                self.notes.append(f"{name} runs from {axis[0]:g} to {end}{since} in steps of {axis[1] - axis[0]:g}.")
 
     def _read(self, index: int, filled: collections.Counter) -> clock.Frame:
         raw, missing = self._series.read(self._kept[index]), self._options.missing
-        marks = {
-            name: fills.marked(values, missing, name != "p" and not self._stored)
-            for name, values in raw.items()
-        }
+        marks = {name: fills.marked(values, missing, name != "p" and not self._stored) for name, values in raw.items()}
         if missing not in ("", "none") and float(missing) == 0 and "u" in raw and "v" in raw:
             marks = dict.fromkeys(raw, marks["u"] & marks["v"])  # one component alone is often truly 0
         frame = {}
@@ -195,9 +176,7 @@ class Flow:
         layout = self.layout
         found: list[str] = []
         filled: collections.Counter = collections.Counter()
-        max_gap = (
-            self._options.max_gap if self._options.max_gap >= 0 else 0 if self._stored else DEFAULT_MAX_GAP
-        )
+        max_gap = self._options.max_gap if self._options.max_gap >= 0 else 0 if self._stored else DEFAULT_MAX_GAP
         gaps = np.zeros(layout.shape[1:], int)
         total, last, count = np.zeros(layout.shape[1:]), np.zeros(layout.shape[1:]), len(layout.time)
         for frame in clock.even_frames(
@@ -220,9 +199,7 @@ class Flow:
             )
         if filled.total():
             counts = ", ".join(f"{number} in {name}" for name, number in filled.items() if number)
-            found.append(
-                f"Fill values became NaN ({counts}); {FLOW}missing=NUMBER or none says which they are."
-            )
+            found.append(f"Fill values became NaN ({counts}); {FLOW}missing=NUMBER or none says which they are.")
         if gaps.any():
             always, sometimes = (gaps == count).mean(), ((gaps > 0) & (gaps < count)).mean()
             found.append(
@@ -230,9 +207,7 @@ class Flow:
                 f"{sometimes:.1%} in some frames."
             )
         if count > 3 and self._is_mean(last, total / (count - 1)):
-            found.append(
-                f"Warning: the last frame is the mean of the others. Leave it out with {FLOW}frames=:-1."
-            )
+            found.append(f"Warning: the last frame is the mean of the others. Leave it out with {FLOW}frames=:-1.")
         self.notes.extend(note for note in found if note not in self.notes)
 
     def _is_mean(self, last: NDArray, mean: NDArray) -> bool:

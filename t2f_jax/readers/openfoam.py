@@ -43,9 +43,7 @@ def _constant(case: Path, files: tuple[str, ...], key: str) -> NDArray | None:
     for path in (case / "constant" / name for name in files):
         if path.is_file():
             text = re.sub(r"/\*.*?\*/|//[^\n]*|\[[^\]]*\]", " ", path.read_text("latin-1"), flags=re.DOTALL)
-            if entry := re.search(
-                rf"(?<![\w$]){key}\s+(?:{key}\s+)?\(?((?:\s*{_NUMBER}(?![\d.]))+)\s*\)?\s*;", text
-            ):
+            if entry := re.search(rf"(?<![\w$]){key}\s+(?:{key}\s+)?\(?((?:\s*{_NUMBER}(?![\d.]))+)\s*\)?\s*;", text):
                 return np.array(entry[1].split(), float)
     return None
 
@@ -66,14 +64,10 @@ def _pressure(
     g = _constant(case, ("g",), "value")
     beta, reference = _constant(case, properties, "beta"), _constant(case, properties, "TRef")
     if g is None or beta is None or reference is None:
-        notes.append(
-            "Left out p: its hydrostatic part needs plain numbers for g, beta and TRef in constant/."
-        )
+        notes.append("Left out p: its hydrostatic part needs plain numbers for g, beta and TRef in constant/.")
         return None
     potential, gravity = centres @ g, np.linalg.norm(g)
-    meaning = (
-        f"so that u_t + u·∇u = -∇p + ν∇²u + {beta[0] * gravity:g} T, with buoyancy against g = {g.tolist()}"
-    )
+    meaning = f"so that u_t + u·∇u = -∇p + ν∇²u + {beta[0] * gravity:g} T, with buoyancy against g = {g.tolist()}"
     if name and name == held.get("p"):
         notes.append(f"p is OpenFOAM's p less the hydrostatic (1 + beta TRef) g·x, {meaning}.")
         return lambda cells: cells[name] - (1 + beta[0] * reference[0]) * potential
@@ -159,11 +153,7 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
         raise UserError(f"{path}: name the vector field of the velocity with {FLOW}variables=velocity=NAME.")
     if len(time) > 1 and time[0] == 0:
         start = case.cells(0.0).get(chosen["velocity"])
-        if (
-            start is None
-            or (start == start[0]).all()
-            or (len(time) > 2 and time[1] > 1.5 * (time[2] - time[1]))
-        ):
+        if start is None or (start == start[0]).all() or (len(time) > 2 and time[1] > 1.5 * (time[2] - time[1])):
             time = time[1:]
             notes.append("Left out time 0, which holds the initial conditions.")
 
@@ -177,9 +167,7 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
     layer = pick("xyz"[normal], len(heights), options.selection(), path)
     kept = layer_of == layer
     if kept.sum() < len(kept) / (2 * len(heights)) or kept.sum() < 4:
-        raise UserError(
-            f"{path} has no layers of cells along {'xyz'[normal]}. Sample a plane and import that."
-        )
+        raise UserError(f"{path} has no layers of cells along {'xyz'[normal]}. Sample a plane and import that.")
     grid = points.gridding(
         centres[kept, first],
         centres[kept, second],

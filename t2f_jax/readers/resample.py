@@ -26,9 +26,7 @@ def _readings(time: NDArray, values: NDArray, clock: NDArray, dt: float) -> NDAr
         high = np.searchsorted(known, clock - tolerance)
         inside = (low >= 0) & (high < len(known))
         inside[inside] = known[high[inside]] - known[low[inside]] <= GAP * max(usual_step(known), dt)
-        result[inside] = (
-            grid.interpolate(known, values[read], clock[inside]) if len(known) > 1 else values[read]
-        )
+        result[inside] = grid.interpolate(known, values[read], clock[inside]) if len(known) > 1 else values[read]
         # A dropped reading that falls on the clock stays dropped.
         nearest = np.searchsorted(time, clock - tolerance).clip(max=len(time) - 1)
         if usual_step(time) > dt / 2:
@@ -56,6 +54,4 @@ def resample(track: Track, dt: float) -> Track:
     if behind is whole and len(clock) == len(time):
         return dataclasses.replace(track, time=clock)
     readings = {name: _readings(time, values, clock, dt) for name, values in track.readings.items()}
-    return Track(
-        track.name, clock, np.interp(clock, time, track.x), np.interp(clock, time, track.y), readings
-    )
+    return Track(track.name, clock, np.interp(clock, time, track.x), np.interp(clock, time, track.y), readings)

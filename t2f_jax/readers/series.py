@@ -53,9 +53,7 @@ class Series:
 
     def scan(self) -> None:
         paths = self._paths
-        span = (
-            paths[0].name if len(paths) == 1 else f"{len(paths)} files, {paths[0].name} to {paths[-1].name},"
-        )
+        span = paths[0].name if len(paths) == 1 else f"{len(paths)} files, {paths[0].name} to {paths[-1].name},"
         self.notes.append(f"Reading {span} as {self.format.name}.")
         self.first = self._part(paths[0])
         # Text and image files are slow to open, and if the first is one frame without a time, so are all.
@@ -116,11 +114,7 @@ class Series:
         entries = self._entries
         kinds = {"" if entry.time is None else entry.time.dtype.kind for entry in entries}
         stamps = [entry.time for entry in entries if "u" in entry.fields and entry.time is not None]
-        stuck = (
-            sum(map(len, stamps)) > 1 and len(np.unique(np.concatenate(stamps))) == 1
-            if len(kinds) == 1
-            else True
-        )
+        stuck = sum(map(len, stamps)) > 1 and len(np.unique(np.concatenate(stamps))) == 1 if len(kinds) == 1 else True
         self.timed = kinds != {""} and not stuck
         if kinds != {""} and stuck and not self.options.frame_dt:
             raise UserError(
@@ -139,9 +133,7 @@ class Series:
                 times[name] = np.arange(len(places[name]), dtype=float)
         if not self.timed and len({len(time) for time in times.values()}) > 1:
             counts = ", ".join(f"{len(time)} of {name}" for name, time in times.items())
-            raise UserError(
-                f"The files hold no time and unequal numbers of frames: {counts}. Narrow --input."
-            )
+            raise UserError(f"The files hold no time and unequal numbers of frames: {counts}. Narrow --input.")
         if not len(times["u"]):
             raise UserError(f"{self.name} holds no frames. Export it again.")
         if not all(np.isfinite(time).all() for time in times.values()):
@@ -152,12 +144,8 @@ class Series:
         self.time = np.union1d(times["u"], times["v"])
         if repeats := len(times["u"]) - len(np.unique(times["u"])):
             if len(stamps) > 1 and all(np.array_equal(stamp, stamps[0]) for stamp in stamps):
-                raise UserError(
-                    f"The {len(stamps)} files cover the same times, as separate runs do. Give one."
-                )
-            self.notes.append(
-                f"{repeats} frames repeat a time, as after a restart; the later ones were kept."
-            )
+                raise UserError(f"The {len(stamps)} files cover the same times, as separate runs do. Give one.")
+            self.notes.append(f"{repeats} frames repeat a time, as after a restart; the later ones were kept.")
         elif (times["u"][1:] < times["u"][:-1]).any():
             self.notes.append("The frames were put in order of time.")
         self._places = {}
@@ -165,9 +153,7 @@ class Series:
             slot = np.searchsorted(self.time, times[name]).clip(max=len(self.time) - 1)
             shared = self.time[slot] == times[name]
             if name in "uv" and 2 * len(np.unique(slot)) <= len(self.time) and len(self.time) > 1:
-                raise UserError(
-                    f"u and v in {self.name} and its companions have different times. Narrow --input."
-                )
+                raise UserError(f"u and v in {self.name} and its companions have different times. Narrow --input.")
             self._places[name] = np.full((len(self.time), 2), -1)
             self._places[name][slot[shared]] = places[name][shared]
         if not self.timed and len(entries) == len(self.time) > 1:
@@ -192,16 +178,10 @@ class Series:
         whole = np.allclose(position, position.round()) and position[-1] < 2 * len(position)
         if self.format.module == "vti" or (whole and counters[0] < 1e7):  # longer numbers are dates
             self.time = position
-            after = names.listing(
-                (p.name for p, s in zip(self._paths, np.diff(position), strict=False) if s > 1.01), 5
-            )
-            self.notes.append(
-                f"The numbers in the files' names set the frames' places; they skip after {after}."
-            )
+            after = names.listing((p.name for p, s in zip(self._paths, np.diff(position), strict=False) if s > 1.01), 5)
+            self.notes.append(f"The numbers in the files' names set the frames' places; they skip after {after}.")
         else:
-            self.notes.append(
-                "The numbers in the files' names are uneven; the files were taken as consecutive."
-            )
+            self.notes.append("The numbers in the files' names are uneven; the files were taken as consecutive.")
 
     def read(self, index: int) -> dict[str, NDArray]:
         frame: dict[str, NDArray] = {}

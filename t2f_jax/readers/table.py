@@ -70,9 +70,7 @@ class Table:
     def _number(self, cell: str, row: int, index: int) -> float:
         text, mark = unicodedata.normalize("NFKC", cell.strip().translate(_PLAIN)), self._decimal_mark
         group = "," if mark == "." else "."
-        if (group in text or " " in text) and re.fullmatch(
-            rf"[-+]?[1-9]\d?\d?([ {group}]\d{{3}})+(\{mark}\d*)?", text
-        ):
+        if (group in text or " " in text) and re.fullmatch(rf"[-+]?[1-9]\d?\d?([ {group}]\d{{3}})+(\{mark}\d*)?", text):
             text = text.replace(group, "").replace(" ", "")
         try:
             return float(text.replace(mark, "."))
@@ -177,9 +175,7 @@ def _is_units(cells: Sequence[str]) -> bool:
     return _has_no_values(cells) and any(units.is_unit(_bare(cell)) for cell in cells)
 
 
-def parse(
-    lines: list[str], path: Path, decimal: str, prefix: str, notes: list[str], numeric: bool = False
-) -> Table:
+def parse(lines: list[str], path: Path, decimal: str, prefix: str, notes: list[str], numeric: bool = False) -> Table:
     """`numeric` says that only numbers are wanted, which lets NumPy read a clean table much faster."""
     delimiter = _delimiter(lines, path)
     header, first = _header(lines, delimiter)
@@ -193,9 +189,7 @@ def parse(
         with contextlib.suppress(ValueError):
             values = np.loadtxt(lines[start:], delimiter=delimiter.strip() or None, ndmin=2)
             if values.shape[1] == sum(bool(label.name) for label in labels):
-                return Table(
-                    path, labels[: values.shape[1]], True, list(values.T), range(len(values)), "", "", ""
-                )
+                return Table(path, labels[: values.shape[1]], True, list(values.T), range(len(values)), "", "", "")
 
     rows: list[list[str]] = []
     numbers, skipped = [], []
@@ -205,21 +199,12 @@ def parse(
         joined = "".join(cells).strip()
         if not joined:
             continue
-        if (
-            not rows
-            and _is_units(stated := _headings(lines[number - 1], delimiter))
-            and _has_no_values(cells)
-        ):
+        if not rows and _is_units(stated := _headings(lines[number - 1], delimiter)) and _has_no_values(cells):
             for index, unit in enumerate(stated[: len(labels)]):
                 labels[index] = labels[index]._replace(unit=labels[index].unit or _bare(unit))
         elif joined.startswith(("#", "%", "//")) and cells[0].lower() not in BLANKS - {""}:
             continue
-        elif (
-            not joined[-1].isdigit()
-            and _is_prose(cells, headings)
-            or len(cells) == 1
-            and _is_prose(cells, [])
-        ):
+        elif not joined[-1].isdigit() and _is_prose(cells, headings) or len(cells) == 1 and _is_prose(cells, []):
             skipped.append(number)
         else:
             rows.append(cells)

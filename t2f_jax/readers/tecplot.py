@@ -60,11 +60,7 @@ def _variables(header: str) -> list[names.Label]:
 def _values(header: str, data: list[str], width: int, path: Path, decimal: str) -> NDArray:
     """A zone as (variable, point)."""
     unsupported = re.search(r"(?i)CELLCENTERED|VARSHARELIST|PASSIVEVARLIST", header)
-    if (
-        unsupported
-        or _setting(header, "K") not in ("", "1")
-        or _setting(header, "ZONETYPE|F").startswith("FE")
-    ):
+    if unsupported or _setting(header, "K") not in ("", "1") or _setting(header, "ZONETYPE|F").startswith("FE"):
         raise UserError(
             f"{path} has a 3D, finite-element, shared or cell-centred zone. Export an ordered 2D zone with "
             "every variable at the nodes."

@@ -58,15 +58,11 @@ def read_lines(path: Path, encoding: str, prefix: str, notes: list[str]) -> list
             ) from None
         text = raw.decode("utf-8", "replace")
         if len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd"):
-            notes.append(
-                f"The text is UTF-8 but for stray bytes; {prefix}encoding=NAME sets another encoding."
-            )
+            notes.append(f"The text is UTF-8 but for stray bytes; {prefix}encoding=NAME sets another encoding.")
         else:
             encoding = _code_page(raw)
             text = raw.decode(encoding, "replace")
-            notes.append(
-                f"The text is not UTF-8, so was read as {encoding}; {prefix}encoding=NAME sets another."
-            )
+            notes.append(f"The text is not UTF-8, so was read as {encoding}; {prefix}encoding=NAME sets another.")
     text = text.rstrip("\0\x1a").replace("\ufeff", "")
     if "\0" in text:
         raise UserError(f"{path} is a binary file of an unknown kind, or damaged. Export it again as text.")

@@ -67,9 +67,7 @@ def _vehicles(log: Log, default: str) -> dict[str, NDArray | slice]:
     """The rows of each vehicle."""
     if "vehicle" not in log.values:
         return {default: slice(None)}
-    titles, first, owner = np.unique(
-        log.values["vehicle"].astype(str), return_index=True, return_inverse=True
-    )
+    titles, first, owner = np.unique(log.values["vehicle"].astype(str), return_index=True, return_inverse=True)
     if len(titles) == len(owner) > 1:
         log.notes.append("The vehicle column differs in every row, so it was taken for a row number.")
         return {default: slice(None)}

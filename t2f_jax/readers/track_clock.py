@@ -98,7 +98,5 @@ def tidy(columns: Columns, notes: list[str]) -> Columns:
             "missing."
         )
     if (abs(steps[~gaps] - step) > 0.1 * step).any():
-        notes.append(
-            f"The time steps are uneven ({steps.min():g} to {steps[~gaps].max():g}) and are resampled."
-        )
+        notes.append(f"The time steps are uneven ({steps.min():g} to {steps[~gaps].max():g}) and are resampled.")
     return columns

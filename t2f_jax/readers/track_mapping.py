@@ -22,9 +22,7 @@ def _numbers(values: Any, name: str) -> NDArray:
             return np.ma.filled(values.astype(float), np.nan)
         return np.asarray(values, float)
     except (TypeError, ValueError) as error:
-        raise UserError(
-            f"The track's {name} is not an array of numbers ({error}). Convert it first."
-        ) from None
+        raise UserError(f"The track's {name} is not an array of numbers ({error}). Convert it first.") from None
 
 
 def _time(values: Any, found: log.Log, options: TrackOptions, dated: bool) -> NDArray:
@@ -36,25 +34,17 @@ def _time(values: Any, found: log.Log, options: TrackOptions, dated: bool) -> ND
         return array / np.timedelta64(1, "s")
     if array.ndim != 1 or array.dtype.kind not in "OU" or not any(map(_is_date, array[:50])):
         return _numbers(values, "time")
-    return dates.from_text(
-        [str(item) for item in array], None, options.date_order, SOURCE, dated, found.notes
-    )
+    return dates.from_text([str(item) for item in array], None, options.date_order, SOURCE, dated, found.notes)
 
 
 def _is_date(item: Any) -> bool:
-    return isinstance(item, datetime.date | np.datetime64) or (
-        isinstance(item, str) and dates.is_spelled(item)
-    )
+    return isinstance(item, datetime.date | np.datetime64) or (isinstance(item, str) and dates.is_spelled(item))
 
 
 def read(source: Any, channels: Sequence[str], options: TrackOptions, dated: bool) -> log.Log:
     if not hasattr(source, "items"):
-        raise UserError(
-            f"A track is a path, a mapping of arrays or a DataFrame, not {type(source).__name__}."
-        )
-    columns = list(
-        getattr(source, "variables", source).items()
-    )  # an xarray.Dataset lists its coordinates there
+        raise UserError(f"A track is a path, a mapping of arrays or a DataFrame, not {type(source).__name__}.")
+    columns = list(getattr(source, "variables", source).items())  # an xarray.Dataset lists its coordinates there
     if hasattr(source, "columns"):
         index = source.index
         title = index.name or ("time" if index.dtype.kind in "Mm" else None)
@@ -76,11 +66,7 @@ def read(source: Any, channels: Sequence[str], options: TrackOptions, dated: boo
             found.values[role] = np.asarray(values)
     steps = found.values["time"].shape
     for role, values in found.values.items():
-        if (
-            len(steps) != 1
-            or values.shape[:1] != steps
-            or values.ndim not in ((1, 3) if role in channels else (1,))
-        ):
+        if len(steps) != 1 or values.shape[:1] != steps or values.ndim not in ((1, 3) if role in channels else (1,)):
             raise UserError(
                 f"The track's {role} has shape {values.shape} and its time {steps}. Give 1D arrays of equal "
                 "length, with readings of shape (step, p, p) for a patch model."

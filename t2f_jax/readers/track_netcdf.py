@@ -29,18 +29,14 @@ def _vehicles(dataset: Any, named: Any, sizes: dict[str, int], path: Path) -> ND
     if named is None:
         named = next((v for v in variables if getattr(v, "cf_role", "") == "trajectory_id"), None)
     if named is not None:
-        limits.require(
-            math.prod(named.shape), 20 * limits.READINGS, f"{path} declares {{}} names", "Split it."
-        )
+        limits.require(math.prod(named.shape), 20 * limits.READINGS, f"{path} declares {{}} names", "Split it.")
     titles = None if named is None else _names(named)
     lengths = next((v for v in variables if getattr(v, "sample_dimension", None) in sizes), None)
     owners = next((v for v in variables if hasattr(v, "instance_dimension")), None)
     if lengths is not None:
         rows = np.ma.filled(lengths[:], 0)
         if rows.sum() != count:
-            raise UserError(
-                f"{path}: {lengths.name} counts {rows.sum()} of {count} readings. Export it again."
-            )
+            raise UserError(f"{path}: {lengths.name} counts {rows.sum()} of {count} readings. Export it again.")
         index = np.repeat(np.arange(len(rows)), rows)
     elif owners is not None:
         index = np.ma.filled(owners[:], 0)
@@ -78,30 +74,20 @@ def read(path: Path, channels: Sequence[str], options: TrackOptions, dated: bool
                 f"{path} is not a track: its variables lie along {', '.join(sizes)}. A gridded flow is the "
                 f"input of --mode=import; for a track, name variables along one axis with {TRACK}columns=..."
             )
-        limits.require(
-            math.prod(sizes.values()), limits.READINGS, f"{path} declares {{}} readings", "Split it."
-        )
-        instances = {
-            d for v in variables if getattr(v, "cf_role", "") == "trajectory_id" for d in v.dimensions
-        }
+        limits.require(math.prod(sizes.values()), limits.READINGS, f"{path} declares {{}} readings", "Split it.")
+        instances = {d for v in variables if getattr(v, "cf_role", "") == "trajectory_id" for d in v.dimensions}
         clock_only = list(long["time"]) if len(long["time"]) == 1 else []
-        sizes = dict(
-            sorted(sizes.items(), key=lambda item: (item[0] not in instances, item[0] in clock_only))
-        )
+        sizes = dict(sorted(sizes.items(), key=lambda item: (item[0] not in instances, item[0] in clock_only)))
 
         values = {}
         for role, index in roles.items():
             own = long[role]
-            array = np.ma.filled(np.ma.asarray(variables[index][...], float), np.nan).reshape(
-                tuple(own.values())
-            )
+            array = np.ma.filled(np.ma.asarray(variables[index][...], float), np.nan).reshape(tuple(own.values()))
             array = array.transpose([list(own).index(dim) for dim in sizes if dim in own])
             array = array.reshape([own.get(dim, 1) for dim in sizes])
             values[role] = np.broadcast_to(array, tuple(sizes.values())).ravel()
         unit = options.given_units().get("time", labels[roles["time"]].unit)
-        values["time"] = dates.from_numbers(
-            values["time"], unit, getattr(variables[roles["time"]], "calendar", "")
-        )
+        values["time"] = dates.from_numbers(values["time"], unit, getattr(variables[roles["time"]], "calendar", ""))
         found = log.Log(values, {role: labels[index] for role, index in roles.items()}, [])
         unwanted = options.given_names().get("vehicle") == "none"
         if not unwanted and (vehicles := _vehicles(dataset, named, sizes, path)) is not None:

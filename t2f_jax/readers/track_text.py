@@ -12,9 +12,7 @@ from t2f_jax.readers import dates, log, table, text
 from t2f_jax.readers.options import TRACK, TrackOptions
 
 
-def _time(
-    found: table.Table, roles: dict[str, int], options: TrackOptions, dated: bool, notes: list[str]
-) -> NDArray:
+def _time(found: table.Table, roles: dict[str, int], options: TrackOptions, dated: bool, notes: list[str]) -> NDArray:
     index = roles["time"]
     cells = found.columns[index]
     sample = [cell.strip() for cell in cells[:200] if cell.strip().lower() not in table.BLANKS]
@@ -26,18 +24,13 @@ def _time(
         return seconds
     if "date" in roles and any(re.match(r"\d\d?:\d\d", cell) for cell in sample):
         days = found.columns[roles["date"]]
-        cells = [
-            f"{day} {cell}" if day.strip() and cell.strip() else ""
-            for day, cell in zip(days, cells, strict=True)
-        ]
+        cells = [f"{day} {cell}" if day.strip() and cell.strip() else "" for day, cell in zip(days, cells, strict=True)]
     return dates.from_text(cells, found.lines, options.date_order, str(found.path), dated, notes)
 
 
 def read(path: Path, channels: Sequence[str], options: TrackOptions, dated: bool) -> log.Log:
     notes: list[str] = []
-    found = table.parse(
-        text.read_lines(path, options.encoding, TRACK, notes), path, options.decimal, TRACK, notes
-    )
+    found = table.parse(text.read_lines(path, options.encoding, TRACK, notes), path, options.decimal, TRACK, notes)
     if not found.has_header and not options.columns:
         example = ",".join(f"{role}={index}" for index, role in enumerate(("time", "x", "y", *channels)))
         raise UserError(

@@ -13,9 +13,7 @@ from t2f_jax.readers.track_clock import usual_step
 _UNIX = "seconds since 1970-01-01"
 
 
-def _convert(
-    values: NDArray, role: str, stated: str, reference: Reference, source: str, notes: list[str]
-) -> NDArray:
+def _convert(values: NDArray, role: str, stated: str, reference: Reference, source: str, notes: list[str]) -> NDArray:
     wanted = reference.units.get(role, "")
     if units.is_blank(stated) or stated == wanted:
         return values
@@ -87,9 +85,7 @@ def convert(log: Log, reference: Reference, options: TrackOptions, source: str) 
                 "which they are."
             )
         geographic = role in "xy" and any(degrees)
-        values[role] = (
-            column if geographic else _convert(column, role, stated[role], reference, source, log.notes)
-        )
+        values[role] = column if geographic else _convert(column, role, stated[role], reference, source, log.notes)
     if any(degrees):
         if reference.origin is None:
             raise UserError(

@@ -45,9 +45,7 @@ def _roles(labels: Sequence[Label], path: Path, options: ImportOptions) -> dict[
     return roles
 
 
-def _rejected(
-    columns: Columns, still: NDArray, path: Path, options: ImportOptions, notes: list[str]
-) -> NDArray:
+def _rejected(columns: Columns, still: NDArray, path: Path, options: ImportOptions, notes: list[str]) -> NDArray:
     """Which vectors are missing or flagged. `still` says which are exactly zero."""
     bad = np.zeros_like(still)
     if flag := options.valid_flag():
@@ -71,14 +69,10 @@ def _rejected(
                     f"bad. Give the value of a good one, as in {FLOW}valid={label.name}=1."
                 )
             bad |= raised
-            notes.append(
-                f"Vectors whose {label.name} is not 0 are NaN; {FLOW}valid={label.name}=N sets another."
-            )
+            notes.append(f"Vectors whose {label.name} is not 0 are NaN; {FLOW}valid={label.name}=N sets another.")
     if columns.program and not options.missing:
         bad |= still
-        notes.append(
-            f"{columns.program} writes a missing vector as 0: these are NaN, unless {FLOW}missing=none."
-        )
+        notes.append(f"{columns.program} writes a missing vector as 0: these are NaN, unless {FLOW}missing=none.")
     elif (still & ~bad).any() and not options.missing:
         notes.append(f"Some vectors are exactly 0 and were kept. If they are missing, give {FLOW}missing=0.")
     return bad

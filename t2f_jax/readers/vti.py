@@ -30,9 +30,7 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
     counts = [max(1, count - on_cells) for count in counts]
     axes = [
         origin + step * (low + np.arange(count) + on_cells / 2)
-        for origin, step, low, count in zip(
-            image.GetOrigin(), image.GetSpacing(), extent[::2], counts, strict=True
-        )
+        for origin, step, low, count in zip(image.GetOrigin(), image.GetSpacing(), extent[::2], counts, strict=True)
     ]
     held = [data.GetArray(index) for index in range(data.GetNumberOfArrays())]
     chosen = vtk_library.choose({a.GetName(): a.GetNumberOfComponents() for a in held if a}, options, path)
@@ -43,9 +41,7 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
     for role, name in chosen.items():
         values = vtk_library.to_numpy(data.GetArray(name)).reshape(*counts[::-1], -1).take(layer, 2 - normal)
         if role == "velocity":
-            frame["u"], frame["v"] = (
-                values[..., i] for i in ((first, second) if values.shape[-1] == 3 else (0, 1))
-            )
+            frame["u"], frame["v"] = (values[..., i] for i in ((first, second) if values.shape[-1] == 3 else (0, 1)))
         else:
             frame[role] = values[..., 0]
     stamp = image.GetFieldData().GetArray("TimeValue")

@@ -1,6 +1,5 @@
 """Spoiling test samples the way that sensors do."""
 
-import jax
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray

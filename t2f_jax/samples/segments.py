@@ -61,9 +61,7 @@ class Sampler:
     reference: bool = False
 
 
-def cut(
-    tracks: Tracks, count: int, steps: int, frames_per_step: float, last_frame: int, key: Array
-) -> Segments:
+def cut(tracks: Tracks, count: int, steps: int, frames_per_step: float, last_frame: int, key: Array) -> Segments:
     """Up to `count` different segments, shared evenly among the tracks. Each ends on a frame before `last_frame`."""
     random = generator(key)
     stride = max(1, round(1 / frames_per_step))
@@ -75,9 +73,7 @@ def cut(
     track, end = np.nonzero(possible)
     chosen = np.argsort(turn[track, end] + random.random(len(track)))[:count]
     track, end = track[chosen], end[chosen]
-    return Segments(
-        frame[track, end], tracks.position[track[:, None], ends[end, None] + np.arange(1 - steps, 1)]
-    )
+    return Segments(frame[track, end], tracks.position[track[:, None], ends[end, None] + np.arange(1 - steps, 1)])
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
@@ -98,9 +94,7 @@ def _read(
         line = np.arange(sampler.patch) - (sampler.patch - 1) / 2
         offsets = np.stack(np.meshgrid(line, line), -1) * interpolate.cell
         spots = position[:, :, None, None] + offsets[None, None]
-        patches = interpolate(values, jnp.broadcast_to(times[..., None, None], spots.shape[:-1]), spots)[
-            ..., :channels
-        ]
+        patches = interpolate(values, jnp.broadcast_to(times[..., None, None], spots.shape[:-1]), spots)[..., :channels]
 
     def windows(shift: int) -> Array:
         shape = (len(values), 1, sampler.window, sampler.window)
@@ -164,9 +158,7 @@ def gather(record: Record, interpolate: Interpolator, sampler: Sampler, segments
     return whole if kept.all() else whole.take(kept)
 
 
-def along(
-    record: Record, interpolate: Interpolator, dt: float, track: Segments
-) -> Float[NDArray, "step channel"]:
+def along(record: Record, interpolate: Interpolator, dt: float, track: Segments) -> Float[NDArray, "step channel"]:
     """Point readings along one track of any length."""
     position = track.position[0]
     times = track.frame[0] + np.arange(1 - len(position), 1) * dt / record.frame_dt

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from t2f_jax.fusion import apart
+
 
 @dataclasses.dataclass(frozen=True)
 class Side:
@@ -41,6 +43,7 @@ def pad(
     """
     # Updates in place are several times faster on a CPU than a concatenation, which XLA repeats inside
     # every stencil that reads it.
+    f = apart(f)
     padded = jnp.pad(f, width)
     for axis, sides in enumerate((boundaries.y, boundaries.x)):
         last = f.shape[axis] - 1

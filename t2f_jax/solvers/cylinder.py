@@ -43,9 +43,7 @@ def frequency(time: NDArray, signal: NDArray) -> float:
     after = np.array([i + np.argmax(signal[i:] > 0) for i in troughs], int)
     if len(after) < 2 or np.std(signal) < 1e-4:
         return math.nan
-    crossings = time[after] - signal[after] * (time[after] - time[after - 1]) / (
-        signal[after] - signal[after - 1]
-    )
+    crossings = time[after] - signal[after] * (time[after] - time[after - 1]) / (signal[after] - signal[after - 1])
     return float((len(crossings) - 1) / (crossings[-1] - crossings[0]))
 
 

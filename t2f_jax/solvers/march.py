@@ -1,5 +1,6 @@
 """Advancing a state through an interval of time in stable steps, and moving it to a finer grid."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from t2f_jax import fusion
 from t2f_jax.solvers.projection import Problem, State, make_projection, make_step
 
 # RK3 is stable up to sqrt(3) on the imaginary axis (advection) and 2.51 on the real axis (diffusion).
@@ -44,7 +46,7 @@ def make_advance(problem: Problem, cfl: float = CFL) -> Callable[[State, float],
         dt = remaining / jnp.ceil(remaining / stable_step(state, problem, cfl))
         return step(state, dt), state.p, remaining - dt
 
-    @jax.jit
+    @functools.partial(jax.jit, compiler_options=fusion.options())
     def advance(state: State, interval: float) -> tuple[State, Fields]:
         start = state, state.p, jnp.asarray(interval, state.p.dtype)
         state, previous, _ = jax.lax.while_loop(lambda carry: carry[2] > 0, one_step, start)

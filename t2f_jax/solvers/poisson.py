@@ -79,9 +79,7 @@ def make_solver(shape: tuple[int, int], spacing: tuple[float, float], boundaries
         def solve(f: Array) -> Array:
             spectrum = _product(f.T if transposed else f, vectors)
             spectrum = jax.lax.platform_dependent(spectrum, cpu=sparse, default=dense)
-            return (
-                _product(norm * vectors, spectrum.T) if transposed else _product(spectrum, norm * vectors.T)
-            )
+            return _product(norm * vectors, spectrum.T) if transposed else _product(spectrum, norm * vectors.T)
 
         return solve
 

@@ -73,9 +73,7 @@ def _stencil(padded: Array, width: int, shape: tuple[int, ...]) -> Stencil:
     return lambda j, i: padded[width + j : width + j + shape[0], width + i : width + i + shape[1]]
 
 
-def _transport(
-    f: Stencil, speeds: tuple[Array, Array, Array, Array], diffusivity: float, problem: Problem
-) -> Array:
+def _transport(f: Stencil, speeds: tuple[Array, Array, Array, Array], diffusivity: float, problem: Problem) -> Array:
     """-u·∇f + diffusivity ∇²f, given the speeds through the south, north, west and east of each cell.
 
     This is the flux form less f ∇·u, so it conserves f where the velocity has no divergence. Without that

@@ -28,15 +28,9 @@ class Checkpoints:
 
     def _checkpointer(self, handler: type, **arguments: Any) -> ocp.Checkpointer:
         me = jax.process_index()
-        alone = (
-            {}
-            if self.collective or jax.process_count() == 1
-            else {"primary_host": me, "active_processes": {me}}
-        )
+        alone = {} if self.collective or jax.process_count() == 1 else {"primary_host": me, "active_processes": {me}}
         options = ocp.options.MultiprocessingOptions(**alone)
-        return ocp.Checkpointer(
-            handler(multiprocessing_options=options, **arguments), multiprocessing_options=options
-        )
+        return ocp.Checkpointer(handler(multiprocessing_options=options, **arguments), multiprocessing_options=options)
 
     def steps(self) -> list[int]:
         return sorted(int(path.name) for path in self.folder.glob("*") if path.name.isdigit())
@@ -47,9 +41,7 @@ class Checkpoints:
             for leftover in self.folder.glob(".*"):
                 shutil.rmtree(leftover, ignore_errors=True)
             size = sum(leaf.nbytes for leaf in jax.tree.leaves(dict(trees)))
-            storage.require_space(
-                scratch, size, "Free some space and run again; the last checkpoint is intact."
-            )
+            storage.require_space(scratch, size, "Free some space and run again; the last checkpoint is intact.")
             scratch.mkdir(parents=True)
         for name, tree in trees.items():
             try:

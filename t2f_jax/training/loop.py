@@ -86,9 +86,7 @@ def fit(
     )
     with interrupts.deferred() as signals, console.progress(label, settings.steps, done) as bar:
         while done < settings.steps:
-            index = np.random.default_rng([batch_seed, done]).choice(
-                samples, settings.batch, samples < settings.batch
-            )
+            index = np.random.default_rng([batch_seed, done]).choice(samples, settings.batch, samples < settings.batch)
             state, losses = step(state, put_batch(objective.data, index, mesh), step_key, np.int32(done))
             done += 1
             for name, value in jax.device_get(losses).items():
@@ -101,9 +99,7 @@ def fit(
             bar.set_postfix_str(f"loss {loss:.3g}", refresh=False)
             bar.update()
             if done % math.ceil(settings.steps / VALIDATIONS) == 0 or done == settings.steps:
-                history["validation"].append(
-                    {"step": done, **objective.validate(_to_this_host(state.variables))}
-                )
+                history["validation"].append({"step": done, **objective.validate(_to_this_host(state.variables))})
             stop = _must_stop(signals, done)
             if stop or done % settings.checkpoint_every == 0 or done == settings.steps:
                 checkpoints.save(done, state._asdict(), history)

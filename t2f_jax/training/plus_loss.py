@@ -15,11 +15,10 @@ from t2f_jax.physics.derivatives import FiniteDifference
 from t2f_jax.training.step import Loss
 
 # Q is not linear in the fields; vorticity and strain, which make it, stand in for it.
-WEIGHTS = {"u": 1.0, "v": 1.0, "vorticity": 0.5, "strain": 0.15, "T": 0.6, "dTdx": 0.15}
+WEIGHTS = {"u": 1.0, "v": 1.0, "vorticity": 1.2, "strain": 0.15, "T": 1.2, "dTdx": 0.15}
 SPREAD_WEIGHT = 0.02
 # A window where a quantity nearly vanishes counts as if its norm were this share of the usual one.
 NORM_FLOOR = 0.05
-WHITENING_FLOOR = 0.1
 
 
 class Batch(NamedTuple):
@@ -43,9 +42,7 @@ class Augmentation:
         strength = jnp.where(draws < self.share, draws / max(self.share, 1e-9), 0)
         # Generating fresh noise for every sample would cost as much as a layer of the network.
         distinct = min(batch, 64)
-        noise = jnp.resize(
-            jax.random.normal(errors, (distinct, steps, channels + 2)), (batch, steps, channels + 2)
-        )
+        noise = jnp.resize(jax.random.normal(errors, (distinct, steps, channels + 2)), (batch, steps, channels + 2))
         chance = jnp.resize(jax.random.uniform(lost, (distinct, steps, 1)), (batch, steps, 1))
         readings = inputs.readings[:, :, 0, 0]
         readings += strength[0] * self.reading_noise * spec.scaling(2, 3)[1] * noise[..., :channels]
@@ -55,25 +52,14 @@ class Augmentation:
         return Inputs(readings[:, :, None, None], position, inputs.centre)
 
 
-def fit_constants(
-    spec: Spec, modes: basis.Basis, data: Batch, augment: Augmentation, key: Array
-) -> dict[str, Any]:
-    """The scaling of the network's inputs and outputs, from a random part of the training data.
-
-    Neighbouring readings are nearly equal, so the inputs are partly whitened: otherwise the optimiser would
-    spend most of its steps on finding the differences between them.
-    """
-    features = np.asarray(
-        jax.jit(lambda inputs: plus.features(spec, augment(spec, inputs, key)))(data.inputs), float
-    )
-    energies, axes = np.linalg.eigh(np.cov(features.T))
-    gains = 1 / np.sqrt(np.maximum(energies, 0) + WHITENING_FLOOR)
-    gains /= np.sqrt(np.mean(energies * gains**2))
+def fit_constants(spec: Spec, modes: basis.Basis, data: Batch, augment: Augmentation, key: Array) -> dict[str, Any]:
+    """The scaling of the network's inputs and outputs, from a random part of the training data."""
+    features = np.asarray(jax.jit(lambda inputs: plus.features(spec, augment(spec, inputs, key)))(data.inputs), float)
     spreads = jax.tree.map(lambda c: c.std(0), data.coefficients)
     return {
         "basis": modes,
         "feature_mean": features.mean(0).astype(np.float32),
-        "whitening": (axes * gains).astype(np.float32),
+        "feature_std": np.maximum(features.std(0), 0.3).astype(np.float32),
         "mode_mean": jax.tree.map(lambda c: c.mean(0), data.coefficients),
         # Halfway between raw and unit variance: weak modes are learned, but do not drown the strong ones.
         "mode_scale": jax.tree.map(lambda s: np.sqrt(s * s.mean()), spreads),
@@ -82,14 +68,10 @@ def fit_constants(
 
 def make_loss(spec: Spec, modes: basis.Basis, usual: dict[str, Array], augment: Augmentation) -> Loss:
     """`usual` are the coefficients of some training windows."""
-    grams = jax.device_get(
-        jax.jit(lambda m: basis.grams(m, FiniteDifference(spec.grid.dy, spec.grid.dx)))(modes)
-    )
+    grams = jax.device_get(jax.jit(lambda m: basis.grams(m, FiniteDifference(spec.grid.dy, spec.grid.dx)))(modes))
     # In units of each quantity's usual squared norm.
     grams = {
-        group: {
-            name: g / (np.sum(usual[group] @ g * usual[group], 1).mean() + 1e-30) for name, g in part.items()
-        }
+        group: {name: g / (np.sum(usual[group] @ g * usual[group], 1).mean() + 1e-30) for name, g in part.items()}
         for group, part in grams.items()
     }
     points = np.unique(np.linspace(0, spec.window - 1, 10).round().astype(int))

@@ -9,6 +9,7 @@ import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from t2f_jax import fusion
 from t2f_jax.models.predict import Variables
 
 AXIS = "devices"
@@ -67,4 +68,10 @@ def make_step(loss: Loss, optimizer: optax.GradientTransformation, mesh: Mesh, s
 
     everywhere, by_row = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(AXIS))
     shardings = (sharding, by_row, everywhere, everywhere)
-    return jax.jit(step, in_shardings=shardings, out_shardings=(sharding, everywhere), donate_argnums=0)
+    return jax.jit(
+        step,
+        in_shardings=shardings,
+        out_shardings=(sharding, everywhere),
+        donate_argnums=0,
+        compiler_options=fusion.options(),
+    )

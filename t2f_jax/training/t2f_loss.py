@@ -55,10 +55,7 @@ class Physics:
         else:
             pressure = None if self.curl_form else jnp.asarray(samples.pressure)
             found = laws.total(laws.reference_terms(named(jnp.asarray(samples.rates)), pressure, self.d))
-        return {
-            name: jnp.where(jnp.isnan(values), jnp.nan, found.get(name, 0.0))
-            for name, values in spatial.items()
-        }
+        return {name: jnp.where(jnp.isnan(values), jnp.nan, found.get(name, 0.0)) for name, values in spatial.items()}
 
     def scales(self, samples: Samples) -> dict[str, float]:
         """The rms of each equation's largest true term. In these units one set of weights serves every grid."""
@@ -70,10 +67,7 @@ def batches(spec: Spec, samples: Samples, physics: Physics | None) -> Batch:
     forcing = {}
     if physics is not None:
         compute = jax.jit(physics.forcing)
-        parts = [
-            jax.tree.map(lambda f, n=count: np.asarray(f)[:n], compute(part))
-            for part, count in chunks(samples)
-        ]
+        parts = [jax.tree.map(lambda f, n=count: np.asarray(f)[:n], compute(part)) for part, count in chunks(samples)]
         forcing = join(parts)
     return Batch(spec.inputs(samples).readings, samples.window, forcing)  # type: ignore[arg-type]
 

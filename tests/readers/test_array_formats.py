@@ -58,9 +58,7 @@ def test_netcdf_one_file_a_frame_and_variable(tmp_path, truth, load):
 
 
 def test_netcdf_without_coordinates_or_known_names(tmp_path, truth, load):
-    xr.Dataset({"a": (("nt", "ny", "nx"), truth.u), "b": (("nt", "ny", "nx"), truth.v)}).to_netcdf(
-        tmp_path / "a.nc"
-    )
+    xr.Dataset({"a": (("nt", "ny", "nx"), truth.u), "b": (("nt", "ny", "nx"), truth.v)}).to_netcdf(tmp_path / "a.nc")
     with pytest.raises(UserError, match=r"it has a, b.*--config.data.variables=u=NAME"):
         load(tmp_path / "a.nc")
     with pytest.raises(UserError, match="--config.data.frame_dt"):
@@ -120,11 +118,7 @@ def test_dedalus(tmp_path, make_truth, load, version):
                 scales[name] = stored.create_dataset(where, data=values)
             for name, scale in scales.items():
                 scale.make_scale(name)
-            vector = (
-                {"velocity": np.stack([truth.u, truth.v], 1)}
-                if version == 3
-                else {"u": truth.u, "w": truth.v}
-            )
+            vector = {"velocity": np.stack([truth.u, truth.v], 1)} if version == 3 else {"u": truth.u, "w": truth.v}
             for name, values in (vector | {"b": truth.T}).items():
                 task = stored.create_dataset(f"tasks/{name}", data=values.swapaxes(-1, -2))
                 for axis, scale in zip((0, task.ndim - 2, task.ndim - 1), scales.values(), strict=True):

@@ -69,10 +69,7 @@ def test_units_and_frame_selection(truth, imported):
     np.testing.assert_allclose(record.T, (truth.T[1::2] - 32) / 1.8, atol=1e-5)
     np.testing.assert_allclose(record.p, truth.p[1::2] * 50)
     assert record.reference.units["p"] == "m2/s2"
-    assert (
-        imported(truth, units="time=days since 2001-02-03", frames="2:").reference.epoch
-        == "2001-02-04T00:00:00"
-    )
+    assert imported(truth, units="time=days since 2001-02-03", frames="2:").reference.epoch == "2001-02-04T00:00:00"
 
 
 @pytest.mark.parametrize(

@@ -53,10 +53,7 @@ def test_a_skipped_number_is_a_missing_frame(tmp_path, truth, load):
 
 
 def test_many_frames_in_one_file(tmp_path, truth, load):
-    zones = [
-        f'ZONE T="t", I=6, J=5, SOLUTIONTIME={t}\n' + text(columns(truth, i))
-        for i, t in enumerate(truth.time)
-    ]
+    zones = [f'ZONE T="t", I=6, J=5, SOLUTIONTIME={t}\n' + text(columns(truth, i)) for i, t in enumerate(truth.time)]
     (tmp_path / "a.dat").write_text("VARIABLES = x, y, u, v\n" + "".join(zones))
     rows = [np.insert(columns(truth, i), 0, t, axis=1) for i, t in enumerate(truth.time)]
     (tmp_path / "a.csv").write_text("t,x,y,u,v\n" + text(np.concatenate(rows), ","))

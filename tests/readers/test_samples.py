@@ -9,9 +9,7 @@ from t2f_jax.errors import UserError
 from t2f_jax.flows.reference import Reference
 from t2f_jax.readers.track import read_tracks
 
-EARTH = Reference(
-    {"time": "s", "x": "m", "y": "m", "u": "m/s", "v": "m/s", "T": "degC"}, (-90, 30), "2020-01-01"
-)
+EARTH = Reference({"time": "s", "x": "m", "y": "m", "u": "m/s", "v": "m/s", "T": "degC"}, (-90, 30), "2020-01-01")
 
 
 def at(record, frame, x, y, fields="uv"):

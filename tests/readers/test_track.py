@@ -144,9 +144,7 @@ def test_refusals(read, content, cause):
 
 
 def test_several_vehicles(read):
-    both = pd.concat([pd.DataFrame(CLEAN).assign(Vehicle=name) for name in ("b", "a")]).sort_index(
-        kind="stable"
-    )
+    both = pd.concat([pd.DataFrame(CLEAN).assign(Vehicle=name) for name in ("b", "a")]).sort_index(kind="stable")
     log = read(both.to_csv(index=False))
     assert [track.name for track in log.tracks] == ["b", "a"]
     for track in log.tracks:

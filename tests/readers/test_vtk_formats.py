@@ -46,9 +46,7 @@ def test_lattice_units_take_the_iteration_as_time(tmp_path, truth, load):
     assert load(tmp_path).time.tolist() == [100, 200, 300]
 
 
-@pytest.mark.parametrize(
-    "extent, cause", [("0 99999 0 99999 0 0", "the limit is"), ("0 9 0 9 0 0", "damaged")]
-)
+@pytest.mark.parametrize("extent, cause", [("0 99999 0 99999 0 0", "the limit is"), ("0 9 0 9 0 0", "damaged")])
 def test_vti_that_declares_too_much(tmp_path, truth, load, extent, cause):
     write_vti(tmp_path / "a.vti", truth, 0, "1 1 1", extent)
     with pytest.raises(UserError, match=cause):
@@ -106,18 +104,12 @@ def write_field(path, dimensions, values):
 
 def write_case(case, cells, shear=0.0):
     x, y = write_mesh(case, cells, shear)
-    write_foam(
-        case / "constant/g", "uniformDimensionedVectorField", "dimensions [0 1 -2 0 0 0 0]; value (0 -10 0);"
-    )
-    write_foam(
-        case / "constant/transportProperties", "dictionary", "beta [0 0 0 -1 0 0 0] 3e-1; // beta 9;\nTRef 2;"
-    )
+    write_foam(case / "constant/g", "uniformDimensionedVectorField", "dimensions [0 1 -2 0 0 0 0]; value (0 -10 0);")
+    write_foam(case / "constant/transportProperties", "dictionary", "beta [0 0 0 -1 0 0 0] 3e-1; // beta 9;\nTRef 2;")
     write_field(case / "0/U", "0 1 -1 0", np.zeros((len(x), 3)))
     for t in (9, 10, 11):
         temperature = 5 + 2 * x - y + t
-        write_field(
-            case / f"{t}/U", "0 1 -1 0", np.stack([1 + x + 10 * y + 100 * t, 2 - x + 3 * y - t, 0 * x], -1)
-        )
+        write_field(case / f"{t}/U", "0 1 -1 0", np.stack([1 + x + 10 * y + 100 * t, 2 - x + 3 * y - t, 0 * x], -1))
         write_field(case / f"{t}/T", "0 0 0 1", temperature)
 
         write_field(case / f"{t}/p_rgh", "0 2 -2 0", x)
@@ -134,14 +126,10 @@ def test_openfoam(tmp_path, make_truth, load, pressure):
 
 
 def test_openfoam_mesh_with_a_body(tmp_path, make_truth, load):
-    write_case(
-        tmp_path, [(i, j) for i in range(9) for j in range(9) if max(abs(i - 4), abs(j - 4)) > 1], 0.13
-    )
+    write_case(tmp_path, [(i, j) for i in range(9) for j in range(9) if max(abs(i - 4), abs(j - 4)) > 1], 0.13)
     record = load(tmp_path, columns=19)
     fluid = np.isfinite(record.u)
-    np.testing.assert_allclose(
-        record.u[fluid], make_truth(record.time, record.y, record.x).u[fluid], rtol=1e-5
-    )
+    np.testing.assert_allclose(record.u[fluid], make_truth(record.time, record.y, record.x).u[fluid], rtol=1e-5)
     assert not fluid[:, 7:10, 8:11].any() and fluid.mean() > 0.65
 
 

@@ -1,0 +1,85 @@
+"""The samples and frames that the report's pictures show."""
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from t2f_jax.evaluation.errors import QUANTITIES, quantities, sample_errors
+from t2f_jax.pipeline.evaluate import example_track
+from t2f_jax.pipeline.run import Run
+from t2f_jax.report.fields import Moment, View
+from t2f_jax.samples.segments import Samples, Segments
+
+MOMENTS = 30
+
+
+def best_model(run: Run) -> str:
+    return next(name for name in ("t2f_plus", "t2f_pinn", "t2f") if name in run.config.models)
+
+
+def shown_channel(run: Run) -> str:
+    return "T" if "T" in run.record.channels else "v" if run.config.flow.kind == "cylinder" else "u"
+
+
+def derived(run: Run, window: NDArray) -> dict[str, NDArray]:
+    """All quantities of one window or frame, (channel, y, x)."""
+    found = jax.device_get(quantities(window[None], run.record.grid))
+    return {name: found[name][0] for name in QUANTITIES if name in found}
+
+
+def domain_view(run: Run, track: NDArray | None = None) -> View:
+    grid, unit = run.record.grid, run.record.reference.units.get("x")
+    names = (f"x ({unit})", f"y ({unit})") if unit else ("x", "y")
+    return View(grid.x, grid.y, names, None if track is None else track + grid.corner)
+
+
+def window_view(run: Run, samples: Samples, index: int = 0) -> View:
+    whole, (column, row), size = (
+        domain_view(run, samples.position[index]),
+        samples.corner[index],
+        run.sampler.window,
+    )
+    return whole._replace(x=whole.x[column : column + size], y=whole.y[row : row + size])
+
+
+def frame(run: Run, index: int) -> NDArray:
+    return run.record.read(range(index, index + 1), run.record.channels)[:, 0]
+
+
+def typical(run: Run, test_set: str) -> Samples:
+    """Of the first hundred samples, the one on which the best model has its median error in u."""
+    some = run.samples(test_set).take(slice(100))
+    errors = np.asarray(sample_errors(run.model(best_model(run)).windows(some), some.window, run.record.grid)["u"])
+    return some.take(np.argsort(errors)[[len(errors) // 2]])
+
+
+def masked(values: NDArray, samples: Samples) -> NDArray:
+    return np.where(np.isnan(samples.window), np.nan, values)
+
+
+def moments(run: Run) -> tuple[list[Moment], View]:
+    """Windows along the track that is also saved as track.csv."""
+    track, sampler = example_track(run), run.sampler
+    frames_per_step = sampler.dt / run.record.frame_dt
+    last = track.position.shape[1] - 1
+    ends = np.arange(last, sampler.steps - 2, -max(1, round(1 / frames_per_step)))[::-1]
+    most = int(np.clip(run.record.grid.ny // 4, 6, MOMENTS))  # a coarse grid has less to show
+    ends = ends[:: -(-len(ends) // most)]
+    frames = track.frame[0] - np.round((last - ends) * frames_per_step).astype(int)
+    samples = run.gather(
+        Segments(frames, track.position[0][ends[:, None] + np.arange(1 - sampler.steps, 1)]), "later_time"
+    )
+    model, c = run.model(best_model(run)), run.record.channels.index(shown_channel(run))
+    guess, std = jax.tree.map(lambda values: masked(values, samples), model.predict(model.spec.inputs(samples)))
+    found = [
+        Moment(
+            run.record.time[k],
+            frame(run, k)[c],
+            window_view(run, samples, i),
+            samples.window[i, c],
+            guess[i, c],
+            None if std is None else std[i, c],
+        )
+        for i, k in enumerate(samples.frame)
+    ]
+    return found, domain_view(run, track.position[0])
