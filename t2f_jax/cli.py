@@ -43,14 +43,7 @@ def _flags() -> flags.FlagValues:
     flags.DEFINE_bool("distributed", False, "Join the other hosts of this job; see docs/performance.md.", values)
     flags.DEFINE_bool("help", False, "Show this text.", values, short_name="h")
     for field in dataclasses.fields(TrackOptions):
-        define = {
-            str: flags.DEFINE_string,
-            float: flags.DEFINE_float,
-            int: flags.DEFINE_integer,
-            bool: flags.DEFINE_bool,
-        }
-        text = "For track files; see docs/formats.md."
-        define[type(field.default)](f"track_{field.name}", field.default, text, flag_values=values)  # type: ignore[operator]
+        flags.DEFINE_string(f"track_{field.name}", "", "For track files; see docs/formats.md.", values)
     return values
 
 
@@ -73,7 +66,7 @@ def _dispatch(arguments: Sequence[str]) -> None:
         from t2f_jax import runtime
         from t2f_jax.pipeline import reconstruct
 
-        options = TrackOptions(**{f.name: given[f"track_{f.name}"].value for f in dataclasses.fields(TrackOptions)})
+        options = TrackOptions(**{f.name: getattr(given, f"track_{f.name}") for f in dataclasses.fields(TrackOptions)})
         runtime.prepare()
         reconstruct.reconstruct(
             Path(given.workdir), given.model, given.input, Path(given.output), given.stride, options

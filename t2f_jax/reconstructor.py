@@ -81,7 +81,7 @@ class Reconstructor:
         size = 4 * 3 * len(spec.channels) * spec.window**2 * sum(len(vehicle.time) for vehicle in usable)
         if stride < 0 or 0 < stride < size / LARGEST_RESULT:
             raise UserError(
-                f"The stride must be at least {math.ceil(size / LARGEST_RESULT)} for this track, or 0 to have it chosen."
+                f"The stride must be at least {math.ceil(size / LARGEST_RESULT)} for this track, or 0 to choose."
             )
         stride = stride or max(spec.steps // 5, math.ceil(size / CHOSEN_RESULT))
         ends = [np.arange(len(vehicle.time) - 1, spec.steps - 2, -stride)[::-1] for vehicle in usable]
@@ -91,7 +91,8 @@ class Reconstructor:
         kept = self._known(readings)
         if not kept.any():
             raise UserError(
-                f"No stretch of {self.duration:.4g} time units has {LEAST_KNOWN:.0%} of its readings. Give a fuller track."
+                f"No stretch of {self.duration:.4g} time units has {LEAST_KNOWN:.0%} of its readings. "
+                "Give a fuller track."
             )
         if not kept.all():
             _warn(f"{np.sum(~kept)} of {len(kept)} windows fall in gaps of the track and are left out.")
@@ -113,7 +114,8 @@ class Reconstructor:
 
     def _too_short(self, track: Track) -> str:
         return (
-            f"{track.name} spans {track.time[-1] - track.time[0]:.4g} time units; this model needs {self.duration:.4g}. "
+            f"{track.name} spans {track.time[-1] - track.time[0]:.4g} time units; "
+            f"this model needs {self.duration:.4g}. "
             "Give a longer track, or train with a shorter segment (samples.steps)."
         )
 
@@ -154,7 +156,7 @@ class Reconstructor:
     def _windows(self, readings: NDArray, position: NDArray, time: NDArray, axis: str) -> xr.Dataset:
         spec, grid = self._spec, self._spec.grid
         corner = grid.window_corner(position[:, -1], spec.window)
-        inputs = Inputs(readings, position, spec.centre(corner))  # type: ignore[arg-type]
+        inputs = Inputs(readings, position, spec.centre(corner))
         for reason, which in envelope.departures(spec, self._model.envelope, inputs):
             count = f" in {which.sum()} of {len(which)} windows" if len(which) > 1 else ""
             _warn(f"The track is unlike those that {spec.name} was trained on{count}: {reason}.")

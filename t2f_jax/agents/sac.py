@@ -56,8 +56,12 @@ class State(NamedTuple):
     returns: Array
 
 
+def _apply(settings: Settings, outputs: int, params: Params, x: Array) -> Array:
+    return jnp.asarray(Network(settings.width, outputs).apply(params, x))
+
+
 def _gaussian(settings: Settings, actor: Params, observation: Array) -> tuple[Array, Array]:
-    mean, spread = jnp.split(Network(settings.width, 2 * settings.action_size).apply(actor, observation), 2, -1)
+    mean, spread = jnp.split(_apply(settings, 2 * settings.action_size, actor, observation), 2, -1)
     return mean, -5 + 6 * nn.sigmoid(spread + 1.5)
 
 
@@ -75,7 +79,7 @@ def sample_action(settings: Settings, actor: Params, observation: Array, noise: 
 
 def values(settings: Settings, critics: Params, observation: Array, action: Array) -> Array:
     inputs = jnp.concatenate([observation, action], -1)
-    return jnp.stack([Network(settings.width, 1).apply(critic, inputs)[..., 0] for critic in critics])
+    return jnp.stack([_apply(settings, 1, critic, inputs)[..., 0] for critic in critics])
 
 
 def _loss(params: Params, settings: Settings, targets: Params, batch: Transition, noise: Array) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from t2f_jax.arrays import AnyArray
 from t2f_jax.flows.interpolation import Interpolator
 
 OBSERVATION_SIZE = 8
@@ -39,8 +40,8 @@ class Task:
 class Region(NamedTuple):
     """Boxes of one size around any of several points."""
 
-    centres: Float[Array, "n 2"]
-    half_width: Float[Array, "2"]
+    centres: Float[AnyArray, "n 2"]
+    half_width: Float[AnyArray, "2"]
 
     def draw(self, key: Array, count: int) -> Float[Array, "count 2"]:
         which, where = jax.random.split(key)
@@ -60,12 +61,12 @@ class Flow:
 
 
 class Swimmer(NamedTuple):
-    position: Float[Array, "2"]
-    target: Float[Array, "2"]
-    launch: Float[Array, ""]  # the frame of step 0
-    steps: Int[Array, ""]
-    arrived: Bool[Array, ""]
-    failed: Bool[Array, ""]
+    position: Float[AnyArray, "2"]
+    target: Float[AnyArray, "2"]
+    launch: Float[AnyArray, ""]  # the frame of step 0
+    steps: Int[AnyArray, ""]
+    arrived: Bool[AnyArray, ""]
+    failed: Bool[AnyArray, ""]
 
 
 def launch(position: Array, target: Array, frame: Array) -> Swimmer:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from t2f_jax.agents import sac, swimmer
 from t2f_jax.agents.swimmer import Flow, Region, Swimmer, Task
+from t2f_jax.arrays import AnyArray
 from t2f_jax.flows.interpolation import Interpolator
 from t2f_jax.flows.record import Record
 from t2f_jax.randomness import generator
@@ -54,10 +55,10 @@ class Tracks(NamedTuple):
 
 
 class Order(NamedTuple):
-    """`count` vehicles of one kind, launched between two frames, none of which goes beyond `frames`."""
+    """Vehicles of one kind, launched between two frames, none of which goes beyond `frames`."""
 
     kind: str
-    count: int
+    vehicles: int
     frames: range
     latest_launch: int
     max_steps: int
@@ -66,11 +67,11 @@ class Order(NamedTuple):
 
 class _Vehicle(NamedTuple):
     swimmer: Swimmer
-    theta: Array
-    last_step: Array
-    speed: Array
+    theta: AnyArray
+    last_step: AnyArray
+    speed: AnyArray
     kind: Kind
-    key: Array
+    key: AnyArray
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -102,7 +103,7 @@ def _fly(
         turn = kind.wander * jax.random.normal(jax.random.fold_in(jax.random.wrap_key_data(vehicle.key), state.steps))
         theta = jnp.where(kind.steering == BLIND, vehicle.theta + jnp.where(waiting, 0, turn), aimed)
         last_step = jnp.where(waiting, 0, vehicle.last_step)
-        state, _, path = swimmer.swim(task, flow, state, theta, last_step, vehicle.speed, kind.carried)
+        state, _reward, path = swimmer.swim(task, flow, state, theta, last_step, vehicle.speed, kind.carried)
         # A vehicle that does not steer would otherwise slide along the wall that it has met.
         stranded = (kind.steering == BLIND) & jnp.any((state.position == 0) | (state.position == jnp.array(task.size)))
         return vehicle._replace(swimmer=state._replace(failed=state.failed | stranded), theta=theta), path
@@ -113,7 +114,7 @@ def _fly(
 
 def _launch(world: World, order: Order, frames_per_step: float) -> _Vehicle:
     """On the host: a fleet of any size would cost a compilation for each size."""
-    kind, count = KINDS[order.kind], order.count
+    kind, count = KINDS[order.kind], order.vehicles
     random = generator(order.key)
 
     def draw(region: Region) -> NDArray:
@@ -146,7 +147,7 @@ def fly(
     state, launch = fleet.swimmer, fleet.swimmer.launch.astype(int)
     path = np.full((len(launch), fleet.last_step.max() + 1, 2), np.nan, np.float32)
     path[:, 0] = state.position
-    solid = jnp.asarray(np.flip(world.solid, ["yx".index(axis) for axis in record.mirror]))
+    solid = jnp.asarray(np.flip(world.solid, record.flipped_axes))
 
     frames = range(min(o.frames.start for o in orders), max(o.frames.stop for o in orders))
     for block in record.blocks(frames, ("u", "v"), after=math.ceil(task.hold * frames_per_step) + 1):
@@ -165,7 +166,7 @@ def fly(
                 for whole, new in zip(jax.tree.leaves(fleet), jax.tree.leaves(part), strict=True):
                     whole[group] = new[: len(group)]
 
-    edges = np.cumsum([order.count for order in orders])[:-1]
+    edges = np.cumsum([order.vehicles for order in orders])[:-1]
     parts = zip(*(np.split(values, edges) for values in (launch, path, state.arrived)), strict=True)
     return [_trimmed(Tracks(*part)) for part in parts]
 

@@ -16,8 +16,8 @@ def get_config() -> ConfigDict:
 
     c.split = ConfigDict()
     c.split.gap = 5.0  # time units between the blocks
-    c.split.validation = 0.075  # share of the record; 0 validates on the training frames
-    c.split.later = 0.125
+    c.split.validation = 0.07  # share of the record; 0 validates on the training frames
+    c.split.later = 0.1
 
     c.swimmer = ConfigDict()
     c.swimmer.hold = 10  # steps between decisions
@@ -34,6 +34,7 @@ def get_config() -> ConfigDict:
     c.agent.width = 64
     c.agent.learning_rate = 2e-3
     c.agent.discount = 0.98
+    c.agent.target_rate = 0.02
 
     c.samples = ConfigDict()
     c.samples.tracks = 800  # for training
@@ -50,6 +51,8 @@ def get_config() -> ConfigDict:
     c.network.blocks = 2
     c.network.dropout = 0.1
     c.network.decoder = (32, 16, 8, 4)
+    c.network.margin = 1
+    c.network.temperature_weight = 3.0  # in the mean squared error, beside 1 for u and v
 
     c.physics = ConfigDict()
     c.physics.derivatives = "finite_difference"
@@ -59,9 +62,9 @@ def get_config() -> ConfigDict:
     c.physics.heat = 2e-2
 
     c.train = ConfigDict()
-    c.train.steps = 2000
+    c.train.steps = 1500
     c.train.batch = 32
-    c.train.learning_rate = 4e-3
+    c.train.learning_rate = 3e-3
     c.train.decay = True
     c.train.seed = 0  # changes the models' seeds, and keeps the flow and the tracks
     c.train.precision = "float32"
@@ -119,7 +122,7 @@ def paper_protocol(c: ConfigDict) -> None:
 
 def paper_size(c: ConfigDict) -> None:
     c.flow.ny = 512
-    c.network.update(embedding=256, heads=8, feed_forward=2048, decoder=(64, 32, 16, 8))
+    c.network.update(embedding=256, heads=8, feed_forward=2048, decoder=(64, 32, 16, 8), margin=0)
     # 10,000 epochs of four batches.
     c.train.update(steps=40_000, batch=256, learning_rate=1e-4, decay=False, checkpoint_every=2000)
     c.plus.step_factor = 1.0

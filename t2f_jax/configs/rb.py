@@ -7,7 +7,7 @@ from t2f_jax.configs import base
 
 def _smoke(c: ConfigDict) -> None:
     base.smoke(c)
-    c.flow.update(ny=32, rayleigh=1e5, spinup=20.0, frames=300)
+    c.flow.update(ny=32, rayleigh=1e5, spinup=20.0, frames=300, frame_dt=0.1)
     c.split.update(validation=0.15, later=0.2)
 
 
@@ -37,7 +37,7 @@ def get_config(preset: str | None = None) -> ConfigDict:
     c.flow.spinup_ny = 128  # the coarsest grid of the spin-up
     c.flow.settle = 5.0  # the part of the spin-up spent on each finer grid
     c.flow.frames = 2000
-    c.flow.frame_dt = 0.1
+    c.flow.frame_dt = 0.15
 
     aspect = c.flow.get_ref("aspect")
     c.swimmer.update(speed=0.5, dt=0.01, start_x=0.25, start_y=0.25, target_y=0.75, spread=0.1)

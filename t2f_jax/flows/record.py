@@ -73,6 +73,10 @@ class Record:
         """What a vehicle reads and a model predicts."""
         return tuple(name for name in self.fields if name != "p")
 
+    @property
+    def flipped_axes(self) -> tuple[int, ...]:
+        return tuple("yx".index(axis) for axis in self.mirror)
+
     def read(self, frames: range, fields: Sequence[str]) -> Float[NDArray, "channel frame y x"]:
         values = _aligned((len(fields), len(frames), self.grid.ny, self.grid.nx))
         with h5py.File(self.path, "r") as file:
@@ -81,7 +85,7 @@ class Record:
                 if self.mirror:
                     sign = np.float32((-1) ** sum(name in ODD[axis] for axis in self.mirror))
                     for frame in out:
-                        frame[:] = sign * np.flip(frame, ["yx".index(axis) for axis in self.mirror])
+                        frame[:] = sign * np.flip(frame, self.flipped_axes)
         return values
 
     def blocks(self, frames: range, fields: Sequence[str], before: int = 0, after: int = 0) -> Iterator[Block]:

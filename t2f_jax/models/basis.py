@@ -4,24 +4,23 @@ u and v share their modes. Each mode is a sum of true windows, so any linear con
 such as zero divergence, holds for every prediction; where the flow obeys none, none is imposed.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
+from t2f_jax.arrays import AnyArray
 from t2f_jax.physics.derivatives import Derivatives
 from t2f_jax.randomness import generator
 
-Modes = Float[Array, "mode channel y x"]
+Modes = Float[AnyArray, "mode channel y x"]
 Basis = dict[str, Modes]
 GROUPS = {"velocity": slice(0, 2), "T": slice(2, 3)}
 GAP_FILLING_ROUNDS = 6
 
 
-def _flat(values: Any) -> Any:
+def _flat(values: AnyArray) -> AnyArray:
     return values.reshape(len(values), -1)
 
 

@@ -1,5 +1,7 @@
 """t2f_plus: a gated residual MLP from one sensor's readings and positions to the window's modes and its spread."""
 
+from typing import Any
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -18,8 +20,9 @@ def fill_gaps(values: Float[Array, "batch step channel"]) -> Float[Array, "batch
     index = jnp.broadcast_to(jnp.arange(steps, dtype=values.dtype)[:, None, None], values.swapaxes(0, 1).shape)
 
     def nearest(reverse: bool) -> tuple[Array, Array]:
-        def keep(last: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[tuple[Array, Array], ...]:
-            return (jax.tree.map(lambda a, b: jnp.where(jnp.isnan(new[0]), a, b), last, new),) * 2
+        def keep(last: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[Any, Any]:
+            kept = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(new[0]), a, b), last, new)
+            return kept, kept
 
         start = jnp.zeros_like(index[0]), jnp.full_like(index[0], 1e9 if reverse else -1e9)
         return jax.lax.scan(keep, start, (values.swapaxes(0, 1), index), reverse=reverse)[1]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
+from t2f_jax.arrays import AnyArray
 from t2f_jax.flows.grid import Grid
 from t2f_jax.flows.reference import Reference
 from t2f_jax.samples.segments import Samples
@@ -14,9 +15,9 @@ from t2f_jax.samples.segments import Samples
 class Inputs(NamedTuple):
     """In the record's units. Positions, and the centre of the window, are measured from the domain's corner."""
 
-    readings: Float[Array, "batch step p p channel"]
-    position: Float[Array, "batch step 2"]
-    centre: Float[Array, "batch 2"]
+    readings: Float[AnyArray, "batch step p p channel"]
+    position: Float[AnyArray, "batch step 2"]
+    centre: Float[AnyArray, "batch 2"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,17 +53,17 @@ class Spec:
 
     def inputs(self, samples: Samples) -> Inputs:
         readings = samples.points[:, :, None, None] if self.patch == 1 else samples.patches
-        return Inputs(readings, samples.position, self.centre(samples.corner))  # type: ignore[arg-type]
+        return Inputs(readings, samples.position, self.centre(samples.corner))
 
     def example(self) -> Inputs:
         shapes = (1, self.steps, self.patch, self.patch, len(self.channels)), (1, self.steps, 2), (1, 2)
-        return Inputs(*(np.zeros(shape, np.float32) for shape in shapes))  # type: ignore[arg-type]
+        return Inputs(*(np.zeros(shape, np.float32) for shape in shapes))
 
-    def scaling(self, axis: int, ndim: int) -> tuple[Array, Array]:
+    def scaling(self, axis: int, ndim: int) -> tuple[AnyArray, AnyArray]:
         """The mean and deviation, shaped for an array of `ndim` axes whose `axis` is the channel."""
         shape = np.ones(ndim, int)
         shape[axis] = -1
-        return np.float32(self.mean).reshape(shape), np.float32(self.std).reshape(shape)  # type: ignore[return-value]
+        return np.array(self.mean, np.float32).reshape(shape), np.array(self.std, np.float32).reshape(shape)
 
     def scaled(self, values: Array, axis: int) -> Array:
         mean, std = self.scaling(axis, values.ndim)

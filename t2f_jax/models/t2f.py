@@ -38,11 +38,16 @@ def _smooth_kernel(key: Array, shape: tuple[int, int, int, int]) -> Array:
 
 
 class Decoder(nn.Module):
-    """`widths` are the channels of the first image and after each transposed convolution."""
+    """`widths` are the channels of the first image and after each transposed convolution.
+
+    The first image has `margin` more pixels a side than the window needs, and the result is cropped: the zeros that
+    pad each convolution distort the outermost cells, which a short training does not mend.
+    """
 
     window: int
     widths: tuple[int, ...]
     channels: int
+    margin: int = 0
     dtype: str = "float32"
 
     def _layer(self, name: str, size: int, inputs: int, outputs: int) -> Layer:
@@ -54,13 +59,14 @@ class Decoder(nn.Module):
 
     @nn.compact
     def __call__(self, features: Float[Array, "batch feature"]) -> Float[Array, "batch channel y x"]:
-        side = math.ceil(self.window / 2 ** (len(self.widths) - 1))
+        side = math.ceil(self.window / 2 ** (len(self.widths) - 1)) + self.margin
         image = nn.Dense(self.widths[0] * side**2, dtype=self.dtype)(features).reshape(-1, self.widths[0], side, side)
         pairs = zip(self.widths, self.widths[1:], strict=False)
         layers = [self._layer(f"up{k}", 4, *pair) for k, pair in enumerate(pairs)]
         layers.append(self._layer("out", 3, self.widths[-1], self.channels))
         image = jax.lax.platform_dependent(image, layers, cpu=decode_by_products, default=decode_natively)
-        return image[:, :, : self.window, : self.window].astype(jnp.float32)
+        first = (image.shape[-1] - self.window) // 2
+        return image[:, :, first : first + self.window, first : first + self.window].astype(jnp.float32)
 
 
 class T2F(nn.Module):
@@ -73,6 +79,7 @@ class T2F(nn.Module):
     blocks: int = 2
     dropout: float = 0.1
     decoder: tuple[int, ...] = (64, 32, 16, 8)
+    margin: int = 0
     dtype: str = "float32"
 
     @nn.compact
@@ -82,4 +89,4 @@ class T2F(nn.Module):
         tokens = jnp.nan_to_num(patches).reshape(*patches.shape[:2], -1)
         encoder = Encoder(self.embedding, self.heads, self.feed_forward, self.blocks, self.dropout, self.dtype)
         features = encoder(tokens, training).reshape(len(tokens), -1)
-        return Decoder(self.window, tuple(self.decoder), patches.shape[-1], self.dtype)(features)
+        return Decoder(self.window, tuple(self.decoder), patches.shape[-1], self.margin, self.dtype)(features)

@@ -34,7 +34,7 @@ CHOICES: dict[str, Sequence[Any]] = {
 # Every other number must be positive.
 ANY_SIGN = re.compile(r"swimmer\.(start|target)_[xy]|flow\.perturbation|physics\.buoyancy|data\..*")
 MAY_BE_ZERO = re.compile(
-    r"(train\.)?seed|flow\.(spinup|settle)|split\.(gap|validation)|swimmer\.spread|samples\.window|network\.dropout"
+    r"(train\.)?seed|flow\.(spinup|settle)|split\.(gap|validation)|swimmer\.spread|samples\.window|network\.(dropout|margin)"
     r"|physics\..*|study\.(steps|frames)|plus\.(samples|surveys|weight_decay|faulty|.*_noise|dropped)"
 )
 DERIVED_IF_IMPORTED = ("swimmer.speed", "swimmer.dt", "swimmer.max_time")
@@ -43,6 +43,7 @@ BELOW_ONE = (
     "split.later",
     "network.dropout",
     "agent.discount",
+    "agent.target_rate",
     "plus.surveys",
     "plus.dropped",
 )
@@ -182,7 +183,8 @@ def _conflicts(c: ConfigDict) -> Iterator[tuple[bool, str]]:
     yield (
         min(cells, c.flow.ny) < max(c.samples.window or c.flow.ny // 4, 4),
         (
-            f"The grid of {cells} x {c.flow.ny} cells cannot hold a window. Raise flow.ny or flow.aspect, or lower samples.window."
+            f"The grid of {cells} x {c.flow.ny} cells cannot hold a window. "
+            "Raise flow.ny or flow.aspect, or lower samples.window."
         ),
     )
     yield (

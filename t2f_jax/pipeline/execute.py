@@ -86,7 +86,7 @@ def check_devices(config: ConfigDict) -> None:
     for field in {"plus.batch" if name == "t2f_plus" else "train.batch" for name in config.models}:
         if config[field] % jax.device_count():
             raise UserError(
-                f"{field} = {config[field]} cannot be shared among {jax.device_count()} devices. Use a multiple of that."
+                f"{field} = {config[field]} cannot be shared among {jax.device_count()} devices. Use a multiple."
             )
 
 

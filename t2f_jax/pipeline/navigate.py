@@ -41,7 +41,7 @@ def train_agent(run: Run) -> dict[str, Any]:
     leaves, structure = jax.tree.flatten(state)
     if resumed := checkpoints.resume({"state": None}):
         done, trees, notes = resumed
-        state = structure.unflatten([jnp.asarray(trees["state"][str(k)]) for k in range(len(leaves))])
+        state = jax.tree.unflatten(structure, [jnp.asarray(trees["state"][str(k)]) for k in range(len(leaves))])
 
     with interrupts.deferred() as signals, console.progress("navigate", iterations, done, "iteration") as bar:
         while done < iterations and not signals:

@@ -24,9 +24,8 @@ def reconstruct(workdir: Path, model: str, source: str, output: Path, stride: in
         console.warn(caution)
     windows.attrs.update(format=storage.FORMAT, warnings="\n".join(cautions))
 
-    # ParaView takes an axis for time only if it is a double with units of the form "UNIT since DATE".
-    dated = windows.time.dtype.kind == "M"
-    if dated:
+    windows.time.attrs["axis"] = "T"  # for ParaView, which also cannot read 64-bit integer times
+    if windows.time.dtype.kind == "M":
         start = windows.time.values.min().astype("datetime64[s]")
         windows.time.encoding.update(dtype="float64", units=f"seconds since {start}")
     storage.require_space(output, windows.nbytes, "Free some space, or raise --stride.")

@@ -81,9 +81,9 @@ class Run:
             time_unit=float(grid.size.min()) / (2 * s.speed) if self.config.flow.kind == "imported" else 1.0,
         )
         cells = np.argwhere((presence > 0) & (presence >= 0.5 * presence.max()))[:, ::-1]
-        anywhere = Region((cells + 0.5) * grid.cell, grid.cell / 2)  # type: ignore[arg-type]
+        anywhere = Region((cells + 0.5) * grid.cell, grid.cell / 2)
         start, target = (
-            Region(np.array([point]) - grid.corner, np.full(2, s.spread)) if s.spread else anywhere  # type: ignore[arg-type]
+            Region(np.array([point]) - grid.corner, np.full(2, s.spread)) if s.spread else anywhere
             for point in ((s.start_x, s.start_y), (s.target_x, s.target_y))
         )
         return World(task, start, target, anywhere, presence == 0, s.interpolation == "advected")

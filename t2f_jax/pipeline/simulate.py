@@ -85,7 +85,7 @@ def simulate(run: Run) -> dict[str, Any]:
     ):
         for count, move in enumerate(moves[done:], done + 1):
             if level is None or move.ny != level.ny:
-                previous, level = level and (level, state), dataclasses.replace(case, ny=move.ny)
+                previous, level = (level, state) if level else None, dataclasses.replace(case, ny=move.ny)
                 state, advance = (
                     spinup.start(level, run.key("flow"), previous),
                     march.make_advance(level.problem()),

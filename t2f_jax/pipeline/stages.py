@@ -67,7 +67,8 @@ def _model_key(config: ConfigDict, name: str, tracks: str) -> str:
     parent = digest(source.read_text("utf-8")) if config.train.init_from and source.exists() else None
     if config.train.init_from and name in config.models and parent is None:
         raise UserError(
-            f"train.init_from: {config.train.init_from} holds no trained {name}. Train it there, or leave it out of models."
+            f"train.init_from: {config.train.init_from} holds no trained {name}. "
+            "Train it there, or leave it out of models."
         )
     extra = file_marks([flow_file(path) for path in config.train.extra_flows])
     return digest(tracks, name, _settings(config, *groups, without=unused), parent, extra)

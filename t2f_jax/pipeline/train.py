@@ -1,6 +1,7 @@
 """The stage that trains one model."""
 
 import dataclasses
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -38,11 +39,8 @@ def make_spec(run: Run, name: str) -> Spec:
             field: c.plus[field] for field in ("width", "depth", "velocity_modes", "temperature_modes", "positions")
         }
     else:
-        network = c.network.to_dict()
-        # These set each channel's weight in the mean squared error, so they come from the windows.
-        windows = run.gather(run.segments("train").take(slice(WATCHED)), "train").window.astype(float)
-        mean, spread = np.nanmean(windows, (0, 2, 3)), np.nanstd(windows, (0, 2, 3))
-        std = np.where(spread > 0, spread, std)
+        network = {field: value for field, value in c.network.items() if field != "temperature_weight"}
+        std = std / np.sqrt([1, 1, c.network.temperature_weight][: len(std)])
     return Spec(
         name=name,
         grid=record.grid,
@@ -125,16 +123,22 @@ def _plus_objective(run: Run, spec: Spec, source: Variables | None, key: Array) 
     return objective, data.inputs
 
 
+def model_key(run: Run, name: str) -> Array:
+    """T2F and T2F+PINN start from the same weights and see the same batches."""
+    return run.key("model", name == "t2f_plus", run.given.train.seed)
+
+
 def train(run: Run, name: str) -> dict[str, Any]:
     """Every host runs this together."""
     c, folder = run.config, run.path(name).parent
     spec, source = _source(run, make_spec(run, name))
-    # T2F and T2F+PINN start from the same weights and see the same batches.
-    key = run.key("model", name == "t2f_plus", c.train.seed)
+    key = model_key(run, name)
     objective, inputs = (_plus_objective if name == "t2f_plus" else _paper_objective)(run, spec, source, key)
     batch = c.plus.batch if name == "t2f_plus" else c.train.batch
     settings = loop.Settings(stages.steps(c, name), batch, c.train.checkpoint_every, c.train.shard_parameters)
+    began = time.perf_counter()
     variables, _ = loop.fit(name, objective, settings, Checkpoints(folder, collective=True), key)
+    seconds = time.perf_counter() - began
 
     if jax.process_index() == 0:
         model = Trained(spec, variables, envelope.measure(spec, inputs, run.world.solid))
@@ -146,4 +150,4 @@ def train(run: Run, name: str) -> dict[str, Any]:
             )
         model_files.write(folder, model, settings.steps, run.stages[name].key)
     parameters = sum(leaf.size for leaf in jax.tree.leaves(variables["params"]))
-    return {"parameters": parameters, "samples": len(inputs.centre)}
+    return {"parameters": parameters, "samples": len(inputs.centre), "fit_seconds": seconds}

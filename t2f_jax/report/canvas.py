@@ -32,7 +32,7 @@ def scale(values: NDArray, signed: bool = True) -> dict[str, Any]:
     low, high = np.quantile(known, [0.005, 0.995]) if len(known) else (0.0, 1.0)
     if not signed:
         name, low = "magma", 0.0
-    elif low < 0 < high or min(abs(low), abs(high)) < 2 * (high - low):
+    elif min(abs(low), abs(high)) < 5 * (high - low):
         name, low, high = "RdBu_r", -max(-low, high), max(-low, high)
     else:  # far from zero, like a temperature in kelvin
         name = "viridis"

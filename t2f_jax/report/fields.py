@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
+from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
 from PIL import Image
 
@@ -27,10 +29,13 @@ class View(NamedTuple):
     track: NDArray | None = None
 
 
-def _draw_track(axes: object, track: NDArray | None) -> list:
+def _draw_track(axes: Axes, track: NDArray | None) -> list:
     if track is None:
         return []
-    return [*axes.plot(*track.T, "k-", lw=1.2), *axes.plot(*track[-1:].T, "o", color="k", mfc="w", ms=5)]  # type: ignore[attr-defined]
+    return [
+        *axes.plot(*track.T, "k-", lw=1.2, path_effects=[withStroke(linewidth=2.4, foreground="w")]),
+        *axes.plot(*track[-1:].T, "o", color="k", mfc="w", ms=5),
+    ]
 
 
 def tracks_over_flow(field: NDArray, name: str, view: View, tracks: NDArray) -> Figure:
@@ -48,7 +53,7 @@ def tracks_over_flow(field: NDArray, name: str, view: View, tracks: NDArray) -> 
 
 
 def side_by_side(rows: Mapping[str, Quantities], view: View, signed: bool = True, prefix: str = "") -> Figure:
-    """A row for each method and a column for each quantity. A column has one colour scale: the first row's, if signed."""
+    """A row a method and a column a quantity. A column has one colour scale: the first row's, if signed."""
     names = list(next(iter(rows.values())))
     figure, grid = canvas.panels(len(rows), len(names), (2.0, 1.95), sharex=True, sharey=True)
     for column, name in zip(grid.T, names, strict=True):
@@ -58,9 +63,11 @@ def side_by_side(rows: Mapping[str, Quantities], view: View, signed: bool = True
             image = canvas.show(axes, field, view.x, view.y, colours)
             _draw_track(axes, view.track)
         bar = figure.colorbar(
-            image, ax=column, location="top", label=prefix + label(name), aspect=12, pad=0.01, shrink=0.85
+            image, ax=column, location="top", label=prefix + label(name), aspect=12, pad=0.01, shrink=0.75
         )
-        bar.ax.locator_params(nbins=3)
+        bar.set_ticks(np.linspace(colours["vmin"], colours["vmax"], 3))
+        bar.ax.xaxis.set_major_formatter("{x:.3g}")
+        bar.ax.tick_params(labelsize=8)
     canvas.name_axes(grid, view.names)
     for axes, title in zip(grid[:, 0], rows, strict=True):
         axes.set_ylabel(f"{label(title)}\n{view.names[1]}", parse_math=False)
@@ -113,7 +120,7 @@ def following(moments: Sequence[Moment], name: str, model: str, domain: View) ->
         centre = np.array([moment.view.x.mean(), moment.view.y.mean()])
         for part, image in images.items():
             image.set_data(getattr(moment, part))
-            marks.extend(_draw_track(axes[part], moment.view.track - (0 if part == "flow" else centre)))  # type: ignore[operator]
+            marks.extend(_draw_track(axes[part], np.asarray(moment.view.track) - centre * (part != "flow")))
         axes["flow"].set_title(f"time {moment.time:.5g}")
 
     screen, frames = FigureCanvasAgg(figure), []

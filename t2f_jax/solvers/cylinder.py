@@ -109,7 +109,8 @@ class Cylinder:
         problem = self.problem()
         assert problem.friction is not None
         dt = stable_step(state, problem)
-        parts = zip(("drag", "lift"), state, tendencies(state, problem), problem.friction, strict=False)
+        u_t, v_t, _ = tendencies(state, problem)
+        parts = zip(("drag", "lift"), (state.u, state.v), (u_t, v_t), problem.friction, strict=True)
         return {
             name: 2 * math.prod(problem.spacing) * jnp.sum((f + dt * f_t) * rate / (1 + dt * rate))
             for name, f, f_t, rate in parts

@@ -151,7 +151,7 @@ def make_step(problem: Problem) -> Callable[[State, Array], State]:
         u, v = start.u + h * problem.free[0] * u_t, start.v + h * problem.free[1] * v_t
         if problem.friction is not None:
             u, v = u / (1 + h * problem.friction[0]), v / (1 + h * problem.friction[1])
-        return State(u, v, start.p, None if T_t is None else start.T + h * T_t)
+        return State(u, v, start.p, None if T_t is None or start.T is None else start.T + h * T_t)
 
     def step(state: State, dt: Array) -> State:
         current = state

@@ -102,7 +102,10 @@ def patch_table(run: Run, rows: Rows, test_set: str = "same_frames") -> Table:
         for size in patch.SIZES
         if model != "mean_field" or size == 1
     ]
-    caption = f"Errors on {test_set} by patch size: mean ± half the range of {len(_distinct(rows, 'seed'))} seeds [the paper's]."
+    caption = (
+        f"Errors on {test_set} by patch size: mean ± half the range of {len(_distinct(rows, 'seed'))} seeds "
+        "[the paper's]."
+    )
     cells = [[model, str(size), *(cell(model, size, name) for name in names)] for model, size in cases]
     return Table(f"patch_{test_set}", caption, ["model", "patch", *names], cells)
 
@@ -146,7 +149,10 @@ def transfer_table(run: Run, rows: Rows, test_set: str = "same_frames") -> Table
         *(f"{model} {way}" for model, way in columns[:-1]),
         "mean_field",
     ]
-    caption = f"Error in u on {test_set}, with {rows[0]['ny']} cells across (* under-resolved). The paper's are on same_frames."
+    caption = (
+        f"Error in u on {test_set}, with {rows[0]['ny']} cells across (* under-resolved). "
+        "The paper's are on same_frames."
+    )
     return Table(f"transfer_{test_set}", caption, header, cells)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from t2f_jax.models.baselines import mean_field
+from t2f_jax.pipeline.evaluate import Method
 from t2f_jax.pipeline.run import Run
 from t2f_jax.samples.splits import TEST_SETS
 from t2f_jax.studies import paper
@@ -17,7 +18,7 @@ def rows(run: Run) -> Iterator[Row]:
     reference = variant(run, run, "transfer/reference", reduced(run) | _flow(1e8, 2.0, "walls"))
     for number in run.given.study.cases or range(1, len(paper.TRANSFER) + 1):
         case = variant(run, reference, f"transfer/case{number}", _flow(*paper.TRANSFER[number - 1][:3]))
-        tuned = {}
+        tuned: dict[str, Method] = {}
         for name in run.given.models:
             tenth = max(1, case.given.train.steps // 10)
             changes = {

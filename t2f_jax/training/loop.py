@@ -81,7 +81,7 @@ def fit(
     step = make_step(objective.loss, objective.optimizer, mesh, sharding)
     samples = len(jax.tree.leaves(objective.data)[0])
     batch_seed, step_key = (
-        generator(named(key, "batches")).integers(2**62),
+        int(generator(named(key, "batches")).integers(2**62)),
         np.asarray(jax.random.key_data(key)),
     )
     with interrupts.deferred() as signals, console.progress(label, settings.steps, done) as bar:

@@ -47,7 +47,11 @@ def put_batch(data: Any, index: np.ndarray, mesh: Mesh) -> Any:
 
     def put(values: np.ndarray) -> Array:
         shape = (len(index), *values.shape[1:])
-        return jax.make_array_from_callback(shape, sharding, lambda part: values[index[part[0]]])
+
+        def rows(part: Any) -> np.ndarray:
+            return values[index[part[0]]]
+
+        return jax.make_array_from_callback(shape, sharding, rows)
 
     return jax.tree.map(put, data)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from t2f_jax.arrays import AnyArray
 from t2f_jax.evaluation.errors import chunks, named
 from t2f_jax.models.predict import Variables, t2f_window
 from t2f_jax.models.spec import Spec
@@ -28,10 +29,10 @@ WEIGHT_OF = {
 
 
 class Batch(NamedTuple):
-    readings: Float[Array, "batch step p p channel"]
-    window: Float[Array, "batch channel y x"]
+    readings: Float[AnyArray, "batch step p p channel"]
+    window: Float[AnyArray, "batch channel y x"]
     # By equation, the terms that come from the record. NaN where a stencil meets a missing cell.
-    forcing: dict[str, Float[Array, "batch y x"]]
+    forcing: dict[str, Float[AnyArray, "batch y x"]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +70,7 @@ def batches(spec: Spec, samples: Samples, physics: Physics | None) -> Batch:
         compute = jax.jit(physics.forcing)
         parts = [jax.tree.map(lambda f, n=count: np.asarray(f)[:n], compute(part)) for part, count in chunks(samples)]
         forcing = join(parts)
-    return Batch(spec.inputs(samples).readings, samples.window, forcing)  # type: ignore[arg-type]
+    return Batch(spec.inputs(samples).readings, samples.window, forcing)
 
 
 def _mean_square(values: Array, missing: Array) -> Array:

@@ -1,0 +1,75 @@
+"""What the benchmarks share."""
+
+import importlib.util
+import os
+import resource
+import shutil
+import statistics
+import subprocess
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class MissingPeer(Exception):
+    """Says what to install."""
+
+
+def require(install: str, modules: tuple[str, ...] = (), programs: tuple[str, ...] = ()) -> None:
+    if not all(map(importlib.util.find_spec, modules)) or not all(map(shutil.which, programs)):
+        raise MissingPeer(install)
+
+
+def once(work: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = jax.block_until_ready(work())
+    return time.perf_counter() - began, result
+
+
+def median(work: Callable[[], Any], repeats: int) -> float:
+    """Seconds, after one call that is not counted."""
+    once(work)
+    return statistics.median(once(work)[0] for _ in range(repeats))
+
+
+def matmul_ceiling() -> float:
+    """GFLOP/s of a large float32 product, over all devices."""
+    a = jnp.ones((3072, 3072))
+    product = jax.jit(lambda a: jnp.matmul(a, a, precision="highest"))
+    return jax.device_count() * 2 * 3072**3 / median(lambda: product(a), 3) / 1e9
+
+
+def peak_gib() -> float:
+    """On the device where it keeps count, otherwise in this process."""
+    stats = jax.local_devices()[0].memory_stats()
+    return (stats["peak_bytes_in_use"] if stats else 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 2**30
+
+
+def distance(a: np.ndarray, b: np.ndarray) -> float:
+    return float(np.linalg.norm(a - b) / np.linalg.norm(b))
+
+
+def agreement(peer: np.ndarray, ours: np.ndarray, start: np.ndarray) -> dict[str, float]:
+    """Two solvers that began from one state must end much closer to each other than to that state."""
+    found = {"peer_from_ours": distance(peer, ours), "start_from_ours": distance(start, ours)}
+    if not found["peer_from_ours"] < 0.5 * found["start_from_ours"]:
+        raise RuntimeError(f"the peer computes something else: {found}")
+    return found
+
+
+def command(arguments: list[str], folder: Path, ranks: int = 0) -> str:
+    launcher = ["mpirun", "--oversubscribe", "-n", str(ranks)] if ranks else []
+    if ranks and os.geteuid() == 0:
+        launcher.append("--allow-run-as-root")
+    environment = {"WM_PROJECT_DIR": "/usr/share/openfoam", **os.environ}
+    done = subprocess.run([*launcher, *arguments], cwd=folder, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"{arguments[0]} failed:\n{done.stdout[-1500:]}{done.stderr[-1500:]}")
+    return done.stdout

@@ -1,0 +1,26 @@
+"""Our side of the solver benchmarks: one time unit from a developed state."""
+
+from typing import Any
+
+import jax
+import measuring
+import numpy as np
+
+from t2f_jax.solvers import march, spinup
+
+Fields = dict[str, np.ndarray]
+
+
+def velocity(fields: Fields) -> np.ndarray:
+    return np.stack([fields["u"], fields["v"]])
+
+
+def one_time_unit(case: spinup.Case, spin_up: float, details: dict[str, Any]) -> tuple[Fields, Fields]:
+    """The fields before and after."""
+    state = spinup.spin_up(case, jax.random.key(0), spinup.levels(case.ny, 128, spin_up, 2.0))
+    details["compile_seconds"], advance = measuring.once(
+        lambda: march.make_advance(case.problem()).lower(state, 1.0).compile()
+    )
+    details["seconds"] = measuring.median(lambda: advance(state, 1.0), 3)
+    details["dt"] = float(march.stable_step(state, case.problem()))
+    return jax.device_get((march.centred(state, case.problem()), advance(state, 1.0)[1]))

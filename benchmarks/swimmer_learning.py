@@ -1,0 +1,92 @@
+"""Seconds of learning until 95% of swimmers arrive, here and in Stable-Baselines3."""
+
+import functools
+import statistics
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import measuring
+import numpy as np
+
+from t2f_jax.agents import sac
+from t2f_jax.agents.environment import Navigation
+from t2f_jax.pipeline import config, execute, navigate, stages
+from t2f_jax.pipeline.folder import Folder
+from t2f_jax.pipeline.run import Run
+
+ROUND, MOST_ROUNDS, EPISODES, SEEDS = 10, 100, 200, 3
+Policy = Callable[[np.ndarray], np.ndarray]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def reset(task: Navigation, seed: int, count: int) -> tuple[Any, jax.Array]:
+    episodes = jax.vmap(task.reset)(jax.random.split(jax.random.key(seed), count))
+    return episodes, jax.vmap(task.observe)(episodes)
+
+
+@jax.jit
+def step(task: Navigation, episodes: Any, actions: np.ndarray) -> tuple[Any, jax.Array, Any]:
+    episodes, outcome = jax.vmap(task.step)(episodes, actions)
+    return episodes, jax.vmap(task.observe)(episodes), outcome
+
+
+@jax.jit
+def restart(task: Navigation, episodes: Any, ended: np.ndarray, seed: int) -> tuple[Any, jax.Array]:
+    fresh, _ = reset(task, seed, len(ended))
+    episodes = jax.tree.map(lambda new, old: jax.vmap(jnp.where)(ended, new, old), fresh, episodes)
+    return episodes, jax.vmap(task.observe)(episodes)
+
+
+def arrival_rate(task: Navigation, policy: Policy) -> float:
+    episodes, observation = reset(task, 2**30, EPISODES)
+    for _ in range(task.task.max_steps // task.task.hold):
+        episodes, observation, _ = step(task, episodes, policy(np.array(observation)))
+    return float(episodes.arrived.mean())
+
+
+def time_to_arrive(task: Navigation, learn: Callable[[], Any], policy: Policy) -> tuple[float, int]:
+    """Seconds and iterations. The checks between rounds are not counted."""
+    seconds = 0.0
+    for done in range(1, MOST_ROUNDS + 1):
+        seconds += measuring.once(learn)[0]
+        if arrival_rate(task, policy) >= 0.95:
+            return seconds, done * ROUND
+    raise RuntimeError("the swimmer did not learn to arrive")
+
+
+def ours(task: Navigation, settings: sac.Settings, seed: int) -> tuple[float, int]:
+    state, keys = (
+        sac.init(settings, task, jax.random.key(seed)),
+        iter(list(jax.random.split(jax.random.key(seed), MOST_ROUNDS))),
+    )
+    act = jax.jit(sac.best_action, static_argnums=0)
+
+    def learn() -> Any:
+        nonlocal state
+        state, _ = sac.train(settings, task, state, next(keys), ROUND)
+        return state
+
+    return time_to_arrive(task, learn, lambda observation: act(settings, state.learner.params["actor"], observation))
+
+
+def measure(details: dict[str, Any]) -> float:
+    c = config.changed(config.load("rb"), {"flow.ny": 128, "flow.spinup": 60.0, "flow.frames": 400})
+    with tempfile.TemporaryDirectory() as name:
+        run = Run(c, Folder(Path(name)), stages.flow_key(c))
+        execute.execute(run, "simulate")
+        task, settings = navigate.environment(run), run.agent_settings
+    first = sac.init(settings, task, jax.random.key(0))
+    details["compile_seconds"], _ = measuring.once(lambda: sac.train(settings, task, first, jax.random.key(0), ROUND))
+    details["seconds_and_iterations"] = own = [ours(task, settings, seed) for seed in range(SEEDS)]
+
+    measuring.require("pip install stable-baselines3", modules=("stable_baselines3",))
+    import sb3_peer
+
+    details["peer_seconds_and_iterations"] = theirs = [
+        sb3_peer.time_to_arrive(task, settings, seed) for seed in range(SEEDS)
+    ]
+    return statistics.mean(seconds for seconds, _ in theirs) / statistics.mean(seconds for seconds, _ in own)

@@ -1,0 +1,61 @@
+"""T2F in eager PyTorch, with our weights: fused Adam, fused attention and channels-last convolutions."""
+
+from typing import Any
+
+import measuring
+import numpy as np
+import torch
+import torch.nn.functional as F
+
+
+class Peer:
+    def __init__(self, params: dict[str, Any], network: dict[str, Any]):
+        torch.set_num_threads(measuring.CORES)
+        self.network, self.weights = network, {}
+        encoder, decoder = params["Encoder_0"], params["Decoder_0"]
+        self._keep("positions", encoder["positions"])
+        self._dense("embed", encoder["Dense_0"])
+        self._dense("image", decoder["Dense_0"])
+        for b in range(network["blocks"]):
+            for part, layer in encoder[f"MultiHeadDotProductAttention_{b}"].items():
+                self._dense(f"{part}{b}", layer)
+            self._dense(f"wide{b}", encoder[f"Dense_{2 * b + 1}"])
+            self._dense(f"narrow{b}", encoder[f"Dense_{2 * b + 2}"])
+            self._keep(f"norm{b}", encoder[f"LayerNorm_{b}"]["scale"], encoder[f"LayerNorm_{b}"]["bias"])
+        for k in range(len(network["decoder"]) - 1):
+            self._keep(f"up{k}", decoder[f"up{k}_kernel"][::-1, ::-1].transpose(2, 3, 0, 1), decoder[f"up{k}_bias"])
+        self._keep("last", decoder["out_kernel"].transpose(3, 2, 0, 1), decoder["out_bias"])
+        self.optimizer = torch.optim.Adam([w for ws in self.weights.values() for w in ws], 1e-4, fused=True)
+
+    def _keep(self, name: str, *arrays: np.ndarray) -> None:
+        self.weights[name] = [torch.from_numpy(array.copy()).requires_grad_() for array in arrays]
+
+    def _dense(self, name: str, layer: dict[str, np.ndarray]) -> None:
+        self._keep(name, layer["kernel"].reshape(-1, layer["bias"].size).T, layer["bias"].ravel())
+
+    def _forward(self, readings: np.ndarray, dropout: float) -> torch.Tensor:
+        w, widths = self.weights, self.network["decoder"]
+        x = F.linear(torch.from_numpy(readings).flatten(2), *w["embed"]) + w["positions"][0]
+        for b in range(self.network["blocks"]):
+            heads = (
+                F.linear(x, *w[f"{part}{b}"]).unflatten(2, (self.network["heads"], -1))
+                for part in ("query", "key", "value")
+            )
+            attended = F.scaled_dot_product_attention(*(h.transpose(1, 2) for h in heads), dropout_p=dropout)
+            hidden = F.linear(F.linear(attended.transpose(1, 2).flatten(2), *w[f"out{b}"]), *w[f"wide{b}"]).relu_()
+            x = F.layer_norm(x + F.linear(hidden, *w[f"narrow{b}"]), x.shape[2:], *w[f"norm{b}"], eps=1e-6)
+        flat = F.linear(x.flatten(1), *w["image"])
+        side = round((flat.shape[1] / widths[0]) ** 0.5)
+        image = flat.view(-1, widths[0], side, side).contiguous(memory_format=torch.channels_last)
+        for k in range(len(widths) - 1):
+            image = F.conv_transpose2d(image, *w[f"up{k}"], stride=2, padding=1).relu_()
+        return F.conv2d(image, *w["last"], padding=1)
+
+    def predict(self, readings: np.ndarray) -> np.ndarray:
+        with torch.no_grad():
+            return self._forward(readings, 0.0).numpy()
+
+    def step(self, readings: np.ndarray, window: np.ndarray) -> None:
+        self.optimizer.zero_grad()
+        F.mse_loss(self._forward(readings, self.network["dropout"]), torch.from_numpy(window)).backward()
+        self.optimizer.step()

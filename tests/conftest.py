@@ -1,0 +1,84 @@
+import contextlib
+import io
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from t2f_jax import cli
+from t2f_jax.flows import file
+from t2f_jax.flows.record import Record
+from t2f_jax.flows.reference import Reference
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """Shared by the runs of one session, and not the user's own."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session")
+def t2f():
+    """The command line, in this process. It must end with `status`."""
+
+    def call(*arguments, status=0):
+        stream = io.StringIO()
+        with contextlib.redirect_stdout(stream), contextlib.redirect_stderr(stream):
+            found = cli.main([str(argument) for argument in arguments])
+        assert found == status, stream.getvalue()
+        return stream.getvalue()
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def spawn():
+    """main.py, in a process of its own."""
+
+    def start(*arguments, **environment):
+        command = [sys.executable, ROOT / "main.py", *map(str, arguments)]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+        return subprocess.Popen(command, cwd=ROOT, env={**os.environ, **environment}, **pipes)
+
+    return start
+
+
+@pytest.fixture(scope="session")
+def smoke(spawn, tmp_path_factory):
+    """A finished rb:smoke, from the real entry point. Tests that change it use `smoke_copy`."""
+    folder = tmp_path_factory.mktemp("smoke") / "run"
+    process = spawn("--config=configs/rb.py:smoke", f"--workdir={folder}")
+    text, _ = process.communicate()
+    assert process.returncode == 0, text
+    return folder
+
+
+@pytest.fixture
+def smoke_copy(smoke, tmp_path):
+    return Path(shutil.copytree(smoke, tmp_path / "run"))
+
+
+@pytest.fixture(scope="session")
+def snapshot():
+    """Names, sizes and times of the files in a folder."""
+    return lambda folder: {p: (p.stat().st_size, p.stat().st_mtime_ns) for p in folder.rglob("[!.]*") if p.is_file()}
+
+
+@pytest.fixture(scope="session")
+def make_record():
+    """Writes fields(t, x, y) -> {name: values} on cells of `size` / `cells`, and opens the record."""
+
+    def make(path, fields, frames=40, frame_dt=0.1, cells=(32, 16), size=(2.0, 1.0), reference=None):
+        x, y = ((np.arange(n) + 0.5) * length / n for n, length in zip(cells, size, strict=True))
+        time, (xs, ys) = frame_dt * np.arange(frames), np.meshgrid(x, y)
+        layout = file.Layout(time, y, x, list(fields(0.0, xs, ys)), reference or Reference())
+        file.write(path, layout, ({name: f + 0 * xs for name, f in fields(t, xs, ys).items()} for t in time))
+        return Record.open(path)
+
+    return make

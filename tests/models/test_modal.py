@@ -1,0 +1,77 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from t2f_jax.models import baselines, basis, plus
+from t2f_jax.physics.derivatives import FiniteDifference
+from t2f_jax.samples.segments import Samples
+
+D = FiniteDifference(0.1, 0.2)
+
+
+@pytest.fixture(scope="module")
+def windows():
+    """Mixtures of five flows without divergence."""
+    random = np.random.default_rng(0)
+    x, y = np.meshgrid(np.arange(12), np.arange(12))
+    psi = jnp.asarray([np.sin(a * x + b * y + c) for a, b, c in random.uniform(-1, 1, (5, 3))])
+    return np.tensordot(random.standard_normal((60, 5)), np.stack([D.y(psi), -D.x(psi), psi], 1), 1).astype(np.float32)
+
+
+@pytest.fixture(scope="module")
+def modes(windows):
+    return basis.fit(windows, {"velocity": 5, "T": 5}, jax.random.key(0))
+
+
+def test_the_basis_reproduces_what_it_spans(windows, modes):
+    np.testing.assert_allclose(basis.expand(modes, basis.project(modes, windows, 0.0)), windows, atol=1e-3)
+
+
+def test_any_coefficients_give_a_flow_without_divergence(modes):
+    field = basis.expand(modes, dict.fromkeys(modes, jax.random.normal(jax.random.key(1), (3, 5))))
+    assert np.abs(D.x(field[:, 0]) + D.y(field[:, 1])).max() < 1e-4 * np.abs(D.x(field[:, 0])).max()
+
+
+def test_coefficients_come_from_the_known_cells_alone(windows, modes):
+    holed = windows.copy()
+    holed[:, :, 3:7, 2:8] = np.nan
+    np.testing.assert_allclose(basis.expand(modes, basis.project(modes, holed, 0.0)), windows, atol=0.03)
+
+
+def test_more_modes_than_windows_is_no_error(windows):
+    many = basis.fit(windows[:8], {"velocity": 20}, jax.random.key(0))
+    np.testing.assert_allclose(basis.expand(many, basis.project(many, windows, 0.0)), windows[:, :2], atol=1e-2)
+
+
+def test_gram_matrices_give_the_norms_of_derivatives(windows, modes):
+    c = basis.project(modes, windows, 0.0)["velocity"][0]
+    vorticity = D.x(jnp.asarray(windows[0, 1])) - D.y(jnp.asarray(windows[0, 0]))
+    assert c @ basis.grams(modes, D)["velocity"]["vorticity"] @ c == pytest.approx(
+        float(jnp.sum(vorticity**2)), rel=1e-3
+    )
+
+
+def test_dropped_readings_are_interpolated():
+    values = jnp.array([[np.nan, 1, np.nan, np.nan, 4, np.nan], [np.nan] * 6]).T[None]
+    np.testing.assert_allclose(plus.fill_gaps(values)[0].T, [[1, 1, 2, 3, 4, 4], [0] * 6], atol=1e-6)
+
+
+def linear_samples(seed, count):
+    points = np.random.default_rng(seed).standard_normal((count, 4, 2)).astype(np.float32)
+    window = points.reshape(count, 8) @ np.random.default_rng(9).standard_normal((8, 32), np.float32) + 5
+    return Samples(
+        np.zeros(count),
+        None,
+        np.tile([1, 2], (count, 1)),
+        points,
+        points[:, :, None, None],
+        window.reshape(-1, 2, 4, 4),
+    )
+
+
+def test_baselines():
+    train, test, field = linear_samples(0, 200), linear_samples(1, 20), np.arange(128.0).reshape(2, 8, 8)
+    np.testing.assert_allclose(baselines.ridge(train, linear_samples(2, 50), field)(test), test.window, atol=1e-2)
+    np.testing.assert_array_equal(baselines.nearest(train, field)(train.take(slice(7, 9))), train.window[7:9])
+    np.testing.assert_array_equal(baselines.mean_field(field, 4)(test)[0], field[:, 2:6, 1:5])

@@ -1,0 +1,175 @@
+import json
+import resource
+import shutil
+import signal
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import t2f_jax
+from t2f_jax.pipeline import model_files
+from t2f_jax.pipeline.folder import Folder
+
+STAGES = ("flow", "agent", "tracks", "t2f", "t2f_pinn", "t2f_plus", "evaluation", "report")
+FORMAT_1 = Path(__file__).parent / "format1"
+
+
+def results(folder):
+    metrics = json.loads((folder / "metrics.json").read_text())
+    del metrics["seconds"]
+    return metrics
+
+
+def wait_for(path, process):
+    while not path.exists():
+        assert process.poll() is None, process.stdout.read()
+        time.sleep(0.005)
+
+
+def finish(process):
+    text, _ = process.communicate()
+    assert process.returncode == 0, text
+    return text
+
+
+def test_kills_after_checkpoints_change_nothing(spawn, smoke, tmp_path):
+    run = ("--config=rb:smoke", f"--workdir={tmp_path}", "--mode=evaluate")
+    for moment in ("checkpoints/solver/200", "checkpoints/t2f_plus/10"):
+        process = spawn(*run)
+        wait_for(tmp_path / moment, process)
+        process.kill()
+        process.communicate()
+    assert "t2f_plus: resuming from step" in finish(spawn(*run))
+    assert results(tmp_path) == results(smoke)
+
+
+@pytest.mark.slow
+def test_kills_all_through_a_run_change_nothing(spawn, smoke, tmp_path):
+    """In each stage, at its start and a little later; and in the middle of each model's saves."""
+    run, hit = ("--config=rb:smoke", f"--workdir={tmp_path}"), []
+    for stage in STAGES:
+        record = tmp_path / "stages" / f"{stage}.json"
+        folder = tmp_path / "checkpoints" / stage.replace("flow", "solver")
+        saves = {"flow": (200,), "agent": (20,), "tracks": (), "evaluation": (), "report": ()}.get(stage, (10, 30))
+        moments = [(record, 0.0), (record, 0.25), *((folder / f".writing-{step}", 0.0) for step in saves)]
+        for path, delay in moments:
+            if record.exists() and "results" in record.read_text():
+                break
+            began = time.time()
+            process = spawn(*run)
+            while not (path.exists() and path.stat().st_mtime >= began) and process.poll() is None:
+                time.sleep(0.001)
+            time.sleep(delay)
+            process.kill()
+            process.communicate()
+            hit += [stage] * (process.returncode == -signal.SIGKILL)
+    finish(spawn(*run))
+    assert len(hit) >= 20 and set(hit) == set(STAGES), hit
+    assert results(tmp_path) == results(smoke)
+
+
+def test_sigterm_saves_the_simulation(spawn, tmp_path):
+    process = spawn("--config=rb:smoke", f"--workdir={tmp_path}", "--config.flow.frames=20000")
+    wait_for(tmp_path / "checkpoints" / "solver" / "200", process)
+    process.terminate()
+    text, _ = process.communicate(timeout=60)
+    assert process.returncode == 128 + signal.SIGTERM and "Traceback" not in text and "continues from here" in text
+    assert len([path for path in (tmp_path / "checkpoints" / "solver").iterdir() if path.name.isdigit()]) == 2
+
+
+def test_a_second_run_in_the_folder_is_refused(spawn, tmp_path):
+    with Folder(tmp_path).locked():
+        process = spawn("--config=rb:smoke", f"--workdir={tmp_path}")
+        assert "Another run is using" in process.communicate()[0] and process.returncode == 1
+
+
+@pytest.mark.parametrize(
+    "pattern", ["flow.h5", "tracks.h5", "checkpoints/t2f/30/variables/**/*", "checkpoints/t2f/model.json"]
+)
+def test_truncated_files_are_named(t2f, smoke_copy, pattern):
+    (smoke_copy / "track.csv").unlink()  # so that the evaluation is due again
+    for path in filter(Path.is_file, smoke_copy.glob(pattern)):
+        path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    text = t2f("--config=rb:smoke", f"--workdir={smoke_copy}", status=1)
+    assert "truncated or damaged" in text and pattern.split("/variables")[0] in text
+
+
+def test_deleting_a_damaged_checkpoint_repairs_the_run(t2f, smoke, smoke_copy):
+    shutil.rmtree(smoke_copy / "checkpoints" / "t2f" / "30")
+    assert "resuming from step 20" in t2f("--config=rb:smoke", f"--workdir={smoke_copy}", "--mode=train")
+    np.testing.assert_equal(
+        *(model_files.read(folder / "checkpoints" / "t2f").variables for folder in (smoke, smoke_copy))
+    )
+
+
+def test_a_failed_write_keeps_the_last_checkpoint(t2f, smoke_copy):
+    """A limit on the size of files makes writes fail as they do on a full disk."""
+    shutil.rmtree(smoke_copy / "checkpoints" / "t2f" / "30")
+    run, limits = (
+        ("--config=rb:smoke", f"--workdir={smoke_copy}", "--mode=train"),
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+    )
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    try:
+        text = t2f(*run, status=1)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "disk is full" in text
+    assert "resuming from step 20" in t2f(*run)
+
+
+@pytest.mark.parametrize("name", ["metrics.json", "config.json", "stages/flow.json", "checkpoints/t2f/model.json"])
+def test_a_newer_format_is_refused_and_left_alone(t2f, smoke_copy, snapshot, name):
+    path = smoke_copy / name
+    path.write_text(json.dumps({**json.loads(path.read_text()), "format": 2}))
+    before = snapshot(smoke_copy)
+    assert f"{name} has format version 2" in t2f("--config=rb:smoke", f"--workdir={smoke_copy}", status=1)
+    assert snapshot(smoke_copy) == before
+
+
+def test_two_processes_train_as_one(spawn, smoke, tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        cluster = {"T2F_COORDINATOR": f"127.0.0.1:{free.getsockname()[1]}", "T2F_NUM_PROCESSES": "2"}
+    run = (
+        "--config=rb:smoke",
+        f"--workdir={tmp_path}",
+        "--mode=evaluate",
+        "--distributed",
+        "--config.train.shard_parameters",
+    )
+    processes = [spawn(*run, T2F_PROCESS_ID=str(k), **cluster) for k in range(2)]
+    try:
+        first, second = (process.communicate(timeout=600)[0] for process in processes)
+    except subprocess.TimeoutExpired:
+        pytest.fail("the two processes hang")
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0, 0], first + second
+    assert "later_time" in first and "later_time" not in second and "simulate" not in second
+    for name in ("t2f", "t2f_pinn", "t2f_plus"):
+        one, two = (model_files.history(folder / "checkpoints" / name)["train"]["loss"] for folder in (smoke, tmp_path))
+        np.testing.assert_allclose(two, one, rtol=2e-3)
+
+
+def test_a_work_folder_of_format_1_opens_whole(t2f, tmp_path):
+    """The fixture is what a released version stored. It is never made again."""
+    folder = Path(shutil.copytree(FORMAT_1 / "run", tmp_path / "run"))
+    before = results(folder)
+    text = t2f(*(FORMAT_1 / "flags.txt").read_text().split(), f"--workdir={folder}", "--mode=evaluate")
+    assert "moves to" not in text and results(folder) == before
+    for name in ("t2f", "t2f_pinn", "t2f_plus"):
+        with xr.open_dataset(FORMAT_1 / f"{name}.nc") as expected:
+            found = t2f_jax.load(folder, name).reconstruct(folder / "track.csv")
+            xr.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
+    # Scoring again reads the flow, the tracks and the swimmer.
+    (folder / "track.csv").unlink()
+    t2f(*(FORMAT_1 / "flags.txt").read_text().split(), f"--workdir={folder}", "--mode=evaluate")
+    for method, errors in before["errors"]["later_time"].items():
+        assert results(folder)["errors"]["later_time"][method] == pytest.approx(errors, rel=1e-2)
