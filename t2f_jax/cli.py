@@ -1,7 +1,6 @@
 """The command line: flags in, a short message and a non-zero status out when something is wrong."""
 
 import dataclasses
-import errno
 import re
 import sys
 from collections.abc import Sequence
@@ -9,7 +8,7 @@ from pathlib import Path
 
 from absl import flags
 
-from t2f_jax import interrupts
+from t2f_jax import interrupts, storage
 from t2f_jax.errors import UserError
 from t2f_jax.pipeline import config as configs
 from t2f_jax.pipeline.stages import STUDIES
@@ -86,7 +85,7 @@ def _dispatch(arguments: Sequence[str]) -> None:
     from t2f_jax import runtime
     from t2f_jax.pipeline import launch
 
-    runtime.prepare(given.distributed)
+    runtime.prepare(given.distributed, config.quick_compile)
     launch.launch(config, workdir, given.mode, given.input, given.study or "", given.overwrite)
 
 
@@ -99,7 +98,7 @@ def main(arguments: Sequence[str]) -> int:
     except interrupts.Interrupted as stop:
         message, status = f"Stopped by {stop}. The same command continues from here.", 128 + stop.number
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or "No space left" in str(error)
+        full = error.errno in storage.DISK_FULL or "No space left" in str(error)
         advice = "The disk is full. Free some space and run again; finished work is intact." if full else error
         message, status = f"Error: {advice}", 1
     else:

@@ -1,5 +1,6 @@
 """A trained model in a user's hands: tracks in, labelled fields out."""
 
+import dataclasses
 import math
 import os
 import warnings
@@ -46,7 +47,7 @@ class Reconstructor:
     """
 
     def __init__(self, model: Trained):
-        self._model, self._spec = model, model.spec
+        self._model, self._spec = dataclasses.replace(model, batch_sizes=(1, 10, 100)), model.spec
         solid = envelope.solid_cells(model.spec, model.envelope)
         self._solid = np.lib.stride_tricks.sliding_window_view(solid, (model.spec.window,) * 2)
 

@@ -24,7 +24,7 @@ def keep_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(option, value)
 
 
-def prepare(distributed: bool = False) -> None:
+def prepare(distributed: bool = False, quick_compile: bool = False) -> None:
     """Keeps compiled programs between runs, unless the user has said where JAX is to keep them."""
     keep_freed_memory()
     logging.getLogger("absl").setLevel(logging.ERROR)
@@ -34,6 +34,7 @@ def prepare(distributed: bool = False) -> None:
             cache.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    jax.config.update("jax_disable_most_optimizations", quick_compile)
     if distributed:
         # JAX finds the coordinator by itself on Slurm, Open MPI and TPU pods.
         count, index = os.environ.get("T2F_NUM_PROCESSES"), os.environ.get("T2F_PROCESS_ID")

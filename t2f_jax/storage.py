@@ -1,6 +1,7 @@
 """What every stored format shares: a version number, and writes that finish or leave no trace."""
 
 import contextlib
+import errno
 import json
 import math
 import os
@@ -14,6 +15,7 @@ import numpy as np
 from t2f_jax.errors import UserError
 
 FORMAT = 1
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class NewerFormat(UserError):

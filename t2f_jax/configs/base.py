@@ -13,6 +13,7 @@ def get_config() -> ConfigDict:
     c = ConfigDict()
     c.seed = 0
     c.models = ("t2f", "t2f_pinn", "t2f_plus")
+    c.quick_compile = False  # unoptimised programs, for runs in which compiling is most of the work
 
     c.split = ConfigDict()
     c.split.gap = 5.0  # time units between the blocks
@@ -101,6 +102,7 @@ def get_config() -> ConfigDict:
 
 
 def smoke(c: ConfigDict) -> None:
+    c.quick_compile = True
     c.agent.update(iterations=20, environments=16, updates=2, batch=32, width=16)
     c.samples.update(tracks=20, test_tracks=10, per_track=4)
     c.network.update(embedding=8, feed_forward=16, blocks=1, decoder=(4, 4))
@@ -116,7 +118,7 @@ def paper_protocol(c: ConfigDict) -> None:
     c.samples.tracks = 100
     c.physics.rates = "frames"
     c.plus.update(mirrors=(), surveys=0.1, faulty=0.1, weight_decay=0.01, samples=150_000)
-    c.train.steps = 3000
+    c.train.steps = 2400
     c.plus.update(step_factor=2.5, velocity_modes=192, temperature_modes=288)
 
 

@@ -46,5 +46,5 @@ def get_config(preset: str | None = None) -> ConfigDict:
     # A swimmer that misses is swept out, so the last few steps must be learned well.
     c.agent.update(iterations=1200, updates=16, learning_rate=1e-3, discount=0.99, target_rate=0.01)
     # The wake repeats itself, so there is little to overfit.
-    c.plus.update(weight_decay=0.01, samples=120_000, velocity_modes=256, step_factor=3.0)
+    c.plus.update(weight_decay=0.01, samples=120_000, velocity_modes=256, step_factor=2.5)
     return base.with_preset(c, preset, {"smoke": _smoke, "paper_cpu": _paper_cpu, "paper": _paper})

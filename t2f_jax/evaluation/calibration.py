@@ -1,12 +1,13 @@
 """Making the predicted standard deviation mean what it says, and checking that it does."""
 
+import statistics
+
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
-from scipy import stats
 
 LEVEL = 0.9
-HALF_WIDTH = float(stats.norm.ppf(0.5 + LEVEL / 2))  # of the interval, in standard deviations
+HALF_WIDTH = statistics.NormalDist().inv_cdf(0.5 + LEVEL / 2)  # of the interval, in standard deviations
 
 Windows = Float[NDArray, "n channel y x"]
 

@@ -8,12 +8,11 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from t2f_jax.evaluation.errors import CHUNK
 from t2f_jax.models.envelope import Envelope
 from t2f_jax.models.predict import Prediction, Variables, predict
 from t2f_jax.models.spec import Inputs, Spec
 from t2f_jax.samples.segments import Samples
-
-BATCH_SIZES = (1, 10, 100)  # each is compiled once
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,6 +21,7 @@ class Trained:
     variables: Variables
     envelope: Envelope
     calibration: list[float] | None = None  # by channel, the factor on the network's deviation
+    batch_sizes: tuple[int, ...] = (CHUNK,)  # each costs a compilation
 
     @functools.cached_property
     def _predict(self) -> Callable[[Inputs], Prediction]:
@@ -30,7 +30,7 @@ class Trained:
     def predict(self, inputs: Inputs) -> tuple[NDArray, NDArray | None]:
         """Windows and their standard deviations, for any number of segments."""
         count = len(inputs.readings)
-        size = next((size for size in BATCH_SIZES if size >= count), BATCH_SIZES[-1])
+        size = next((size for size in self.batch_sizes if size >= count), self.batch_sizes[-1])
         parts = []
         for first in range(0, count, size):
             rows = np.arange(first, first + size) % count

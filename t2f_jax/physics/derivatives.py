@@ -45,7 +45,7 @@ def _spectral_matrix(n: int, order: int) -> NDArray:
     smoothly into each other, and the periodic sequence that results is differentiated by FFT. All of this
     is linear, so it is done once, to the identity.
     """
-    ends, extra = min(5, n), 31
+    ends, extra = min(6, n), 31
     identity, k = np.eye(n), np.arange(1, extra + 1)
     onward = np.vander(k, ends) @ np.linalg.inv(np.vander(np.arange(1 - ends, 1), ends))
     right, left = onward @ identity[-ends:], (onward @ identity[::-1][-ends:])[::-1]

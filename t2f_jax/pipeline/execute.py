@@ -3,6 +3,7 @@
 import functools
 import importlib.metadata
 import platform
+import shutil
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from t2f_jax.errors import UserError
 from t2f_jax.evaluation.summary import error_table, shortfalls
 from t2f_jax.pipeline import derive, evaluate, navigate, simulate, train
 from t2f_jax.pipeline.run import Run
+from t2f_jax.pipeline.stages import SOLVER_CHECKPOINTS
 
 LIBRARIES = ("t2f-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "h5py")
 Work = Callable[[Run], dict[str, Any]]
@@ -101,6 +103,7 @@ def reconcile(run: Run, overwrite: bool) -> None:
 def execute(run: Run, until: str) -> None:
     """`until` is simulate, navigate, train or evaluate."""
     perform(run, "flow", simulate.simulate)
+    shutil.rmtree(run.folder.path / SOLVER_CHECKPOINTS, ignore_errors=True)
     record = run.record  # refuses a damaged file, even if every stage is done
     if until == "simulate":
         return

@@ -17,7 +17,7 @@ from t2f_jax.physics import equations as laws
 from t2f_jax.physics.derivatives import FiniteDifference
 from t2f_jax.pipeline import derive
 from t2f_jax.pipeline.run import Run
-from t2f_jax.pipeline.stages import PARTIAL_FLOW
+from t2f_jax.pipeline.stages import PARTIAL_FLOW, SOLVER_CHECKPOINTS
 from t2f_jax.solvers import march, spinup
 from t2f_jax.solvers.projection import State
 from t2f_jax.training.checkpoints import Checkpoints
@@ -64,7 +64,9 @@ def simulate(run: Run) -> dict[str, Any]:
     fields = ("u", "v", "T", "p") if problem.T else ("u", "v", "p")
     layout = file.Layout(flow.spinup + flow.frame_dt * np.arange(flow.frames), *problem.centres, fields)
 
-    checkpoints = Checkpoints(run.folder.path / "checkpoints" / "solver")
+    checkpoints = Checkpoints(run.folder.path / SOLVER_CHECKPOINTS)
+    if run.path("flow").exists():  # the last attempt was killed at its very end
+        run.path("flow").replace(partial)
     resumed = (
         checkpoints.resume({"state": None}) if partial.exists() and partial.stat().st_size > layout.nbytes else None
     )
@@ -114,6 +116,5 @@ def simulate(run: Run) -> dict[str, Any]:
     summary |= {f"residual_{name}": value for name, value in _imbalance(case, advance, state, frame).items()}
     storage.sync(partial)
     partial.replace(run.path("flow"))
-    shutil.rmtree(checkpoints.folder, ignore_errors=True)
     console.say("Flow: " + ", ".join(f"{name} {value:.4g}" for name, value in summary.items()))
     return {"metrics": summary}

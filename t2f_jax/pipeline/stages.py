@@ -14,6 +14,7 @@ from t2f_jax.pipeline.folder import Stage
 
 STUDIES = ("noise", "patch", "transfer", "generalise")
 PARTIAL_FLOW = "flow.partial.h5"
+SOLVER_CHECKPOINTS = "checkpoints/solver"
 
 
 def digest(*parts: Any) -> str:
@@ -41,7 +42,7 @@ def _settings(config: ConfigDict, *groups: str, without: Sequence[str] = ()) -> 
 
 
 def flow_stage(key: str) -> Stage:
-    return Stage("flow", key, ("flow.h5",), (PARTIAL_FLOW, "checkpoints/solver"))
+    return Stage("flow", key, ("flow.h5",), (PARTIAL_FLOW, SOLVER_CHECKPOINTS))
 
 
 def flow_key(config: ConfigDict, inputs: Sequence[Path] = ()) -> str:

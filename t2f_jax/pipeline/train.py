@@ -1,6 +1,7 @@
 """The stage that trains one model."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -72,11 +73,11 @@ def _source(run: Run, spec: Spec) -> tuple[Spec, Variables | None]:
 
 
 def _validator(spec: Spec, loss: Loss, samples: Samples, batch: Any) -> Callable[[Variables], dict[str, float]]:
-    window = jax.jit(lambda variables, inputs: predict(spec, variables, inputs).window)
+    forward = jax.jit(functools.partial(predict, spec))
     mean_loss = jax.jit(lambda variables, batch: loss(variables, batch, None)[0])
 
     def validate(variables: Variables) -> dict[str, float]:
-        errors = mean_errors(lambda part: window(variables, spec.inputs(part)), samples, spec.grid)
+        errors = mean_errors(lambda part: forward(variables, spec.inputs(part)).window, samples, spec.grid)
         return {"loss": float(mean_loss(variables, batch)), **errors}
 
     return validate

@@ -64,9 +64,15 @@ def name_axes(grid: NDArray, names: Sequence[str]) -> None:
         axes.set_ylabel(names[1], parse_math=False)
 
 
+def settle(figure: Figure) -> None:
+    """Lays the figure out once. Matplotlib would do so again, with a trial drawing, for every file and frame."""
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+
+
 def encode(figure: Figure, kind: str) -> bytes:
+    settle(figure)
     stream = io.BytesIO()
     figure.savefig(stream, format=kind)
-    # The layout is the slow part of drawing, and is the same for every format.
-    figure.set_layout_engine("none")
     return stream.getvalue()

@@ -55,7 +55,13 @@ def tracks_over_flow(field: NDArray, name: str, view: View, tracks: NDArray) -> 
 def side_by_side(rows: Mapping[str, Quantities], view: View, signed: bool = True, prefix: str = "") -> Figure:
     """A row a method and a column a quantity. A column has one colour scale: the first row's, if signed."""
     names = list(next(iter(rows.values())))
-    figure, grid = canvas.panels(len(rows), len(names), (2.0, 1.95), sharex=True, sharey=True)
+    # Laid out by hand, in inches: the automatic layout takes seconds for this many panels.
+    width, height = 1.1 + 1.9 * len(names), 1.2 + 1.9 * len(rows)
+    figure = Figure((width, height), canvas.DPI)
+    margins = {"left": 0.95 / width, "right": 1 - 0.15 / width, "bottom": 0.55 / height, "top": 1 - 0.7 / height}
+    grid = figure.subplots(
+        len(rows), len(names), squeeze=False, gridspec_kw={**margins, "wspace": 0.08, "hspace": 0.08}
+    )
     for column, name in zip(grid.T, names, strict=True):
         values = np.stack([row[name] for row in rows.values()])
         colours = canvas.scale(values[0] if signed else values, signed)
@@ -63,11 +69,15 @@ def side_by_side(rows: Mapping[str, Quantities], view: View, signed: bool = True
             image = canvas.show(axes, field, view.x, view.y, colours)
             _draw_track(axes, view.track)
         bar = figure.colorbar(
-            image, ax=column, location="top", label=prefix + label(name), aspect=12, pad=0.01, shrink=0.75
+            image, column[0].inset_axes((0.12, 1.04, 0.76, 0.06)), location="top", label=prefix + label(name)
         )
         bar.set_ticks(np.linspace(colours["vmin"], colours["vmax"], 3))
         bar.ax.xaxis.set_major_formatter("{x:.3g}")
         bar.ax.tick_params(labelsize=8)
+    for axes in grid[:-1].flat:
+        axes.set_xticks([])
+    for axes in grid[:, 1:].flat:
+        axes.set_yticks([])
     canvas.name_axes(grid, view.names)
     for axes, title in zip(grid[:, 0], rows, strict=True):
         axes.set_ylabel(f"{label(title)}\n{view.names[1]}", parse_math=False)
@@ -126,8 +136,8 @@ def following(moments: Sequence[Moment], name: str, model: str, domain: View) ->
     screen, frames = FigureCanvasAgg(figure), []
     for moment in moments:
         draw(moment)
+        canvas.settle(figure)
         screen.draw()
-        figure.set_layout_engine("none")
         frames.append(Image.fromarray(np.asarray(screen.buffer_rgba())).convert("RGB"))
     movie = io.BytesIO()
     frames[0].save(movie, "WEBP", save_all=True, append_images=frames[1:], duration=200, loop=0, quality=70, method=1)

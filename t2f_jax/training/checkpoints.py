@@ -1,6 +1,7 @@
 """Orbax checkpoints. A step appears whole or not at all, and the one before it is kept."""
 
 import errno
+import os
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
@@ -49,7 +50,7 @@ class Checkpoints:
                     scratch / name, tree if self.collective else jax.device_get(tree)
                 )
             except ValueError as error:
-                if "No space left" in str(error):  # TensorStore reports it as a ValueError
+                if any(os.strerror(code) in str(error) for code in storage.DISK_FULL):  # TensorStore's form
                     raise OSError(errno.ENOSPC, "No space left on device", str(scratch)) from None
                 raise
         if lead:

@@ -40,8 +40,8 @@ class Objective(NamedTuple):
 
 
 def _to_this_host(variables: Variables) -> Variables:
-    if jax.device_count() == 1:
-        return variables
+    if jax.device_count() == 1:  # without the mesh, which would be part of each compiled program
+        return jax.tree.map(lambda leaf: leaf.addressable_data(0), variables)
     whole = (
         jax.device_get(variables)
         if jax.process_count() == 1
@@ -98,7 +98,7 @@ def fit(
                 )
             bar.set_postfix_str(f"loss {loss:.3g}", refresh=False)
             bar.update()
-            if done % math.ceil(settings.steps / VALIDATIONS) == 0 or done == settings.steps:
+            if done % max(10, math.ceil(settings.steps / VALIDATIONS)) == 0 or done == settings.steps:
                 history["validation"].append({"step": done, **objective.validate(_to_this_host(state.variables))})
             stop = _must_stop(signals, done)
             if stop or done % settings.checkpoint_every == 0 or done == settings.steps:

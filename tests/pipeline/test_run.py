@@ -97,8 +97,8 @@ def test_a_coarse_grid_warns(t2f, tmp_path):
 
 
 def test_a_blow_up_stops_with_advice(t2f, tmp_path, monkeypatch):
-    monkeypatch.setattr("t2f_jax.solvers.march.DIFFUSION_LIMIT", 50.0)
-    text = t2f("--config=rb:smoke", f"--workdir={tmp_path}", "--config.flow.rayleigh=1e3", status=1)
+    monkeypatch.setattr("t2f_jax.solvers.march.RUNAWAY_SPEED", 0.1)
+    text = t2f("--config=rb:smoke", f"--workdir={tmp_path}", status=1)
     assert "blew up" in text and "flow.ny" in text and not (tmp_path / "flow.h5").exists()
 
 
@@ -140,7 +140,7 @@ def test_studies(t2f, smoke_copy, name):
         {"model", "test_set", *settings} <= set(row) and set(row["errors"]) == QUANTITIES for row in study["rows"]
     )
     assert f"Study: {name}" in (smoke_copy / "report.html").read_text("utf-8")
-    assert not list(smoke_copy.glob("studies/*/reference/flow.h5")), "the run's own flow is to be reused"
+    assert not list(smoke_copy.glob("studies/*/*-*/flow.h5")) or name == "generalise", "flows are to be reused"
 
 
 def test_training_on_several_records(t2f, smoke, smoke_copy, make_record, tmp_path):

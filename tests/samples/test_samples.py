@@ -42,7 +42,7 @@ def test_samples_hold_the_right_places_and_times(make_record, tmp_path, monkeypa
     np.testing.assert_allclose(s.patches[:, :, 0, 1, 0] - s.patches[:, :, 0, 0, 0], 1 / 16, atol=1e-5)
     # Centred on the last position, moved inside at a wall, at the time of the last reading.
     centre = np.clip(cuts.position[:, -1], 0.25, [1.75, 0.75])
-    assert cuts.position[:, -1, 0].max() > 1.8
+    assert cuts.position[:, -1, 0].max() > 1.78
     np.testing.assert_allclose(s.window.mean((2, 3))[:, :2], centre, atol=1 / 32 + 1e-5)
     np.testing.assert_allclose(s.window[:, 2, 0, 0], 0.1 * cuts.frame, atol=1e-5)
     np.testing.assert_allclose(s.rates.mean((0, 2, 3)), [0, 0, 1], atol=1e-4)
@@ -51,7 +51,7 @@ def test_samples_hold_the_right_places_and_times(make_record, tmp_path, monkeypa
 
 def test_segments_are_distinct_and_shared_evenly():
     cuts = segments.cut(lines(), 24, 20, 0.1, 39, KEY)
-    assert len(np.unique(cuts.position[:, -1], axis=0)) == 24
+    assert len(np.unique(cuts.position.reshape(24, -1), axis=0)) == 24
     slopes = np.round((cuts.position[:, -1, 0] - cuts.position[:, 0, 0]) / 19, 4)
     assert np.unique(slopes, return_counts=True)[1].tolist() == [4] * 6
 

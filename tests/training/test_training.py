@@ -130,7 +130,7 @@ def fit(folder, rate=0.1, validate=lambda variables: {}):
     objective = loop.Objective(
         lambda: {"params": jnp.zeros(())}, loss, optax.sgd(rate, 0.5), np.linspace(0, 1, 50), validate
     )
-    return loop.fit("line", objective, loop.Settings(24, 8, 10), Checkpoints(folder, collective=True), KEY)
+    return loop.fit("line", objective, loop.Settings(24, 8, 7), Checkpoints(folder, collective=True), KEY)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
@@ -139,7 +139,7 @@ def test_a_signal_saves_and_the_resumed_run_is_the_same_run(tmp_path, number):
     assert whole[0]["params"] == pytest.approx(3, abs=0.3)
     with pytest.raises(Interrupted):
         fit(tmp_path / "cut", validate=lambda _: os.kill(os.getpid(), number) or {})
-    assert Checkpoints(tmp_path / "cut").steps() == [2]
+    assert Checkpoints(tmp_path / "cut").steps() == [7, 10]
     assert fit(tmp_path / "cut") == whole
 
 
