@@ -21,6 +21,7 @@ def _paper_cpu(c: ConfigDict) -> None:
 def _paper(c: ConfigDict) -> None:
     _paper_cpu(c)
     base.paper_size(c)
+    c.flow.settle = 15.0
     c.study.seeds = 6
 
 
@@ -44,7 +45,7 @@ def get_config(preset: str | None = None) -> ConfigDict:
     c.swimmer.update(speed=0.8, dt=0.02, start_x=2.5, start_y=3.0, target_x=10.0, target_y=3.0, spread=0.5)
     c.swimmer.update(max_time=10.0, hold=5, fatal_edges=True)
     # A swimmer that misses is swept out, so the last few steps must be learned well.
-    c.agent.update(iterations=1200, updates=16, learning_rate=1e-3, discount=0.99, target_rate=0.01)
+    c.agent.update(iterations=3000, updates=16, learning_rate=1e-3, discount=0.99, target_rate=0.01)
     # The wake repeats itself, so there is little to overfit.
-    c.plus.update(weight_decay=0.01, samples=120_000, velocity_modes=256, step_factor=2.5)
+    c.plus.update(weight_decay=0.01, samples=120_000, velocity_modes=256, step_factor=3.0)
     return base.with_preset(c, preset, {"smoke": _smoke, "paper_cpu": _paper_cpu, "paper": _paper})
