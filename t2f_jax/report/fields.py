@@ -71,7 +71,7 @@ def side_by_side(rows: Mapping[str, Quantities], view: View, signed: bool = True
         bar = figure.colorbar(
             image, column[0].inset_axes((0.12, 1.04, 0.76, 0.06)), location="top", label=prefix + label(name)
         )
-        bar.set_ticks(np.linspace(colours["vmin"], colours["vmax"], 3))
+        bar.set_ticks(np.linspace(colours["vmin"], colours["vmax"], 3).tolist())
         bar.ax.xaxis.set_major_formatter("{x:.3g}")
         bar.ax.tick_params(labelsize=8)
     for axes in grid[:-1].flat:
