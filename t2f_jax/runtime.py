@@ -10,8 +10,11 @@ from pathlib import Path
 import jax
 
 from t2f_jax import console
+from t2f_jax.errors import UserError
 
 M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
+# With JAX 0.12.1 the first training step never returns from its Gloo collectives. The cause is not known.
+CPU_HOSTS_WORK = jax.__version_info__ < (0, 12)
 
 
 def keep_freed_memory() -> None:
@@ -39,4 +42,8 @@ def prepare(distributed: bool = False, quick_compile: bool = False) -> None:
         # JAX finds the coordinator by itself on Slurm, Open MPI and TPU pods.
         count, index = os.environ.get("T2F_NUM_PROCESSES"), os.environ.get("T2F_PROCESS_ID")
         jax.distributed.initialize(os.environ.get("T2F_COORDINATOR"), count and int(count), index and int(index))  # type: ignore[arg-type]
+        if jax.default_backend() == "cpu" and not CPU_HOSTS_WORK:
+            raise UserError(
+                f"Training across CPU hosts hangs with JAX {jax.__version__}. Install jax==0.10.2, or use one host."
+            )
         console.quiet = jax.process_index() > 0

@@ -91,6 +91,7 @@ def get_config() -> ConfigDict:
     c.plus.reading_noise = 1.0  # in standard deviations
     c.plus.position_noise = 0.04  # in window widths
     c.plus.dropped = 0.6
+    c.plus.drift = 0.0  # random constant added to a sample, in standard deviations
 
     c.study = ConfigDict()
     c.study.seeds = 2  # of the patch study

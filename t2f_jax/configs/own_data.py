@@ -24,5 +24,6 @@ def get_config(preset: str | None = None) -> ConfigDict:
     # In the record's units; the equations are in docs/method.md.
     c.physics.update(viscosity=0.0, diffusivity=0.0, buoyancy=0.0, rates="frames")
     c.train.steps = 1500
-    c.plus.update(samples=60_000, width=128, depth=2, batch=256, faulty=0.5, step_factor=2.0)
+    # A measured record is short: longer training only memorises it.
+    c.plus.update(samples=60_000, width=128, depth=2, batch=256, faulty=0.5, drift=0.1, step_factor=0.7)
     return base.with_preset(c, preset, {"smoke": base.smoke})

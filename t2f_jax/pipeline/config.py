@@ -35,7 +35,7 @@ CHOICES: dict[str, Sequence[Any]] = {
 ANY_SIGN = re.compile(r"swimmer\.(start|target)_[xy]|flow\.perturbation|physics\.buoyancy|data\..*")
 MAY_BE_ZERO = re.compile(
     r"(train\.)?seed|flow\.(spinup|settle)|split\.(gap|validation)|swimmer\.spread|samples\.window|network\.(dropout|margin)"
-    r"|physics\..*|study\.(steps|frames)|plus\.(samples|surveys|weight_decay|faulty|.*_noise|dropped)"
+    r"|physics\..*|study\.(steps|frames)|plus\.(samples|surveys|weight_decay|faulty|.*_noise|dropped|drift)"
 )
 DERIVED_IF_IMPORTED = ("swimmer.speed", "swimmer.dt", "swimmer.max_time")
 BELOW_ONE = (

@@ -13,6 +13,8 @@ from t2f_jax.pipeline.config import MODELS, leaves
 from t2f_jax.pipeline.folder import Stage
 
 STUDIES = ("noise", "patch", "transfer", "generalise")
+# Values at which a field has no effect. Leaving them out of the keys lets a field be added without redoing old runs.
+NEUTRAL = (("plus.drift", 0.0),)
 PARTIAL_FLOW = "flow.partial.h5"
 SOLVER_CHECKPOINTS = "checkpoints/solver"
 
@@ -37,7 +39,7 @@ def _settings(config: ConfigDict, *groups: str, without: Sequence[str] = ()) -> 
     return {
         field: value
         for field, value in leaves(config)
-        if (field in groups or field.split(".")[0] in groups) and field not in without
+        if (field in groups or field.split(".")[0] in groups) and field not in without and (field, value) not in NEUTRAL
     }
 
 

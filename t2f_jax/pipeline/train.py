@@ -113,7 +113,7 @@ def _plus_objective(run: Run, spec: Spec, source: Variables | None, key: Array) 
     usual = jax.tree.map(lambda values: values[some], data)
     augment = plus_loss.Augmentation(plus.faulty, plus.reading_noise, plus.position_noise, plus.dropped)
     constants = None if source else plus_loss.fit_constants(spec, jax.device_get(modes), usual, augment, key)
-    loss = plus_loss.make_loss(spec, modes, usual.coefficients, augment)
+    loss = plus_loss.make_loss(spec, modes, usual.coefficients, augment, plus.drift)
     objective = loop.Objective(
         initial=lambda: source or {"params": initial_params(spec, key), "constants": constants},
         loss=loss,

@@ -69,7 +69,7 @@ def side_by_side(rows: Mapping[str, Quantities], view: View, signed: bool = True
             image = canvas.show(axes, field, view.x, view.y, colours)
             _draw_track(axes, view.track)
         bar = figure.colorbar(
-            image, column[0].inset_axes((0.12, 1.04, 0.76, 0.06)), location="top", label=prefix + label(name)
+            image, column[0].inset_axes((0.19, 1.04, 0.62, 0.06)), location="top", label=prefix + label(name)
         )
         bar.set_ticks(np.linspace(colours["vmin"], colours["vmax"], 3).tolist())
         bar.ax.xaxis.set_major_formatter("{x:.3g}")

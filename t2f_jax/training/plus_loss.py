@@ -66,8 +66,12 @@ def fit_constants(spec: Spec, modes: basis.Basis, data: Batch, augment: Augmenta
     }
 
 
-def make_loss(spec: Spec, modes: basis.Basis, usual: dict[str, Array], augment: Augmentation) -> Loss:
-    """`usual` are the coefficients of some training windows."""
+def make_loss(spec: Spec, modes: basis.Basis, usual: dict[str, Array], augment: Augmentation, drift: float) -> Loss:
+    """`usual` are the coefficients of some training windows.
+
+    With `drift`, each sample's readings and window gain a random constant of that many standard deviations. A short
+    record does not show how its background level wanders, and the network would ignore its readings of that level.
+    """
     grams = jax.device_get(jax.jit(lambda m: basis.grams(m, FiniteDifference(spec.grid.dy, spec.grid.dx)))(modes))
     # In units of each quantity's usual squared norm.
     grams = {
@@ -78,7 +82,17 @@ def make_loss(spec: Spec, modes: basis.Basis, usual: dict[str, Array], augment: 
     lattice = {group: np.asarray(part)[:, :, points][..., points] for group, part in modes.items()}
     weights = plus.spread_weights(spec.window)[points]
 
+    levels = np.diag(spec.std)[:, :, None, None] * np.ones((spec.window, spec.window))
+    uniform = jax.device_get(basis.project(modes, levels, 0.0))
+
     def loss(variables: Variables, batch: Batch, key: Array | None) -> tuple[Array, dict[str, Array]]:
+        if key is not None and drift:
+            shift = drift * jax.random.normal(
+                jax.random.fold_in(key, 1), (len(batch.inputs.centre), len(spec.channels))
+            )
+            readings = batch.inputs.readings + shift[:, None, None, None] * spec.scaling(4, 5)[1]
+            moved = {group: c + shift @ uniform[group] for group, c in batch.coefficients.items()}
+            batch = Batch(batch.inputs._replace(readings=readings), moved)
         inputs = batch.inputs if key is None else augment(spec, batch.inputs, key)
         coefficients, spread = modal_outputs(spec, variables, inputs)
         misses = jax.tree.map(jnp.subtract, coefficients, batch.coefficients)

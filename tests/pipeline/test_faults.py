@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 
 import t2f_jax
+from t2f_jax import runtime
 from t2f_jax.pipeline import model_files
 from t2f_jax.pipeline.folder import Folder
 
@@ -132,6 +133,7 @@ def test_a_newer_format_is_refused_and_left_alone(t2f, smoke_copy, snapshot, nam
     assert snapshot(smoke_copy) == before
 
 
+@pytest.mark.slow
 def test_two_processes_train_as_one(spawn, smoke, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -145,12 +147,15 @@ def test_two_processes_train_as_one(spawn, smoke, tmp_path):
     )
     processes = [spawn(*run, T2F_PROCESS_ID=str(k), **cluster) for k in range(2)]
     try:
-        first, second = (process.communicate(timeout=600)[0] for process in processes)
+        first, second = (process.communicate(timeout=300)[0] for process in processes)
     except subprocess.TimeoutExpired:
         pytest.fail("the two processes hang")
     finally:
         for process in processes:
             process.kill()
+    if not runtime.CPU_HOSTS_WORK:
+        assert "use one host" in first and processes[0].returncode == 1
+        pytest.skip("this JAX cannot train across CPU hosts")
     assert [process.returncode for process in processes] == [0, 0], first + second
     assert "later_time" in first and "later_time" not in second and "simulate" not in second
     for name in ("t2f", "t2f_pinn", "t2f_plus"):
