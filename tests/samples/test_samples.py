@@ -52,7 +52,7 @@ def test_samples_hold_the_right_places_and_times(make_record, tmp_path, monkeypa
 def test_segments_are_distinct_and_shared_evenly():
     cuts = segments.cut(lines(), 24, 20, 0.1, 39, KEY)
     assert len(np.unique(cuts.position.reshape(24, -1), axis=0)) == 24
-    slopes = np.round((cuts.position[:, -1, 0] - cuts.position[:, 0, 0]) / 19, 4)
+    slopes = np.round((cuts.position[:, -1, 0] - cuts.position[:, 0, 0]) / 19, 5)
     assert np.unique(slopes, return_counts=True)[1].tolist() == [4] * 6
 
 
