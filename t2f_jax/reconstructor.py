@@ -1,6 +1,8 @@
 """A trained model in a user's hands: tracks in, labelled fields out."""
 
 import dataclasses
+import inspect
+import itertools
 import math
 import os
 import warnings
@@ -37,7 +39,9 @@ LONG_NAMES = {
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, TrackWarning, stacklevel=4)
+    """Attributed to the user's line, however deep in this module it arises."""
+    depth = sum(1 for _ in itertools.takewhile(lambda frame: frame.filename == __file__, inspect.stack(0)))
+    warnings.warn(message, TrackWarning, stacklevel=depth + 1)
 
 
 class Reconstructor:

@@ -27,6 +27,16 @@ def keep_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(option, value)
 
 
+def use_older_emitters() -> None:
+    """XLA's older CPU code generator compiles in half the time. Has effect only before JAX first computes.
+
+    XLA aborts on a flag that it does not know, so this is limited to the release on which it was checked.
+    """
+    flag, flags = "--xla_cpu_use_fusion_emitters", os.environ.get("XLA_FLAGS", "")
+    if jax.__version_info__[:2] == (0, 10) and flag not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {flag}=false".strip()
+
+
 def prepare(distributed: bool = False, quick_compile: bool = False) -> None:
     """Keeps compiled programs between runs, unless the user has said where JAX is to keep them."""
     keep_freed_memory()
@@ -38,6 +48,8 @@ def prepare(distributed: bool = False, quick_compile: bool = False) -> None:
             jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     jax.config.update("jax_disable_most_optimizations", quick_compile)
+    if quick_compile:
+        use_older_emitters()
     if distributed:
         # JAX finds the coordinator by itself on Slurm, Open MPI and TPU pods.
         count, index = os.environ.get("T2F_NUM_PROCESSES"), os.environ.get("T2F_PROCESS_ID")

@@ -9,12 +9,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from t2f_jax import cli
+from t2f_jax import cli, runtime
 from t2f_jax.flows import file
 from t2f_jax.flows.record import Record
 from t2f_jax.flows.reference import Reference
 
 ROOT = Path(__file__).parents[1]
+# As `smoke` does. Runs in this process and in their own must compile alike to agree bit for bit.
+runtime.use_older_emitters()
 
 
 @pytest.fixture(scope="session", autouse=True)

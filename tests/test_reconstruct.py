@@ -84,8 +84,9 @@ def test_uneven_sampling_and_dropped_readings_change_little(model, track):
 
 @pytest.mark.parametrize(("change", "reason"), [({"x": 5.0}, "leaves the domain"), ({"T": 273.15}, "its T is outside")])
 def test_a_strange_track_gets_a_warning(model, track, change, reason):
-    with pytest.warns(t2f_jax.TrackWarning, match=reason):
+    with pytest.warns(t2f_jax.TrackWarning, match=reason) as caught:
         model.reconstruct(track.assign(**{name: track[name] + shift for name, shift in change.items()}))
+    assert caught.pop(t2f_jax.TrackWarning).filename == __file__
 
 
 @pytest.mark.filterwarnings("error::t2f_jax.TrackWarning")
