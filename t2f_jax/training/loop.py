@@ -80,15 +80,18 @@ def fit(
 
     step = make_step(objective.loss, objective.optimizer, mesh, sharding)
     samples = len(jax.tree.leaves(objective.data)[0])
-    batch_seed, step_key = (
-        int(generator(named(key, "batches")).integers(2**62)),
-        np.asarray(jax.random.key_data(key)),
-    )
+    batch_seed, step_key = int(generator(named(key, "batches")).integers(2**62)), np.asarray(jax.random.key_data(key))
+
+    def draw(number: int) -> Any:
+        index = np.random.default_rng([batch_seed, number]).choice(samples, settings.batch, samples < settings.batch)
+        return put_batch(objective.data, index, mesh)
+
+    batch = draw(done)
     with interrupts.deferred() as signals, console.progress(label, settings.steps, done) as bar:
         while done < settings.steps:
-            index = np.random.default_rng([batch_seed, done]).choice(samples, settings.batch, samples < settings.batch)
-            state, losses = step(state, put_batch(objective.data, index, mesh), step_key, np.int32(done))
+            state, losses = step(state, batch, step_key, np.int32(done))
             done += 1
+            batch = draw(done)  # while the devices work
             for name, value in jax.device_get(losses).items():
                 history["train"].setdefault(name, []).append(float(f"{value:.5g}"))
             if not math.isfinite(loss := history["train"]["loss"][-1]):

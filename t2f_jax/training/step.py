@@ -66,7 +66,8 @@ def make_step(loss: Loss, optimizer: optax.GradientTransformation, mesh: Mesh, s
 
         params = state.variables["params"]
         (total, parts), gradients = jax.value_and_grad(objective, has_aux=True)(params)
-        changes, optimizer_state = optimizer.update(gradients, state.optimizer, params)
+        # Weights that were updated while the backward pass still read them would have to be copied.
+        changes, optimizer_state = optimizer.update(fusion.apart(gradients), state.optimizer, params)
         variables = {**state.variables, "params": optax.apply_updates(params, changes)}
         return TrainState(variables, optimizer_state), {"loss": total, **parts}
 
