@@ -133,10 +133,19 @@ def train(
         targets = optax.incremental_update(params["critics"], learner.targets, settings.target_rate)
         return Learner(params, targets, optimizer), None
 
-    def iteration(state: State, key: Array) -> tuple[State, dict[str, Array]]:
+    def chance(key: Array) -> tuple[Array, Any, Array, Array]:
+        """An iteration's random numbers. Drawing those of all iterations together is several times quicker."""
         act, reset, draw, explore = jax.random.split(key, 4)
+        return (
+            jax.random.normal(act, (settings.environments, settings.action_size)),
+            jax.vmap(environment.reset)(jax.random.split(reset, settings.environments)),
+            draw,
+            jax.random.normal(explore, (settings.updates, 2, settings.batch, settings.action_size)),
+        )
+
+    def iteration(state: State, drawn: tuple[Array, Any, Array, Array]) -> tuple[State, dict[str, Array]]:
+        noise, fresh, draw, update_noise = drawn
         observation = jax.vmap(environment.observe)(state.episodes)
-        noise = jax.random.normal(act, (settings.environments, settings.action_size))
         action, _ = sample_action(settings, state.learner.params["actor"], observation, noise)
         episodes, outcome = jax.vmap(environment.step)(state.episodes, action)
         # Stored before the reset: a time-out is bootstrapped from where the episode stood.
@@ -144,14 +153,12 @@ def train(
         buffer = state.buffer.add(Transition(observation, action, outcome.reward, following, outcome.terminal))
 
         ended, returns = outcome.terminal | outcome.timed_out, state.returns + outcome.reward
-        fresh = jax.vmap(environment.reset)(jax.random.split(reset, settings.environments))
         episodes = jax.tree.map(lambda new, old: jax.vmap(jnp.where)(ended, new, old), fresh, episodes)
 
         batches = buffer.sample(draw, (settings.updates, settings.batch))
-        noise = jax.random.normal(explore, (settings.updates, 2, settings.batch, settings.action_size))
-        learner, _ = jax.lax.scan(update, state.learner, (batches, noise))
+        learner, _ = jax.lax.scan(update, state.learner, (batches, update_noise))
         totals = {"episodes": ended, "return": ended * returns, "arrivals": outcome.success}
         return State(learner, buffer, episodes, jnp.where(ended, 0, returns)), totals
 
-    state, totals = jax.lax.scan(iteration, state, jax.random.split(key, iterations))
+    state, totals = jax.lax.scan(iteration, state, jax.vmap(chance)(jax.random.split(key, iterations)))
     return state, jax.tree.map(jnp.sum, totals)
