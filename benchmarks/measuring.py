@@ -7,7 +7,7 @@ import shutil
 import statistics
 import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +37,15 @@ def median(work: Callable[[], Any], repeats: int) -> float:
     """Seconds, after one call that is not counted."""
     once(work)
     return statistics.median(once(work)[0] for _ in range(repeats))
+
+
+def in_turns(works: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+    """Median seconds of each. Taking turns spreads a busy machine's slow spells over all of them.
+
+    The first two rounds are not counted: the heap is still growing then, and new pages are slow.
+    """
+    seconds = [{name: once(work)[0] for name, work in works.items()} for _ in range(2 + rounds)]
+    return {name: statistics.median(row[name] for row in seconds[2:]) for name in works}
 
 
 def matmul_ceiling() -> float:

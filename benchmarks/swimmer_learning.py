@@ -18,7 +18,7 @@ from t2f_jax.pipeline import config, execute, navigate, stages
 from t2f_jax.pipeline.folder import Folder
 from t2f_jax.pipeline.run import Run
 
-ROUND, MOST_ROUNDS, EPISODES, SEEDS = 10, 100, 200, 3
+ROUND, MOST_ROUNDS, EPISODES, SEEDS = 10, 100, 200, 5
 Policy = Callable[[np.ndarray], np.ndarray]
 
 
@@ -81,12 +81,12 @@ def measure(details: dict[str, Any]) -> float:
         task, settings = navigate.environment(run), run.agent_settings
     first = sac.init(settings, task, jax.random.key(0))
     details["compile_seconds"], _ = measuring.once(lambda: sac.train(settings, task, first, jax.random.key(0), ROUND))
-    details["seconds_and_iterations"] = own = [ours(task, settings, seed) for seed in range(SEEDS)]
 
     measuring.require("pip install stable-baselines3", modules=("stable_baselines3",))
     import sb3_peer
 
-    details["peer_seconds_and_iterations"] = theirs = [
-        sb3_peer.time_to_arrive(task, settings, seed) for seed in range(SEEDS)
-    ]
+    # In turns, so that a busy machine slows both alike.
+    pairs = [(ours(task, settings, seed), sb3_peer.time_to_arrive(task, settings, seed)) for seed in range(SEEDS)]
+    own, theirs = zip(*pairs, strict=True)
+    details.update(seconds_and_iterations=own, peer_seconds_and_iterations=theirs)
     return statistics.mean(seconds for seconds, _ in theirs) / statistics.mean(seconds for seconds, _ in own)

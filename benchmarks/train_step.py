@@ -1,6 +1,9 @@
 """The paper-size training step: plain, with the physics loss, in bfloat16, and in PyTorch."""
 
 import dataclasses
+import functools
+import importlib.util
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,7 +19,7 @@ from t2f_jax.physics.derivatives import FiniteDifference
 from t2f_jax.pipeline import config, derive
 from t2f_jax.training import step, t2f_loss
 
-REPEATS = 3
+ROUNDS = 5
 RESIDUALS = ("continuity", "momentum_x", "momentum_y", "heat")
 
 
@@ -30,28 +33,46 @@ def useful_gflop(spec: Spec, batch: int) -> float:
     return 6 * batch * (encoder + dense + decoder + last) / 1e9
 
 
-def ours(spec: Spec, data: t2f_loss.Batch, physics: t2f_loss.Physics | None) -> dict[str, float]:
-    mesh, optimizer, key = step.make_mesh(), optax.adam(1e-4), jax.random.key(0)
+class Ours:
+    """The variants share one state, so that all of them fit in memory together."""
 
-    def initial() -> step.TrainState:
-        params = initial_params(spec, key)
-        return step.TrainState({"params": params}, optimizer.init(params))
+    def __init__(self, spec: Spec):
+        self.mesh, self.optimizer, self.key = step.make_mesh(), optax.adam(1e-4), jax.random.key(0)
 
-    sharding = step.state_sharding(jax.eval_shape(initial), mesh, False)
-    state = jax.jit(initial, out_shardings=sharding)()
-    batch = step.put_batch(data if physics else data._replace(forcing={}), np.arange(len(data.window)), mesh)
-    jitted = step.make_step(t2f_loss.make_loss(spec, physics, dict.fromkeys(RESIDUALS, 1.0)), optimizer, mesh, sharding)
-    rest = batch, np.asarray(jax.random.key_data(key)), np.int32(0)
-    compiling, compiled = measuring.once(lambda: jitted.lower(state, *rest).compile())
+        def initial() -> step.TrainState:
+            params = initial_params(spec, self.key)
+            return step.TrainState({"params": params}, self.optimizer.init(params))
 
-    def work() -> Any:
-        nonlocal state
-        state, losses = compiled(state, *rest)
-        return state, losses
+        self.sharding = step.state_sharding(jax.eval_shape(initial), self.mesh, False)
+        self.state = jax.jit(initial, out_shardings=self.sharding)()
 
-    seconds = measuring.median(work, REPEATS)
-    rate = useful_gflop(spec, len(data.window)) / seconds
-    return {"seconds": seconds, "compile_seconds": compiling, "gflops": rate, "peak_gib": measuring.peak_gib()}
+    def variant(
+        self, spec: Spec, data: t2f_loss.Batch, physics: t2f_loss.Physics | None, details: dict[str, float]
+    ) -> Callable[[], Any]:
+        batch = step.put_batch(data if physics else data._replace(forcing={}), np.arange(len(data.window)), self.mesh)
+        loss = t2f_loss.make_loss(spec, physics, dict.fromkeys(RESIDUALS, 1.0))
+        jitted = step.make_step(loss, self.optimizer, self.mesh, self.sharding)
+        rest = batch, np.asarray(jax.random.key_data(self.key)), np.int32(0)
+        details["compile_seconds"], compiled = measuring.once(lambda: jitted.lower(self.state, *rest).compile())
+        memory = compiled.memory_analysis()
+        details["gib"] = (memory.argument_size_in_bytes + memory.temp_size_in_bytes) / 2**30
+
+        def work() -> Any:
+            self.state, losses = compiled(self.state, *rest)
+            return self.state, losses
+
+        return work
+
+
+def peer_step(spec: Spec, params: Any, data: t2f_loss.Batch, details: dict[str, Any]) -> Callable[[], Any]:
+    import torch_peer
+
+    expected = np.asarray(jax.jit(lambda p: t2f_window(spec, p, data.readings[:2]))(params))
+    peer = torch_peer.Peer(jax.tree.map(np.array, params), spec.network)
+    details["peer_from_ours"] = measuring.distance(peer.predict(data.readings[:2]), expected)
+    if not details["peer_from_ours"] < 1e-3:
+        raise RuntimeError(f"PyTorch computes another network: {details['peer_from_ours']}")
+    return functools.partial(peer.step, data.readings, data.window)
 
 
 def measure(details: dict[str, Any]) -> float:
@@ -67,20 +88,17 @@ def measure(details: dict[str, Any]) -> float:
     )
     physics = t2f_loss.Physics(derive.equations(c), FiniteDifference(grid.dy, grid.dx), False, c.physics.to_dict())
     half = dataclasses.replace(spec, network={**spec.network, "dtype": "bfloat16"})
-    details.update(float32=ours(spec, data, None), physics=ours(spec, data, physics), bfloat16=ours(half, data, None))
-    for variant in ("physics", "bfloat16"):
-        details[f"{variant}_over_float32"] = details[variant]["seconds"] / details["float32"]["seconds"]
-    details["share_of_ceiling"] = details["float32"]["gflops"] / measuring.matmul_ceiling()
+    variants = {"float32": (spec, data, None), "physics": (spec, data, physics), "bfloat16": (half, data, None)}
+    ours = Ours(spec)
+    works = {name: ours.variant(*arguments, details.setdefault(name, {})) for name, arguments in variants.items()}
+    if importlib.util.find_spec("torch"):
+        works["peer"] = peer_step(spec, ours.state.variables["params"], data, details)
 
+    seconds, gflop = measuring.in_turns(works, ROUNDS), useful_gflop(spec, batch)
+    for name in variants:
+        details[name].update(seconds=seconds[name], over_float32=seconds[name] / seconds["float32"])
+    details["seconds_at_ceiling"] = gflop / measuring.matmul_ceiling()
+    details["share_of_ceiling"] = details["seconds_at_ceiling"] / seconds["float32"]
     measuring.require("pip install torch==2.13.0", modules=("torch",))
-    import torch_peer
-
-    params = jax.jit(lambda: initial_params(spec, jax.random.key(0)))()
-    expected = np.asarray(jax.jit(lambda p: t2f_window(spec, p, data.readings[:2]))(params))
-    peer = torch_peer.Peer(jax.device_get(params), spec.network)
-    del params
-    details["peer_from_ours"] = measuring.distance(peer.predict(data.readings[:2]), expected)
-    if not details["peer_from_ours"] < 1e-3:
-        raise RuntimeError(f"PyTorch computes another network: {details['peer_from_ours']}")
-    details["peer_seconds"] = measuring.median(lambda: peer.step(data.readings, data.window), REPEATS)
-    return details["peer_seconds"] / details["float32"]["seconds"]
+    details["peer_seconds"] = seconds["peer"]
+    return seconds["peer"] / seconds["float32"]
