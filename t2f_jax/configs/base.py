@@ -83,6 +83,7 @@ def get_config() -> ConfigDict:
     c.plus.surveys = 0.3  # share of drifters, transects and random walks
     c.plus.mirrors = ()  # reflections that map the flow to an equally likely one
     c.plus.positions = True
+    c.plus.detail = False  # second differences of the readings, and a learned map of the domain
     c.plus.width = 192
     c.plus.depth = 3
     c.plus.velocity_modes = 128
@@ -118,9 +119,16 @@ def paper_protocol(c: ConfigDict) -> None:
     c.swimmer.update(launch="together", interpolation="linear")
     c.samples.tracks = 100
     c.physics.rates = "frames"
-    c.plus.update(mirrors=(), surveys=0.1, faulty=0.1, weight_decay=0.01, samples=150_000)
+    c.plus.update(mirrors=(), detail=False, surveys=0.1, faulty=0.1, weight_decay=0.01, samples=150_000)
     c.train.steps = 2400
     c.plus.update(step_factor=2.5, velocity_modes=192, temperature_modes=288)
+
+
+def small_size(c: ConfigDict) -> None:
+    """For the studies that train dozens of models."""
+    c.flow.ny = 128
+    c.train.steps = 1200
+    c.plus.update(step_factor=0.75, samples=30_000, velocity_modes=128, temperature_modes=160)
 
 
 def paper_size(c: ConfigDict) -> None:

@@ -18,6 +18,11 @@ def _paper_cpu(c: ConfigDict) -> None:
     c.plus.update(velocity_modes=256, step_factor=1.0)
 
 
+def _paper_small(c: ConfigDict) -> None:
+    _paper_cpu(c)
+    base.small_size(c)
+
+
 def _paper(c: ConfigDict) -> None:
     _paper_cpu(c)
     base.paper_size(c)
@@ -48,4 +53,5 @@ def get_config(preset: str | None = None) -> ConfigDict:
     c.agent.update(iterations=3000, updates=16, learning_rate=1e-3, discount=0.99, target_rate=0.01)
     # The wake repeats itself, so there is little to overfit.
     c.plus.update(weight_decay=0.01, samples=120_000, velocity_modes=256, step_factor=3.0)
-    return base.with_preset(c, preset, {"smoke": _smoke, "paper_cpu": _paper_cpu, "paper": _paper})
+    presets = {"smoke": _smoke, "paper_small": _paper_small, "paper_cpu": _paper_cpu, "paper": _paper}
+    return base.with_preset(c, preset, presets)

@@ -18,6 +18,11 @@ def _paper_cpu(c: ConfigDict) -> None:
     c.split.later = 0.25
 
 
+def _paper_small(c: ConfigDict) -> None:
+    _paper_cpu(c)
+    base.small_size(c)
+
+
 def _paper(c: ConfigDict) -> None:
     _paper_cpu(c)
     base.paper_size(c)
@@ -43,5 +48,6 @@ def get_config(preset: str | None = None) -> ConfigDict:
     c.swimmer.update(speed=0.5, dt=0.01, start_x=0.25, start_y=0.25, target_y=0.75, spread=0.1)
     c.swimmer.target_x = aspect - 0.25
     c.swimmer.max_time = aspect * 4.0
-    c.plus.mirrors = ("x",)
-    return base.with_preset(c, preset, {"smoke": _smoke, "paper_cpu": _paper_cpu, "paper": _paper})
+    c.plus.update(mirrors=("x",), detail=True, step_factor=3.0)
+    presets = {"smoke": _smoke, "paper_small": _paper_small, "paper_cpu": _paper_cpu, "paper": _paper}
+    return base.with_preset(c, preset, presets)

@@ -12,6 +12,7 @@ from t2f_jax.models.spec import Inputs, Spec
 
 OCTAVES = 5
 SPREAD_NODES = 8  # log standard deviations on this many nodes a side, interpolated between them
+MAP_NODES = (13, 29)  # (y, x) of the learned map of the domain
 
 
 def fill_gaps(values: Float[Array, "batch step channel"]) -> Float[Array, "batch step channel"]:
@@ -55,12 +56,25 @@ def features(spec: Spec, inputs: Inputs) -> Float[Array, "batch feature"]:
         roughness(filled),
         jnp.isnan(scaled).mean(1),
     ]
+    if spec.network.get("detail"):
+        parts.append(jnp.arcsinh(150 * jnp.diff(readings, 2, axis=1)))
     if spec.network["positions"]:
         relative = (inputs.position - inputs.centre[:, None]) / (spec.window * spec.grid.cell)[None, None]
         place = (2 * inputs.centre - spec.grid.size[None]) / spec.grid.size.min()
         phases = place[:, :, None] * (np.pi / 2 * 2.0 ** np.arange(OCTAVES))[None, None]
         parts += [pairs(relative), roughness(2 * relative), place, jnp.sin(phases), jnp.cos(phases)]
     return jnp.concatenate([part.reshape(len(scaled), -1) for part in parts], 1)
+
+
+def map_weights(spec: Spec, inputs: Inputs) -> Float[Array, "batch node"]:
+    """Bilinear interpolation from nodes that span every place where a window can lie."""
+    size = spec.window * spec.grid.cell
+    place = (jnp.asarray(inputs.centre) - size[None] / 2) / np.maximum(spec.grid.size - size, spec.grid.cell)[None]
+    y, x = (
+        jnp.maximum(1 - jnp.abs(at[:, None] * (nodes - 1) - np.arange(nodes)[None]), 0)
+        for at, nodes in zip(place.T[::-1], MAP_NODES, strict=True)
+    )
+    return (y[:, :, None] * x[:, None, :]).reshape(len(place), -1)
 
 
 def spread_weights(points: int) -> Float[np.ndarray, "points node"]:
@@ -78,6 +92,7 @@ class Modal(nn.Module):
     velocity_modes: int
     temperature_modes: int
     positions: bool = True
+    detail: bool = False
     dtype: str = "float32"
 
     @property
@@ -88,12 +103,16 @@ class Modal(nn.Module):
         }
 
     @nn.compact
-    def __call__(self, x: Float[Array, "batch feature"]) -> tuple[dict[str, Array], Array]:
+    def __call__(
+        self, x: Float[Array, "batch feature"], place: Float[Array, "batch node"]
+    ) -> tuple[dict[str, Array], Array]:
         def dense(size: int, x: Array, scale: float = 1.0, name: str | None = None) -> Array:
             init = nn.initializers.variance_scaling(scale, "fan_in", "normal")
             return nn.Dense(size, dtype=self.dtype, kernel_init=init, name=name)(x).astype(jnp.float32)
 
         x = dense(self.width, x)
+        if self.detail and self.positions:
+            x += dense(self.width, 4 * place, name="map")
         for _ in range(self.depth):
             normed = nn.RMSNorm(use_scale=False)(x)
             x += dense(self.width, nn.silu(dense(self.width, normed)) * dense(self.width, normed), 0.25)

@@ -34,7 +34,9 @@ def modal_outputs(spec: Spec, variables: Variables, inputs: Inputs) -> tuple[dic
     """Coefficients of the basis, and the log of the spread at the nodes, in each channel's deviations."""
     constants = variables["constants"]
     features = (plus.features(spec, inputs) - constants["feature_mean"][None]) / constants["feature_std"][None]
-    scaled, spread = modal_network(spec).apply({"params": variables["params"]}, features)
+    scaled, spread = modal_network(spec).apply(
+        {"params": variables["params"]}, features, plus.map_weights(spec, inputs)
+    )
     coefficients = jax.tree.map(
         lambda c, mean, scale: mean[None] + scale[None] * c,
         scaled,
@@ -61,5 +63,6 @@ def predict(spec: Spec, variables: Variables, inputs: Inputs) -> Prediction:
 
 def initial_params(spec: Spec, key: Array) -> Any:
     if spec.name == "t2f_plus":
-        return modal_network(spec).init(key, plus.features(spec, spec.example()))["params"]
+        inputs = spec.example()
+        return modal_network(spec).init(key, plus.features(spec, inputs), plus.map_weights(spec, inputs))["params"]
     return T2F(spec.window, **spec.network).init(key, spec.example().readings)["params"]

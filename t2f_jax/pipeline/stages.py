@@ -14,7 +14,7 @@ from t2f_jax.pipeline.folder import Stage
 
 STUDIES = ("noise", "patch", "transfer", "generalise")
 # Values at which a field has no effect. Leaving them out of the keys lets a field be added without redoing old runs.
-NEUTRAL = (("plus.drift", 0.0),)
+NEUTRAL = (("plus.drift", 0.0), ("plus.detail", False))
 PARTIAL_FLOW = "flow.partial.h5"
 SOLVER_CHECKPOINTS = "checkpoints/solver"
 

@@ -30,15 +30,14 @@ from t2f_jax.training.step import Loss
 
 WATCHED = 200  # validation samples behind the learning curves
 STATISTICS = 8000  # training samples behind the scalings
+PLUS_NETWORK = ("width", "depth", "velocity_modes", "temperature_modes", "positions", "detail")
 
 
 def make_spec(run: Run, name: str) -> Spec:
     c, record, seen = run.config, run.record, run.overview
     mean, std = seen.mean, seen.std
     if name == "t2f_plus":
-        network = {
-            field: c.plus[field] for field in ("width", "depth", "velocity_modes", "temperature_modes", "positions")
-        }
+        network = {field: c.plus[field] for field in PLUS_NETWORK}
     else:
         network = {field: value for field, value in c.network.items() if field != "temperature_weight"}
         std = std / np.sqrt([1, 1, c.network.temperature_weight][: len(std)])

@@ -3,7 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from t2f_jax.flows.grid import Grid
 from t2f_jax.models import baselines, basis, plus
+from t2f_jax.models.spec import Inputs, Spec
 from t2f_jax.physics.derivatives import FiniteDifference
 from t2f_jax.samples.segments import Samples
 
@@ -55,6 +57,16 @@ def test_gram_matrices_give_the_norms_of_derivatives(windows, modes):
 def test_dropped_readings_are_interpolated():
     values = jnp.array([[np.nan, 1, np.nan, np.nan, 4, np.nan], [np.nan] * 6]).T[None]
     np.testing.assert_allclose(plus.fill_gaps(values)[0].T, [[1, 1, 2, 3, 4, 4], [0] * 6], atol=1e-6)
+
+
+@pytest.mark.parametrize("window", [4, 10])  # the second is as tall as the domain
+def test_the_map_interpolates_the_windows_place(window):
+    spec = Spec("t2f_plus", Grid(0, 0, 0.1, 0.1, 32, 10), None, ("u", "v"), 4, 0.1, 1, window, (0, 0), (1, 1), {})
+    corner = np.array([[0, 0], [5, (10 - window) // 2], [32 - window, 10 - window]])
+    weights = np.reshape(plus.map_weights(spec, Inputs(None, None, spec.centre(corner))), (3, *plus.MAP_NODES))
+    np.testing.assert_allclose(weights.sum((1, 2)), 1, atol=1e-5)
+    for axis, nodes in enumerate(np.meshgrid(*(np.linspace(0, 1, n) for n in plus.MAP_NODES[::-1]))):
+        np.testing.assert_allclose((weights * nodes).sum((1, 2)) * corner[2, axis], corner[:, axis], atol=1e-4)
 
 
 def linear_samples(seed, count):

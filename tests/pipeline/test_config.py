@@ -5,7 +5,7 @@ import pytest
 
 from t2f_jax.pipeline import config, stages
 
-PRESETS = [f"{flow}{preset}" for flow in ("rb", "cylinder") for preset in ("", ":smoke", ":paper_cpu", ":paper")]
+PRESETS = [f"{flow}{preset}" for flow in ("rb", "cylinder") for preset in ("", ":smoke", ":paper_small", ":paper_cpu", ":paper")]
 ROOT = Path(__file__).parents[2]
 
 
@@ -51,7 +51,7 @@ def test_the_target_follows_the_aspect_ratio():
         ("--config.swimmer.target_x=7", "swimmer.target_x"),
         ("--config.train.init_from=nowhere", "train.init_from"),
         ("--config.train.extra_flows=nowhere", "train.extra_flows"),
-        ("--config=rb:tiny", "smoke, paper_cpu, paper"),
+        ("--config=rb:tiny", "smoke, paper_small, paper_cpu, paper"),
         ("--config=missing.py", "missing.py"),
         ("--mode=fly", "mode"),
         ("--mode=study", "--study"),
