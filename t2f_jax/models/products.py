@@ -1,4 +1,4 @@
-"""The matrix products of dense layers, in the forms that XLA runs fastest on a CPU."""
+"""Matrix products in bfloat16, in the one form for which XLA uses a CPU's bfloat16 instructions."""
 
 import math
 from typing import Any
@@ -16,10 +16,7 @@ def _stored(values: Array) -> Array:
 
 
 def matmul(a: Float[Array, "m k"], b: Float[Array, "k n"]) -> Float[Array, "m n"]:
-    """Half-precision factors are summed in float32: only that form uses the CPU's bfloat16 instructions.
-
-    In that case it cannot be differentiated, so it belongs under a `custom_vjp`.
-    """
+    """Sums in float32. In bfloat16 it has no derivative, so it belongs under a `custom_vjp`."""
     if a.dtype != jnp.bfloat16:
         return a @ b
     return apart(jnp.matmul(_stored(a), _stored(b), preferred_element_type=jnp.float32)).astype(a.dtype)
@@ -30,24 +27,20 @@ def _dense(x: Float[Array, "row in"], kernel: Float[Array, "in out"]) -> Float[A
     return matmul(x, kernel)
 
 
-def _by_transposed(a: Float[Array, "m k"], large: Float[Array, "n k"]) -> Float[Array, "m n"]:
-    return matmul(large, a.T).T if a.dtype == jnp.bfloat16 else a @ large.T
-
-
 def _dense_backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
-    """With many rows, it pays to turn the kernel first, and to have the wider factor on the right."""
+    """Each transpose is a copy, so the largest array is spared one."""
     x, kernel = saved
-    if len(x) <= max(kernel.shape):
-        return _by_transposed(cotangent, kernel), matmul(x.T, cotangent)
-    narrows = kernel.shape[1] < kernel.shape[0]
-    return matmul(cotangent, apart(kernel.T)), apart(matmul(cotangent.T, x)).T if narrows else matmul(x.T, cotangent)
+    for_x = matmul(cotangent, kernel.T) if len(x) > len(kernel) else matmul(kernel, cotangent.T).T
+    return for_x, matmul(x.T, cotangent) if x.size <= cotangent.size else matmul(cotangent.T, x).T
 
 
 _dense.defvjp(lambda x, kernel: (_dense(x, kernel), (x, kernel)), _dense_backward)
 
 
-def dot_general(x: Array, kernel: Array, dimensions: Any, **_: Any) -> Array:
+def dot_general(x: Array, kernel: Array, dimensions: Any, **options: Any) -> Array:
     """For Flax's dense layers, which contract the last axes of the input with the first of the kernel."""
+    if x.dtype != jnp.bfloat16:
+        return jax.lax.dot_general(x, kernel, dimensions, **options)
     axes = len(dimensions[0][0])
     inputs = math.prod(kernel.shape[:axes])
     return _dense(x.reshape(-1, inputs), kernel.reshape(inputs, -1)).reshape(*x.shape[:-axes], *kernel.shape[axes:])

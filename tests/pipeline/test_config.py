@@ -5,7 +5,11 @@ import pytest
 
 from t2f_jax.pipeline import config, stages
 
-PRESETS = [f"{flow}{preset}" for flow in ("rb", "cylinder") for preset in ("", ":smoke", ":paper_small", ":paper_cpu", ":paper")]
+PRESETS = [
+    f"{flow}{preset}"
+    for flow in ("rb", "cylinder")
+    for preset in ("", ":smoke", ":paper_small", ":paper_cpu", ":paper")
+]
 ROOT = Path(__file__).parents[2]
 
 
