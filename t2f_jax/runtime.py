@@ -10,11 +10,8 @@ from pathlib import Path
 import jax
 
 from t2f_jax import console
-from t2f_jax.errors import UserError
 
 M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
-# With JAX 0.12.1 the first training step never returns from its Gloo collectives. The cause is not known.
-CPU_HOSTS_WORK = jax.__version_info__ < (0, 12)
 
 
 def keep_freed_memory() -> None:
@@ -37,6 +34,14 @@ def use_older_emitters() -> None:
         os.environ["XLA_FLAGS"] = f"{flags} {flag}=false".strip()
 
 
+def drop_source_lines() -> None:
+    """A compiled program records the Python lines that led to it, and the first host takes other lines than the rest.
+
+    With JAX 0.12.1, hosts whose programs differ in that way wait for each other for ever in their first collective.
+    """
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
 def prepare(distributed: bool = False, quick_compile: bool = False) -> None:
     """Keeps compiled programs between runs, unless the user has said where JAX is to keep them."""
     keep_freed_memory()
@@ -51,11 +56,8 @@ def prepare(distributed: bool = False, quick_compile: bool = False) -> None:
     if quick_compile:
         use_older_emitters()
     if distributed:
+        drop_source_lines()
         # JAX finds the coordinator by itself on Slurm, Open MPI and TPU pods.
         count, index = os.environ.get("T2F_NUM_PROCESSES"), os.environ.get("T2F_PROCESS_ID")
         jax.distributed.initialize(os.environ.get("T2F_COORDINATOR"), count and int(count), index and int(index))  # type: ignore[arg-type]
-        if jax.default_backend() == "cpu" and not CPU_HOSTS_WORK:
-            raise UserError(
-                f"Training across CPU hosts hangs with JAX {jax.__version__}. Install jax==0.10.2, or use one host."
-            )
         console.quiet = jax.process_index() > 0

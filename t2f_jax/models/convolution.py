@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from t2f_jax.fusion import apart
-from t2f_jax.models.products import matmul
 
 Image = Float[Array, "channel y x batch"]
 Layer = tuple[Float[Array, "ky kx in out"], Float[Array, " out"]]
@@ -30,9 +29,10 @@ def _blocks(weights: Float[Array, "out 2 2 in"], image: Image) -> Image:
     """A 2 x 2 convolution without padding. Whichever side has fewer channels is the one that is shifted."""
     (inputs, ny, nx, batch), outputs = image.shape, len(weights)
     if inputs <= outputs:
-        shifted = _rows(jnp.concatenate(apart(_shifts(image))))
-        return apart(matmul(_rows(weights), shifted).reshape(-1, ny - 1, nx - 1, batch))
-    products = matmul(weights.transpose(1, 2, 0, 3).reshape(-1, inputs), _rows(image))
+        return apart(
+            (_rows(weights) @ _rows(jnp.concatenate(apart(_shifts(image))))).reshape(-1, ny - 1, nx - 1, batch)
+        )
+    products = weights.transpose(1, 2, 0, 3).reshape(-1, inputs) @ _rows(image)
     first, *others = (shift[k] for k, shift in enumerate(_shifts(apart(products.reshape(4, -1, ny, nx, batch)))))
     return sum(others, first)
 
@@ -42,9 +42,9 @@ def _blocks_backward(saved: tuple[Array, Image], cotangent: Image) -> tuple[Arra
     weights, image = saved
     padded = apart(jnp.pad(apart(cotangent), HALO))
     if len(image) <= len(weights):
-        for_weights = matmul(_rows(cotangent), _rows(jnp.concatenate(apart(_shifts(image)))).T).reshape(weights.shape)
+        for_weights = (_rows(cotangent) @ _rows(jnp.concatenate(apart(_shifts(image)))).T).reshape(weights.shape)
     else:
-        for_weights = matmul(_rows(jnp.concatenate(apart(_shifts(padded)[::-1]))), _rows(image).T)
+        for_weights = _rows(jnp.concatenate(apart(_shifts(padded)[::-1]))) @ _rows(image).T
         for_weights = for_weights.reshape(2, 2, len(weights), -1).transpose(2, 0, 1, 3)
     return for_weights, _blocks(weights[:, ::-1, ::-1].transpose(3, 1, 2, 0), padded)
 

@@ -1,6 +1,5 @@
 """The paper's network: a transformer over the readings, and transposed convolutions up to the window."""
 
-import functools
 import math
 
 import flax.linen as nn
@@ -9,10 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from t2f_jax.models.convolution import Layer, decode_by_products, decode_natively
-from t2f_jax.models.products import dot_general
-
-Dense = functools.partial(nn.Dense, dot_general=dot_general)
-Attention = functools.partial(nn.MultiHeadDotProductAttention, qkv_dot_general=dot_general, out_dot_general=dot_general)
 
 
 class Encoder(nn.Module):
@@ -25,14 +20,14 @@ class Encoder(nn.Module):
 
     @nn.compact
     def __call__(self, tokens: Float[Array, "batch step token"], training: bool) -> Float[Array, "batch step d"]:
-        x = Dense(self.embedding, dtype=self.dtype)(tokens)
+        x = nn.Dense(self.embedding, dtype=self.dtype)(tokens)
         x += self.param("positions", nn.initializers.normal(0.02), (1, *x.shape[1:])).astype(self.dtype)
         for _ in range(self.blocks):
-            attention = Attention(self.heads, dropout_rate=self.dropout, dtype=self.dtype)
+            attention = nn.MultiHeadDotProductAttention(self.heads, dropout_rate=self.dropout, dtype=self.dtype)
             attended = attention(x, deterministic=not training).reshape(-1, self.embedding)
-            hidden = nn.relu(Dense(self.feed_forward, dtype=self.dtype)(attended))
+            hidden = nn.relu(nn.Dense(self.feed_forward, dtype=self.dtype)(attended))
             # As the paper writes it, one skip spans both attention and the feed-forward net.
-            x = nn.LayerNorm(dtype=self.dtype)(x + Dense(self.embedding, dtype=self.dtype)(hidden).reshape(x.shape))
+            x = nn.LayerNorm(dtype=self.dtype)(x + nn.Dense(self.embedding, dtype=self.dtype)(hidden).reshape(x.shape))
         return x
 
 
@@ -65,7 +60,7 @@ class Decoder(nn.Module):
     @nn.compact
     def __call__(self, features: Float[Array, "batch feature"]) -> Float[Array, "batch channel y x"]:
         side = math.ceil(self.window / 2 ** (len(self.widths) - 1)) + self.margin
-        image = Dense(self.widths[0] * side**2, dtype=self.dtype)(features).reshape(-1, self.widths[0], side, side)
+        image = nn.Dense(self.widths[0] * side**2, dtype=self.dtype)(features).reshape(-1, self.widths[0], side, side)
         pairs = zip(self.widths, self.widths[1:], strict=False)
         layers = [self._layer(f"up{k}", 4, *pair) for k, pair in enumerate(pairs)]
         layers.append(self._layer("out", 3, self.widths[-1], self.channels))

@@ -7,6 +7,7 @@ import subprocess
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -133,6 +134,23 @@ def test_a_newer_format_is_refused_and_left_alone(t2f, smoke_copy, snapshot, nam
     assert snapshot(smoke_copy) == before
 
 
+def test_hosts_compile_the_same_program_from_different_lines():
+    def program():
+        return jax.jit(lambda x: jax.lax.neg(x)).lower(1.0).as_text(debug_info=True)
+
+    def same():
+        first = program()
+        return first == program()
+
+    limit = jax.config.jax_traceback_in_locations_limit
+    assert not same()
+    try:
+        runtime.drop_source_lines()
+        assert same()
+    finally:
+        jax.config.update("jax_traceback_in_locations_limit", limit)
+
+
 @pytest.mark.slow
 def test_two_processes_train_as_one(spawn, smoke, tmp_path):
     with socket.socket() as free:
@@ -153,9 +171,6 @@ def test_two_processes_train_as_one(spawn, smoke, tmp_path):
     finally:
         for process in processes:
             process.kill()
-    if not runtime.CPU_HOSTS_WORK:
-        assert "use one host" in first and processes[0].returncode == 1
-        pytest.skip("this JAX cannot train across CPU hosts")
     assert [process.returncode for process in processes] == [0, 0], first + second
     assert "later_time" in first and "later_time" not in second and "simulate" not in second
     for name in ("t2f", "t2f_pinn", "t2f_plus"):
