@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from t2f_jax.models.products import PRODUCTS
 from t2f_jax.models.spec import Inputs, Spec
 
 OCTAVES = 5
@@ -108,7 +109,7 @@ class Modal(nn.Module):
     ) -> tuple[dict[str, Array], Array]:
         def dense(size: int, x: Array, scale: float = 1.0, name: str | None = None) -> Array:
             init = nn.initializers.variance_scaling(scale, "fan_in", "normal")
-            return nn.Dense(size, dtype=self.dtype, kernel_init=init, name=name)(x).astype(jnp.float32)
+            return nn.Dense(size, kernel_init=init, dot_general=PRODUCTS[self.dtype], name=name)(x)
 
         x = dense(self.width, x)
         if self.detail and self.positions:

@@ -1,4 +1,8 @@
-"""Matrix products in bfloat16, in the one form for which XLA uses a CPU's bfloat16 instructions."""
+"""Mixed precision: dense layers multiply bfloat16 factors, and sum, store and return float32.
+
+The convolutions stay in float32: they are little of the work, and rounding a window would put ripple into its
+derivatives.
+"""
 
 import math
 from typing import Any
@@ -10,37 +14,42 @@ from jaxtyping import Array, Float
 from t2f_jax.fusion import apart
 
 
-def _stored(values: Array) -> Array:
-    """As integers, since XLA widens bfloat16 to float32 around a barrier or a transpose."""
-    return apart(values.view(jnp.uint16)).view(values.dtype)
+def _half(values: Array) -> Array:
+    """Stored as integers, since XLA's CPU back end otherwise widens it again and multiplies in float32."""
+    return apart(values.astype(jnp.bfloat16).view(jnp.uint16)).view(jnp.bfloat16)
 
 
-def matmul(a: Float[Array, "m k"], b: Float[Array, "k n"]) -> Float[Array, "m n"]:
-    """Sums in float32. In bfloat16 it has no derivative, so it belongs under a `custom_vjp`."""
-    if a.dtype != jnp.bfloat16:
-        return a @ b
-    return apart(jnp.matmul(_stored(a), _stored(b), preferred_element_type=jnp.float32)).astype(a.dtype)
+def _product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, preferred_element_type=jnp.float32)
+
+
+def _forward(x: Array, kernel: Array) -> tuple[Array, tuple[Array, Array]]:
+    factors = _half(x), _half(kernel)
+    return _product(*factors), factors
+
+
+def _backward(factors: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+    """A product is quickest with no factor transposed. Each transpose is a copy, so the largest array gets none."""
+    x, kernel = factors
+    by_row, by_column = _half(cotangent), _half(cotangent.T)
+    for_x = _product(by_row, _half(kernel.T)) if len(x) > len(kernel) else apart(_product(kernel, by_column)).T
+    return for_x, _product(_half(x.T), by_row) if x.size <= by_row.size else apart(_product(by_column, x)).T
 
 
 @jax.custom_vjp
 def _dense(x: Float[Array, "row in"], kernel: Float[Array, "in out"]) -> Float[Array, "row out"]:
-    return matmul(x, kernel)
+    return _forward(x, kernel)[0]
 
 
-def _dense_backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
-    """Each transpose is a copy, so the largest array is spared one."""
-    x, kernel = saved
-    for_x = matmul(cotangent, kernel.T) if len(x) > len(kernel) else matmul(kernel, cotangent.T).T
-    return for_x, matmul(x.T, cotangent) if x.size <= cotangent.size else matmul(cotangent.T, x).T
+_dense.defvjp(_forward, _backward)
 
 
-_dense.defvjp(lambda x, kernel: (_dense(x, kernel), (x, kernel)), _dense_backward)
-
-
-def dot_general(x: Array, kernel: Array, dimensions: Any, **options: Any) -> Array:
-    """For Flax's dense layers, which contract the last axes of the input with the first of the kernel."""
-    if x.dtype != jnp.bfloat16:
-        return jax.lax.dot_general(x, kernel, dimensions, **options)
+def _mixed(x: Array, kernel: Array, dimensions: Any, **_: Any) -> Array:
+    """Flax's dense layers contract the last axes of the input with the first of the kernel."""
     axes = len(dimensions[0][0])
     inputs = math.prod(kernel.shape[:axes])
     return _dense(x.reshape(-1, inputs), kernel.reshape(inputs, -1)).reshape(*x.shape[:-axes], *kernel.shape[axes:])
+
+
+# For the `dot_general` of Flax's layers, by train.precision.
+PRODUCTS: dict[str, Any] = {"float32": jax.lax.dot_general, "bfloat16": _mixed}

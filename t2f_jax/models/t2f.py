@@ -1,5 +1,6 @@
 """The paper's network: a transformer over the readings, and transposed convolutions up to the window."""
 
+import functools
 import math
 
 import flax.linen as nn
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from t2f_jax.models.convolution import Layer, decode_by_products, decode_natively
+from t2f_jax.models.products import PRODUCTS
 
 
 class Encoder(nn.Module):
@@ -20,14 +22,18 @@ class Encoder(nn.Module):
 
     @nn.compact
     def __call__(self, tokens: Float[Array, "batch step token"], training: bool) -> Float[Array, "batch step d"]:
-        x = nn.Dense(self.embedding, dtype=self.dtype)(tokens)
-        x += self.param("positions", nn.initializers.normal(0.02), (1, *x.shape[1:])).astype(self.dtype)
+        product = PRODUCTS[self.dtype]
+        dense = functools.partial(nn.Dense, dot_general=product)
+        x = dense(self.embedding)(tokens)
+        x += self.param("positions", nn.initializers.normal(0.02), (1, *x.shape[1:]))
         for _ in range(self.blocks):
-            attention = nn.MultiHeadDotProductAttention(self.heads, dropout_rate=self.dropout, dtype=self.dtype)
+            attention = nn.MultiHeadDotProductAttention(
+                self.heads, dropout_rate=self.dropout, qkv_dot_general=product, out_dot_general=product
+            )
             attended = attention(x, deterministic=not training).reshape(-1, self.embedding)
-            hidden = nn.relu(nn.Dense(self.feed_forward, dtype=self.dtype)(attended))
+            hidden = nn.relu(dense(self.feed_forward)(attended))
             # As the paper writes it, one skip spans both attention and the feed-forward net.
-            x = nn.LayerNorm(dtype=self.dtype)(x + nn.Dense(self.embedding, dtype=self.dtype)(hidden).reshape(x.shape))
+            x = nn.LayerNorm()(x + dense(self.embedding)(hidden).reshape(x.shape))
         return x
 
 
@@ -54,19 +60,19 @@ class Decoder(nn.Module):
         # A small last layer keeps the first residuals from swamping the data and killing the ReLUs.
         init = nn.initializers.normal(0.01) if name == "out" else _smooth_kernel
         kernel = self.param(f"{name}_kernel", init, (size, size, inputs, outputs))
-        bias = self.param(f"{name}_bias", nn.initializers.zeros, (outputs,))
-        return kernel.astype(self.dtype), bias.astype(self.dtype)
+        return kernel, self.param(f"{name}_bias", nn.initializers.zeros, (outputs,))
 
     @nn.compact
     def __call__(self, features: Float[Array, "batch feature"]) -> Float[Array, "batch channel y x"]:
         side = math.ceil(self.window / 2 ** (len(self.widths) - 1)) + self.margin
-        image = nn.Dense(self.widths[0] * side**2, dtype=self.dtype)(features).reshape(-1, self.widths[0], side, side)
+        dense = nn.Dense(self.widths[0] * side**2, dot_general=PRODUCTS[self.dtype])
+        image = dense(features).reshape(-1, self.widths[0], side, side)
         pairs = zip(self.widths, self.widths[1:], strict=False)
         layers = [self._layer(f"up{k}", 4, *pair) for k, pair in enumerate(pairs)]
         layers.append(self._layer("out", 3, self.widths[-1], self.channels))
         image = jax.lax.platform_dependent(image, layers, cpu=decode_by_products, default=decode_natively)
         first = (image.shape[-1] - self.window) // 2
-        return image[:, :, first : first + self.window, first : first + self.window].astype(jnp.float32)
+        return image[:, :, first : first + self.window, first : first + self.window]
 
 
 class T2F(nn.Module):

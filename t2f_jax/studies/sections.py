@@ -162,7 +162,15 @@ def _transfer(run: Run, rows: Rows) -> list[Item]:
     names = [_case_name(_where(rows, case=case)[0]) for case in cases]
     for axes, way, column in zip(grid[0], WAYS, (3, 4, 4), strict=True):
         theirs = np.array([paper.TRANSFER[case - 1][column] for case in cases], float)
-        axes.plot(theirs, names, "kx", label="paper (retrained, in the last panel)")
+        axes.plot(theirs, names, "kx", zorder=3, label="paper (retrained, in the last panel)")
+        axes.plot(
+            _errors(rows, "u", model="mean_field", test_set="same_frames"),
+            names,
+            "|",
+            color="0.4",
+            ms=12,
+            label="own mean_field",
+        )
         for model in run.given.models:
             axes.plot(
                 _errors(rows, "u", model=model, training=way, test_set="same_frames"),
@@ -173,8 +181,12 @@ def _transfer(run: Run, rows: Rows) -> list[Item]:
             )
         axes.set(title=way, xlabel="error in u", xscale="log")
         axes.grid(alpha=0.3)
-    picture = Picture.of("transfer", "The reference case's models on other cases (same_frames).", curves.legend(figure))
-    return [picture, *(transfer_table(run, rows, test_set) for test_set in TEST_SETS)]
+    grid[0, 0].invert_yaxis()
+    caption = "The reference case's models on other cases, on same_frames (* under-resolved)."
+    return [
+        Picture.of("transfer", caption, curves.legend(figure)),
+        *(transfer_table(run, rows, test_set) for test_set in TEST_SETS),
+    ]
 
 
 def generalise_table(run: Run, rows: Rows) -> Table:
