@@ -195,16 +195,16 @@ def generalise_table(run: Run, rows: Rows) -> Table:
         [
             _case_name(ours),
             "yes" if ours["seen"] else "no",
-            *(f"{number(error)} ({number(baseline['errors'][name])})" for name, error in ours["errors"].items()),
             number(None if ours["seen"] else paper.applied_error(ours["rayleigh"])),
+            *(f"{number(error)} ({number(baseline['errors'][name])})" for name, error in ours["errors"].items()),
         ]
         for ours, baseline in pairs
     ]
     caption = (
         f"Errors of one t2f_plus on later_time, with {rows[0]['ny']} cells across (* under-resolved); in brackets, "
-        "the flow's own mean_field."
+        "the flow's own mean_field. The paper's u is that of its Ra 1e8 model."
     )
-    return Table("generalise", caption, ["flow", "seen", *rows[0]["errors"], "paper applied, u"], cells)
+    return Table("generalise", caption, ["flow", "seen", "paper's u", *rows[0]["errors"]], cells)
 
 
 def _generalise(run: Run, rows: Rows) -> list[Item]:
