@@ -2,7 +2,6 @@
 
 import dataclasses
 import shutil
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -81,21 +80,9 @@ def simulate(run: Run) -> dict[str, Any]:
         file.create(partial, layout)
         done, probes, level = 0, {}, None
 
-    def store(number: int, state: State, frame: dict[str, NDArray]) -> None:
-        file.write_frames(partial, number, [frame])
-        for name, value in probe(state).items():
-            probes.setdefault(name, []).append(float(value))
-
-    writing: list[Future[None]] = []  # a frame is stored while the solver makes the next
-
-    def written() -> None:
-        while writing:
-            writing.pop().result()
-
     intervals = [move.interval * (move.ny / flow.ny) ** 3 / flow.frame_dt for move in moves]
     with (
         interrupts.deferred() as signals,
-        ThreadPoolExecutor(1) as writer,
         console.progress("simulate", sum(intervals) or 1, sum(intervals[:done]), "frame") as bar,
     ):
         for count, move in enumerate(moves[done:], done + 1):
@@ -115,16 +102,15 @@ def simulate(run: Run) -> dict[str, Any]:
                     f"towards {case.resolving_ny()}, or lower the {'Rayleigh' if problem.T else 'Reynolds'} number."
                 )
             if move.frame is not None:
-                written()
-                writing.append(writer.submit(store, move.frame, state, frame := _masked(centred, solid)))
+                file.write_frames(partial, move.frame, [frame := _masked(centred, solid)])
+                for name, value in probe(state).items():
+                    probes.setdefault(name, []).append(float(value))
             bar.update(min(intervals[count - 1], bar.total - bar.n))
             if count < len(moves) and (signals or count % CHECKPOINT_MOVES == 0):
-                written()
                 storage.sync(partial)
                 checkpoints.save(count, {"state": state._asdict()}, probes)
                 if signals:
                     break
-        written()
 
     summary = case.summary(layout.time, {name: np.array(values) for name, values in probes.items()})
     summary |= {f"residual_{name}": value for name, value in _imbalance(case, advance, state, frame).items()}
