@@ -15,8 +15,8 @@ import netCDF4
 import numpy as np
 
 from t2f_jax.flows import file
-from t2f_jax.readers.flow import open_flow
-from t2f_jax.readers.options import ImportOptions
+from t2f_jax.readers.common.options import ImportOptions
+from t2f_jax.readers.flows.flow import open_flow
 
 Y, X = np.arange(96.0), np.arange(128.0)
 FRAME = np.sin(X / 9) * np.cos(Y / 7)[:, None]

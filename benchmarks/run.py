@@ -17,7 +17,7 @@ import swimmer_learning
 import train_step
 
 import t2f_jax
-from t2f_jax import runtime
+from t2f_jax.base import runtime
 
 BENCHMARKS = {
     "sac_vs_sb3": swimmer_learning.measure,

@@ -16,17 +16,18 @@ import numpy as np
 import pyshred
 import torch
 
-from t2f_jax import runtime
+from t2f_jax.base import runtime
+from t2f_jax.base.randomness import named
 from t2f_jax.evaluation.errors import mean_errors
 from t2f_jax.models import basis
 from t2f_jax.models.predict import modal_offset
 from t2f_jax.models.spec import Inputs, Spec
-from t2f_jax.pipeline import config, stages, train, training_data
-from t2f_jax.pipeline.folder import Folder
+from t2f_jax.pipeline import config, train, training_data
 from t2f_jax.pipeline.run import Run
-from t2f_jax.randomness import named
 from t2f_jax.samples.segments import Samples
 from t2f_jax.samples.splits import TEST_SETS
+from t2f_jax.workdir import stages
+from t2f_jax.workdir.folder import Folder
 
 BATCH, LEARNING_RATE, CHECKS = 128, 3e-3, 10
 

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import measuring
 import numpy as np
 
-from t2f_jax.agents import sac
-from t2f_jax.agents.environment import Navigation
-from t2f_jax.pipeline import config, execute, navigate, stages
-from t2f_jax.pipeline.folder import Folder
+from t2f_jax.pipeline import config, execute, navigate
 from t2f_jax.pipeline.run import Run
+from t2f_jax.vehicles import sac
+from t2f_jax.vehicles.environment import Navigation
+from t2f_jax.workdir import stages
+from t2f_jax.workdir.folder import Folder
 
 ROUND, MOST_ROUNDS, EPISODES, SEEDS = 10, 100, 200, 5
 Policy = Callable[[np.ndarray], np.ndarray]

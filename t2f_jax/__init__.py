@@ -1,21 +1,29 @@
-"""Reconstruct a 2D flow field from the readings along one track.
+"""Reconstruct a 2D flow field from the readings along vehicles' tracks.
 
 The public names are those in `__all__`; docs/python.md describes them. The submodules are internal.
 """
 
-import os
-from typing import TYPE_CHECKING
+import pkgutil
+from typing import TYPE_CHECKING, Any
 
-from t2f_jax.errors import TrackWarning, UserError
+from t2f_jax.base.errors import TrackWarning, UserError
 
 if TYPE_CHECKING:
-    from t2f_jax.reconstructor import Reconstructor
+    from t2f_jax.api.reconstructor import load
 
 __all__ = ["TrackWarning", "UserError", "load"]
 
+# Each is imported when first used, so that importing the package does not import JAX.
+_MODULES = {
+    "load": "reconstructor",
+}
 
-def load(workdir: str | os.PathLike, model: str = "t2f_plus") -> "Reconstructor":
-    """The trained `model` of a work folder. Only checkpoints/MODEL is read."""
-    from t2f_jax.reconstructor import open_model  # so that importing the package does not import JAX
 
-    return open_model(workdir, model)
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 't2f_jax' has no attribute {name!r}")
+    return pkgutil.resolve_name(f"t2f_jax.api.{_MODULES[name]}:{name}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from t2f_jax import cli, runtime
+from t2f_jax import cli
+from t2f_jax.base import runtime
 from t2f_jax.flows import file
 from t2f_jax.flows.record import Record
 from t2f_jax.flows.reference import Reference
@@ -84,3 +85,10 @@ def make_record():
         return Record.open(path)
 
     return make
+
+
+@pytest.fixture
+def samples():
+    if "T2F_SAMPLE_DATA" not in os.environ:
+        pytest.skip("T2F_SAMPLE_DATA does not name the folder of sample files")
+    return Path(os.environ["T2F_SAMPLE_DATA"])

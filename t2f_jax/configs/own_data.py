@@ -5,7 +5,7 @@ import dataclasses
 from ml_collections import ConfigDict
 
 from t2f_jax.configs import base
-from t2f_jax.readers.options import ImportOptions
+from t2f_jax.readers.common.options import ImportOptions
 
 
 def get_config(preset: str | None = None) -> ConfigDict:

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from t2f_jax import storage
+from t2f_jax.base import storage
 from t2f_jax.flows.reference import Reference
 
 AXES = ("time", "y", "x")

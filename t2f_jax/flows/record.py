@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from t2f_jax import storage
+from t2f_jax.base import storage
 from t2f_jax.flows.grid import Grid
 from t2f_jax.flows.reference import Reference
 

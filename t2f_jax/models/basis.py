@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from t2f_jax.arrays import AnyArray
+from t2f_jax.base.arrays import AnyArray
+from t2f_jax.base.randomness import generator
 from t2f_jax.physics.derivatives import Derivatives
-from t2f_jax.randomness import generator
 
 Modes = Float[AnyArray, "mode channel y x"]
 Basis = dict[str, Modes]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from t2f_jax.fusion import apart
+from t2f_jax.base.fusion import apart
 
 Image = Float[Array, "channel y x batch"]
 Layer = tuple[Float[Array, "ky kx in out"], Float[Array, " out"]]

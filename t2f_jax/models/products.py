@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from t2f_jax.fusion import apart
+from t2f_jax.base.fusion import apart
 
 
 def _half(values: Array) -> Array:

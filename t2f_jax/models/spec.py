@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from t2f_jax.arrays import AnyArray
+from t2f_jax.base.arrays import AnyArray
 from t2f_jax.flows.grid import Grid
 from t2f_jax.flows.reference import Reference
 from t2f_jax.samples.segments import Samples

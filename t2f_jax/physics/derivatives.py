@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from t2f_jax.fusion import apart
+from t2f_jax.base.fusion import apart
 
 Field = Float[Array, "*batch y x"]
 # Weights by order of the derivative.

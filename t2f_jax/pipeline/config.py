@@ -13,8 +13,8 @@ from typing import Any
 from absl import flags
 from ml_collections import ConfigDict
 
-from t2f_jax.errors import UserError
-from t2f_jax.readers.options import ImportOptions
+from t2f_jax.base.errors import UserError
+from t2f_jax.readers.common.options import ImportOptions
 
 PACKAGED = ("rb", "cylinder", "own_data")
 MODELS = ("t2f", "t2f_pinn", "t2f_plus")

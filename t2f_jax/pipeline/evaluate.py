@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from t2f_jax import storage
-from t2f_jax.agents.tracks import SURVEYS
+from t2f_jax.base import storage
 from t2f_jax.evaluation import calibration
 from t2f_jax.evaluation.errors import divergence, mean_errors
 from t2f_jax.models import baselines
@@ -17,6 +16,7 @@ from t2f_jax.pipeline.run import Run
 from t2f_jax.samples import noise, segments
 from t2f_jax.samples.segments import Samples, Segments
 from t2f_jax.samples.splits import TEST_SETS
+from t2f_jax.vehicles.tracks import SURVEYS
 
 Method = Callable[[Samples], NDArray]
 

@@ -11,12 +11,13 @@ from typing import Any
 import jax
 from ml_collections import ConfigDict
 
-from t2f_jax import console, storage
-from t2f_jax.errors import UserError
+from t2f_jax.base import console, storage
+from t2f_jax.base.errors import UserError
+from t2f_jax.configs import derive
 from t2f_jax.evaluation.summary import error_table, shortfalls
-from t2f_jax.pipeline import derive, evaluate, navigate, simulate, train
+from t2f_jax.pipeline import evaluate, navigate, simulate, train
 from t2f_jax.pipeline.run import Run
-from t2f_jax.pipeline.stages import SOLVER_CHECKPOINTS
+from t2f_jax.workdir.stages import SOLVER_CHECKPOINTS
 
 LIBRARIES = ("t2f-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "h5py")
 Work = Callable[[Run], dict[str, Any]]

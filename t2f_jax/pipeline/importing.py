@@ -4,15 +4,15 @@ import time
 
 from ml_collections import ConfigDict
 
-from t2f_jax import console
-from t2f_jax.errors import UserError
+from t2f_jax.base import console
+from t2f_jax.base.errors import UserError
 from t2f_jax.flows import file
 from t2f_jax.flows.record import Record
-from t2f_jax.pipeline import stages
-from t2f_jax.pipeline.folder import Folder
 from t2f_jax.pipeline.run import Run
-from t2f_jax.readers.flow import input_files, open_flow
-from t2f_jax.readers.options import ImportOptions
+from t2f_jax.readers.common.options import ImportOptions
+from t2f_jax.readers.flows.flow import input_files, open_flow
+from t2f_jax.workdir import stages
+from t2f_jax.workdir.folder import Folder
 
 
 def flow_key(config: ConfigDict, folder: Folder, source: str) -> str:

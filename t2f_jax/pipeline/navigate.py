@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from t2f_jax import console, interrupts, storage
-from t2f_jax.agents import sac
-from t2f_jax.agents.environment import Navigation
-from t2f_jax.agents.swimmer import Flow
-from t2f_jax.agents.tracks import Tracks
+from t2f_jax.base import console, interrupts, storage
 from t2f_jax.flows.interpolation import Interpolator
-from t2f_jax.pipeline import track_file
 from t2f_jax.pipeline.run import Run
 from t2f_jax.samples.splits import SETS
 from t2f_jax.training.checkpoints import Checkpoints
+from t2f_jax.vehicles import sac
+from t2f_jax.vehicles.environment import Navigation
+from t2f_jax.vehicles.swimmer import Flow
+from t2f_jax.vehicles.tracks import Tracks
+from t2f_jax.workdir import track_file
 
 ROUND = 50  # iterations in one jitted call
 CHECKPOINT_ROUNDS = 10

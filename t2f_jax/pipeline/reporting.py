@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from t2f_jax import storage
-from t2f_jax.errors import UserError
+from t2f_jax.base import storage
+from t2f_jax.base.errors import UserError
 from t2f_jax.evaluation.summary import error_table, number, shortfalls
-from t2f_jax.pipeline import examples, execute, model_files
+from t2f_jax.pipeline import examples, execute
 from t2f_jax.pipeline.config import leaves
 from t2f_jax.pipeline.run import Run
-from t2f_jax.pipeline.stages import STUDIES
 from t2f_jax.report import curves, fields, page
 from t2f_jax.report.page import Item, Picture, Table
 from t2f_jax.studies import sections as study_sections
+from t2f_jax.workdir import model_files
+from t2f_jax.workdir.stages import STUDIES
 
 TITLES = {"rb": "Rayleigh-Bénard convection", "cylinder": "Cylinder wake", "imported": "Imported flow"}
 TEST_SETS = {

@@ -11,20 +11,21 @@ import numpy as np
 from jaxtyping import Array
 from ml_collections import ConfigDict
 
-from t2f_jax.agents import sac
-from t2f_jax.agents.swimmer import Region, Task
-from t2f_jax.agents.tracks import SURVEYS, Order, Tracks, World, fly
-from t2f_jax.errors import UserError
+from t2f_jax.base.errors import UserError
+from t2f_jax.base.randomness import named
+from t2f_jax.configs import derive
 from t2f_jax.flows.overview import Overview, overview
 from t2f_jax.flows.record import Record
 from t2f_jax.models.trained import Trained
-from t2f_jax.pipeline import derive, model_files, stages, track_file
-from t2f_jax.pipeline.folder import Folder
-from t2f_jax.randomness import named
 from t2f_jax.samples import segments
 from t2f_jax.samples.segments import Sampler, Samples, Segments
 from t2f_jax.samples.splits import Split
 from t2f_jax.training.checkpoints import Checkpoints
+from t2f_jax.vehicles import sac
+from t2f_jax.vehicles.swimmer import Region, Task
+from t2f_jax.vehicles.tracks import SURVEYS, Order, Tracks, World, fly
+from t2f_jax.workdir import model_files, stages, track_file
+from t2f_jax.workdir.folder import Folder
 
 
 class Run:

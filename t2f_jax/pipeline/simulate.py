@@ -10,17 +10,17 @@ import numpy as np
 from ml_collections import ConfigDict
 from numpy.typing import NDArray
 
-from t2f_jax import console, interrupts, storage
-from t2f_jax.errors import UserError
+from t2f_jax.base import console, interrupts, storage
+from t2f_jax.base.errors import UserError
+from t2f_jax.configs import derive
 from t2f_jax.flows import file
 from t2f_jax.physics import equations as laws
 from t2f_jax.physics.derivatives import FiniteDifference
-from t2f_jax.pipeline import derive
 from t2f_jax.pipeline.run import Run
-from t2f_jax.pipeline.stages import PARTIAL_FLOW, SOLVER_CHECKPOINTS
 from t2f_jax.solvers import march, spinup
 from t2f_jax.solvers.projection import State
 from t2f_jax.training.checkpoints import Checkpoints
+from t2f_jax.workdir.stages import PARTIAL_FLOW, SOLVER_CHECKPOINTS
 
 CHECKPOINT_MOVES = 200
 

@@ -12,7 +12,9 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from t2f_jax.errors import UserError
+from t2f_jax.base.errors import UserError
+from t2f_jax.base.randomness import generator, named
+from t2f_jax.configs import derive
 from t2f_jax.evaluation import calibration
 from t2f_jax.evaluation.errors import mean_errors
 from t2f_jax.models import envelope
@@ -20,13 +22,13 @@ from t2f_jax.models.predict import Variables, initial_params, modal_network, pre
 from t2f_jax.models.spec import Inputs, Spec
 from t2f_jax.models.trained import Trained
 from t2f_jax.physics.derivatives import BACK_ENDS
-from t2f_jax.pipeline import derive, model_files, stages, training_data
+from t2f_jax.pipeline import training_data
 from t2f_jax.pipeline.run import Run
-from t2f_jax.randomness import generator, named
 from t2f_jax.samples.segments import Samples
 from t2f_jax.training import loop, optimizers, plus_loss, t2f_loss
 from t2f_jax.training.checkpoints import Checkpoints
 from t2f_jax.training.step import Loss
+from t2f_jax.workdir import model_files, stages
 
 WATCHED = 200  # validation samples behind the learning curves
 STATISTICS = 8000  # training samples behind the scalings

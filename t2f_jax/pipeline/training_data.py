@@ -8,19 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from t2f_jax.agents.tracks import SURVEYS
-from t2f_jax.errors import UserError
+from t2f_jax.base.errors import UserError
+from t2f_jax.base.randomness import generator, named
 from t2f_jax.flows.record import Record
 from t2f_jax.models import basis
 from t2f_jax.models.predict import modal_offset
 from t2f_jax.models.spec import Spec
 from t2f_jax.pipeline.run import Run
-from t2f_jax.pipeline.stages import flow_file
-from t2f_jax.randomness import generator, named
 from t2f_jax.samples import segments
 from t2f_jax.samples.segments import Samples, Segments, join
 from t2f_jax.samples.splits import commensurate
 from t2f_jax.training.plus_loss import Batch
+from t2f_jax.vehicles.tracks import SURVEYS
+from t2f_jax.workdir.stages import flow_file
 
 SEGMENTS_PER_TRACK = {"swimmer": 15, **dict.fromkeys(SURVEYS, 3)}
 BASIS_WINDOWS = 6000

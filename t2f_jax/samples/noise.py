@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from t2f_jax.base.randomness import generator
 from t2f_jax.flows.grid import Grid
-from t2f_jax.randomness import generator
 from t2f_jax.samples.segments import Samples
 
 

@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 
-from t2f_jax.agents.tracks import Tracks
+from t2f_jax.base.randomness import generator
 from t2f_jax.flows.interpolation import Interpolator
 from t2f_jax.flows.record import Record
-from t2f_jax.randomness import generator
+from t2f_jax.vehicles.tracks import Tracks
 
 Tree = TypeVar("Tree")
 CHUNK_CELLS = 2**20

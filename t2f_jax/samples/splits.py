@@ -3,7 +3,7 @@
 import dataclasses
 import math
 
-from t2f_jax.errors import UserError
+from t2f_jax.base.errors import UserError
 
 SETS = ("train", "validation", "same_frames", "later_time")
 TEST_SETS = ("same_frames", "later_time")

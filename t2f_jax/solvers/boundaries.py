@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from t2f_jax.fusion import apart
+from t2f_jax.base.fusion import apart
 
 
 @dataclasses.dataclass(frozen=True)

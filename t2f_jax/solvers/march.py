@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from t2f_jax import fusion
+from t2f_jax.base import fusion
 from t2f_jax.solvers.projection import Problem, State, make_projection, make_step
 
 # RK3 is stable up to sqrt(3) on the imaginary axis (advection) and 2.51 on the real axis (diffusion).

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from ml_collections import ConfigDict
 
-from t2f_jax import console, storage
-from t2f_jax.errors import UserError
+from t2f_jax.base import console, storage
+from t2f_jax.base.errors import UserError
 from t2f_jax.pipeline.run import Run
 from t2f_jax.studies import generalise, noise, patch, sections, transfer
 from t2f_jax.studies.common import Row

@@ -3,13 +3,15 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from t2f_jax import console
+from t2f_jax.base import console
+from t2f_jax.configs import derive
 from t2f_jax.pipeline import config as configs
-from t2f_jax.pipeline import derive, execute, stages
+from t2f_jax.pipeline import execute
 from t2f_jax.pipeline.evaluate import Method, score
-from t2f_jax.pipeline.folder import Folder
 from t2f_jax.pipeline.run import Run
 from t2f_jax.samples.segments import Samples
+from t2f_jax.workdir import stages
+from t2f_jax.workdir.folder import Folder
 
 Row = dict[str, Any]
 

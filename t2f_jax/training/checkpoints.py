@@ -11,8 +11,8 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
-from t2f_jax import console, storage
-from t2f_jax.errors import UserError
+from t2f_jax.base import console, storage
+from t2f_jax.base.errors import UserError
 
 KEPT = 2
 NOTES = "notes"

@@ -12,10 +12,10 @@ import optax
 from jax.experimental import multihost_utils
 from jaxtyping import Array
 
-from t2f_jax import console, interrupts
-from t2f_jax.errors import UserError
+from t2f_jax.base import console, interrupts
+from t2f_jax.base.errors import UserError
+from t2f_jax.base.randomness import generator, named
 from t2f_jax.models.predict import Variables
-from t2f_jax.randomness import generator, named
 from t2f_jax.training.checkpoints import Checkpoints
 from t2f_jax.training.step import Loss, TrainState, make_mesh, make_step, put_batch, state_sharding
 

@@ -9,7 +9,7 @@ import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from t2f_jax import fusion
+from t2f_jax.base import fusion
 from t2f_jax.models.predict import Variables
 
 AXIS = "devices"

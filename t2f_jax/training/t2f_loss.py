@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from t2f_jax.arrays import AnyArray
+from t2f_jax.base.arrays import AnyArray
 from t2f_jax.evaluation.errors import chunks, named
 from t2f_jax.models.predict import Variables, t2f_window
 from t2f_jax.models.spec import Spec

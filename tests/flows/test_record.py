@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from t2f_jax.errors import UserError
+from t2f_jax.base.errors import UserError
 from t2f_jax.flows import record as records
 from t2f_jax.flows.interpolation import Interpolator
 from t2f_jax.flows.overview import overview

@@ -3,7 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from t2f_jax.pipeline import config, stages
+from t2f_jax.pipeline import config
+from t2f_jax.workdir import stages
 
 PRESETS = [
     f"{flow}{preset}"

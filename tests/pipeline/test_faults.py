@@ -13,9 +13,9 @@ import pytest
 import xarray as xr
 
 import t2f_jax
-from t2f_jax import runtime
-from t2f_jax.pipeline import model_files
-from t2f_jax.pipeline.folder import Folder
+from t2f_jax.base import runtime
+from t2f_jax.workdir import model_files
+from t2f_jax.workdir.folder import Folder
 
 STAGES = ("flow", "agent", "tracks", "t2f", "t2f_pinn", "t2f_plus", "evaluation", "report")
 FORMAT_1 = Path(__file__).parent / "format1"

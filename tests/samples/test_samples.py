@@ -6,13 +6,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from t2f_jax.agents.tracks import Tracks
-from t2f_jax.errors import UserError
+from t2f_jax.base.errors import UserError
 from t2f_jax.flows import record as records
 from t2f_jax.flows.interpolation import Interpolator
 from t2f_jax.samples import noise, segments
 from t2f_jax.samples.segments import Sampler
 from t2f_jax.samples.splits import Split
+from t2f_jax.vehicles.tracks import Tracks
 
 INTERPOLATE, KEY = Interpolator((1 / 16, 1 / 16)), jax.random.key(0)
 

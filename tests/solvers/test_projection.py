@@ -3,12 +3,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from t2f_jax import validation
 from t2f_jax.solvers import march, poisson, spinup
 from t2f_jax.solvers.boundaries import ZERO_GRADIENT, Boundaries, fixed, pad
 from t2f_jax.solvers.convection import Convection
 from t2f_jax.solvers.cylinder import Cylinder, frequency
 from t2f_jax.solvers.projection import Problem, State, divergence
+from t2f_jax.validation import cases as validation
 
 WALLS, OUTLET = (ZERO_GRADIENT, ZERO_GRADIENT), (ZERO_GRADIENT, fixed(0))
 

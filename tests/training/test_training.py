@@ -10,14 +10,11 @@ import numpy as np
 import optax
 import pytest
 
-from t2f_jax.agents import sac
-from t2f_jax.agents.environment import Navigation
-from t2f_jax.agents.swimmer import Flow, Region, Task
-from t2f_jax.errors import UserError
+from t2f_jax.base.errors import UserError
+from t2f_jax.base.interrupts import Interrupted
 from t2f_jax.flows.grid import Grid
 from t2f_jax.flows.interpolation import Interpolator
 from t2f_jax.flows.reference import Reference
-from t2f_jax.interrupts import Interrupted
 from t2f_jax.models.predict import initial_params
 from t2f_jax.models.spec import Spec
 from t2f_jax.physics.derivatives import FiniteDifference, Spectral
@@ -28,6 +25,9 @@ from t2f_jax.solvers.convection import Convection
 from t2f_jax.solvers.cylinder import Cylinder
 from t2f_jax.training import loop, step, t2f_loss
 from t2f_jax.training.checkpoints import Checkpoints
+from t2f_jax.vehicles import sac
+from t2f_jax.vehicles.environment import Navigation
+from t2f_jax.vehicles.swimmer import Flow, Region, Task
 
 KEY = jax.random.key(0)
 WEIGHTS = {"continuity": 0.1, "momentum": 0.1, "heat": 0.1}

@@ -1,0 +1,65 @@
+"""From a config and a mode to a finished work folder."""
+
+import contextlib
+import functools
+from pathlib import Path
+
+import jax
+from jax.experimental import multihost_utils
+from ml_collections import ConfigDict
+
+from t2f_jax.base import console
+from t2f_jax.pipeline import execute, importing
+from t2f_jax.pipeline.run import Run
+from t2f_jax.samples.splits import Split, commensurate
+from t2f_jax.workdir import stages
+from t2f_jax.workdir.folder import Folder
+
+
+def _check_length(config: ConfigDict) -> None:
+    """A simulated record's length is known before it is made."""
+    segment = config.samples.steps * commensurate(config.swimmer.dt, config.flow.frame_dt)
+    Split(**config.split).blocks(config.flow.frames, config.flow.frame_dt, segment)
+
+
+def _barrier() -> None:
+    if jax.process_count() > 1:
+        multihost_utils.sync_global_devices("t2f")
+
+
+def launch(
+    config: ConfigDict, workdir: Path, mode: str, source: str = "", study: str = "", overwrite: bool = False
+) -> None:
+    folder, lead = Folder(workdir), jax.process_index() == 0
+    until = {"import": "simulate"}.get(mode, mode if mode in ("simulate", "navigate", "train") else "evaluate")
+    if until != "simulate":
+        execute.check_devices(config)
+        if config.flow.kind != "imported":
+            _check_length(config)
+    if mode == "study":
+        from t2f_jax import studies
+
+        studies.check(study, config)
+
+    with folder.locked() if lead else contextlib.nullcontext():
+        if config.flow.kind == "imported":
+            run = Run(config, folder, importing.flow_key(config, folder, source))
+            if lead:
+                importing.import_flow(run, source, overwrite, for_training=until != "simulate")
+        else:
+            run = Run(config, folder, stages.flow_key(config))
+        execute.reconcile(run, overwrite)
+        _barrier()
+        execute.execute(run, until)
+        if until == "evaluate" and lead:
+            execute.print_errors(execute.metrics(run), config.models)
+            if mode == "study":
+                execute.perform(run, f"study_{study}", functools.partial(studies.study, name=study), again=True)
+            if mode != "evaluate":
+                from t2f_jax.pipeline import reporting  # Matplotlib is slow to import
+
+                execute.perform(run, "report", reporting.report, again=mode == "study")
+                console.say(f"Report: {run.path('report')}")
+        elif until == "evaluate" and mode != "evaluate":
+            execute.wait_for(lambda: run.results("report") is not None)
+        _barrier()

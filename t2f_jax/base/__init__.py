@@ -1,0 +1,1 @@
+"""What every layer shares: errors, keys, atomic files, the console and the process's settings."""

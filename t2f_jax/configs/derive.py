@@ -1,0 +1,75 @@
+"""Working out from the record the settings that a config leaves open."""
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from t2f_jax.base.errors import UserError
+from t2f_jax.flows.record import Record
+from t2f_jax.physics.equations import Equations
+from t2f_jax.pipeline.config import changed
+from t2f_jax.samples.splits import commensurate
+from t2f_jax.solvers.convection import Convection
+from t2f_jax.solvers.cylinder import Cylinder
+from t2f_jax.solvers.spinup import Case
+
+SMALLEST_GRID = 8
+
+
+def case(flow: ConfigDict) -> Case:
+    if flow.kind == "rb":
+        return Convection(
+            flow.ny, flow.rayleigh, flow.prandtl, flow.aspect, flow.sides == "periodic", flow.perturbation
+        )
+    return Cylinder(flow.ny, flow.reynolds, flow.length, flow.height, (flow.centre_x, flow.centre_y))
+
+
+def equations(config: ConfigDict) -> Equations:
+    if config.flow.kind != "imported":
+        return case(config.flow).equations
+    return Equations(config.physics.viscosity, config.physics.diffusivity, config.physics.buoyancy)
+
+
+def _for_imported(config: ConfigDict, record: Record) -> dict[str, float]:
+    """A swimmer that outruns the flow and crosses about one window in a segment."""
+    grid, swimmer = record.grid, config.swimmer
+    if min(grid.nx, grid.ny) < max(SMALLEST_GRID, config.samples.window):
+        raise UserError(
+            f"The record's grid of {grid.nx} x {grid.ny} cells is too small to train on: it needs {SMALLEST_GRID} "
+            "a side, and no fewer than samples.window."
+        )
+    if "T" not in record.fields and (config.physics.diffusivity or config.physics.buoyancy):
+        raise UserError("physics.diffusivity and physics.buoyancy need a temperature, and the record has none.")
+    window = config.samples.window or int(np.clip(8 * round(min(grid.nx, grid.ny) / 16), 8, 64))
+    # The first fifth of a record is never validation or test data.
+    early = record.frames // 5 + 1
+    velocity = record.read(range(0, early, early // 16 + 1), ("u", "v")).astype(float)
+    known = velocity[np.isfinite(velocity)]
+    if not known.any():
+        raise UserError("The record's first frames hold no flow. Leave them out with --config.data.frames.")
+    width, twentieth = window * grid.cell.min(), record.frame_dt * record.frames / 20
+    speed = swimmer.speed or 1.5 * np.sqrt(2 * np.mean(known**2))
+    segment = max(min(width / speed, twentieth), 2 * record.frame_dt)
+    dt = commensurate(swimmer.dt or segment / config.samples.steps, record.frame_dt)
+    speed = swimmer.speed or float(width / (config.samples.steps * dt) if width / speed > twentieth else speed)
+    return {
+        "samples.window": window,
+        "swimmer.dt": dt,
+        "swimmer.speed": speed,
+        "swimmer.max_time": swimmer.max_time
+        or float(max(2 * np.hypot(*grid.size) / speed, 2 * config.samples.steps * dt)),
+        "split.gap": config.split.gap or max(twentieth, config.samples.steps * dt),
+    }
+
+
+def derived(config: ConfigDict, record: Record) -> dict[str, float]:
+    """The fields whose values in use differ from the config's."""
+    if config.flow.kind == "imported":
+        values = _for_imported(config, record)
+    else:
+        dt = commensurate(config.swimmer.dt, config.flow.frame_dt)
+        values = {"samples.window": config.samples.window or record.grid.ny // 4, "swimmer.dt": dt}
+    return {field: value for field, value in values.items() if not np.isclose(value, config[field], 1e-9, 0)}
+
+
+def resolved(config: ConfigDict, record: Record) -> ConfigDict:
+    return changed(config, derived(config, record))

@@ -1,0 +1,178 @@
+"""What a user can say about files that do not say it themselves."""
+
+import codecs
+import dataclasses
+import math
+import re
+from collections.abc import Collection
+
+from t2f_jax.base.errors import UserError
+from t2f_jax.readers.common import units as unit_names
+
+FLOW = "--config.data."
+TRACK = "--track_"
+QUANTITIES = ("time", "x", "y", "u", "v", "T", "p")
+
+
+def pairs(text: str, flag: str, keys: Collection[str] = ()) -> dict[str, str]:
+    """'a=1,b=2' as a dict. `keys`, if given, are the only ones allowed."""
+    found = {}
+    for item in filter(str.strip, re.split(r",(?=[^,]*=)", text)):
+        key, _, value = (part.strip() for part in item.partition("="))
+        if not key or not value or key in found or (keys and key not in keys):
+            among = f", each NAME once and one of {', '.join(keys)}" if keys else ""
+            raise UserError(f"{flag}={text} is not understood. Write NAME=VALUE,NAME=VALUE{among}.")
+        found[key] = value
+    return found
+
+
+def _given_units(text: str, flag: str) -> dict[str, str]:
+    given = pairs(text, flag, QUANTITIES)
+    for name, unit in given.items():
+        if not unit_names.is_blank(unit) and unit_names.parse(unit, name) is None:
+            raise UserError(
+                f"{flag}: {unit!r} is not a known unit of {name}. Use one such as "
+                f"{unit_names.EXAMPLES[unit_names.KINDS[name]]}, or 1 for none."
+            )
+    for first, second in ("xy", "yx", "uv", "vu"):
+        if first in given:
+            given.setdefault(second, given[first])
+    return given
+
+
+def _is_number(text: str) -> bool:
+    try:
+        return not math.isnan(float(text))
+    except ValueError:
+        return False
+
+
+def _check_shared(options: "ImportOptions | TrackOptions", prefix: str) -> None:
+    for field in dataclasses.fields(options):
+        value, kind = getattr(options, field.name), type(field.default)
+        if isinstance(value, bool) or not isinstance(value, (int, float) if kind is float else kind):
+            raise UserError(f"{prefix}{field.name} must be of type {kind.__name__}, not {value!r}.")
+    if options.decimal not in ("", "point", "comma"):
+        raise UserError(f"{prefix}decimal must be point or comma, not {options.decimal!r}.")
+    if options.missing not in ("", "none") and not _is_number(options.missing):
+        raise UserError(f"{prefix}missing must be a number or none, not {options.missing!r}.")
+    try:
+        "".encode(codecs.lookup(options.encoding or "utf-8").name)
+    except LookupError:
+        raise UserError(
+            f"{prefix}encoding={options.encoding} is unknown. Use a name such as utf-8, cp1252 or shift_jis."
+        ) from None
+    options.given_names()
+    options.given_units()
+
+
+@dataclasses.dataclass(frozen=True)
+class ImportOptions:
+    """Settles what the files of a flow leave open. Every default means "not given".
+
+    Attributes:
+      frame_dt: time between frames, for files that hold no time; it replaces the time of those that do.
+      frames: START:STOP[:STEP] of the frames to keep, from 0, without STOP.
+      variables: the files' names for time, x, y, u, v, T, p or velocity, as in "u=UU,v=VV,p=none".
+      axes: the order of the arrays' axes, as in "y,x,time".
+      select: an index along each further axis, as in "depth=0".
+      units: as in "x=mm,u=cm/s,time=h,T=K"; y follows x and v follows u.
+      spacing: the cell size, for arrays without coordinates.
+      columns: cells along x, for a stretched grid or a mesh that is resampled.
+      missing: the number that marks a missing value, or "none" to keep suspect and flagged values.
+      valid: the column and value that mark a good vector in PIV text, as in "flag=1".
+      max_gap: the longest run of missing frames that is interpolated; 2 if not given.
+      density: divides a pressure in Pa to make it kinematic.
+      encoding: of text files.
+      decimal: "point" or "comma", in text files.
+    """
+
+    frame_dt: float = 0.0
+    frames: str = ""
+    variables: str = ""
+    axes: str = ""
+    select: str = ""
+    units: str = ""
+    spacing: float = 0.0
+    columns: int = -1
+    missing: str = ""
+    valid: str = ""
+    max_gap: int = -1
+    density: float = 0.0
+    encoding: str = ""
+    decimal: str = ""
+
+    def __post_init__(self) -> None:
+        _check_shared(self, FLOW)
+        for name in ("frame_dt", "spacing", "density"):
+            if not 0 <= getattr(self, name) < math.inf:
+                raise UserError(f"{FLOW}{name} must be a positive number, not {getattr(self, name)}.")
+        if self.columns != -1 and self.columns < 2:
+            raise UserError(f"{FLOW}columns must be at least 2, not {self.columns}.")
+        if not -1 <= self.max_gap <= 100:
+            raise UserError(f"{FLOW}max_gap must be between 0 and 100 frames, not {self.max_gap}.")
+        axes = self.axis_order()
+        if axes and (len(set(axes)) < len(axes) or not ({"x", "y"} <= set(axes) or "point" in axes)):
+            raise UserError(f"{FLOW}axes={self.axes} must name each axis once, as in time,y,x or point,time.")
+        self.frame_slice()
+        self.selection()
+        self.valid_flag()
+
+    def given_names(self) -> dict[str, str]:
+        return pairs(self.variables, FLOW + "variables", (*QUANTITIES, "velocity"))
+
+    def given_units(self) -> dict[str, str]:
+        return _given_units(self.units, FLOW + "units")
+
+    def axis_order(self) -> list[str]:
+        return ["time" if axis == "t" else axis for axis in re.findall(r"[^,\s]+", self.axes)]
+
+    def frame_slice(self) -> slice:
+        match = re.fullmatch(r"(-?\d+)?:(-?\d+)?(?::([1-9]\d*)?)?", self.frames.replace(" ", "") or ":")
+        if not match:
+            raise UserError(f"{FLOW}frames={self.frames} must be START:STOP or START:STOP:STEP, as in 0:11.")
+        return slice(*(int(part) if part else None for part in match.groups()))
+
+    def selection(self) -> dict[str, int]:
+        given = pairs(self.select, FLOW + "select")
+        if not all(re.fullmatch(r"-?\d+", index) for index in given.values()):
+            raise UserError(f"{FLOW}select={self.select} must give whole indices, as in depth=0.")
+        return {axis: int(index) for axis, index in given.items()}
+
+    def valid_flag(self) -> tuple[str, float] | None:
+        given = list(pairs(self.valid, FLOW + "valid").items())
+        if len(given) > 1 or (given and not _is_number(given[0][1])):
+            raise UserError(f"{FLOW}valid={self.valid} must be one COLUMN=NUMBER, as in flag=1.")
+        return (given[0][0], float(given[0][1])) if given else None
+
+
+@dataclasses.dataclass(frozen=True)
+class TrackOptions:
+    """Settles what a track file leaves open. Every default means "not given".
+
+    Attributes:
+      columns: the file's names for time, date, x, y, u, v, T, p or vehicle, as in "T=sst,vehicle=none".
+      units: as in "x=mm,u=knots,time=seconds since 1970-01-01"; 1 means the record's own unit.
+      date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
+      missing: the number that marks a missing value, or "none" to keep values such as -9999.
+      encoding: of text files.
+      decimal: "point" or "comma", in text files.
+    """
+
+    columns: str = ""
+    units: str = ""
+    date_order: str = ""
+    missing: str = ""
+    encoding: str = ""
+    decimal: str = ""
+
+    def __post_init__(self) -> None:
+        _check_shared(self, TRACK)
+        if self.date_order not in ("", "dmy", "mdy", "ymd"):
+            raise UserError(f"{TRACK}date_order must be dmy, mdy or ymd, not {self.date_order!r}.")
+
+    def given_names(self) -> dict[str, str]:
+        return pairs(self.columns, TRACK + "columns", (*QUANTITIES, "date", "vehicle"))
+
+    def given_units(self) -> dict[str, str]:
+        return _given_units(self.units, TRACK + "units")

@@ -1,0 +1,91 @@
+"""Frames at even times, from frames that are uneven or missing."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from t2f_jax.base.errors import UserError
+from t2f_jax.readers.common import grid, names
+from t2f_jax.readers.common.options import FLOW
+
+Frame = dict[str, NDArray]
+
+
+def even_times(time: NDArray, origin: object, notes: list[str]) -> tuple[NDArray, NDArray]:
+    """The record's times, and each frame's position among them, which is whole if it needs no resampling."""
+    if grid.is_even(time):
+        return np.linspace(time[0], time[-1], len(time)), np.arange(len(time), dtype=float)
+    steps = np.diff(time)
+    step = np.sort(steps)[(len(steps) - 1) // 2]
+    if (time[-1] - time[0]) / step > 20 * len(time) + 100:
+        at = int(steps.argmax())
+        raise UserError(
+            f"{origin}: time jumps from {time[at]:g} to {time[at + 1]:g} after frame {at}, where the usual "
+            f"step is {step:g}. Keep one side, as in {FLOW}frames={at + 1}: or {FLOW}frames=:{at + 1}."
+        )
+    whole = np.concatenate([[0], np.cumsum(np.round(steps / step))])
+    even = np.linspace(time[0], time[-1], int(whole[-1]) + 1)
+    if (np.diff(whole) > 0).all() and abs(even[whole.astype(int)] - time).max() <= grid.ROUNDING * step:
+        return even, whole
+    position = (time - time[0]) / step
+    position = np.where(abs(position - position.round()) < 1e-6, position.round(), position)
+    even = time[0] + step * np.arange(int(position[-1]) + 1)
+    notes.append(
+        f"The time steps are uneven ({steps.min():g} to {steps.max():g}): {len(time)} frames were resampled "
+        f"linearly to {len(even)}, {step:g} apart."
+    )
+    return even, position
+
+
+def even_frames(
+    read: Callable[[int], Frame],
+    position: NDArray,
+    shape: tuple[int, int, int],
+    fields: Sequence[str],
+    max_gap: int,
+    notes: list[str],
+) -> Iterator[Frame]:
+    """Interpolates across up to `max_gap` missing frames, and leaves longer gaps NaN.
+
+    `read` leaves out a field that has no value in a frame.
+    """
+    read = functools.lru_cache(maxsize=2 * max_gap + 4)(read)
+    steps = np.diff(position, prepend=position[0], append=position[-1])
+    adaptive = (position != position.round()).any()
+    bridged: dict[str, list[int]] = {name: [] for name in fields}
+    empty: dict[str, list[int]] = {name: [] for name in fields}
+
+    def nearest(name: str, indices: range) -> int | None:
+        return next((i for i in indices if 0 <= i < len(position) and name in read(i)), None)
+
+    for slot in range(shape[0]):
+        before, frame = int(np.searchsorted(position, slot, "right")) - 1, {}
+        for name in fields:
+            low = nearest(name, range(before, before - max_gap - 1, -1))
+            if low is not None and position[low] == slot:
+                frame[name] = read(low)[name]
+                continue
+            high = None if low is None else nearest(name, range(before + 1, low + max_gap + 2))
+            if low is not None and high is not None:
+                # Where an adaptive solver took long steps, a long step is no gap.
+                usual = max(1.0, steps[low], steps[high + 1]) if adaptive else 1.0
+                span = (position[high] - position[low]) / usual
+                if span < max_gap + 1.5:
+                    weight = (slot - position[low]) / (position[high] - position[low])
+                    frame[name] = (1 - weight) * read(low)[name] + weight * read(high)[name]
+                    if high > low + 1 or span > 1.9:
+                        bridged[name].append(slot)
+                    continue
+            frame[name] = np.full(shape[1:], np.nan)
+            empty[name].append(slot)
+        yield frame
+
+    for slots, fate in (bridged, "interpolated in time"), (empty, "left NaN"):
+        lists = [f"{name}: {names.listing(map(str, found), 8)}" for name, found in slots.items() if found]
+        if lists:
+            notes.append(
+                f"Missing frames were {fate} ({'; '.join(lists)}). {FLOW}max_gap={max_gap} is the longest "
+                "run that is interpolated."
+            )

@@ -1,0 +1,72 @@
+"""flow.h5, and other HDF5 files of named arrays."""
+
+import contextlib
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from t2f_jax.flows.file import AXES
+from t2f_jax.readers.common.names import Label
+from t2f_jax.readers.common.options import ImportOptions
+from t2f_jax.readers.flows import arrays
+from t2f_jax.readers.flows.axes import Array
+from t2f_jax.readers.flows.part import Part, stored_reference
+
+
+def text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def array(dataset: h5py.Dataset, name: str, dims: tuple[str, ...] | None = None) -> Array:
+    attrs = dataset.attrs
+    fills = [attrs[key] for key in ("_FillValue", "missing_value") if key in attrs]
+    scale, offset = attrs.get("scale_factor", 1.0), attrs.get("add_offset", 0.0)
+
+    def fetch(index: tuple) -> NDArray:
+        stored = dataset[index]
+        values = np.asarray(stored, float) * scale + offset
+        for fill in fills:
+            values = np.where(np.isin(stored, fill), np.nan, values)
+        return values
+
+    label = Label(name, text(attrs.get("units", "")), text(attrs.get("standard_name", "")))
+    return Array(label, dataset.shape, fetch, dims, text(attrs.get("calendar", "")))
+
+
+def datasets(group: h5py.Group) -> dict[str, h5py.Dataset]:
+    """The numeric datasets at any depth."""
+    found = {}
+
+    def visit(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.dtype.kind in "fiu" and item.shape is not None:
+            found[name] = item
+
+    group.visititems(visit)
+    return found
+
+
+def _scale_names(dataset: h5py.Dataset) -> tuple[str, ...] | None:
+    if dataset.is_scale and dataset.ndim == 1:
+        return (dataset.name.lstrip("/"),)
+    if dataset.ndim and all(len(dim) for dim in dataset.dims):
+        return tuple(dim[0].name.lstrip("/") for dim in dataset.dims)
+    return None
+
+
+def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Part:
+    file = stack.enter_context(h5py.File(path, "r"))
+    reference = stored_reference(file.attrs, path)
+    found = {name: array(item, name, _scale_names(item)) for name, item in datasets(file).items()}
+    if all(axis in found and len(found[axis].shape) == 1 for axis in AXES):
+        # These names are the layout of flow.h5, which fixes the order of the axes on a square grid too.
+        shape = tuple(found[axis].shape[0] for axis in AXES)
+        for name, item in found.items():
+            if item.dims is None and (name in AXES or item.shape == shape):
+                found[name] = dataclasses.replace(item, dims=(name,) if name in AXES else AXES)
+    part = arrays.assemble(list(found.values()), path, options)
+    part.reference = reference
+    return part

@@ -1,0 +1,218 @@
+"""The one step from any format's frames to a record: even axes, consistent units and NaN for no value."""
+
+import collections
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from t2f_jax.base.errors import UserError
+from t2f_jax.flows.file import Layout
+from t2f_jax.flows.reference import Reference
+from t2f_jax.readers.common import dates, fills, grid, limits, units
+from t2f_jax.readers.common.options import FLOW, ImportOptions
+from t2f_jax.readers.common.units import Unit
+from t2f_jax.readers.flows import clock
+from t2f_jax.readers.flows.series import Series
+
+DEFAULT_MAX_GAP = 2
+_EXAMPLES = {"time": "h", "x": "mm", "u": "m/s"}
+_CELSIUS = Unit("K", 1.0, 273.15)
+
+
+class Flow:
+    """A record that is ready to stream.
+
+    Attributes:
+      layout: its axes, fields and reference.
+      notes: what was understood; more is added once the frames have streamed.
+    """
+
+    def __init__(self, series: Series, options: ImportOptions) -> None:
+        self._series, self._options, self.notes = series, options, series.notes
+        self._stored = series.first.reference if not options.units else None
+        self._units = self._parse_units()
+        self._kept = range(len(series.time))[options.frame_slice()]
+        if not self._kept:
+            raise UserError(f"{FLOW}frames={options.frames} keeps none of the {len(series.time)} frames.")
+        if options.frames:
+            self.notes.append(f"Kept {len(self._kept)} of {len(series.time)} frames.")
+        time, epoch = self._time()
+        x, y, origin = self._space()
+        self._x = grid.even_axis("x", x, options.columns, series.name, self.notes)
+        rows = max(2, round(options.columns * len(y) / len(x))) if options.columns > 0 else -1
+        self._y = grid.even_axis("y", y, rows, series.name, self.notes)
+        time, self._position = clock.even_times(time, series.name, self.notes)
+        self.layout = Layout(time, self._y.even, self._x.even, series.fields, self._reference(origin, epoch))
+        limits.require_grid(len(self.layout.x) * len(self.layout.y), len(time), series.name)
+        remedy = f"Keep fewer frames with {FLOW}frames=START:STOP:STEP."
+        limits.require(self.layout.nbytes, limits.RECORD_BYTES, f"{series.name} declares {{}} bytes", remedy)
+        self._summarise()
+
+    def _parse_units(self) -> dict[str, Unit]:
+        """The known units of the files. A record of this package is already consistent."""
+        if self._stored:
+            return {}
+        stated = {name: unit for name, unit in self._series.units.items() if not units.is_blank(unit)}
+        for first, second in ("xy", "yx", "uv", "vu"):
+            if first in stated:
+                stated.setdefault(second, stated[first])
+        known = {}
+        for name, text in (stated | self._options.given_units()).items():
+            if name not in ("time", "x", "y", *self._series.fields):
+                continue
+            if unit := units.parse(text, name):
+                known[name] = unit
+            elif not units.is_blank(text):
+                self.notes.append(f"{name} is in {text!r}, which is not converted; {FLOW}units={name}=UNIT names it.")
+        return known
+
+    def _time(self) -> tuple[NDArray, str | None]:
+        series, step = self._series, self._options.frame_dt
+        time, given = series.time, self._options.given_units().get("time", "")
+        if step:
+            if series.timed:
+                self.notes.append(f"{FLOW}frame_dt={step:g} replaces the times in the files.")
+            time = step * (np.arange(len(time)) if series.timed else time)
+            physical = "x" in self._units or "u" in self._units or "time" in self._units
+            if not given and physical:
+                self._units["time"] = Unit("s")
+        elif not series.timed and len(self._kept) > 1:
+            raise UserError(
+                f"{series.name} holds no time, and there are {len(time)} frames. Give the time between "
+                f"frames with {FLOW}frame_dt=STEP, in seconds if the files have units."
+            )
+        time = time[self._options.frame_slice()]
+        if time.dtype.kind != "M":
+            time = dates.from_numbers(time, given)
+        if time.dtype.kind == "M":
+            self._units["time"] = Unit("s")
+            whole = time[0].astype("datetime64[s]")
+            return (time - time[0]) / np.timedelta64(1, "s"), str(whole if whole == time[0] else time[0])
+        return time * self._units.get("time", Unit("")).scale, None
+
+    def _space(self) -> tuple[NDArray, NDArray, tuple[float, float] | None]:
+        x, y = np.asarray(self._series.first.x, float), np.asarray(self._series.first.y, float)
+        along, across = self._units.get("x", Unit("")), self._units.get("y", Unit(""))
+        if "degrees" not in (along.base, across.base):
+            return x * along.scale, y * across.scale, None
+        if along.base != across.base or (abs(y) > 90.001).any():
+            raise UserError(
+                f"{self._series.name}: x and y are not a longitude and a latitude, though one is in degrees. "
+                f"Give {FLOW}units=x=UNIT,y=UNIT, or other coordinates with {FLOW}variables=x=NAME,y=NAME."
+            )
+        x = np.unwrap(x, period=360)
+        origin = float(x.min() + x.max()) / 2, float(y.min() + y.max()) / 2
+        east, north = Reference(origin=origin).to_metres(origin[0] + 1, y)
+        error = abs(np.cos(np.deg2rad(y)) / np.cos(np.deg2rad(origin[1])) - 1).max()
+        self.notes.append(
+            f"Degrees became metres about longitude {origin[0]:.6g}, latitude {origin[1]:.6g}; east-west "
+            f"distances differ from the true ones by up to {error:.1%}."
+        )
+        self._units["x"] = self._units["y"] = Unit("m")
+        return (x - origin[0]) * east, north, origin
+
+    def _reference(self, origin: tuple[float, float] | None, epoch: str | None) -> Reference:
+        """Also settles `_changes`, the pair of units that each field is converted between."""
+        known, density = self._units, self._options.density
+        self._changes = {name: (known[name], Unit(known[name].base)) for name in self._series.fields if name in known}
+        labels = dict(self._stored.units) if self._stored else {name: unit.base for name, unit in known.items()}
+        if "T" in known and known["T"].offset:
+            self._changes["T"], labels["T"] = (known["T"], _CELSIUS), "degC"
+        if density and "p" in self._series.fields:
+            if labels.get("p") == "m2/s2":
+                raise UserError(f"p in {self._series.name} is already kinematic. Leave out {FLOW}density.")
+            self._changes["p"] = Unit("", known.get("p", Unit("")).scale / density), Unit("")
+            labels |= {"p": "m2/s2"} if "p" in labels else {}
+            self.notes.append(f"p was divided by the density {density:g}.")
+        elif labels.get("p") == "Pa":
+            self.notes.append(f"p is in Pa; for a physics loss, make it kinematic with {FLOW}density=KG_PER_M3.")
+        if self._stored:
+            return dataclasses.replace(self._stored, units=labels)
+        if scaled := [f"{name} by {unit.scale:g}" for name, unit in known.items() if unit.scale != 1]:
+            self.notes.append(f"To reach SI units, multiplied {', '.join(scaled)}.")
+        needed = ("time", "x", "u") if len(self._kept) > 1 else ("x", "u")
+        unknown = [name for name in needed if name not in known]
+        example = ",".join(f"{name}={_EXAMPLES[name]}" for name in unknown)
+        if len(unknown) == len(needed):
+            self.notes.append(f"No units are known, so all is taken as consistent; else give {FLOW}units={example}.")
+        elif unknown:
+            self.notes.append(
+                f"Warning: no unit is known for {' and '.join(unknown)}, whose numbers were kept. The record "
+                "is consistent only if they are in s, m and m/s; otherwise give them, as in "
+                f"{FLOW}units={example}."
+            )
+        return Reference(labels, origin, epoch)
+
+    def _summarise(self) -> None:
+        layout = self.layout
+        self.notes.append(
+            f"The record has {', '.join(layout.fields)} in {len(layout.time)} frame(s) of "
+            f"{len(layout.x)} x {len(layout.y)} cells (x by y)."
+        )
+        for name in ("time", "x", "y"):
+            axis, unit = getattr(layout, name), layout.reference.units.get(name, "")
+            if len(axis) > 1:
+                since = f" since {layout.reference.epoch} UTC" if name == "time" and layout.reference.epoch else ""
+                end = f"{axis[-1]:g} {unit}".strip()
+                self.notes.append(f"{name} runs from {axis[0]:g} to {end}{since} in steps of {axis[1] - axis[0]:g}.")
+
+    def _read(self, index: int, filled: collections.Counter) -> clock.Frame:
+        raw, missing = self._series.read(self._kept[index]), self._options.missing
+        marks = {name: fills.marked(values, missing, name != "p" and not self._stored) for name, values in raw.items()}
+        if missing not in ("", "none") and float(missing) == 0 and "u" in raw and "v" in raw:
+            marks = dict.fromkeys(raw, marks["u"] & marks["v"])  # one component alone is often truly 0
+        frame = {}
+        for name, values in raw.items():
+            filled[name] += int(marks[name].sum())
+            values = np.where(marks[name] | np.isinf(values), np.nan, values)
+            if not np.isnan(values).all():
+                values = units.convert(values, *self._changes[name]) if name in self._changes else values
+                frame[name] = self._x.apply(self._y.apply(values).T).T
+        return frame
+
+    def frames(self) -> Iterator[dict[str, NDArray]]:
+        """{name: (y, x) float32} for each time, holding only a few frames in memory."""
+        layout = self.layout
+        found: list[str] = []
+        filled: collections.Counter = collections.Counter()
+        max_gap = self._options.max_gap if self._options.max_gap >= 0 else 0 if self._stored else DEFAULT_MAX_GAP
+        gaps = np.zeros(layout.shape[1:], int)
+        total, last, count = np.zeros(layout.shape[1:]), np.zeros(layout.shape[1:]), len(layout.time)
+        for frame in clock.even_frames(
+            lambda index: self._read(index, filled),
+            self._position,
+            layout.shape,
+            layout.fields,
+            max_gap,
+            found,
+        ):
+            gaps += np.isnan(frame["u"]) | np.isnan(frame["v"])
+            total += last
+            last = frame["u"]
+            yield {name: np.ascontiguousarray(values, np.float32) for name, values in frame.items()}
+
+        if (gaps == count).all():
+            raise UserError(
+                f"{self._series.name} holds no velocity: every value is missing. "
+                f"Check {FLOW}select, {FLOW}missing and {FLOW}valid."
+            )
+        if filled.total():
+            counts = ", ".join(f"{number} in {name}" for name, number in filled.items() if number)
+            found.append(f"Fill values became NaN ({counts}); {FLOW}missing=NUMBER or none says which they are.")
+        if gaps.any():
+            always, sometimes = (gaps == count).mean(), ((gaps > 0) & (gaps < count)).mean()
+            found.append(
+                f"{gaps.mean() / count:.1%} of the vectors are NaN: {always:.1%} of the cells always, and "
+                f"{sometimes:.1%} in some frames."
+            )
+        if count > 3 and self._is_mean(last, total / (count - 1)):
+            found.append(f"Warning: the last frame is the mean of the others. Leave it out with {FLOW}frames=:-1.")
+        self.notes.extend(note for note in found if note not in self.notes)
+
+    def _is_mean(self, last: NDArray, mean: NDArray) -> bool:
+        """Some PIV programs append the mean. In a steady flow the first frame equals it too."""
+        first = self._read(0, collections.Counter()).get("u", mean)
+        known = np.isfinite(last + mean + first)
+        return bool(known.any() and abs(last - mean)[known].max() < 1e-4 * abs(first - mean)[known].max())

@@ -1,0 +1,66 @@
+"""What a format's reader hands to the normalising step."""
+
+import dataclasses
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from t2f_jax.base import storage
+from t2f_jax.base.errors import UserError
+from t2f_jax.flows.reference import Reference
+from t2f_jax.readers.common.options import FLOW
+
+FIELDS = ("u", "v", "T", "p")
+
+
+@dataclasses.dataclass
+class Part:
+    """The frames of one file or case, in its own units and order.
+
+    Attributes:
+      y, x: 1D coordinates, in any direction and spacing.
+      fields: those of u, v, T and p that it holds; possibly only one.
+      count: the number of frames.
+      read: from a frame's index to its (y, x) arrays. A field may be absent from a frame.
+      time: numbers or dates, one a frame, if it holds any.
+      units: as the file spells them.
+      reference: if it is a record that this package wrote.
+      iteration_time: whether the number in the file's name is its time.
+    """
+
+    y: NDArray
+    x: NDArray
+    fields: tuple[str, ...]
+    count: int
+    read: Callable[[int], dict[str, NDArray]]
+    time: NDArray | None = None
+    units: dict[str, str] = dataclasses.field(default_factory=dict)
+    notes: list[str] = dataclasses.field(default_factory=list)
+    reference: Reference | None = None
+    iteration_time: bool = False
+
+
+def stored_reference(attrs: Mapping[str, Any], path: Path) -> Reference | None:
+    """The Reference in the attributes of a flow.h5. Other programs use these attribute names for prose."""
+    version, stored = attrs.get("format"), attrs.get("reference")
+    if version is None or isinstance(version, str | bytes):
+        return None
+    storage.check_format(version, path)
+    return Reference.from_dict(json.loads(stored)) if stored else None
+
+
+def pick(axis: str, size: int, selection: Mapping[str, int], source: object) -> int:
+    """The index to take along an axis that a 2D record has no place for."""
+    axis = axis.strip("[]")
+    if axis not in selection and size != 1:
+        raise UserError(
+            f"{source} has {size} entries along {axis}, and a record is 2D. Pick one with "
+            f"{FLOW}select={axis}=INDEX, from 0 to {size - 1}, or say what the axes are with {FLOW}axes=..."
+        )
+    index = selection.get(axis, 0)
+    if not -size <= index < size:
+        raise UserError(f"{FLOW}select={axis}={index} is outside {source}, which has 0 to {size - 1}.")
+    return index % size

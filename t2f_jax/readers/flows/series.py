@@ -1,0 +1,202 @@
+"""Joining files, one a frame, one a span of time or one a variable, into one sequence of frames."""
+
+import contextlib
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from t2f_jax.base.errors import UserError
+from t2f_jax.readers.common import files, limits, names, units
+from t2f_jax.readers.common.options import FLOW, ImportOptions
+from t2f_jax.readers.flows import catalogue, inputs
+from t2f_jax.readers.flows.part import FIELDS, Part
+
+
+@dataclasses.dataclass(frozen=True)
+class _Entry:
+    path: Path
+    fields: tuple[str, ...]
+    count: int
+    time: NDArray | None
+
+
+def _same_axis(a: NDArray, b: NDArray) -> bool:
+    return a.shape == b.shape and np.allclose(a, b, rtol=0, atol=0.02 * np.ptp(a) / len(a), equal_nan=True)
+
+
+def _counters(paths: list[Path]) -> NDArray | None:
+    """The number that counts the files, if exactly one in their names changes and it ascends."""
+    found = [inputs.NUMBER.findall(path.name if path.suffix[1:].isdigit() else path.stem) for path in paths]
+    if len({len(numbers) for numbers in found}) != 1:
+        return None
+    table = np.array(found, float).reshape(len(paths), -1)
+    changing = table[:, np.ptp(table, axis=0) > 0]
+    return changing[:, 0] if changing.shape[1] == 1 and (np.diff(changing[:, 0]) > 0).all() else None
+
+
+class Series:
+    """The frames of all files in order of time, with one file a variable open at once.
+
+    Attributes:
+      first: the first file, whose grid all share.
+      time: ascending numbers or dates; if not `timed`, the frames' positions in the sequence.
+    """
+
+    def __init__(self, paths: list[Path], options: ImportOptions, notes: list[str]) -> None:
+        self.options, self.notes, self.name = options, notes, paths[0]
+        self.format = catalogue.identify(paths[0])
+        self.units: dict[str, str] = {}
+        self._open: dict[tuple[str, ...], tuple[Path, Part, contextlib.ExitStack]] = {}
+        self._seen: set[str] = set()
+        self._paths = paths
+
+    def scan(self) -> None:
+        paths = self._paths
+        span = paths[0].name if len(paths) == 1 else f"{len(paths)} files, {paths[0].name} to {paths[-1].name},"
+        self.notes.append(f"Reading {span} as {self.format.name}.")
+        self.first = self._part(paths[0])
+        # Text and image files are slow to open, and if the first is one frame without a time, so are all.
+        alike = self.format.module in ("piv_text", "tecplot", "vti") and self.first.time is None
+        self._entries = []
+        for path in paths:
+            part = self.first if alike and self.first.count == 1 else self._part(path)
+            self._entries.append(_Entry(path, part.fields, part.count, part.time))
+        self.fields = tuple(name for name in FIELDS if any(name in e.fields for e in self._entries))
+        for name, wanted in self.options.given_names().items():
+            if name in FIELDS and wanted != "none" and name not in self.fields:
+                raise UserError(f"{self.name} has no variable {wanted}. Correct {FLOW}variables.")
+        if absent := [name for name in "uv" if name not in self.fields]:
+            raise UserError(
+                f"{self.name} gives {', '.join(self.fields)} but no {' or '.join(absent)}. Add the other "
+                f"files with a folder or glob, or name the variables with {FLOW}variables=u=NAME,v=NAME."
+            )
+        limits.require_grid(1, sum(entry.count for entry in self._entries if "u" in entry.fields), self.name)
+        self._index()
+
+    def _part(self, path: Path) -> Part:
+        for open_path, part, _ in self._open.values():
+            if open_path == path:
+                return part
+        if (other := catalogue.identify(path)) != self.format:
+            raise UserError(f"{path} is {other.name}, but {self.name} is {self.format.name}. Narrow --input.")
+        with contextlib.ExitStack() as stack:
+            part = self.format.read(path, self.options, stack)
+            self._check(path, part)
+            if part.fields in self._open:
+                self._open[part.fields][2].close()
+            self._open[part.fields] = path, part, stack.pop_all()
+        for note in part.notes:
+            if note not in self._seen and len(self._seen) < 30:
+                self._seen.add(note)
+                self.notes.append(note)
+        return part
+
+    def _check(self, path: Path, part: Part) -> None:
+        first = getattr(self, "first", part)
+        if part is not first and not (_same_axis(first.x, part.x) and _same_axis(first.y, part.y)):
+            raise UserError(
+                f"{path} ({len(part.x)} x {len(part.y)}) is not on the grid of {self.name} ({len(first.x)} x "
+                f"{len(first.y)}): one is cut short (truncated) or from another record. Narrow --input."
+            )
+        for name, unit in part.units.items():
+            known = self.units.setdefault(name, unit)
+            dated = name == "time" and part.time is not None and part.time.dtype.kind == "M"
+            same = (units.parse(known, name) or known) == (units.parse(unit, name) or unit)
+            if not (same or dated or name in self.options.given_units()):
+                raise UserError(
+                    f"{path} has {name} in {unit or 'no unit'}, but an earlier file in {known or 'no unit'}. "
+                    f"Export them alike, or give {FLOW}units={name}=UNIT if only the label differs."
+                )
+
+    def _index(self) -> None:
+        """Sets `time`, and for each field the file and frame at each time."""
+        entries = self._entries
+        kinds = {"" if entry.time is None else entry.time.dtype.kind for entry in entries}
+        stamps = [entry.time for entry in entries if "u" in entry.fields and entry.time is not None]
+        stuck = sum(map(len, stamps)) > 1 and len(np.unique(np.concatenate(stamps))) == 1 if len(kinds) == 1 else True
+        self.timed = kinds != {""} and not stuck
+        if kinds != {""} and stuck and not self.options.frame_dt:
+            raise UserError(
+                f"The frames of {self.name} and any files with it have no distinct times of one kind. If "
+                f"they follow one another, give {FLOW}frame_dt=STEP; else narrow --input to one record."
+            )
+        times, places = {}, {}
+        for name in self.fields:
+            own = [(number, entry) for number, entry in enumerate(entries) if name in entry.fields]
+            places[name] = np.concatenate(
+                [np.column_stack([np.full(e.count, number), np.arange(e.count)]) for number, e in own]
+            )
+            if self.timed:
+                times[name] = np.concatenate([e.time for _, e in own if e.time is not None])
+            else:
+                times[name] = np.arange(len(places[name]), dtype=float)
+        if not self.timed and len({len(time) for time in times.values()}) > 1:
+            counts = ", ".join(f"{len(time)} of {name}" for name, time in times.items())
+            raise UserError(f"The files hold no time and unequal numbers of frames: {counts}. Narrow --input.")
+        if not len(times["u"]):
+            raise UserError(f"{self.name} holds no frames. Export it again.")
+        if not all(np.isfinite(time).all() for time in times.values()):
+            raise UserError(
+                f"{self.name} or a file with it has frames without a time. Correct them, or give "
+                f"{FLOW}variables=time=none and {FLOW}frame_dt=STEP."
+            )
+        self.time = np.union1d(times["u"], times["v"])
+        if repeats := len(times["u"]) - len(np.unique(times["u"])):
+            if len(stamps) > 1 and all(np.array_equal(stamp, stamps[0]) for stamp in stamps):
+                raise UserError(f"The {len(stamps)} files cover the same times, as separate runs do. Give one.")
+            self.notes.append(f"{repeats} frames repeat a time, as after a restart; the later ones were kept.")
+        elif (times["u"][1:] < times["u"][:-1]).any():
+            self.notes.append("The frames were put in order of time.")
+        self._places = {}
+        for name in self.fields:
+            slot = np.searchsorted(self.time, times[name]).clip(max=len(self.time) - 1)
+            shared = self.time[slot] == times[name]
+            if name in "uv" and 2 * len(np.unique(slot)) <= len(self.time) and len(self.time) > 1:
+                raise UserError(f"u and v in {self.name} and its companions have different times. Narrow --input.")
+            self._places[name] = np.full((len(self.time), 2), -1)
+            self._places[name][slot[shared]] = places[name][shared]
+        if not self.timed and len(entries) == len(self.time) > 1:
+            self._count_by_name()
+
+    def _count_by_name(self) -> None:
+        """Numbers skipped in the files' names are missing frames."""
+        counters = _counters(self._paths)
+        if counters is None:
+            return
+        if self.first.iteration_time and not self.options.frame_dt:
+            self.time, self.timed = counters, True
+            self.notes.append(
+                f"The cells are 1 apart, as in lattice units, so time is the iteration in the files' names; "
+                f"{FLOW}frame_dt=STEP sets another."
+            )
+            return
+        steps = np.diff(counters)
+        position = (counters - counters[0]) / np.sort(steps)[(len(steps) - 1) // 2]
+        if np.allclose(position, np.arange(len(position))):
+            return
+        whole = np.allclose(position, position.round()) and position[-1] < 2 * len(position)
+        if self.format.module == "vti" or (whole and counters[0] < 1e7):  # longer numbers are dates
+            self.time = position
+            after = names.listing((p.name for p, s in zip(self._paths, np.diff(position), strict=False) if s > 1.01), 5)
+            self.notes.append(f"The numbers in the files' names set the frames' places; they skip after {after}.")
+        else:
+            self.notes.append("The numbers in the files' names are uneven; the files were taken as consecutive.")
+
+    def read(self, index: int) -> dict[str, NDArray]:
+        frame: dict[str, NDArray] = {}
+        places = {name: tuple(place[index].tolist()) for name, place in self._places.items()}
+        for number, within in set(places.values()) - {(-1, -1)}:
+            entry = self._entries[number]
+            part = self._part(entry.path)
+            if part.count != entry.count:
+                raise UserError(f"{entry.path} has {part.count} frames, not {entry.count}. Narrow --input.")
+            with files.reading(entry.path, self.format.name):
+                values = part.read(within)
+            frame |= {name: values[name] for name in values if places.get(name) == (number, within)}
+        return frame
+
+    def close(self) -> None:
+        while self._open:
+            self._open.popitem()[1][2].close()

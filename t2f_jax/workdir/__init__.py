@@ -1,0 +1,1 @@
+"""The work folder: its stages, their keys, and the files that they leave."""

@@ -1,0 +1,134 @@
+"""The work folder: which result belongs to which settings.
+
+Each stage has a key, a hash of the settings and earlier stages that it depends on, recorded in
+stages/NAME.json. A result whose key is not the wanted one moves to superseded/, and moves back if its
+settings return.
+"""
+
+import contextlib
+import itertools
+import shutil
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
+
+import filelock
+
+from t2f_jax.base import console, storage
+from t2f_jax.base.errors import UserError
+
+SUMMARIES = ("config.json", "metrics.json")
+
+
+class Stage(NamedTuple):
+    name: str
+    key: str
+    outputs: tuple[str, ...]  # present once the stage is done
+    scratch: tuple[str, ...] = ()  # whatever else it owns: unfinished work, and the folders of its outputs
+
+    @property
+    def record(self) -> str:
+        return f"stages/{self.name}.json"
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _move(names: tuple[str, ...], source: Path, target: Path) -> None:
+    for name in names:
+        if (source / name).exists():
+            (target / name).parent.mkdir(parents=True, exist_ok=True)
+            _remove(target / name)
+            (source / name).rename(target / name)
+
+
+class Folder:
+    def __init__(self, path: Path):
+        self.path = path
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """The system releases the lock however the process ends. A run that wrote nothing leaves nothing."""
+        if self.path.exists() and not self.path.is_dir():
+            raise UserError(f"--workdir={self.path} is a file. Name a folder.")
+        made = [path for path in (self.path, *self.path.parents) if not path.exists()]
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.path / ".lock", timeout=0)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise UserError(f"Another run is using {self.path}. Wait for it, or choose another --workdir.") from None
+        try:
+            self._check_formats()
+            yield
+        finally:
+            if not (self.path / "stages").exists():
+                (self.path / ".lock").unlink(missing_ok=True)
+                with contextlib.suppress(OSError):
+                    for path in made:
+                        path.rmdir()
+            lock.release()
+
+    def _check_formats(self) -> None:
+        """Before anything is moved or rewritten."""
+        for pattern in (*SUMMARIES, "stages/*.json", "studies/*.json", "checkpoints/*/model.json"):
+            for path in self.path.glob(pattern):
+                try:
+                    storage.read_json(path)
+                except UserError as error:
+                    if isinstance(error, storage.NewerFormat) or pattern not in SUMMARIES:
+                        raise
+
+    def _record(self, stage: Stage) -> dict[str, Any] | None:
+        path = self.path / stage.record
+        return storage.read_json(path) if path.exists() else None
+
+    def results(self, stage: Stage) -> dict[str, Any] | None:
+        """What the stage reported, if it is done."""
+        record = self._record(stage)
+        if record and record["key"] == stage.key and all((self.path / name).exists() for name in stage.outputs):
+            return record.get("results")
+        return None
+
+    def key(self, stage: Stage) -> str | None:
+        record = self._record(stage)
+        return record["key"] if record else None
+
+    def begin(self, stage: Stage) -> None:
+        storage.write_json(self.path / stage.record, {"key": stage.key})
+
+    def finish(self, stage: Stage, results: dict[str, Any]) -> None:
+        storage.write_json(self.path / stage.record, {"key": stage.key, "results": results})
+
+    def reconcile(self, stage: Stage, overwrite: bool) -> None:
+        """Leaves in the stage's places only what belongs to its key. Killed halfway, it can be repeated."""
+        loose = (name for name in stage.outputs if str(PurePosixPath(name).parent) not in stage.scratch)
+        names, found = (*loose, *stage.scratch), self.key(stage)
+        shelves = self.path / "superseded"
+        if found != stage.key:
+            if overwrite:
+                for name in names:
+                    _remove(self.path / name)
+            elif any((self.path / name).exists() for name in names):
+                unused = (
+                    f"unknown{k}" for k in itertools.count() if not (shelves / f"{stage.name}-unknown{k}").exists()
+                )
+                shelf = shelves / f"{stage.name}-{found or next(unused)}"
+                console.say(f"The earlier {stage.name} has other settings and moves to {shelf}.")
+                shelf.mkdir(parents=True, exist_ok=True)
+                for name in (*SUMMARIES, stage.record):
+                    if (self.path / name).exists():
+                        shutil.copy(self.path / name, shelf / ("stage.json" if name == stage.record else name))
+                _move(names, self.path, shelf)
+            (self.path / stage.record).unlink(missing_ok=True)
+
+        shelf = shelves / f"{stage.name}-{stage.key}"
+        if (shelf / "stage.json").exists():
+            console.say(f"The {stage.name} with these settings comes back from {shelf}.")
+            storage.write_json(self.path / stage.record, storage.read_json(shelf / "stage.json"))
+            _move(names, shelf, self.path)
+            shutil.rmtree(shelf)
