@@ -19,7 +19,7 @@ from t2f_jax.evaluation.errors import QUANTITIES, quantities
 from t2f_jax.models import envelope
 from t2f_jax.models.spec import Inputs
 from t2f_jax.models.trained import Trained
-from t2f_jax.readers.common.options import TrackOptions
+from t2f_jax.readers.tracks.options import TrackOptions
 from t2f_jax.readers.tracks.resample import resample
 from t2f_jax.readers.tracks.track import Track, read_tracks
 from t2f_jax.samples.segments import LEAST_KNOWN, join

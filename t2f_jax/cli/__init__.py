@@ -11,7 +11,7 @@ from absl import flags
 from t2f_jax.base import interrupts, spelling, storage
 from t2f_jax.base.errors import UserError
 from t2f_jax.pipeline import config as configs
-from t2f_jax.readers.common.options import TrackOptions
+from t2f_jax.readers.tracks.options import TrackOptions
 from t2f_jax.workdir.stages import STUDIES
 
 MODES = ("all", "simulate", "navigate", "train", "evaluate", "report", "import", "reconstruct", "study")
@@ -42,7 +42,7 @@ def _flags() -> flags.FlagValues:
     flags.DEFINE_bool("distributed", False, "Join the other hosts of this job; see docs/performance.md.", values)
     flags.DEFINE_bool("help", False, "Show this text.", values, short_name="h")
     for field in dataclasses.fields(TrackOptions):
-        flags.DEFINE_string(f"track_{field.name}", "", "For track files; see docs/formats.md.", values)
+        flags.DEFINE_string(f"track_{field.name}", "", "For track files; see docs/tracks.md.", values)
     return values
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from t2f_jax.api.reconstructor import load
 from t2f_jax.base import console, storage
 from t2f_jax.base.errors import TrackWarning, UserError
-from t2f_jax.readers.common.options import TrackOptions
+from t2f_jax.readers.tracks.options import TrackOptions
 from t2f_jax.report import canvas, fields
 
 

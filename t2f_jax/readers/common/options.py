@@ -5,12 +5,12 @@ import dataclasses
 import math
 import re
 from collections.abc import Collection
+from typing import Any
 
 from t2f_jax.base.errors import UserError
 from t2f_jax.readers.common import units as unit_names
 
 FLOW = "--config.data."
-TRACK = "--track_"
 QUANTITIES = ("time", "x", "y", "u", "v", "T", "p")
 
 
@@ -26,7 +26,7 @@ def pairs(text: str, flag: str, keys: Collection[str] = ()) -> dict[str, str]:
     return found
 
 
-def _given_units(text: str, flag: str) -> dict[str, str]:
+def parse_units(text: str, flag: str) -> dict[str, str]:
     given = pairs(text, flag, QUANTITIES)
     for name, unit in given.items():
         if not unit_names.is_blank(unit) and unit_names.parse(unit, name) is None:
@@ -47,7 +47,7 @@ def _is_number(text: str) -> bool:
         return False
 
 
-def _check_shared(options: "ImportOptions | TrackOptions", prefix: str) -> None:
+def check_shared(options: Any, prefix: str) -> None:
     for field in dataclasses.fields(options):
         value, kind = getattr(options, field.name), type(field.default)
         if isinstance(value, bool) or not isinstance(value, (int, float) if kind is float else kind):
@@ -103,7 +103,7 @@ class ImportOptions:
     decimal: str = ""
 
     def __post_init__(self) -> None:
-        _check_shared(self, FLOW)
+        check_shared(self, FLOW)
         for name in ("frame_dt", "spacing", "density"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise UserError(f"{FLOW}{name} must be a positive number, not {getattr(self, name)}.")
@@ -122,7 +122,7 @@ class ImportOptions:
         return pairs(self.variables, FLOW + "variables", (*QUANTITIES, "velocity"))
 
     def given_units(self) -> dict[str, str]:
-        return _given_units(self.units, FLOW + "units")
+        return parse_units(self.units, FLOW + "units")
 
     def axis_order(self) -> list[str]:
         return ["time" if axis == "t" else axis for axis in re.findall(r"[^,\s]+", self.axes)]
@@ -144,35 +144,3 @@ class ImportOptions:
         if len(given) > 1 or (given and not _is_number(given[0][1])):
             raise UserError(f"{FLOW}valid={self.valid} must be one COLUMN=NUMBER, as in flag=1.")
         return (given[0][0], float(given[0][1])) if given else None
-
-
-@dataclasses.dataclass(frozen=True)
-class TrackOptions:
-    """Settles what a track file leaves open. Every default means "not given".
-
-    Attributes:
-      columns: the file's names for time, date, x, y, u, v, T, p or vehicle, as in "T=sst,vehicle=none".
-      units: as in "x=mm,u=knots,time=seconds since 1970-01-01"; 1 means the record's own unit.
-      date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
-      missing: the number that marks a missing value, or "none" to keep values such as -9999.
-      encoding: of text files.
-      decimal: "point" or "comma", in text files.
-    """
-
-    columns: str = ""
-    units: str = ""
-    date_order: str = ""
-    missing: str = ""
-    encoding: str = ""
-    decimal: str = ""
-
-    def __post_init__(self) -> None:
-        _check_shared(self, TRACK)
-        if self.date_order not in ("", "dmy", "mdy", "ymd"):
-            raise UserError(f"{TRACK}date_order must be dmy, mdy or ymd, not {self.date_order!r}.")
-
-    def given_names(self) -> dict[str, str]:
-        return pairs(self.columns, TRACK + "columns", (*QUANTITIES, "date", "vehicle"))
-
-    def given_units(self) -> dict[str, str]:
-        return _given_units(self.units, TRACK + "units")

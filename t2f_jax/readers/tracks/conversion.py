@@ -6,9 +6,9 @@ from numpy.typing import NDArray
 from t2f_jax.base.errors import UserError
 from t2f_jax.flows.reference import Reference
 from t2f_jax.readers.common import dates, fills, names, units
-from t2f_jax.readers.common.options import TRACK, TrackOptions
 from t2f_jax.readers.tracks.clock import usual_step
 from t2f_jax.readers.tracks.log import Log
+from t2f_jax.readers.tracks.options import TRACK, TrackOptions
 
 _UNIX = "seconds since 1970-01-01"
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from t2f_jax.base.errors import UserError
 from t2f_jax.readers.common import names, units
 from t2f_jax.readers.common.names import Label
-from t2f_jax.readers.common.options import TRACK, TrackOptions
+from t2f_jax.readers.tracks.options import TRACK, TrackOptions
 
 _MEANINGS = {"x": "x or longitude", "y": "y or latitude", "T": "T (temperature)"}
 

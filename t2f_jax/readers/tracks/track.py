@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from t2f_jax.base.errors import UserError
 from t2f_jax.flows.reference import Reference
 from t2f_jax.readers.common import files, limits, names
-from t2f_jax.readers.common.options import TrackOptions
 from t2f_jax.readers.tracks import clock, conversion
 from t2f_jax.readers.tracks.formats import delimited, mapping, trajectories
 from t2f_jax.readers.tracks.log import Log
+from t2f_jax.readers.tracks.options import TrackOptions
 
 __all__ = ["Track", "TrackLog", "TrackOptions", "read_tracks"]
 

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from t2f_jax.base.errors import UserError
 from t2f_jax.readers.common import dates, table, text
-from t2f_jax.readers.common.options import TRACK, TrackOptions
 from t2f_jax.readers.tracks import log
+from t2f_jax.readers.tracks.options import TRACK, TrackOptions
 
 
 def _time(found: table.Table, roles: dict[str, int], options: TrackOptions, dated: bool, notes: list[str]) -> NDArray:

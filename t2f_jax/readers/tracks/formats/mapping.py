@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from t2f_jax.base.errors import UserError
 from t2f_jax.readers.common import dates, names
-from t2f_jax.readers.common.options import TrackOptions
 from t2f_jax.readers.tracks import log
+from t2f_jax.readers.tracks.options import TrackOptions
 
 SOURCE = "The track"
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from t2f_jax.base.errors import UserError
 from t2f_jax.readers.common import dates, limits, netcdf
-from t2f_jax.readers.common.options import TRACK, TrackOptions
 from t2f_jax.readers.tracks import log
+from t2f_jax.readers.tracks.options import TRACK, TrackOptions
 
 
 def _names(variable: Any) -> NDArray:
