@@ -106,5 +106,5 @@ def test_files_that_are_no_flow(tmp_path, load, content, cause):
 
 
 def test_readers_do_not_import_jax():
-    code = "import sys, t2f_jax.readers.flows.flow, t2f_jax.readers.resample; sys.exit('jax' in sys.modules)"
+    code = "import sys, t2f_jax.readers.flows.flow, t2f_jax.readers.tracks.resample; sys.exit('jax' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
