@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, Any
 from t2f_jax.base.errors import TrackWarning, UserError
 
 if TYPE_CHECKING:
+    from t2f_jax.api.flows import read_flow
     from t2f_jax.api.reconstructor import load
 
-__all__ = ["TrackWarning", "UserError", "load"]
+__all__ = ["TrackWarning", "UserError", "load", "read_flow"]
 
 # Each is imported when first used, so that importing the package does not import JAX.
 _MODULES = {
     "load": "reconstructor",
+    "read_flow": "flows",
 }
 
 

@@ -1,7 +1,6 @@
 """Writing flow.h5, one frame at a time."""
 
 import dataclasses
-import json
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from t2f_jax.base import storage
+from t2f_jax.flows import conventions
 from t2f_jax.flows.reference import Reference
 
 AXES = ("time", "y", "x")
@@ -38,6 +38,12 @@ class Layout:
         return 4 * len(self.fields) * len(self.time) * len(self.y) * len(self.x)
 
 
+def _describe(dataset: h5py.Dataset, axes: Sequence[str], attributes: Mapping[str, object]) -> None:
+    dataset.attrs.update(attributes)
+    for dim, axis in zip(dataset.dims, axes, strict=True):
+        dim.attach_scale(dataset.file[axis])
+
+
 def create(path: Path, layout: Layout) -> None:
     """Makes a record whose frames are yet to be written.
 
@@ -45,20 +51,25 @@ def create(path: Path, layout: Layout) -> None:
     killed while writing leaves a file that still opens.
     """
     storage.require_space(path, layout.nbytes, "Free some space, or keep fewer frames or a coarser grid.")
+    reference = layout.reference
     early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     with h5py.File(path, "w") as file:
-        file.attrs["format"] = storage.FORMAT
-        file.attrs["reference"] = json.dumps(dataclasses.asdict(layout.reference))
+        file.attrs.update(conventions.record_attributes(reference))
         for axis in AXES:
-            file.create_dataset(axis, data=np.asarray(getattr(layout, axis), float)).make_scale(axis)
+            scale = file.create_dataset(axis, data=np.asarray(getattr(layout, axis), float))
+            scale.make_scale(axis)
+            scale.attrs.update(conventions.attributes(axis, reference))
+            if "standard_name" in scale.attrs:
+                scale.attrs["axis"] = axis[0].upper()
+        geography = conventions.geography(reference, layout.y, layout.x)
+        for name, (dims, values, attributes) in geography.items():
+            _describe(file.create_dataset(name, data=values), dims, attributes)
+        links = {"coordinates": "lat lon"} if geography else {}
+        links |= {"grid_mapping": "crs"} if "crs" in geography else {}
         for name in layout.fields:
             field = file.create_dataset(name, layout.shape, "float32", dcpl=early, fill_time="never")
-            for dim, axis in zip(field.dims, AXES, strict=True):
-                dim.attach_scale(file[axis])
-        for name, unit in layout.reference.units.items():
-            if name in file:
-                file[name].attrs["units"] = unit
+            _describe(field, AXES, conventions.attributes(name, reference) | links)
 
 
 def write_frames(path: Path, first: int, frames: Iterable[Frame]) -> int:

@@ -48,7 +48,7 @@ def foreign(start: bytes) -> str | None:
     return next((kind for magic, kind in _FOREIGN.items() if start.startswith(magic)), None)
 
 
-def damaged(path: Path, kind: str, cause: object) -> UserError:
+def damaged(path: object, kind: str, cause: object) -> UserError:
     return UserError(
         f"{path} cannot be read as {kind}: it is cut short (truncated) or damaged "
         f"({' '.join(str(cause).split())[:200]}). Copy or export it again."
@@ -56,7 +56,7 @@ def damaged(path: Path, kind: str, cause: object) -> UserError:
 
 
 @contextlib.contextmanager
-def reading(path: Path, kind: str) -> Iterator[None]:
+def reading(path: object, kind: str) -> Iterator[None]:
     """Format libraries raise every sort of exception on a damaged file."""
     try:
         yield

@@ -2,10 +2,13 @@
 
 import codecs
 import dataclasses
+import difflib
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
+
+import numpy as np
 
 from t2f_jax.base.errors import UserError
 from t2f_jax.readers.common import units as unit_names
@@ -66,6 +69,16 @@ def check_shared(options: Any, prefix: str) -> None:
     options.given_units()
 
 
+def _as_text(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return ",".join(f"{key}={'none' if item is None else item}" for key, item in value.items())
+    if isinstance(value, slice):
+        return ":".join("" if part is None else str(part) for part in (value.start, value.stop, value.step))
+    if isinstance(value, list | tuple):
+        return ",".join(map(str, value))
+    return str(value) if type(value) in (int, float) else value
+
+
 @dataclasses.dataclass(frozen=True)
 class ImportOptions:
     """Settles what the files of a flow leave open. Every default means "not given".
@@ -117,6 +130,18 @@ class ImportOptions:
         self.frame_slice()
         self.selection()
         self.valid_flag()
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> "ImportOptions":
+        """As Python callers write them: also a dict for pairs, a tuple for axes, a slice, and None for not given."""
+        defaults = vars(cls())
+        for name in keywords.keys() - defaults.keys():
+            close = difflib.get_close_matches(name, defaults, 1)
+            hint = f"Did you mean {close[0]}?" if close else f"The options are {', '.join(defaults)}."
+            raise UserError(f"{name} is not an option of a flow. {hint}")
+        plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in keywords.items()}
+        given = {name: value for name, value in plain.items() if value is not None}
+        return cls(**{k: _as_text(v) if isinstance(defaults[k], str) else v for k, v in given.items()})
 
     def given_names(self) -> dict[str, str]:
         return pairs(self.variables, FLOW + "variables", (*QUANTITIES, "velocity"))

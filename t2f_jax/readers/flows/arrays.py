@@ -2,24 +2,25 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from t2f_jax.base.errors import UserError
+from t2f_jax.flows import conventions
 from t2f_jax.readers.common import dates, limits, names
 from t2f_jax.readers.common.options import FLOW, ImportOptions
 from t2f_jax.readers.flows import axes, points
 from t2f_jax.readers.flows.axes import Array
-from t2f_jax.readers.flows.part import FIELDS, Part, pick
+from t2f_jax.readers.flows.part import FIELDS, Part, Source, agrees, pick, stored_reference
 
 
 class _Finder:
     """Looks up arrays by role; each array serves one role."""
 
-    def __init__(self, arrays: Sequence[Array], path: Path, options: ImportOptions) -> None:
+    def __init__(self, arrays: Sequence[Array], path: Source, options: ImportOptions) -> None:
         self.free, self.path, self.given = list(arrays), path, options.given_names()
         self.found: dict[str, Array] = {}
 
@@ -55,7 +56,7 @@ class _Space:
         return len(self.x)
 
 
-def _coordinate(array: Array, path: Path) -> NDArray:
+def _coordinate(array: Array, path: Source) -> NDArray:
     limits.require_grid(math.prod(array.shape), 1, f"{array.label.name} in {path}")
     return array.whole()
 
@@ -127,7 +128,7 @@ def _is_vector(array: Array, space: _Space, has_time: bool) -> bool:
 
 
 def _axes(
-    array: Array, vector: bool, space: _Space, frames: int | None, options: ImportOptions, path: Path
+    array: Array, vector: bool, space: _Space, frames: int | None, options: ImportOptions, path: Source
 ) -> list[str]:
     if options.axes:
         return axes.by_option(array, options.axis_order(), vector, path)
@@ -146,7 +147,7 @@ def _axes(
     return axes.by_size(array, sizes, vector, space.x_first, path)
 
 
-def _gridding(space: _Space, size: dict[str, int], options: ImportOptions, path: Path) -> points.Gridding:
+def _gridding(space: _Space, size: dict[str, int], options: ImportOptions, path: Source) -> points.Gridding:
     x, y = space.x, space.y
     if x is None or y is None:
         if "point" in size:
@@ -172,7 +173,11 @@ def _is_clock(array: Array) -> bool:
     return len(array.long_shape) == 1 and 0 not in array.shape
 
 
-def assemble(arrays: Sequence[Array], path: Path, options: ImportOptions) -> Part:
+def assemble(
+    arrays: Sequence[Array], path: Source, options: ImportOptions, attrs: Mapping[str, Any] | None = None
+) -> Part:
+    """`attrs` are the file's global attributes."""
+    reference = stored_reference(attrs or {}, path)
     finder, selection = _Finder(arrays, path, options), options.selection()
     space = _space(finder, selection)
     clock = finder.take("time", _is_clock)
@@ -245,7 +250,12 @@ def assemble(arrays: Sequence[Array], path: Path, options: ImportOptions) -> Par
         for role, label in labels.items()
     }
     time = clock.whole() if clock else None
-    if clock and time is not None and time.dtype.kind != "M":
-        time = dates.from_numbers(time, options.given_units().get("time", clock.label.unit), clock.calendar)
+    if reference and not agrees(reference, units):
+        reference = None
+    counted = (
+        reference and not options.units and units.get("time") == conventions.attributes("time", reference).get("units")
+    )
+    if clock and time is not None and time.dtype.kind != "M" and not counted:
+        time = dates.from_numbers(time, options.given_units().get("time", clock.label.unit), clock.text("calendar"))
     held_fields = tuple(name for name in FIELDS if name in fields)
-    return Part(grid.y, grid.x, held_fields, size["time"], read, time, units, notes + grid.notes)
+    return Part(grid.y, grid.x, held_fields, size["time"], read, time, units, notes + grid.notes, reference)

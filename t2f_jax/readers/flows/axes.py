@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import types
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from t2f_jax.base.errors import UserError
-from t2f_jax.readers.common import names
+from t2f_jax.readers.common import names, netcdf
 from t2f_jax.readers.common.names import Label
 from t2f_jax.readers.common.options import FLOW
 
@@ -28,7 +29,28 @@ class Array:
     shape: tuple[int, ...]
     fetch: Callable[[tuple], Any]
     dims: tuple[str, ...] | None = None
-    calendar: str = ""
+    attrs: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def described(
+        cls,
+        name: str,
+        shape: tuple[int, ...],
+        fetch: Callable[[tuple], Any],
+        dims: tuple[str, ...] | None,
+        attrs: Mapping[str, Any],
+    ) -> "Array":
+        """Labelled by its CF attributes."""
+        return cls(
+            netcdf.label(name, types.SimpleNamespace(**{str(k): v for k, v in attrs.items()})),
+            shape,
+            fetch,
+            dims,
+            attrs,
+        )
+
+    def text(self, attribute: str) -> str:
+        return str(self.attrs.get(attribute, "")).strip()
 
     @property
     def long_shape(self) -> tuple[int, ...]:

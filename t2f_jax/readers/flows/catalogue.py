@@ -12,7 +12,7 @@ from t2f_jax.base.errors import UserError
 from t2f_jax.readers.common import files
 from t2f_jax.readers.common.options import ImportOptions
 from t2f_jax.readers.flows.formats import tecplot
-from t2f_jax.readers.flows.part import Part
+from t2f_jax.readers.flows.part import InMemory, Part, Source
 
 
 class Format(NamedTuple):
@@ -23,7 +23,7 @@ class Format(NamedTuple):
     suffixes: str
     matches: Callable[[Path, bytes], bool]
 
-    def read(self, path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Part:
+    def read(self, path: Source, options: ImportOptions, stack: contextlib.ExitStack) -> Part:
         with files.reading(path, self.name):
             return importlib.import_module(f"t2f_jax.readers.flows.formats.{self.module}").read(path, options, stack)
 
@@ -40,6 +40,7 @@ def _is_netcdf(path: Path, start: bytes) -> bool:
     return start[:4] in (b"CDF\1", b"CDF\2", b"CDF\5") or named or _hdf5_with(path, start, "_NCProperties")
 
 
+DATASET = Format("an xarray Dataset", "dataset", "", lambda path, _: False)
 OPENFOAM = Format("an OpenFOAM case", "openfoam", "", lambda path, _: path.is_dir())
 TEXT = Format("PIV text", "piv_text", ".txt .dat .csv .tsv .vec .asc", lambda _, start: not files.foreign(start))
 # The first that matches is used.
@@ -57,7 +58,9 @@ FORMATS = (
 )
 
 
-def identify(path: Path) -> Format:
+def identify(path: Source) -> Format:
+    if isinstance(path, InMemory):
+        return DATASET
     start = b"" if path.is_dir() else files.head(path)
     with files.reading(path, "a flow"):
         found = next((known for known in FORMATS if known.matches(path, start)), None)

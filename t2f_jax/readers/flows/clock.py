@@ -31,7 +31,7 @@ def even_times(time: NDArray, origin: object, notes: list[str]) -> tuple[NDArray
         return even, whole
     position = (time - time[0]) / step
     position = np.where(abs(position - position.round()) < 1e-6, position.round(), position)
-    even = time[0] + step * np.arange(int(position[-1]) + 1)
+    even = np.linspace(time[0], time[0] + step * int(position[-1]), int(position[-1]) + 1)
     notes.append(
         f"The time steps are uneven ({steps.min():g} to {steps.max():g}): {len(time)} frames were resampled "
         f"linearly to {len(even)}, {step:g} apart."

@@ -1,20 +1,33 @@
 """Opening a user's flow, whatever its format."""
 
 import contextlib
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Sequence
 
+from t2f_jax.base.errors import UserError
 from t2f_jax.readers.common.options import ImportOptions
 from t2f_jax.readers.flows import inputs
 from t2f_jax.readers.flows.inputs import input_files
 from t2f_jax.readers.flows.normalise import Flow
+from t2f_jax.readers.flows.part import InMemory, Source
 from t2f_jax.readers.flows.series import Series
 
 __all__ = ["Flow", "input_files", "open_flow"]
 
 
+def _sources(source: object) -> Sequence[Source]:
+    if isinstance(source, str | os.PathLike):
+        return inputs.sources(os.fsdecode(source))
+    import xarray as xr
+
+    if not isinstance(source, xr.Dataset):
+        raise UserError(f"A flow is a path, a glob or an xarray.Dataset, not a {type(source).__name__}.")
+    return [InMemory(source)]
+
+
 @contextlib.contextmanager
-def open_flow(pattern: str, options: ImportOptions) -> Iterator[Flow]:
-    """The record that a file, folder or glob holds. Nothing is written."""
-    with contextlib.closing(Series(inputs.sources(pattern), options, [])) as series:
+def open_flow(source: object, options: ImportOptions) -> Iterator[Flow]:
+    """The record that a file, folder, glob or xarray.Dataset holds. Nothing is written."""
+    with contextlib.closing(Series(_sources(source), options, [])) as series:
         series.scan()
         yield Flow(series, options)

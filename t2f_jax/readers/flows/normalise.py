@@ -86,6 +86,8 @@ class Flow:
         time = time[self._options.frame_slice()]
         if time.dtype.kind != "M":
             time = dates.from_numbers(time, given)
+        if time.dtype.kind == "M" and self._stored and self._stored.epoch:
+            return self._stored.to_seconds(time), self._stored.epoch
         if time.dtype.kind == "M":
             self._units["time"] = Unit("s")
             whole = time[0].astype("datetime64[s]")

@@ -16,6 +16,20 @@ from t2f_jax.readers.common.options import FLOW
 FIELDS = ("u", "v", "T", "p")
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class InMemory:
+    """An xarray.Dataset, which stands where a file's path would."""
+
+    dataset: Any
+    name = "the Dataset"
+
+    def __str__(self) -> str:
+        return "The Dataset"
+
+
+Source = Path | InMemory
+
+
 @dataclasses.dataclass
 class Part:
     """The frames of one file or case, in its own units and order.
@@ -43,13 +57,23 @@ class Part:
     iteration_time: bool = False
 
 
-def stored_reference(attrs: Mapping[str, Any], path: Path) -> Reference | None:
+def stored_reference(attrs: Mapping[str, Any], path: Source) -> Reference | None:
     """The Reference in the attributes of a flow.h5. Other programs use these attribute names for prose."""
     version, stored = attrs.get("format"), attrs.get("reference")
     if version is None or isinstance(version, str | bytes):
         return None
-    storage.check_format(version, path)
+    storage.check_format(version, Path(str(path)))
     return Reference.from_dict(json.loads(stored)) if stored else None
+
+
+def agrees(reference: Reference, units: Mapping[str, str]) -> bool:
+    """Whether a record's variables still have the units that it was stored with."""
+    return all(
+        not unit
+        or unit == reference.units.get(name)
+        or (name == "time" and bool(reference.epoch) and " since " in unit)
+        for name, unit in units.items()
+    )
 
 
 def pick(axis: str, size: int, selection: Mapping[str, int], source: object) -> int:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +12,12 @@ from t2f_jax.base.errors import UserError
 from t2f_jax.readers.common import files, limits, names, units
 from t2f_jax.readers.common.options import FLOW, ImportOptions
 from t2f_jax.readers.flows import catalogue, inputs
-from t2f_jax.readers.flows.part import FIELDS, Part
+from t2f_jax.readers.flows.part import FIELDS, Part, Source
 
 
 @dataclasses.dataclass(frozen=True)
 class _Entry:
-    path: Path
+    path: Source
     fields: tuple[str, ...]
     count: int
     time: NDArray | None
@@ -44,11 +45,11 @@ class Series:
       time: ascending numbers or dates; if not `timed`, the frames' positions in the sequence.
     """
 
-    def __init__(self, paths: list[Path], options: ImportOptions, notes: list[str]) -> None:
+    def __init__(self, paths: Sequence[Source], options: ImportOptions, notes: list[str]) -> None:
         self.options, self.notes, self.name = options, notes, paths[0]
         self.format = catalogue.identify(paths[0])
         self.units: dict[str, str] = {}
-        self._open: dict[tuple[str, ...], tuple[Path, Part, contextlib.ExitStack]] = {}
+        self._open: dict[tuple[str, ...], tuple[Source, Part, contextlib.ExitStack]] = {}
         self._seen: set[str] = set()
         self._paths = paths
 
@@ -75,7 +76,7 @@ class Series:
         limits.require_grid(1, sum(entry.count for entry in self._entries if "u" in entry.fields), self.name)
         self._index()
 
-    def _part(self, path: Path) -> Part:
+    def _part(self, path: Source) -> Part:
         for open_path, part, _ in self._open.values():
             if open_path == path:
                 return part
@@ -93,7 +94,7 @@ class Series:
                 self.notes.append(note)
         return part
 
-    def _check(self, path: Path, part: Part) -> None:
+    def _check(self, path: Source, part: Part) -> None:
         first = getattr(self, "first", part)
         if part is not first and not (_same_axis(first.x, part.x) and _same_axis(first.y, part.y)):
             raise UserError(
@@ -162,7 +163,7 @@ class Series:
 
     def _count_by_name(self) -> None:
         """Numbers skipped in the files' names are missing frames."""
-        counters = _counters(self._paths)
+        counters = _counters([Path(path.name) for path in self._paths])
         if counters is None:
             return
         if self.first.iteration_time and not self.options.frame_dt:

@@ -6,35 +6,32 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-import numpy as np
-from numpy.typing import NDArray
 
 from t2f_jax.flows.file import AXES
-from t2f_jax.readers.common.names import Label
 from t2f_jax.readers.common.options import ImportOptions
-from t2f_jax.readers.flows import arrays
+from t2f_jax.readers.flows import arrays, packing
 from t2f_jax.readers.flows.axes import Array
-from t2f_jax.readers.flows.part import Part, stored_reference
+from t2f_jax.readers.flows.part import Part
 
 
 def text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
+def attributes(item: h5py.HLObject) -> dict[str, Any]:
+    """Those that hold text or numbers."""
+    found = {}
+    for key in item.attrs:
+        if key not in ("DIMENSION_LIST", "REFERENCE_LIST"):
+            with contextlib.suppress(OSError, TypeError):  # a type that NumPy lacks
+                value = item.attrs[key]
+                found[key] = text(value) if isinstance(value, bytes) else value
+    return found
+
+
 def array(dataset: h5py.Dataset, name: str, dims: tuple[str, ...] | None = None) -> Array:
-    attrs = dataset.attrs
-    fills = [attrs[key] for key in ("_FillValue", "missing_value") if key in attrs]
-    scale, offset = attrs.get("scale_factor", 1.0), attrs.get("add_offset", 0.0)
-
-    def fetch(index: tuple) -> NDArray:
-        stored = dataset[index]
-        values = np.asarray(stored, float) * scale + offset
-        for fill in fills:
-            values = np.where(np.isin(stored, fill), np.nan, values)
-        return values
-
-    label = Label(name, text(attrs.get("units", "")), text(attrs.get("standard_name", "")))
-    return Array(label, dataset.shape, fetch, dims, text(attrs.get("calendar", "")))
+    attrs = attributes(dataset)
+    return Array.described(name, dataset.shape, lambda index: packing.unpack(dataset[index], attrs), dims, attrs)
 
 
 def datasets(group: h5py.Group) -> dict[str, h5py.Dataset]:
@@ -59,7 +56,6 @@ def _scale_names(dataset: h5py.Dataset) -> tuple[str, ...] | None:
 
 def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Part:
     file = stack.enter_context(h5py.File(path, "r"))
-    reference = stored_reference(file.attrs, path)
     found = {name: array(item, name, _scale_names(item)) for name, item in datasets(file).items()}
     if all(axis in found and len(found[axis].shape) == 1 for axis in AXES):
         # These names are the layout of flow.h5, which fixes the order of the axes on a square grid too.
@@ -67,6 +63,4 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
         for name, item in found.items():
             if item.dims is None and (name in AXES or item.shape == shape):
                 found[name] = dataclasses.replace(item, dims=(name,) if name in AXES else AXES)
-    part = arrays.assemble(list(found.values()), path, options)
-    part.reference = reference
-    return part
+    return arrays.assemble(list(found.values()), path, options, attributes(file))

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from t2f_jax.readers.common.netcdf import label, open_dataset
+from t2f_jax.readers.common.netcdf import open_dataset
 from t2f_jax.readers.common.options import ImportOptions
 from t2f_jax.readers.flows import arrays
 from t2f_jax.readers.flows.axes import Array
-from t2f_jax.readers.flows.part import Part, stored_reference
+from t2f_jax.readers.flows.part import Part
 
 
 def _arrays(group: Any, prefix: str = "") -> list[Array]:
     found = [
-        Array(label(prefix + name, v), v.shape, v.__getitem__, v.dimensions, str(getattr(v, "calendar", "")))
+        Array.described(prefix + name, v.shape, v.__getitem__, v.dimensions, v.__dict__)
         for name, v in group.variables.items()
         if isinstance(v.dtype, np.dtype) and v.dtype.kind in "fiu"
     ]
@@ -24,7 +24,4 @@ def _arrays(group: Any, prefix: str = "") -> list[Array]:
 
 def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Part:
     dataset = open_dataset(path, stack)
-    reference = stored_reference(dataset.__dict__, path)
-    part = arrays.assemble(_arrays(dataset), path, options)
-    part.reference = reference
-    return part
+    return arrays.assemble(_arrays(dataset), path, options, dataset.__dict__)

@@ -1,0 +1,48 @@
+"""An xarray.Dataset, whether or not xarray has decoded it."""
+
+import contextlib
+import functools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from t2f_jax.readers.common.options import ImportOptions
+from t2f_jax.readers.flows import arrays, packing
+from t2f_jax.readers.flows.axes import Array
+from t2f_jax.readers.flows.part import InMemory, Part
+
+
+def _fetch(variable: xr.Variable, index: tuple) -> NDArray:
+    values = variable[index].values
+    return values if values.dtype.kind in "MSUO" else packing.unpack(values, variable.attrs, variable.encoding)
+
+
+def _numbers(variable: xr.Variable) -> xr.Variable:
+    """Durations, and dates of a model's calendar, as numbers with a unit."""
+    if variable.dtype.kind == "m":
+        return xr.Variable(variable.dims, variable.values / np.timedelta64(1, "s"), variable.attrs | {"units": "s"})
+    if variable.dtype.kind == "O" and variable.ndim <= 2 and variable.size:
+        first = variable.values.flat[0]
+        if hasattr(first, "calendar"):
+            seconds = np.vectorize(lambda date: (date - first).total_seconds(), otypes=[float])(variable.values)
+            attrs = {"units": f"seconds since {first}", "calendar": first.calendar}
+            return xr.Variable(variable.dims, seconds, variable.attrs | attrs)
+    return variable
+
+
+def listed(dataset: xr.Dataset, prefix: str = "") -> list[Array]:
+    found = []
+    for name, stored in dataset.variables.items():
+        variable = _numbers(stored)
+        links = {key: stored.encoding[key] for key in ("coordinates", "grid_mapping") if key in stored.encoding}
+        attrs: dict[str, Any] = links | variable.attrs
+        if variable.dtype.kind in "fiubM":
+            fetch, dims = functools.partial(_fetch, variable), tuple(map(str, variable.dims))
+            found.append(Array.described(f"{prefix}{name}", variable.shape, fetch, dims, attrs))
+    return found
+
+
+def read(source: InMemory, options: ImportOptions, stack: contextlib.ExitStack) -> Part:
+    return arrays.assemble(listed(source.dataset), source, options, source.dataset.attrs)
