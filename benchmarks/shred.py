@@ -18,11 +18,14 @@ import torch
 
 from t2f_jax.base import runtime
 from t2f_jax.base.randomness import named
+from t2f_jax.configs import loading as config
+from t2f_jax.configs.checks import checked
 from t2f_jax.evaluation.errors import mean_errors
-from t2f_jax.models import basis
-from t2f_jax.models.predict import modal_offset
+from t2f_jax.models.plus import basis
+from t2f_jax.models.plus.data import Mix, modal_data
+from t2f_jax.models.plus.network import modal_offset
 from t2f_jax.models.spec import Inputs, Spec
-from t2f_jax.pipeline import config, train, training_data
+from t2f_jax.pipeline import train
 from t2f_jax.pipeline.run import Run
 from t2f_jax.samples.segments import Samples
 from t2f_jax.samples.splits import TEST_SETS
@@ -45,13 +48,14 @@ def main() -> None:
     parser.add_argument("--workdir", type=Path, required=True)
     options, overrides = parser.parse_known_args()
     runtime.prepare()
-    c = config.checked(config.overridden(config.load(options.config), overrides))
+    c = checked(config.overridden(config.load(options.config), overrides))
     run = Run(c, Folder(options.workdir), stages.flow_key(c))
     if (finished := run.results("t2f_plus")) is None:
         parser.error(f"{options.workdir} holds no t2f_plus trained with this config")
     ours, seconds = run.model("t2f_plus"), finished["fit_seconds"]
     spec, modes = ours.spec, jax.device_put(ours.variables["constants"]["basis"])
-    _, data = training_data.modal_data(run, spec, {}, modes, named(train.model_key(run, "t2f_plus"), "data"))
+    mix = Mix(c.plus.samples, c.plus.surveys, c.plus.mirrors)
+    _, data = modal_data(train.material(run), mix, spec, modes, named(train.model_key(run, "t2f_plus"), "data"))
 
     # One scale for each group of modes, so that the loss is the squared error of the fields.
     scaling = {group: (values.mean(0), np.sqrt(values.var(0).mean())) for group, values in data.coefficients.items()}

@@ -7,6 +7,7 @@ import measuring
 import numpy as np
 
 from t2f_jax.solvers import march, spinup
+from t2f_jax.solvers.case import Case
 
 Fields = dict[str, np.ndarray]
 
@@ -15,7 +16,7 @@ def velocity(fields: Fields) -> np.ndarray:
     return np.stack([fields["u"], fields["v"]])
 
 
-def one_time_unit(case: spinup.Case, spin_up: float, details: dict[str, Any]) -> tuple[Fields, Fields]:
+def one_time_unit(case: Case, spin_up: float, details: dict[str, Any]) -> tuple[Fields, Fields]:
     """The fields before and after."""
     state = spinup.spin_up(case, jax.random.key(0), spinup.levels(case.ny, 128, spin_up, 2.0))
     details["compile_seconds"], advance = measuring.once(

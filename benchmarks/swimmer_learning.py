@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import measuring
 import numpy as np
 
-from t2f_jax.pipeline import config, execute, navigate
+from t2f_jax.configs import loading as config
+from t2f_jax.pipeline import execute, navigate
 from t2f_jax.pipeline.run import Run
 from t2f_jax.vehicles import sac
 from t2f_jax.vehicles.environment import Navigation

@@ -12,13 +12,14 @@ import numpy as np
 import optax
 
 from t2f_jax.configs import derive
+from t2f_jax.configs import loading as config
 from t2f_jax.flows.grid import Grid
 from t2f_jax.flows.reference import Reference
-from t2f_jax.models.predict import initial_params, t2f_window
 from t2f_jax.models.spec import Spec
+from t2f_jax.models.t2f import loss as t2f_loss
+from t2f_jax.models.t2f.network import initial_params, t2f_window
 from t2f_jax.physics.derivatives import FiniteDifference
-from t2f_jax.pipeline import config
-from t2f_jax.training import step, t2f_loss
+from t2f_jax.training import step
 
 ROUNDS = 5
 RESIDUALS = ("continuity", "momentum_x", "momentum_y", "heat")

@@ -9,9 +9,12 @@ from jax.experimental import multihost_utils
 from ml_collections import ConfigDict
 
 from t2f_jax.base import console
+from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.pipeline import execute, importing
 from t2f_jax.pipeline.run import Run
 from t2f_jax.samples.splits import Split, commensurate
+from t2f_jax.studies import stage as studies
+from t2f_jax.studies.catalogue import STUDIES
 from t2f_jax.workdir import stages
 from t2f_jax.workdir.folder import Folder
 
@@ -28,26 +31,29 @@ def _barrier() -> None:
 
 
 def launch(
-    config: ConfigDict, workdir: Path, mode: str, source: str = "", study: str = "", overwrite: bool = False
+    config: ConfigDict,
+    workdir: Path,
+    mode: str,
+    source: importing.Source = "",
+    study: str = "",
+    overwrite: bool = False,
 ) -> None:
     folder, lead = Folder(workdir), jax.process_index() == 0
     until = {"import": "simulate"}.get(mode, mode if mode in ("simulate", "navigate", "train") else "evaluate")
     if until != "simulate":
         execute.check_devices(config)
-        if config.flow.kind != "imported":
+        if not is_imported(config):
             _check_length(config)
     if mode == "study":
-        from t2f_jax import studies
-
         studies.check(study, config)
 
     with folder.locked() if lead else contextlib.nullcontext():
-        if config.flow.kind == "imported":
-            run = Run(config, folder, importing.flow_key(config, folder, source))
+        if is_imported(config):
+            run = Run(config, folder, importing.flow_key(config, folder, source), studies=STUDIES)
             if lead:
                 importing.import_flow(run, source, overwrite, for_training=until != "simulate")
         else:
-            run = Run(config, folder, stages.flow_key(config))
+            run = Run(config, folder, stages.flow_key(config), studies=STUDIES)
         execute.reconcile(run, overwrite)
         _barrier()
         execute.execute(run, until)
@@ -58,7 +64,8 @@ def launch(
             if mode != "evaluate":
                 from t2f_jax.pipeline import reporting  # Matplotlib is slow to import
 
-                execute.perform(run, "report", reporting.report, again=mode == "study")
+                report = functools.partial(reporting.report, more=studies.sections)
+                execute.perform(run, "report", report, again=mode == "study")
                 console.say(f"Report: {run.path('report')}")
         elif until == "evaluate" and mode != "evaluate":
             execute.wait_for(lambda: run.results("report") is not None)

@@ -5,6 +5,7 @@ import ctypes
 import logging
 import os
 import platform
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -40,6 +41,17 @@ def drop_source_lines() -> None:
     With JAX 0.12.1, hosts whose programs differ in that way wait for each other for ever in their first collective.
     """
     jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
+@contextlib.contextmanager
+def compiling(quickly: bool) -> Iterator[None]:
+    """For a run inside the user's own program, whose settings must be as they were afterwards."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", quickly)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", before)
 
 
 def prepare(distributed: bool = False, quick_compile: bool = False) -> None:

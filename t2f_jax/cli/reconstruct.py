@@ -2,10 +2,13 @@
 
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
+from absl import flags
+
 from t2f_jax.api.reconstructor import load
-from t2f_jax.base import console, storage
+from t2f_jax.base import console, runtime, storage
 from t2f_jax.base.errors import TrackWarning, UserError
 from t2f_jax.readers.tracks.options import TrackOptions
 from t2f_jax.report import canvas, fields
@@ -34,3 +37,12 @@ def reconstruct(workdir: Path, model: str, source: str, output: Path, stride: in
     with storage.replacing(picture) as scratch:
         scratch.write_bytes(canvas.encode(fields.along_track(windows), "png"))
     console.say(f"Wrote {windows.sizes['time']} windows to {output}, and a picture to {picture}.")
+
+
+def run(given: flags.FlagValues, rest: Sequence[str]) -> None:
+    if rest or not (given.workdir and given.input):
+        extra = f" It does not take {rest[0]}." if rest else ""
+        raise UserError(f"--mode=reconstruct needs --workdir, with a trained model, and --input, a track.{extra}")
+    options = TrackOptions(**{f.name: getattr(given, f"track_{f.name}") for f in dataclasses.fields(TrackOptions)})
+    runtime.prepare()
+    reconstruct(Path(given.workdir), given.model, given.input, Path(given.output), given.stride, options)

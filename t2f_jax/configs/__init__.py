@@ -1,1 +1,1 @@
-"""The packaged configs. docs/configuration.md describes every field."""
+"""The packaged configs, their checks, and what is derived from them. docs/configuration.md has every field."""

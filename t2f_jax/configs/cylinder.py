@@ -1,8 +1,15 @@
 """The wake of a cylinder. Run time and errors: docs/results.md."""
 
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
 from ml_collections import ConfigDict
 
 from t2f_jax.configs import base
+from t2f_jax.configs.catalogue import Flow, Rule
+
+if TYPE_CHECKING:
+    from t2f_jax.solvers.case import Case
 
 
 def _smoke(c: ConfigDict) -> None:
@@ -55,3 +62,25 @@ def get_config(preset: str | None = None) -> ConfigDict:
     c.plus.update(weight_decay=0.01, samples=120_000, velocity_modes=256, step_factor=3.0)
     presets = {"smoke": _smoke, "paper_small": _paper_small, "paper_cpu": _paper_cpu, "paper": _paper}
     return base.with_preset(c, preset, presets)
+
+
+def _case(flow: ConfigDict) -> "Case":
+    from t2f_jax.solvers.cylinder import Cylinder  # so that --help does not import JAX
+
+    return Cylinder(flow.ny, flow.reynolds, flow.length, flow.height, (flow.centre_x, flow.centre_y))
+
+
+def _conflicts(flow: ConfigDict) -> Iterator[Rule]:
+    inside = 0.5 < flow.centre_x < flow.length - 0.5 and 0.5 < flow.centre_y < flow.height - 0.5
+    yield not inside, "flow.centre_x and flow.centre_y must keep the cylinder, of radius 0.5, inside the domain."
+
+
+FLOW = Flow(
+    "cylinder",
+    "Cylinder wake",
+    get_config,
+    _case,
+    size=lambda flow: (flow.length, flow.height),
+    conflicts=_conflicts,
+    shown="v",
+)

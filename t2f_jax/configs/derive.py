@@ -1,32 +1,41 @@
 """Working out from the record the settings that a config leaves open."""
 
+from typing import Any
+
 import numpy as np
 from ml_collections import ConfigDict
 
 from t2f_jax.base.errors import UserError
+from t2f_jax.configs.catalogue import flow_of, is_imported
+from t2f_jax.configs.loading import changed, selected
 from t2f_jax.flows.record import Record
+from t2f_jax.models.catalogue import MODELS
 from t2f_jax.physics.equations import Equations
-from t2f_jax.pipeline.config import changed
 from t2f_jax.samples.splits import commensurate
-from t2f_jax.solvers.convection import Convection
-from t2f_jax.solvers.cylinder import Cylinder
-from t2f_jax.solvers.spinup import Case
+from t2f_jax.solvers.case import Case
 
 SMALLEST_GRID = 8
+# These change how a model is trained or what it is given, which is the stage's business.
+NOT_FOR_MODELS = ("train.checkpoint_every", "train.shard_parameters", "train.init_from", "train.extra_flows")
 
 
-def case(flow: ConfigDict) -> Case:
-    if flow.kind == "rb":
-        return Convection(
-            flow.ny, flow.rayleigh, flow.prandtl, flow.aspect, flow.sides == "periodic", flow.perturbation
-        )
-    return Cylinder(flow.ny, flow.reynolds, flow.length, flow.height, (flow.centre_x, flow.centre_y))
+def case(config: ConfigDict) -> Case:
+    """Of a simulated flow."""
+    build = flow_of(config).case
+    assert build is not None
+    return build(config.flow)
 
 
 def equations(config: ConfigDict) -> Equations:
-    if config.flow.kind != "imported":
-        return case(config.flow).equations
-    return Equations(config.physics.viscosity, config.physics.diffusivity, config.physics.buoyancy)
+    if is_imported(config):
+        return Equations(config.physics.viscosity, config.physics.diffusivity, config.physics.buoyancy)
+    return case(config).equations
+
+
+def settings_of(config: ConfigDict, name: str) -> dict[str, Any]:
+    """The fields that a model reads."""
+    model = MODELS[name]
+    return selected(config, "samples", "train", *model.groups, without=(*NOT_FOR_MODELS, *model.unused))
 
 
 def _for_imported(config: ConfigDict, record: Record) -> dict[str, float]:
@@ -63,7 +72,7 @@ def _for_imported(config: ConfigDict, record: Record) -> dict[str, float]:
 
 def derived(config: ConfigDict, record: Record) -> dict[str, float]:
     """The fields whose values in use differ from the config's."""
-    if config.flow.kind == "imported":
+    if is_imported(config):
         values = _for_imported(config, record)
     else:
         dt = commensurate(config.swimmer.dt, config.flow.frame_dt)

@@ -5,6 +5,7 @@ import dataclasses
 from ml_collections import ConfigDict
 
 from t2f_jax.configs import base
+from t2f_jax.configs.catalogue import Flow
 from t2f_jax.readers.common.options import ImportOptions
 
 
@@ -27,3 +28,6 @@ def get_config(preset: str | None = None) -> ConfigDict:
     # A measured record is short: longer training only memorises it.
     c.plus.update(samples=60_000, width=128, depth=2, batch=256, faulty=0.5, drift=0.1, step_factor=0.7)
     return base.with_preset(c, preset, {"smoke": base.smoke})
+
+
+FLOW = Flow("imported", "Imported flow", get_config)

@@ -1,8 +1,15 @@
 """Rayleigh-Bénard convection. Run time and errors: docs/results.md."""
 
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
 from ml_collections import ConfigDict
 
 from t2f_jax.configs import base
+from t2f_jax.configs.catalogue import Flow, Rule
+
+if TYPE_CHECKING:
+    from t2f_jax.solvers.case import Case
 
 
 def _smoke(c: ConfigDict) -> None:
@@ -51,3 +58,25 @@ def get_config(preset: str | None = None) -> ConfigDict:
     c.plus.update(mirrors=("x",), detail=True, step_factor=3.0)
     presets = {"smoke": _smoke, "paper_small": _paper_small, "paper_cpu": _paper_cpu, "paper": _paper}
     return base.with_preset(c, preset, presets)
+
+
+def _case(flow: ConfigDict) -> "Case":
+    from t2f_jax.solvers.convection import Convection  # so that --help does not import JAX
+
+    return Convection(flow.ny, flow.rayleigh, flow.prandtl, flow.aspect, flow.sides == "periodic", flow.perturbation)
+
+
+def _conflicts(flow: ConfigDict) -> Iterator[Rule]:
+    yield not 0 < abs(flow.perturbation) <= 0.5, "flow.perturbation must be non-zero, and at most 0.5 in size."
+
+
+FLOW = Flow(
+    "rb",
+    "Rayleigh-Bénard convection",
+    get_config,
+    _case,
+    size=lambda flow: (flow.aspect, 1.0),
+    conflicts=_conflicts,
+    choices={"flow.sides": ("walls", "periodic")},
+    signed=("flow.perturbation",),
+)

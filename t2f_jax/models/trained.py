@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from t2f_jax.evaluation.errors import CHUNK
+from t2f_jax.models.catalogue import MODELS
 from t2f_jax.models.envelope import Envelope
-from t2f_jax.models.predict import Prediction, Variables, predict
+from t2f_jax.models.model import Prediction
 from t2f_jax.models.spec import Inputs, Spec
 from t2f_jax.samples.segments import Samples
+from t2f_jax.training.step import Variables
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,7 +27,8 @@ class Trained:
 
     @functools.cached_property
     def _predict(self) -> Callable[[Inputs], Prediction]:
-        return functools.partial(jax.jit(functools.partial(predict, self.spec)), jax.device_put(self.variables))
+        predict = functools.partial(MODELS[self.spec.name].predict, self.spec)
+        return functools.partial(jax.jit(predict), jax.device_put(self.variables))
 
     def predict(self, inputs: Inputs) -> tuple[NDArray, NDArray | None]:
         """Windows and their standard deviations, for any number of segments."""

@@ -1,1 +1,1 @@
-"""Stages, the work folder and studies. All I/O of a run starts here."""
+"""One module for each stage, and their order."""

@@ -11,6 +11,7 @@ from t2f_jax.base import storage
 from t2f_jax.evaluation import calibration
 from t2f_jax.evaluation.errors import divergence, mean_errors
 from t2f_jax.models import baselines
+from t2f_jax.models.catalogue import MODELS
 from t2f_jax.models.trained import Trained
 from t2f_jax.pipeline.run import Run
 from t2f_jax.samples import noise, segments
@@ -21,10 +22,19 @@ from t2f_jax.vehicles.tracks import SURVEYS
 Method = Callable[[Samples], NDArray]
 
 
+def ranked_models(run: Run) -> list[str]:
+    """The run's models, with the strongest last."""
+    return [name for name in MODELS if name in run.config.models]
+
+
+def uncertain_models(run: Run) -> list[str]:
+    return [name for name in ranked_models(run) if MODELS[name].uncertain]
+
+
 def fit_baselines(run: Run) -> dict[str, Method]:
     train, field = run.samples("train"), run.overview.mean_field
     return {
-        "mean_field": baselines.mean_field(field, run.sampler.window),
+        "mean_field": baselines.mean_field(field, run.course.sampler.window),
         "nearest": baselines.nearest(train, field),
         "ridge": baselines.ridge(train, run.samples("validation"), field),
     }
@@ -42,25 +52,27 @@ def _uncertainty(model: Trained, samples: Samples, measure: Callable[..., list])
 def _other_tracks(run: Run) -> dict[str, Samples]:
     """Later-time samples from vehicles unlike the swimmer, and from swimmers with faulty sensors."""
     counts, record = run.config.samples, run.record
-    orders = [run.order(kind, 4 * counts.test_tracks, "later_time", run.key("surveys", kind)) for kind in SURVEYS]
+    orders = [
+        run.course.order(kind, 4 * counts.test_tracks, "later_time", run.key("surveys", kind)) for kind in SURVEYS
+    ]
     found = {}
-    for order, tracks in zip(orders, run.fly(orders), strict=True):
-        cuts = run.cut(tracks, counts.test_tracks * counts.per_track, "later_time", order.key)
-        if samples := segments.gather(record, run.world.interpolator(record), run.sampler, cuts):
+    for order, tracks in zip(orders, run.course.fly(run.pilot, orders), strict=True):
+        cuts = run.course.cut(tracks, counts.test_tracks * counts.per_track, "later_time", order.key)
+        if samples := segments.gather(record, run.course.interpolator, run.course.sampler, cuts):
             found[order.kind] = samples
     clean, key = run.samples("later_time"), run.key("faults")
     return found | {
         "noisy_readings": noise.noisy_readings(clean, 0.2, False, key),
-        "noisy_positions": noise.noisy_positions(clean, run.sampler.window / 50, record.grid, key),
+        "noisy_positions": noise.noisy_positions(clean, run.course.sampler.window / 50, record.grid, key),
         "dropped_readings": noise.dropped_readings(clean, 0.3, key),
     }
 
 
 def example_track(run: Run) -> Segments:
     """The longest of the first few later-time tracks, up to the last frame that it passes."""
-    tracks, frames_per_step = run.tracks["later_time"], run.sampler.dt / run.record.frame_dt
+    tracks, frames_per_step = run.tracks["later_time"], run.course.sampler.dt / run.record.frame_dt
     which = int(np.argmax(tracks.lengths[:10]))
-    if tracks.lengths[which] < 2 * run.sampler.steps:
+    if tracks.lengths[which] < 2 * run.course.sampler.steps:
         which = int(np.argmax(tracks.lengths))
     stride = max(1, round(1 / frames_per_step))
     end = (tracks.lengths[which] - 1) // stride * stride
@@ -71,8 +83,8 @@ def _write_example(run: Run) -> None:
     """As a vehicle would log it: in degrees and dates, if the record came in them."""
     record, cut = run.record, example_track(run)
     steps, reference = cut.position.shape[1], record.reference
-    readings = segments.along(record, run.world.interpolator(record), run.sampler.dt, cut)
-    time = record.time[cut.frame[0]] + run.sampler.dt * np.arange(1 - steps, 1)
+    readings = segments.along(record, run.course.interpolator, run.course.sampler.dt, cut)
+    time = record.time[cut.frame[0]] + run.course.sampler.dt * np.arange(1 - steps, 1)
     x, y = (cut.position[0] + record.grid.corner).T
     place = dict(zip(("lon", "lat"), reference.to_degrees(x, y), strict=True)) if reference.origin else {"x": x, "y": y}
     clock = np.datetime_as_string(reference.to_dates(time), timezone="UTC") if reference.epoch else time
@@ -93,13 +105,15 @@ def evaluate(run: Run) -> dict[str, Any]:
         "divergence": {name: divergence(window, some.window, run.record.grid) for name, window in windows.items()},
         "samples": {name: len(samples.frame) for name, samples in tests.items()},
     }
-    if plus := models.get("t2f_plus"):
-        others, pair = _other_tracks(run), {name: methods[name] for name in ("t2f_plus", "mean_field")}
+    for name in uncertain_models(run):
+        for test_set, samples in tests.items():
+            metrics["coverage"][test_set][name] = _uncertainty(models[name], samples, calibration.coverage)
+    for best in uncertain_models(run)[-1:]:
+        others, pair = _other_tracks(run), {name: methods[name] for name in (best, "mean_field")}
         metrics |= {
-            "coverage": {name: {"t2f_plus": _uncertainty(plus, s, calibration.coverage)} for name, s in tests.items()},
-            "reliability": _uncertainty(plus, tests["later_time"], calibration.reliability),
+            "reliability": _uncertainty(models[best], tests["later_time"], calibration.reliability),
             "other_tracks": {name: score(run, pair, samples) for name, samples in others.items()},
-            "other_coverage": {name: _uncertainty(plus, s, calibration.coverage) for name, s in others.items()},
+            "other_coverage": {name: _uncertainty(models[best], s, calibration.coverage) for name, s in others.items()},
         }
     _write_example(run)
     return {"metrics": metrics}

@@ -4,8 +4,9 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from t2f_jax.configs.catalogue import flow_of
 from t2f_jax.evaluation.errors import QUANTITIES, quantities, sample_errors
-from t2f_jax.pipeline.evaluate import example_track
+from t2f_jax.pipeline.evaluate import example_track, ranked_models
 from t2f_jax.pipeline.run import Run
 from t2f_jax.report.fields import Moment, View
 from t2f_jax.samples.segments import Samples, Segments
@@ -14,11 +15,11 @@ MOMENTS = 30
 
 
 def best_model(run: Run) -> str:
-    return next(name for name in ("t2f_plus", "t2f_pinn", "t2f") if name in run.config.models)
+    return ranked_models(run)[-1]
 
 
 def shown_channel(run: Run) -> str:
-    return "T" if "T" in run.record.channels else "v" if run.config.flow.kind == "cylinder" else "u"
+    return "T" if "T" in run.record.channels else flow_of(run.config).shown
 
 
 def derived(run: Run, window: NDArray) -> dict[str, NDArray]:
@@ -37,7 +38,7 @@ def window_view(run: Run, samples: Samples, index: int = 0) -> View:
     whole, (column, row), size = (
         domain_view(run, samples.position[index]),
         samples.corner[index],
-        run.sampler.window,
+        run.course.sampler.window,
     )
     return whole._replace(x=whole.x[column : column + size], y=whole.y[row : row + size])
 
@@ -59,14 +60,14 @@ def masked(values: NDArray, samples: Samples) -> NDArray:
 
 def moments(run: Run) -> tuple[list[Moment], View]:
     """Windows along the track that is also saved as track.csv."""
-    track, sampler = example_track(run), run.sampler
+    track, sampler = example_track(run), run.course.sampler
     frames_per_step = sampler.dt / run.record.frame_dt
     last = track.position.shape[1] - 1
     ends = np.arange(last, sampler.steps - 2, -max(1, round(1 / frames_per_step)))[::-1]
     most = int(np.clip(run.record.grid.ny // 4, 6, MOMENTS))  # a coarse grid has less to show
     ends = ends[:: -(-len(ends) // most)]
     frames = track.frame[0] - np.round((last - ends) * frames_per_step).astype(int)
-    samples = run.gather(
+    samples = run.course.gather(
         Segments(frames, track.position[0][ends[:, None] + np.arange(1 - sampler.steps, 1)]), "later_time"
     )
     model, c = run.model(best_model(run)), run.record.channels.index(shown_channel(run))

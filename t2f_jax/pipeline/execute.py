@@ -14,7 +14,9 @@ from ml_collections import ConfigDict
 from t2f_jax.base import console, storage
 from t2f_jax.base.errors import UserError
 from t2f_jax.configs import derive
+from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.evaluation.summary import error_table, shortfalls
+from t2f_jax.models.catalogue import MODELS
 from t2f_jax.pipeline import evaluate, navigate, simulate, train
 from t2f_jax.pipeline.run import Run
 from t2f_jax.workdir.stages import SOLVER_CHECKPOINTS
@@ -86,7 +88,7 @@ def perform(run: Run, name: str, work: Work, collective: bool = False, again: bo
 
 
 def check_devices(config: ConfigDict) -> None:
-    for field in {"plus.batch" if name == "t2f_plus" else "train.batch" for name in config.models}:
+    for field in {MODELS[name].batch for name in config.models}:
         if config[field] % jax.device_count():
             raise UserError(
                 f"{field} = {config[field]} cannot be shared among {jax.device_count()} devices. Use a multiple."
@@ -108,11 +110,7 @@ def execute(run: Run, until: str) -> None:
     record = run.record  # refuses a damaged file, even if every stage is done
     if until == "simulate":
         return
-    if (
-        run.given.flow.kind == "imported"
-        and run.results("agent") is None
-        or "swimmer.dt" in derive.derived(run.given, record)
-    ):
+    if is_imported(run.given) and run.results("agent") is None or "swimmer.dt" in derive.derived(run.given, record):
         values = derive.derived(run.given, record).items()
         console.say("Derived from the record: " + " ".join(f"--config.{field}={value:.6g}" for field, value in values))
     run.blocks()

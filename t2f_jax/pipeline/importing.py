@@ -1,7 +1,10 @@
 """The stage that turns a user's files into flow.h5."""
 
+import dataclasses
+import hashlib
 import time
 
+import xarray as xr
 from ml_collections import ConfigDict
 
 from t2f_jax.base import console
@@ -14,13 +17,28 @@ from t2f_jax.readers.flows.flow import input_files, open_flow
 from t2f_jax.workdir import stages
 from t2f_jax.workdir.folder import Folder
 
+Source = str | xr.Dataset
 
-def flow_key(config: ConfigDict, folder: Folder, source: str) -> str:
+
+def _fingerprint(dataset: xr.Dataset) -> str:
+    """A Dataset has no file to be recognised by, so its content is read, a slab at a time."""
+    content = hashlib.sha256(repr(sorted(dataset.attrs.items())).encode())
+    for name, variable in sorted(dataset.variables.items(), key=lambda item: str(item[0])):
+        content.update(repr((name, variable.dims, variable.shape, sorted(variable.attrs.items()))).encode())
+        for slab in variable if variable.ndim > 2 else [variable]:
+            values = slab.values
+            content.update(repr(values.tolist()).encode() if values.dtype.kind == "O" else values.tobytes())
+    return content.hexdigest()
+
+
+def flow_key(config: ConfigDict, folder: Folder, source: Source) -> str:
     """Without --input, the flow that the folder already holds."""
+    if isinstance(source, xr.Dataset):
+        return stages.flow_key(config, [_fingerprint(source)])
     own = folder.path / "flow.h5"
     inputs = input_files(source) if source else []
     if inputs and own.resolve() not in (path.resolve() for path in inputs):
-        return stages.flow_key(config, inputs)
+        return stages.flow_key(config, stages.file_marks(inputs))
     held = folder.key(stages.flow_stage(""))
     results = folder.results(stages.flow_stage(held)) if held else None
     if held is None or results is None:
@@ -31,14 +49,15 @@ def flow_key(config: ConfigDict, folder: Folder, source: str) -> str:
         raise UserError(
             f"{folder.path} holds no imported flow yet. Name your files with --input=FILE, FOLDER or 'PATTERN'."
         )
-    if config.data.to_dict() not in (results.get("options"), vars(ImportOptions())):
+    defaults = dataclasses.asdict(ImportOptions())
+    if config.data.to_dict() not in (defaults | results.get("options", {}), defaults):
         raise UserError(
             "The --config.data options differ from those of the imported flow. Give --input to import it again."
         )
     return held
 
 
-def import_flow(run: Run, source: str, overwrite: bool, for_training: bool) -> None:
+def import_flow(run: Run, source: Source, overwrite: bool, for_training: bool) -> None:
     """Nothing in the folder changes until the new record is whole and, if it is to be trained on, long enough."""
     stage, began = run.stages["flow"], time.perf_counter()
     if run.results("flow") is not None:

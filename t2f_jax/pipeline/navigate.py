@@ -29,7 +29,7 @@ def environment(run: Run) -> Navigation:
     interpolate = Interpolator((stride * grid.dx, stride * grid.dy), offset=(stride // 2 + 0.5) / stride)
     frames_per_step = world.task.dt / (run.record.frame_dt * seen.frame_stride)
     flow = Flow(jnp.asarray(seen.coarse), jnp.asarray(world.solid), interpolate, frames_per_step)
-    latest = run.order("swimmer", 1, "train", run.key()).latest_launch / seen.frame_stride
+    latest = run.course.order("swimmer", 1, "train", run.key()).latest_launch / seen.frame_stride
     return jax.device_put(Navigation(flow, world.start, world.target, world.task, latest))
 
 
@@ -70,16 +70,16 @@ def _merit(tracks: Tracks, dt: float, prefix: str) -> dict[str, float]:
 def record_tracks(run: Run) -> dict[str, Any]:
     counts, dt = run.config.samples, run.world.task.dt
     orders = [
-        run.order("swimmer", counts.tracks if s == "train" else counts.test_tracks, s, run.key("tracks", s))
+        run.course.order("swimmer", counts.tracks if s == "train" else counts.test_tracks, s, run.key("tracks", s))
         for s in SETS
     ]
     # The two swimmers get the same starts, targets and launch times.
     trials = {
-        f"{when}{who}": run.order(kind, min(TRIALS, 5 * counts.test_tracks), block, run.key("trials", block))
+        f"{when}{who}": run.course.order(kind, min(TRIALS, 5 * counts.test_tracks), block, run.key("trials", block))
         for when, block in (("", "same_frames"), ("later_", "later_time"))
         for who, kind in (("", "swimmer"), ("naive_", "naive"))
     }
-    flown = run.fly([*orders, *trials.values()])
+    flown = run.course.fly(run.pilot, [*orders, *trials.values()])
     track_file.write(run.path("tracks"), dict(zip(SETS, flown, strict=False)), run.record, dt)
     merit: dict[str, float] = {}
     for prefix, tracks in zip(trials, flown[len(SETS) :], strict=True):

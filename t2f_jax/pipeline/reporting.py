@@ -2,23 +2,23 @@
 
 import contextlib
 import csv
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from t2f_jax.base import storage
 from t2f_jax.base.errors import UserError
+from t2f_jax.configs.catalogue import flow_of
+from t2f_jax.configs.loading import leaves
 from t2f_jax.evaluation.summary import error_table, number, shortfalls
 from t2f_jax.pipeline import examples, execute
-from t2f_jax.pipeline.config import leaves
+from t2f_jax.pipeline.evaluate import uncertain_models
 from t2f_jax.pipeline.run import Run
 from t2f_jax.report import curves, fields, page
 from t2f_jax.report.page import Item, Picture, Table
-from t2f_jax.studies import sections as study_sections
 from t2f_jax.workdir import model_files
-from t2f_jax.workdir.stages import STUDIES
 
-TITLES = {"rb": "Rayleigh-Bénard convection", "cylinder": "Cylinder wake", "imported": "Imported flow"}
 TEST_SETS = {
     "same_frames": "new tracks through the frames used for training",
     "later_time": "new tracks through later frames that no model has seen",
@@ -110,15 +110,15 @@ def _reconstructions(run: Run) -> list[Item]:
     return items
 
 
-def _uncertainty(run: Run, metrics: dict[str, Any]) -> list[Item]:
-    model, sample = run.model("t2f_plus"), examples.typical(run, "later_time")
+def _uncertainty(run: Run, metrics: dict[str, Any], best: str) -> list[Item]:
+    model, sample = run.model(best), examples.typical(run, "later_time")
     window, std = model.predict(model.spec.inputs(sample))
     maps = {
         "size of error": np.abs(window - sample.window),
         "deviation": examples.masked(np.asarray(std), sample),
     }
     rows = {title: dict(zip(model.spec.channels, values[0], strict=True)) for title, values in maps.items()}
-    coverage = {name: found["t2f_plus"] for name, found in metrics["coverage"].items()} | metrics["other_coverage"]
+    coverage = {name: found[best] for name, found in metrics["coverage"].items()} | metrics["other_coverage"]
     others = {f"{kind}: {name}": row for kind, table in metrics["other_tracks"].items() for name, row in table.items()}
     return [
         Picture.of(
@@ -171,21 +171,18 @@ def _save(run: Run, item: Item) -> None:
             csv.writer(file).writerows([item.header, *item.rows])
 
 
-def report(run: Run) -> dict[str, Any]:
+def report(run: Run, more: Callable[[Run], page.Sections]) -> dict[str, Any]:
+    """`more` makes the sections of the studies."""
     metrics = execute.metrics(run)
     sections: page.Sections = {
         "Errors": _errors(run, metrics),
         "Flow and swimmer": _flow(run, metrics),
         "Reconstructions": _reconstructions(run),
     }
-    if "t2f_plus" in run.config.models:
-        sections["Uncertainty and other tracks"] = _uncertainty(run, metrics)
+    for best in uncertain_models(run)[-1:]:
+        sections["Uncertainty and other tracks"] = _uncertainty(run, metrics, best)
     sections["Training"] = _training(run)
-    for name in STUDIES:
-        if run.results(f"study_{name}") is not None:
-            sections[f"Study: {name}"] = study_sections.SECTIONS[name](
-                run, storage.read_json(run.path(f"study_{name}"))["rows"]
-            )
+    sections |= more(run)
     sections["Settings"] = [
         _pairs("seconds", "Seconds by stage.", metrics["seconds"]),
         _pairs("config", "The config in use.", dict(leaves(run.config))),
@@ -194,5 +191,5 @@ def report(run: Run) -> dict[str, Any]:
         for item in items:
             _save(run, item)
     with storage.replacing(run.path("report")) as scratch:
-        scratch.write_text(page.render(f"Track to flow: {TITLES[run.config.flow.kind]}", sections), "utf-8")
+        scratch.write_text(page.render(f"Track to flow: {flow_of(run.config).title}", sections), "utf-8")
     return {}

@@ -1,8 +1,7 @@
 """One config in one work folder, and everything that its stages share, each made when first needed."""
 
-import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +10,19 @@ import numpy as np
 from jaxtyping import Array
 from ml_collections import ConfigDict
 
-from t2f_jax.base.errors import UserError
 from t2f_jax.base.randomness import named
 from t2f_jax.configs import derive
+from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.flows.overview import Overview, overview
 from t2f_jax.flows.record import Record
 from t2f_jax.models.trained import Trained
-from t2f_jax.samples import segments
+from t2f_jax.samples.course import Course
 from t2f_jax.samples.segments import Sampler, Samples, Segments
 from t2f_jax.samples.splits import Split
 from t2f_jax.training.checkpoints import Checkpoints
 from t2f_jax.vehicles import sac
 from t2f_jax.vehicles.swimmer import Region, Task
-from t2f_jax.vehicles.tracks import SURVEYS, Order, Tracks, World, fly
+from t2f_jax.vehicles.tracks import Pilot, Tracks, World
 from t2f_jax.workdir import model_files, stages, track_file
 from t2f_jax.workdir.folder import Folder
 
@@ -31,9 +30,16 @@ from t2f_jax.workdir.folder import Folder
 class Run:
     """A run of a study also uses whatever its `parents` have finished with the same settings."""
 
-    def __init__(self, config: ConfigDict, folder: Folder, flow_key: str, parents: Sequence["Run"] = ()):
+    def __init__(
+        self,
+        config: ConfigDict,
+        folder: Folder,
+        flow_key: str,
+        parents: Sequence["Run"] = (),
+        studies: Iterable[str] = (),
+    ):
         self.given, self.folder, self.parents = config, folder, parents
-        self.stages = stages.stages(config, flow_key)
+        self.stages = stages.stages(config, flow_key, studies)
         self._samples: dict[str, Samples] = {}
         self._models: dict[str, Trained] = {}
 
@@ -58,8 +64,9 @@ class Run:
     def config(self) -> ConfigDict:
         return derive.resolved(self.given, self.record)
 
-    def blocks(self, record: Record | None = None) -> dict[str, range]:
-        record, c = record or self.record, self.config
+    def blocks(self) -> dict[str, range]:
+        """Refuses a record that is too short."""
+        record, c = self.record, self.config
         return Split(**c.split).blocks(record.frames, record.frame_dt, c.samples.steps * c.swimmer.dt)
 
     @functools.cached_property
@@ -79,7 +86,7 @@ class Run:
             max_steps=round(s.max_time / s.dt),
             arrival_radius=s.arrival_radius * float(grid.size[1]),
             fatal_edges=s.fatal_edges,
-            time_unit=float(grid.size.min()) / (2 * s.speed) if self.config.flow.kind == "imported" else 1.0,
+            time_unit=float(grid.size.min()) / (2 * s.speed) if is_imported(self.config) else 1.0,
         )
         cells = np.argwhere((presence > 0) & (presence >= 0.5 * presence.max()))[:, ::-1]
         anywhere = Region((cells + 0.5) * grid.cell, grid.cell / 2)
@@ -94,55 +101,28 @@ class Run:
         return sac.Settings(**{name: value for name, value in self.given.agent.items() if name != "iterations"})
 
     @functools.cached_property
-    def actor(self) -> sac.Params:
+    def pilot(self) -> Pilot:
         checkpoints = Checkpoints(self.path("agent").parent)
-        return jax.device_put(checkpoints.restore(self.given.agent.iterations, "actor"))
+        return Pilot(self.agent_settings, jax.device_put(checkpoints.restore(self.given.agent.iterations, "actor")))
 
-    def order(self, kind: str, count: int, block: str, key: Array, record: Record | None = None) -> Order:
-        """Launches are spread so that a vehicle has its full time, or half of a short block."""
-        record = record or self.record
-        frames, task = self.blocks(record)[block], self.world.task
-        steps = 2 * self.config.samples.steps + task.hold if kind in SURVEYS else task.max_steps
-        needed = min(int(steps * task.dt / record.frame_dt) + 1, (len(frames) + 1) // 2)
-        together = self.config.swimmer.launch == "together" and kind not in SURVEYS
-        return Order(kind, count, frames, frames.start if together else frames.stop - 1 - needed, steps, key)
-
-    def fly(self, orders: Sequence[Order], record: Record | None = None) -> list[Tracks]:
-        return fly(record or self.record, self.world, self.agent_settings, self.actor, orders)
+    @functools.cached_property
+    def course(self) -> Course:
+        c = self.config
+        sampler = Sampler(c.samples.steps, c.swimmer.dt, c.samples.patch, c.samples.window)
+        return Course(self.record, Split(**c.split), self.world, sampler, c.swimmer.launch == "together")
 
     @functools.cached_property
     def tracks(self) -> dict[str, Tracks]:
         return track_file.read(self.path("tracks"), self.record)
 
-    @property
-    def sampler(self) -> Sampler:
-        c = self.config
-        return Sampler(c.samples.steps, c.swimmer.dt, c.samples.patch, c.samples.window)
-
-    def cut(self, tracks: Tracks, count: int, block: str, key: Array, record: Record | None = None) -> Segments:
-        record, sampler = record or self.record, self.sampler
-        last = self.blocks(record)[block].stop - 1
-        return segments.cut(tracks, count, sampler.steps, sampler.dt / record.frame_dt, last, key)
-
-    def gather(self, cuts: Segments, what: str, record: Record | None = None, **sampler: Any) -> Samples:
-        record = record or self.record
-        found = segments.gather(
-            record, self.world.interpolator(record), dataclasses.replace(self.sampler, **sampler), cuts
-        )
-        if found is None:
-            raise UserError(
-                f"No {what} track has {self.sampler.steps} steps with enough data along it and around its end. "
-                "Lower samples.steps, swimmer.speed or samples.window, or select frames with fewer gaps."
-            )
-        return found
-
     def segments(self, name: str) -> Segments:
         tracks = self.tracks[name]
-        return self.cut(tracks, len(tracks.launch) * self.config.samples.per_track, name, self.key("segments", name))
+        count = len(tracks.launch) * self.config.samples.per_track
+        return self.course.cut(tracks, count, name, self.key("segments", name))
 
     def samples(self, name: str) -> Samples:
         """One of the four sets. The large training set is not kept."""
-        found = self._samples.get(name) or self.gather(self.segments(name), name)
+        found = self._samples.get(name) or self.course.gather(self.segments(name), name)
         if name != "train":
             self._samples[name] = found
         return found

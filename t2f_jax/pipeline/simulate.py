@@ -1,13 +1,10 @@
 """The stage that spins a flow up and streams its frames to flow.h5."""
 
-import dataclasses
 import shutil
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from ml_collections import ConfigDict
 from numpy.typing import NDArray
 
 from t2f_jax.base import console, interrupts, storage
@@ -18,6 +15,7 @@ from t2f_jax.physics import equations as laws
 from t2f_jax.physics.derivatives import FiniteDifference
 from t2f_jax.pipeline.run import Run
 from t2f_jax.solvers import march, spinup
+from t2f_jax.solvers.case import Case
 from t2f_jax.solvers.projection import State
 from t2f_jax.training.checkpoints import Checkpoints
 from t2f_jax.workdir.stages import PARTIAL_FLOW, SOLVER_CHECKPOINTS
@@ -25,25 +23,13 @@ from t2f_jax.workdir.stages import PARTIAL_FLOW, SOLVER_CHECKPOINTS
 CHECKPOINT_MOVES = 200
 
 
-class Move(NamedTuple):
-    ny: int
-    interval: float
-    frame: int | None  # the frame that it ends on, once the spin-up is over
-
-
-def _moves(flow: ConfigDict) -> list[Move]:
-    plan = spinup.levels(flow.ny, flow.spinup_ny, flow.spinup, flow.settle)
-    unrecorded = [Move(ny, interval, None) for ny, duration in plan for interval in march.pieces(duration)]
-    return [*unrecorded, *(Move(flow.ny, flow.frame_dt if k else 0.0, k) for k in range(flow.frames))]
-
-
 def _masked(fields: march.Fields, solid: NDArray) -> dict[str, NDArray]:
     return {name: np.where(solid, np.nan, f) if solid.any() else np.asarray(f) for name, f in fields.items()}
 
 
-def _imbalance(case: spinup.Case, advance: Any, state: State, frame: dict[str, NDArray]) -> dict[str, float]:
+def _imbalance(case: Case, state: State, frame: dict[str, NDArray]) -> dict[str, float]:
     """How well the last frame obeys the equations, with time derivatives from two more short steps."""
-    dt = 0.5 * float(march.stable_step(state, case.problem()))
+    advance, dt = march.make_advance(case.problem()), 0.5 * float(march.stable_step(state, case.problem()))
     state, second = advance(state, dt)
     _, third = advance(state, dt)
 
@@ -57,7 +43,8 @@ def _imbalance(case: spinup.Case, advance: Any, state: State, frame: dict[str, N
 
 def simulate(run: Run) -> dict[str, Any]:
     flow, partial = run.given.flow, run.folder.path / PARTIAL_FLOW
-    case, moves = derive.case(flow), _moves(flow)
+    case, plan = derive.case(run.given), spinup.levels(flow.ny, flow.spinup_ny, flow.spinup, flow.settle)
+    moves = spinup.schedule(plan, flow.frames, flow.frame_dt)
     if flow.ny < case.resolving_ny():
         console.warn(f"flow.ny = {flow.ny} under-resolves this flow; it needs about {case.resolving_ny()}.")
     problem, solid, probe = case.problem(), case.solid(), jax.jit(case.probe)
@@ -72,30 +59,20 @@ def simulate(run: Run) -> dict[str, Any]:
     )
     if resumed:
         done, trees, probes = resumed
-        level, state = dataclasses.replace(case, ny=moves[done - 1].ny), State(**trees["state"])
-        advance = march.make_advance(level.problem())
+        start = State(**trees["state"])
     else:
         shutil.rmtree(checkpoints.folder, ignore_errors=True)
         partial.unlink(missing_ok=True)
         file.create(partial, layout)
-        done, probes, level = 0, {}, None
+        done, probes, start = 0, {}, None
 
     intervals = [move.interval * (move.ny / flow.ny) ** 3 / flow.frame_dt for move in moves]
     with (
         interrupts.deferred() as signals,
         console.progress("simulate", sum(intervals) or 1, sum(intervals[:done]), "frame") as bar,
     ):
-        for count, move in enumerate(moves[done:], done + 1):
-            if level is None or move.ny != level.ny:
-                previous, level = (level, state) if level else None, dataclasses.replace(case, ny=move.ny)
-                state, advance = (
-                    spinup.start(level, run.key("flow"), previous),
-                    march.make_advance(level.problem()),
-                )
-            if move.frame == 0:
-                state = case.oriented(state)
-            for interval in march.pieces(move.interval) or [0.0]:
-                state, centred = advance(jax.tree.map(jnp.asarray, state), interval)
+        states = spinup.follow(case, run.key("flow"), moves, done, start)
+        for count, (move, (state, centred)) in enumerate(zip(moves[done:], states, strict=True), done + 1):
             if not np.isfinite(np.asarray(centred["u"])).all():
                 raise UserError(
                     f"The flow blew up on the grid with {move.ny} cells across. Raise flow.ny and flow.spinup_ny "
@@ -113,7 +90,7 @@ def simulate(run: Run) -> dict[str, Any]:
                     break
 
     summary = case.summary(layout.time, {name: np.array(values) for name, values in probes.items()})
-    summary |= {f"residual_{name}": value for name, value in _imbalance(case, advance, state, frame).items()}
+    summary |= {f"residual_{name}": value for name, value in _imbalance(case, state, frame).items()}
     storage.sync(partial)
     partial.replace(run.path("flow"))
     console.say("Flow: " + ", ".join(f"{name} {value:.4g}" for name, value in summary.items()))

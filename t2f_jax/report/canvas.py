@@ -11,13 +11,20 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-NAMES = {"t2f": "T2F", "t2f_pinn": "T2F+PINN", "vorticity": "ω", "dTdx": "∂T/∂x"}
-COLOURS = {"t2f": "#0072B2", "t2f_pinn": "#E69F00", "t2f_plus": "#009E73"}
+from t2f_jax.models.catalogue import MODELS
+
+NAMES = {"vorticity": "ω", "dTdx": "∂T/∂x"}
+GREEN = "#009E73"
 DPI = 90
 
 
 def label(name: str) -> str:
-    return NAMES.get(name, name)
+    return MODELS[name].label if name in MODELS else NAMES.get(name, name)
+
+
+def colour(method: str) -> str:
+    """Baselines are grey."""
+    return MODELS[method].colour if method in MODELS else "0.5"
 
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (3.3, 2.6), **sharing: Any) -> tuple[Figure, NDArray]:

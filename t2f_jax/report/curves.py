@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from t2f_jax.evaluation.errors import QUANTITIES
 from t2f_jax.report import canvas
-from t2f_jax.report.canvas import COLOURS, label
+from t2f_jax.report.canvas import label
 
 Histories = Mapping[str, dict[str, Any]]
 
@@ -60,7 +60,7 @@ def errors_by_step(histories: Histories) -> Figure:
             axes.plot(
                 [row["step"] for row in rows],
                 [row[name] for row in rows],
-                color=COLOURS[model],
+                color=canvas.colour(model),
                 label=label(model),
             )
         axes.set_ylim(bottom=0)
@@ -70,7 +70,7 @@ def errors_by_step(histories: Histories) -> Figure:
 def reliability(curves: Mapping[str, Mapping[str, Sequence[float]]]) -> Figure:
     figure, grid = canvas.panels(1, len(curves), (3.3, 3.0))
     for axes, (name, curve) in zip(grid[0], curves.items(), strict=True):
-        axes.plot(curve["std"], curve["error"], "o-", color=COLOURS["t2f_plus"], label="tenths of all points")
+        axes.plot(curve["std"], curve["error"], "o-", color=canvas.GREEN, label="tenths of all points")
         axes.axline((0, 0), slope=1, color="k", lw=0.8, label="error = deviation")
         axes.set(xlabel=f"predicted deviation of {name}", ylabel="rms error")
     return legend(figure)

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
+from t2f_jax.base.arrays import AnyArray
 from t2f_jax.solvers import poisson
 from t2f_jax.solvers.boundaries import Boundaries, pad
 
@@ -58,6 +59,19 @@ class Problem:
     def centres(self) -> tuple[NDArray, NDArray]:
         y, x = ((np.arange(n) + 0.5) * h for n, h in zip(self.shape, self.spacing, strict=True))
         return y, x
+
+
+class Fluid(NamedTuple):
+    """Coefficients that replace the problem's own. They may be traced, to map or differentiate over them."""
+
+    viscosity: AnyArray
+    diffusivity: AnyArray = 0.0
+
+
+def _filled_with(problem: Problem, fluid: Fluid) -> Problem:
+    """An immersed wall's friction is proportional to the viscosity."""
+    friction = jax.tree.map(lambda rate: rate * (fluid.viscosity / problem.viscosity), problem.friction)
+    return dataclasses.replace(problem, viscosity=fluid.viscosity, diffusivity=fluid.diffusivity, friction=friction)
 
 
 def between_walls(cells: int) -> NDArray:
@@ -143,20 +157,22 @@ def make_projection(problem: Problem) -> Callable[[Array, Array], tuple[Array, A
     return project
 
 
-def make_step(problem: Problem) -> Callable[[State, Array], State]:
+def _stage(start: State, current: State, h: Array, problem: Problem) -> State:
+    u_t, v_t, T_t = tendencies(current, problem)
+    u, v = start.u + h * problem.free[0] * u_t, start.v + h * problem.free[1] * v_t
+    if problem.friction is not None:
+        u, v = u / (1 + h * problem.friction[0]), v / (1 + h * problem.friction[1])
+    return State(u, v, start.p, None if T_t is None or start.T is None else start.T + h * T_t)
+
+
+def make_step(problem: Problem) -> Callable[..., State]:
+    """Returns (state, dt, fluid=None) -> state, which composes with `jax.vmap`, `jax.grad` and `jax.lax.scan`."""
     project = make_projection(problem)
 
-    def stage(start: State, current: State, h: Array) -> State:
-        u_t, v_t, T_t = tendencies(current, problem)
-        u, v = start.u + h * problem.free[0] * u_t, start.v + h * problem.free[1] * v_t
-        if problem.friction is not None:
-            u, v = u / (1 + h * problem.friction[0]), v / (1 + h * problem.friction[1])
-        return State(u, v, start.p, None if T_t is None or start.T is None else start.T + h * T_t)
-
-    def step(state: State, dt: Array) -> State:
-        current = state
+    def step(state: State, dt: Array, fluid: Fluid | None = None) -> State:
+        current, filled = state, problem if fluid is None else _filled_with(problem, fluid)
         for fraction in (1 / 3, 1 / 2, 1.0):
-            current = stage(state, current, fraction * dt)
+            current = _stage(state, current, fraction * dt, filled)
         u, v, phi = project(current.u, current.v)
         return State(u, v, state.p + phi / dt, current.T)
 

@@ -1,17 +1,23 @@
 """Bringing a flow to its settled state cheaply: most of the way on a coarse grid."""
 
+import collections
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from t2f_jax.solvers import march
-from t2f_jax.solvers.convection import Convection
-from t2f_jax.solvers.cylinder import Cylinder
+from t2f_jax.solvers.case import Case
 from t2f_jax.solvers.projection import State
 
-Case = Convection | Cylinder
+
+class Move(NamedTuple):
+    ny: int
+    interval: float
+    frame: int | None  # the frame that it ends on, once the spin-up is over
 
 
 def levels(ny: int, coarse_ny: int, duration: float, settle: float) -> list[tuple[int, float]]:
@@ -31,18 +37,29 @@ def start(case: Case, key: Array, previous: tuple[Case, State] | None) -> State:
     return jax.jit(lambda s: march.refine(coarse.oriented(s), case.first_state(key), case.problem()))(state)
 
 
-def spin_up(
-    case: Case,
-    key: Array,
-    plan: list[tuple[int, float]],
-    progress: Callable[[float], object] = lambda _: None,
-) -> State:
-    previous = None
-    for ny, duration in plan:
-        level = dataclasses.replace(case, ny=ny)
-        state, advance = start(level, key, previous), march.make_advance(level.problem())
-        for interval in march.pieces(duration):
-            state, _ = advance(state, interval)
-            progress(interval)
-        previous = level, state
-    return case.oriented(state)
+def schedule(plan: list[tuple[int, float]], frames: int, frame_dt: float) -> list[Move]:
+    """The spin-up on each grid of `plan`, then the frames on the last."""
+    unrecorded = [Move(ny, interval, None) for ny, duration in plan for interval in march.pieces(duration)]
+    return [*unrecorded, *(Move(plan[-1][0], frame_dt if k else 0.0, k) for k in range(frames))]
+
+
+def follow(
+    case: Case, key: Array, moves: Sequence[Move], done: int = 0, state: State | None = None
+) -> Iterator[tuple[State, march.Fields]]:
+    """The state after each move, and its fields. To resume, give the number `done` and the state after them."""
+    level = dataclasses.replace(case, ny=moves[done - 1].ny) if done else None
+    advance = march.make_advance(level.problem()) if level else None
+    for move in moves[done:]:
+        if level is None or state is None or advance is None or move.ny != level.ny:
+            previous = (level, state) if level and state else None
+            level = dataclasses.replace(case, ny=move.ny)
+            state, advance = start(level, key, previous), march.make_advance(level.problem())
+        if move.frame == 0:
+            state = case.oriented(state)
+        for interval in march.pieces(move.interval) or [0.0]:
+            state, fields = advance(jax.tree.map(jnp.asarray, state), interval)
+        yield state, fields
+
+
+def spin_up(case: Case, key: Array, plan: list[tuple[int, float]]) -> State:
+    return collections.deque(follow(case, key, schedule(plan, 1, 0.0)), 1)[0][0]

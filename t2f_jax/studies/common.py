@@ -1,25 +1,41 @@
-"""Variants of a run, and rows of errors."""
+"""What a study is, variants of a run, and their errors as rows."""
 
-from collections.abc import Iterator, Mapping
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from t2f_jax.base import console
 from t2f_jax.configs import derive
-from t2f_jax.pipeline import config as configs
+from t2f_jax.configs.catalogue import is_imported
+from t2f_jax.configs.checks import checked
+from t2f_jax.configs.loading import changed
 from t2f_jax.pipeline import execute
 from t2f_jax.pipeline.evaluate import Method, score
 from t2f_jax.pipeline.run import Run
+from t2f_jax.report.page import Item, Table
 from t2f_jax.samples.segments import Samples
+from t2f_jax.studies.rows import Row, Rows
 from t2f_jax.workdir import stages
 from t2f_jax.workdir.folder import Folder
 
-Row = dict[str, Any]
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """One line of the table of studies: its rows, the table to print, and its section of the report.
+
+    `flows` are the kinds of flow that it can study; empty means any.
+    """
+
+    rows: Callable[[Run], Iterator[Row]]
+    table: Callable[[Run, Rows], Table]
+    section: Callable[[Run, Rows], list[Item]]
+    flows: tuple[str, ...] = ()
 
 
 def variant(top: Run, parent: Run, name: str, changes: dict[str, Any], until: str = "train") -> Run:
     """`parent` with some fields changed, finished in studies/NAME. Stages that the change spares are shared."""
-    config = configs.checked(configs.changed(parent.given, changes))
-    flow = parent.stages["flow"].key if config.flow.kind == "imported" else stages.flow_key(config)
+    config = checked(changed(parent.given, changes))
+    flow = parent.stages["flow"].key if is_imported(config) else stages.flow_key(config)
     run = Run(config, Folder(top.folder.path / "studies" / name), flow, [parent])
     console.say(f"Study: {name}")
     execute.reconcile(run, overwrite=False)
@@ -42,7 +58,7 @@ def reduced(run: Run) -> dict[str, Any]:
 def convection_settings(run: Run) -> Row:
     flow = run.given.flow
     names = ("rayleigh", "aspect", "sides", "ny")
-    return {name: flow[name] for name in names} | {"under_resolved": flow.ny < derive.case(flow).resolving_ny()}
+    return {name: flow[name] for name in names} | {"under_resolved": flow.ny < derive.case(run.given).resolving_ny()}
 
 
 def scored(run: Run, methods: Mapping[str, Method], samples: Samples, test_set: str, settings: Row) -> Iterator[Row]:

@@ -2,22 +2,31 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from t2f_jax.evaluation.summary import number
 from t2f_jax.models.baselines import mean_field
 from t2f_jax.pipeline.evaluate import Method
 from t2f_jax.pipeline.run import Run
+from t2f_jax.report import canvas, curves
+from t2f_jax.report.canvas import label
+from t2f_jax.report.page import Item, Picture, Table
 from t2f_jax.samples.splits import TEST_SETS
 from t2f_jax.studies import paper
-from t2f_jax.studies.common import Row, convection_settings, reduced, scored, trained, variant
+from t2f_jax.studies.common import Study, convection_settings, reduced, scored, trained, variant
+from t2f_jax.studies.rows import Row, Rows, case_name, distinct, errors_in, where
+
+WAYS = ("applied", "retrained", "fine_tuned")
 
 
 def _flow(rayleigh: float, aspect: float, sides: str) -> dict[str, float | str]:
     return {"flow.rayleigh": rayleigh, "flow.aspect": aspect, "flow.sides": sides}
 
 
-def rows(run: Run) -> Iterator[Row]:
+def _rows(run: Run) -> Iterator[Row]:
     reference = variant(run, run, "transfer/reference", reduced(run) | _flow(1e8, 2.0, "walls"))
-    for number in run.given.study.cases or range(1, len(paper.TRANSFER) + 1):
-        case = variant(run, reference, f"transfer/case{number}", _flow(*paper.TRANSFER[number - 1][:3]))
+    for index in run.given.study.cases or range(1, len(paper.TRANSFER) + 1):
+        case = variant(run, reference, f"transfer/case{index}", _flow(*paper.TRANSFER[index - 1][:3]))
         tuned: dict[str, Method] = {}
         for name in run.given.models:
             tenth = max(1, case.given.train.steps // 10)
@@ -26,10 +35,67 @@ def rows(run: Run) -> Iterator[Row]:
                 "train.init_from": str(reference.path(name).parents[2]),
                 "train.steps": tenth,
             }
-            tuned |= trained(variant(run, case, f"transfer/case{number}-tuned-{name}", changes))
-        baseline = {"mean_field": mean_field(case.overview.mean_field, case.sampler.window)}
+            tuned |= trained(variant(run, case, f"transfer/case{index}-tuned-{name}", changes))
+        baseline = {"mean_field": mean_field(case.overview.mean_field, case.course.sampler.window)}
         ways = {"applied": trained(reference), "retrained": trained(case) | baseline, "fine_tuned": tuned}
         for training, methods in ways.items():
-            settings = {"case": number, **convection_settings(case), "training": training}
+            settings = {"case": index, **convection_settings(case), "training": training}
             for test_set in TEST_SETS:
                 yield from scored(case, methods, case.samples(test_set), test_set, settings)
+
+
+def _table(run: Run, rows: Rows, test_set: str = "same_frames") -> Table:
+    columns = [(model, way) for model in run.given.models for way in WAYS] + [("mean_field", "retrained")]
+    cells = []
+    for case in distinct(rows, "case"):
+        own = where(rows, case=case, test_set=test_set)
+        ours = [errors_in(own, "u", model=model, training=way)[0] for model, way in columns]
+        cells.append([case_name(own[0]), *map(number, [*paper.TRANSFER[case - 1][3:], *ours])])
+    header = [
+        "case",
+        "paper applied",
+        "paper retrained",
+        *(f"{model} {way}" for model, way in columns[:-1]),
+        "mean_field",
+    ]
+    caption = (
+        f"Error in u on {test_set}, with {rows[0]['ny']} cells across (* under-resolved). "
+        "The paper's are on same_frames."
+    )
+    return Table(f"transfer_{test_set}", caption, header, cells)
+
+
+def _section(run: Run, rows: Rows) -> list[Item]:
+    cases = distinct(rows, "case")
+    figure, grid = canvas.panels(1, 3, (3.6, 1.2 + 0.3 * len(cases)), sharex=True, sharey=True)
+    names = [case_name(where(rows, case=case)[0]) for case in cases]
+    for axes, way, column in zip(grid[0], WAYS, (3, 4, 4), strict=True):
+        theirs = np.array([paper.TRANSFER[case - 1][column] for case in cases], float)
+        axes.plot(theirs, names, "kx", zorder=3, label="paper (retrained, in the last panel)")
+        axes.plot(
+            errors_in(rows, "u", model="mean_field", test_set="same_frames"),
+            names,
+            "|",
+            color="0.4",
+            ms=12,
+            label="own mean_field",
+        )
+        for model in run.given.models:
+            axes.plot(
+                errors_in(rows, "u", model=model, training=way, test_set="same_frames"),
+                names,
+                "o",
+                color=canvas.colour(model),
+                label=label(model),
+            )
+        axes.set(title=way, xlabel="error in u", xscale="log")
+        axes.grid(alpha=0.3)
+    grid[0, 0].invert_yaxis()
+    caption = "The reference case's models on other cases, on same_frames (* under-resolved)."
+    return [
+        Picture.of("transfer", caption, curves.legend(figure)),
+        *(_table(run, rows, test_set) for test_set in TEST_SETS),
+    ]
+
+
+STUDY = Study(_rows, _table, _section, flows=("rb",))

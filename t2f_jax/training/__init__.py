@@ -1,1 +1,1 @@
-"""Losses, the sharded step, the loop and checkpoints."""
+"""The sharded step, the loop and checkpoints: nothing about any one model."""

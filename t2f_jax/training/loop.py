@@ -15,9 +15,8 @@ from jaxtyping import Array
 from t2f_jax.base import console, interrupts
 from t2f_jax.base.errors import UserError
 from t2f_jax.base.randomness import generator, named
-from t2f_jax.models.predict import Variables
 from t2f_jax.training.checkpoints import Checkpoints
-from t2f_jax.training.step import Loss, TrainState, make_mesh, make_step, put_batch, state_sharding
+from t2f_jax.training.step import Loss, TrainState, Variables, make_mesh, make_step, put_batch, state_sharding
 
 VALIDATIONS = 12  # in one run
 History = dict[str, Any]  # {"train": {part: one value a step}, "validation": [{"step", name: value}]}

@@ -12,5 +12,5 @@ def schedule(peak: float, steps: int, decay: bool) -> optax.Schedule:
     return lambda step: peak * jnp.minimum((step + 1) / warmup, (steps - step) / max(steps - warmup, 1))
 
 
-def for_plus(peak: float, weight_decay: float, steps: int) -> optax.GradientTransformation:
+def decaying_adamw(peak: float, weight_decay: float, steps: int) -> optax.GradientTransformation:
     return optax.adamw(schedule(peak, steps, True), b2=0.98, weight_decay=weight_decay)

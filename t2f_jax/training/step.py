@@ -10,11 +10,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from t2f_jax.base import fusion
-from t2f_jax.models.predict import Variables
 
 AXIS = "devices"
 LEAST_SHARDED = 2**14  # smaller arrays are not worth the traffic
 
+# {"params": what training changes, "constants": what is fitted once, before it}
+Variables = dict[str, Any]
 # (variables, batch, key) -> (the loss, its parts). A key of None turns off dropout and augmentation.
 Loss = Callable[[Variables, Any, Array | None], tuple[Array, dict[str, Array]]]
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from t2f_jax.solvers import march, spinup
+from t2f_jax.solvers.case import Case
 from t2f_jax.solvers.convection import Convection
 from t2f_jax.solvers.cylinder import Cylinder
 
@@ -35,7 +36,7 @@ def _near(name: str, measured: float, reference: float, tolerance: float) -> Row
     return Row(name, measured, reference * (1 - tolerance), reference * (1 + tolerance), note)
 
 
-def measure(case: spinup.Case, plan: list[tuple[int, float]], samples: int, every: float) -> dict[str, float]:
+def measure(case: Case, plan: list[tuple[int, float]], samples: int, every: float) -> dict[str, float]:
     state = spinup.spin_up(case, jax.random.key(0), plan)
     advance, probe, probes = march.make_advance(case.problem()), jax.jit(case.probe), []
     for _ in range(samples):

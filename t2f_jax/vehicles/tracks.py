@@ -65,6 +65,13 @@ class Order(NamedTuple):
     key: Array
 
 
+class Pilot(NamedTuple):
+    """The swimmer's learned policy."""
+
+    settings: sac.Settings
+    actor: sac.Params
+
+
 class _Vehicle(NamedTuple):
     swimmer: Swimmer
     theta: AnyArray

@@ -1,20 +1,33 @@
 """What each stage leaves, and which settings it depends on."""
 
+import dataclasses
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
 
 from t2f_jax.base.errors import UserError
-from t2f_jax.pipeline.config import MODELS, leaves
+from t2f_jax.configs.catalogue import is_imported
+from t2f_jax.configs.derive import settings_of
+from t2f_jax.configs.loading import selected
+from t2f_jax.models.catalogue import MODELS
+from t2f_jax.readers.common.options import ImportOptions
 from t2f_jax.workdir.folder import Stage
 
-STUDIES = ("noise", "patch", "transfer", "generalise")
+# The options of an import in format 1, which are part of every key.
+FORMAT_1_DATA = (
+    *("frame_dt", "frames", "variables", "axes", "select", "units", "spacing"),
+    *("columns", "missing", "valid", "max_gap", "density", "encoding", "decimal"),
+)
 # Values at which a field has no effect. Leaving them out of the keys lets a field be added without redoing old runs.
-NEUTRAL = (("plus.drift", 0.0), ("plus.detail", False))
+NEUTRAL = (
+    ("plus.drift", 0.0),
+    ("plus.detail", False),
+    *((f"data.{f.name}", f.default) for f in dataclasses.fields(ImportOptions) if f.name not in FORMAT_1_DATA),
+)
 PARTIAL_FLOW = "flow.partial.h5"
 SOLVER_CHECKPOINTS = "checkpoints/solver"
 
@@ -35,37 +48,30 @@ def flow_file(name: str) -> Path:
     return path
 
 
-def _settings(config: ConfigDict, *groups: str, without: Sequence[str] = ()) -> dict[str, Any]:
-    return {
-        field: value
-        for field, value in leaves(config)
-        if (field in groups or field.split(".")[0] in groups) and field not in without and (field, value) not in NEUTRAL
-    }
+def effective(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {field: value for field, value in settings.items() if (field, value) not in NEUTRAL}
+
+
+def _settings(config: ConfigDict, *groups: str) -> dict[str, Any]:
+    return effective(selected(config, *groups))
 
 
 def flow_stage(key: str) -> Stage:
     return Stage("flow", key, ("flow.h5",), (PARTIAL_FLOW, SOLVER_CHECKPOINTS))
 
 
-def flow_key(config: ConfigDict, inputs: Sequence[Path] = ()) -> str:
-    if config.flow.kind == "imported":
-        return digest(_settings(config, "data"), file_marks(inputs))
+def flow_key(config: ConfigDict, marks: Sequence[Any] = ()) -> str:
+    """`marks` identify what an imported flow was read from."""
+    if is_imported(config):
+        return digest(_settings(config, "data"), marks)
     return digest(_settings(config, "seed", "flow"))
 
 
 def steps(config: ConfigDict, model: str) -> int:
-    return max(1, round(config.train.steps * (config.plus.step_factor if model == "t2f_plus" else 1)))
+    return MODELS[model].steps(settings_of(config, model))
 
 
 def _model_key(config: ConfigDict, name: str, tracks: str) -> str:
-    unused = ["train.checkpoint_every", "train.shard_parameters", "train.init_from", "train.extra_flows"]
-    groups = [
-        "samples",
-        "train",
-        *{"t2f": ["network"], "t2f_pinn": ["network", "physics"], "t2f_plus": ["plus"]}[name],
-    ]
-    if name == "t2f_plus":
-        unused += ["samples.patch", "train.batch", "train.learning_rate", "train.decay"]
     source = Path(config.train.init_from) / "checkpoints" / name / "model.json"
     parent = digest(source.read_text("utf-8")) if config.train.init_from and source.exists() else None
     if config.train.init_from and name in config.models and parent is None:
@@ -74,12 +80,12 @@ def _model_key(config: ConfigDict, name: str, tracks: str) -> str:
             "Train it there, or leave it out of models."
         )
     extra = file_marks([flow_file(path) for path in config.train.extra_flows])
-    return digest(tracks, name, _settings(config, *groups, without=unused), parent, extra)
+    return digest(tracks, name, effective(settings_of(config, name)), parent, extra)
 
 
-def stages(config: ConfigDict, flow: str) -> dict[str, Stage]:
+def stages(config: ConfigDict, flow: str, studies: Iterable[str] = ()) -> dict[str, Stage]:
     # The swimmer of an imported record is derived from the size of a sample.
-    sizes = ("samples.steps", "samples.window") if config.flow.kind == "imported" else ()
+    sizes = ("samples.steps", "samples.window") if is_imported(config) else ()
     agent = digest(flow, _settings(config, "seed", "split", "swimmer", "agent", *sizes))
     tracks = digest(agent, _settings(config, "samples.tracks", "samples.test_tracks"))
     models = {name: _model_key(config, name, tracks) for name in MODELS}
@@ -103,7 +109,7 @@ def stages(config: ConfigDict, flow: str) -> dict[str, Stage]:
             for name, key in models.items()
         ),
         Stage("evaluation", evaluation, ("track.csv",)),
-        *(Stage(f"study_{name}", evaluation, (f"studies/{name}.json",)) for name in STUDIES),
+        *(Stage(f"study_{name}", evaluation, (f"studies/{name}.json",)) for name in studies),
         Stage("report", evaluation, ("report.html",), ("figures", "tables")),
     ]
     return {stage.name: stage for stage in found}

@@ -6,7 +6,8 @@ import pytest
 import xarray as xr
 
 import t2f_jax
-from t2f_jax.pipeline import config
+from t2f_jax.configs import loading as config
+from t2f_jax.models.catalogue import MODELS
 from t2f_jax.pipeline.run import Run
 from t2f_jax.workdir import stages
 from t2f_jax.workdir.folder import Folder
@@ -27,7 +28,7 @@ def track(smoke):
     return pd.read_csv(smoke / "track.csv")
 
 
-@pytest.mark.parametrize("name", config.MODELS)
+@pytest.mark.parametrize("name", MODELS)
 def test_users_get_what_the_evaluation_scored(smoke, name):
     c = config.load("rb:smoke")
     run = Run(c, Folder(smoke), stages.flow_key(c))

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from t2f_jax.flows.grid import Grid
-from t2f_jax.models import baselines, basis, plus
+from t2f_jax.models import baselines
+from t2f_jax.models.plus import basis
+from t2f_jax.models.plus import network as plus
 from t2f_jax.models.spec import Inputs, Spec
 from t2f_jax.physics.derivatives import FiniteDifference
 from t2f_jax.samples.segments import Samples

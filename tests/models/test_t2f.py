@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from t2f_jax.models.convolution import decode_by_products, decode_natively
-from t2f_jax.models.t2f import T2F
-from t2f_jax.pipeline import config
+from t2f_jax.configs import loading as config
+from t2f_jax.models.t2f.convolution import decode_by_products, decode_natively
+from t2f_jax.models.t2f.network import T2F
 
 
 def decode_with_flax(image, layers):

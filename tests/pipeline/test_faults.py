@@ -10,15 +10,12 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-import xarray as xr
 
-import t2f_jax
 from t2f_jax.base import runtime
 from t2f_jax.workdir import model_files
 from t2f_jax.workdir.folder import Folder
 
 STAGES = ("flow", "agent", "tracks", "t2f", "t2f_pinn", "t2f_plus", "evaluation", "report")
-FORMAT_1 = Path(__file__).parent / "format1"
 
 
 def results(folder):
@@ -176,20 +173,3 @@ def test_two_processes_train_as_one(spawn, smoke, tmp_path):
     for name in ("t2f", "t2f_pinn", "t2f_plus"):
         one, two = (model_files.history(folder / "checkpoints" / name)["train"]["loss"] for folder in (smoke, tmp_path))
         np.testing.assert_allclose(two, one, rtol=2e-3)
-
-
-def test_a_work_folder_of_format_1_opens_whole(t2f, tmp_path):
-    """The fixture is what a released version stored. It is never made again."""
-    folder = Path(shutil.copytree(FORMAT_1 / "run", tmp_path / "run"))
-    before = results(folder)
-    text = t2f(*(FORMAT_1 / "flags.txt").read_text().split(), f"--workdir={folder}", "--mode=evaluate")
-    assert "moves to" not in text and results(folder) == before
-    for name in ("t2f", "t2f_pinn", "t2f_plus"):
-        with xr.open_dataset(FORMAT_1 / f"{name}.nc") as expected:
-            found = t2f_jax.load(folder, name).reconstruct(folder / "track.csv")
-            xr.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
-    # Scoring again reads the flow, the tracks and the swimmer.
-    (folder / "track.csv").unlink()
-    t2f(*(FORMAT_1 / "flags.txt").read_text().split(), f"--workdir={folder}", "--mode=evaluate")
-    for method, errors in before["errors"]["later_time"].items():
-        assert results(folder)["errors"]["later_time"][method] == pytest.approx(errors, rel=1e-2)

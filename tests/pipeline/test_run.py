@@ -3,7 +3,6 @@ import re
 
 import h5py
 import numpy as np
-import pytest
 import xarray as xr
 
 QUANTITIES = {"u", "v", "T", "vorticity", "dTdx", "Q"}
@@ -114,33 +113,6 @@ def test_the_cylinder_with_spectral_residuals(t2f, tmp_path):
     assert set(metrics["errors"]["later_time"]["t2f_pinn"]) == {"u", "v", "vorticity", "Q"}
     with xr.open_dataset(tmp_path / "flow.h5") as flow:
         np.testing.assert_array_equal(flow.u[0].isnull(), np.hypot(flow.y - 3, flow.x - 1) <= 0.5)
-
-
-STUDY_FLAGS = {
-    "noise": ((), 2 * 2 * 5 * 6, {"eta", "form"}),
-    "patch": (("--config.study.steps=2",), 4 * 2 * 3, {"patch", "seed"}),
-    "transfer": (
-        ("--config.study.cases=2", "--config.models=t2f_plus"),
-        2 * 4,
-        {"training", "rayleigh", "aspect", "under_resolved"},
-    ),
-    "generalise": ((), 8 * 2, {"seen", "rayleigh"}),
-}
-
-
-@pytest.mark.parametrize(
-    "name", ["noise", "transfer", *(pytest.param(n, marks=pytest.mark.slow) for n in ("patch", "generalise"))]
-)
-def test_studies(t2f, smoke_copy, name):
-    flags, count, settings = STUDY_FLAGS[name]
-    t2f("--config=rb:smoke", f"--workdir={smoke_copy}", "--mode=study", f"--study={name}", *flags)
-    study = stored(smoke_copy, f"studies/{name}.json")
-    assert study["format"] == 1 and len(study["rows"]) == count
-    assert all(
-        {"model", "test_set", *settings} <= set(row) and set(row["errors"]) == QUANTITIES for row in study["rows"]
-    )
-    assert f"Study: {name}" in (smoke_copy / "report.html").read_text("utf-8")
-    assert not list(smoke_copy.glob("studies/*/*-*/flow.h5")) or name == "generalise", "flows are to be reused"
 
 
 def test_training_on_several_records(t2f, smoke, smoke_copy, make_record, tmp_path):

@@ -15,15 +15,16 @@ from t2f_jax.base.interrupts import Interrupted
 from t2f_jax.flows.grid import Grid
 from t2f_jax.flows.interpolation import Interpolator
 from t2f_jax.flows.reference import Reference
-from t2f_jax.models.predict import initial_params
 from t2f_jax.models.spec import Spec
+from t2f_jax.models.t2f import loss as t2f_loss
+from t2f_jax.models.t2f.network import initial_params
 from t2f_jax.physics.derivatives import FiniteDifference, Spectral
 from t2f_jax.physics.equations import Equations, total
 from t2f_jax.samples.segments import Samples
 from t2f_jax.solvers import march
 from t2f_jax.solvers.convection import Convection
 from t2f_jax.solvers.cylinder import Cylinder
-from t2f_jax.training import loop, step, t2f_loss
+from t2f_jax.training import loop, step
 from t2f_jax.training.checkpoints import Checkpoints
 from t2f_jax.vehicles import sac
 from t2f_jax.vehicles.environment import Navigation

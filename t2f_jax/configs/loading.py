@@ -1,0 +1,119 @@
+"""Loading a config, and overriding its fields from flags or from Python."""
+
+import copy
+import difflib
+import re
+import runpy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from absl import flags
+from ml_collections import ConfigDict
+
+from t2f_jax.base.errors import UserError
+from t2f_jax.configs.catalogue import FLOWS, flow_of
+
+PREFIX = "config."
+
+
+def leaves(config: ConfigDict, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in config.items():
+        if isinstance(value, ConfigDict):
+            yield from leaves(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", value
+
+
+def selected(config: ConfigDict, *groups: str, without: Sequence[str] = ()) -> dict[str, Any]:
+    """The fields of some groups, by full name. A group may also be one field."""
+    return {
+        field: value
+        for field, value in leaves(config)
+        if (field in groups or field.split(".")[0] in groups) and field not in without
+    }
+
+
+def load(name: str) -> ConfigDict:
+    """`name` is a packaged config or the path of a file with `get_config`, and may end in :PRESET."""
+    source, preset = re.fullmatch(r"(.*?)(?::(\w*))?", name).groups()  # type: ignore[union-attr]
+    get_config: Callable[..., ConfigDict] | None
+    if source in FLOWS:
+        get_config = FLOWS[source].get_config
+    elif not (source.endswith(".py") and Path(source).is_file()):
+        raise UserError(f"--config={source} is not a Python file or a packaged config ({', '.join(FLOWS)}).")
+    elif (get_config := runpy.run_path(source).get("get_config")) is None:
+        raise UserError(f"{source} defines no get_config(). Start from a copy of configs/rb.py.")
+    config = get_config(preset) if preset else get_config()
+    known = dict(leaves(flow_of(config).get_config()))
+    for field in dict(leaves(config)).keys() - known.keys():
+        raise _unknown(field, known)
+    return config.lock()
+
+
+def _unknown(field: str, known: dict[str, Any]) -> UserError:
+    close = difflib.get_close_matches(field, known, 3)
+    hint = f"Did you mean {' or '.join(close)}?" if close else "docs/configuration.md lists the fields."
+    return UserError(f"This config has no field {field}. {hint}")
+
+
+class _TupleParser(flags.ArgumentParser):
+    """a,b or ('a', 'b')."""
+
+    def __init__(self, item: Callable[[str], Any]):
+        self.item = item
+
+    def parse(self, argument: Any) -> Any:
+        if isinstance(argument, tuple):
+            return argument
+        items = (item.strip().strip("'\"") for item in argument.strip().strip("()[]").split(","))
+        return tuple(self.item(item) for item in items if item)
+
+
+def define_flags(config: ConfigDict, values: flags.FlagValues) -> None:
+    """One absl flag for each field."""
+    kinds: dict[type, Any] = {
+        bool: flags.DEFINE_bool,
+        int: flags.DEFINE_integer,
+        float: flags.DEFINE_float,
+        str: flags.DEFINE_string,
+    }
+    for field, default in leaves(config):
+        if isinstance(default, tuple):
+            parser = _TupleParser(int if field in ("network.decoder", "study.cases") else str)
+            flags.DEFINE(parser, PREFIX + field, default, "a list", values, flags.ArgumentSerializer())
+        elif field != "flow.kind":
+            kinds[type(default)](PREFIX + field, default, type(default).__name__, flag_values=values)
+
+
+def overridden(config: ConfigDict, arguments: Sequence[str]) -> ConfigDict:
+    """`arguments` are flags of the form --config.a.b=VALUE."""
+    values = flags.FlagValues()
+    define_flags(config, values)
+    try:
+        stray = values(["t2f", *arguments])[1:]
+    except flags.UnrecognizedFlagError as error:
+        if not error.flagname.startswith(PREFIX):
+            raise UserError(f"There is no flag --{error.flagname}. --help lists the flags.") from None
+        raise _unknown(error.flagname.removeprefix(PREFIX), dict(leaves(config))) from None
+    except flags.Error as error:
+        raise UserError(f"Cannot use the {error}") from None
+    if stray:
+        raise UserError(f"{stray[0]} is not a flag. If it came from a pattern, quote it: --input='folder/*.dat'.")
+    return changed(config, {name.removeprefix(PREFIX): values[name].value for name in values if values[name].present})
+
+
+def assigned(config: ConfigDict, overrides: Mapping[str, Any]) -> ConfigDict:
+    """`overrides` maps fields to Python values, which pass the same parsers as flags."""
+
+    def text(value: Any) -> str:
+        return ",".join(map(text, value)) if isinstance(value, list | tuple) else "" if value is None else str(value)
+
+    return overridden(config, [f"--{PREFIX}{field}={text(value)}" for field, value in overrides.items()])
+
+
+def changed(config: ConfigDict, changes: dict[str, Any]) -> ConfigDict:
+    """A copy with some fields set. Fields that follow others, like the swimmer's target, still do."""
+    result = copy.deepcopy(config)
+    result.update_from_flattened_dict(changes)
+    return result

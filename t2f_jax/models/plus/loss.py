@@ -1,0 +1,117 @@
+"""What t2f_plus is fitted to, and the loss that trains it: the reported errors themselves, in mode space."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from t2f_jax.models.plus import basis, network
+from t2f_jax.models.spec import Inputs, Spec
+from t2f_jax.physics.derivatives import FiniteDifference
+from t2f_jax.training.step import Loss, Variables
+
+# Q is not linear in the fields; vorticity and strain, which make it, stand in for it.
+WEIGHTS = {"u": 1.0, "v": 1.0, "vorticity": 1.2, "strain": 0.15, "T": 1.2, "dTdx": 0.15}
+SPREAD_WEIGHT = 0.02
+# A window where a quantity nearly vanishes counts as if its norm were this share of the usual one.
+NORM_FLOOR = 0.05
+
+
+class Batch(NamedTuple):
+    inputs: Inputs
+    coefficients: dict[str, Float[Array, "batch mode"]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Augmentation:
+    """Each fault strikes a `share` of the samples, with a strength drawn evenly up to its limit."""
+
+    share: float
+    reading_noise: float  # in standard deviations of the channel
+    position_noise: float  # in window widths
+    dropped: float
+
+    def __call__(self, spec: Spec, inputs: Inputs, key: Array) -> Inputs:
+        which, errors, lost = jax.random.split(key, 3)
+        batch, steps, _, _, channels = inputs.readings.shape
+        draws = jax.random.uniform(which, (3, batch, 1, 1))
+        strength = jnp.where(draws < self.share, draws / max(self.share, 1e-9), 0)
+        # Generating fresh noise for every sample would cost as much as a layer of the network.
+        distinct = min(batch, 64)
+        noise = jnp.resize(jax.random.normal(errors, (distinct, steps, channels + 2)), (batch, steps, channels + 2))
+        chance = jnp.resize(jax.random.uniform(lost, (distinct, steps, 1)), (batch, steps, 1))
+        readings = inputs.readings[:, :, 0, 0]
+        readings += strength[0] * self.reading_noise * spec.scaling(2, 3)[1] * noise[..., :channels]
+        readings = jnp.where(chance < strength[1] * self.dropped, jnp.nan, readings)
+        reach = self.position_noise * spec.window * spec.grid.cell[None, None]
+        position = inputs.position + strength[2] * reach * noise[..., channels:]
+        return Inputs(readings[:, :, None, None], position, inputs.centre)
+
+
+def fit_constants(spec: Spec, modes: basis.Basis, data: Batch, augment: Augmentation, key: Array) -> dict[str, Any]:
+    """The scaling of the network's inputs and outputs, from a random part of the training data."""
+    features = np.asarray(
+        jax.jit(lambda inputs: network.features(spec, augment(spec, inputs, key)))(data.inputs), float
+    )
+    spreads = jax.tree.map(lambda c: c.std(0), data.coefficients)
+    return {
+        "basis": modes,
+        "feature_mean": features.mean(0).astype(np.float32),
+        "feature_std": np.maximum(features.std(0), 0.3).astype(np.float32),
+        "mode_mean": jax.tree.map(lambda c: c.mean(0), data.coefficients),
+        # Halfway between raw and unit variance: weak modes are learned, but do not drown the strong ones.
+        "mode_scale": jax.tree.map(lambda s: np.sqrt(s * s.mean()), spreads),
+    }
+
+
+def make_loss(spec: Spec, modes: basis.Basis, usual: dict[str, Array], augment: Augmentation, drift: float) -> Loss:
+    """`usual` are the coefficients of some training windows.
+
+    With `drift`, each sample's readings and window gain a random constant of that many standard deviations. A short
+    record does not show how its background level wanders, and the network would ignore its readings of that level.
+    """
+    grams = jax.device_get(jax.jit(lambda m: basis.grams(m, FiniteDifference(spec.grid.dy, spec.grid.dx)))(modes))
+    # In units of each quantity's usual squared norm.
+    grams = {
+        group: {name: g / (np.sum(usual[group] @ g * usual[group], 1).mean() + 1e-30) for name, g in part.items()}
+        for group, part in grams.items()
+    }
+    points = np.unique(np.linspace(0, spec.window - 1, 10).round().astype(int))
+    lattice = {group: np.asarray(part)[:, :, points][..., points] for group, part in modes.items()}
+    weights = network.spread_weights(spec.window)[points]
+
+    levels = np.diag(spec.std)[:, :, None, None] * np.ones((spec.window, spec.window))
+    uniform = jax.device_get(basis.project(modes, levels, 0.0))
+
+    def loss(variables: Variables, batch: Batch, key: Array | None) -> tuple[Array, dict[str, Array]]:
+        if key is not None and drift:
+            shift = drift * jax.random.normal(
+                jax.random.fold_in(key, 1), (len(batch.inputs.centre), len(spec.channels))
+            )
+            readings = batch.inputs.readings + shift[:, None, None, None] * spec.scaling(4, 5)[1]
+            moved = {group: c + shift @ uniform[group] for group, c in batch.coefficients.items()}
+            batch = Batch(batch.inputs._replace(readings=readings), moved)
+        inputs = batch.inputs if key is None else augment(spec, batch.inputs, key)
+        coefficients, spread = network.modal_outputs(spec, variables, inputs)
+        misses = jax.tree.map(jnp.subtract, coefficients, batch.coefficients)
+        parts = {}
+        for group, part in grams.items():
+            miss, true = misses[group], batch.coefficients[group]
+            for name, gram in part.items():
+                # The gradient of cᵀGc is 2Gc, which the forward pass already has.
+                pulled = jax.lax.stop_gradient(miss @ gram)
+                square = jnp.sum(pulled * (2 * miss - jax.lax.stop_gradient(miss)), 1)
+                size = jnp.sum(true @ gram * true, 1) + NORM_FLOOR**2
+                parts[name] = jnp.mean(jnp.sqrt(jnp.maximum(square, 1e-12) / size))
+        total = sum(WEIGHTS[name] * part for name, part in parts.items())
+
+        # A Laplace likelihood, which rare large errors do not dominate.
+        errors = jnp.abs(basis.expand(lattice, jax.lax.stop_gradient(misses))) / spec.scaling(1, 4)[1]
+        log_spread = jnp.einsum("yj,ncji,xi->ncyx", weights, spread, weights)
+        parts["spread"] = jnp.mean(errors * jnp.exp(-log_spread) + log_spread)
+        return total + SPREAD_WEIGHT * (parts["spread"] - jax.lax.stop_gradient(parts["spread"])), parts
+
+    return loss

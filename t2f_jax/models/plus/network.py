@@ -1,0 +1,151 @@
+"""t2f_plus: a gated residual MLP from one sensor's readings and positions to the window's modes and its spread."""
+
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from t2f_jax.models.products import PRODUCTS
+from t2f_jax.models.spec import Inputs, Spec
+from t2f_jax.training.step import Variables
+
+OCTAVES = 5
+SPREAD_NODES = 8  # log standard deviations on this many nodes a side, interpolated between them
+MAP_NODES = (13, 29)  # (y, x) of the learned map of the domain
+
+
+def fill_gaps(values: Float[Array, "batch step channel"]) -> Float[Array, "batch step channel"]:
+    """Linear across dropped readings, constant beyond the first and last, and 0 if there are none."""
+    steps = values.shape[1]
+    index = jnp.broadcast_to(jnp.arange(steps, dtype=values.dtype)[:, None, None], values.swapaxes(0, 1).shape)
+
+    def nearest(reverse: bool) -> tuple[Array, Array]:
+        def keep(last: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[Any, Any]:
+            kept = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(new[0]), a, b), last, new)
+            return kept, kept
+
+        start = jnp.zeros_like(index[0]), jnp.full_like(index[0], 1e9 if reverse else -1e9)
+        return jax.lax.scan(keep, start, (values.swapaxes(0, 1), index), reverse=reverse)[1]
+
+    (before, at_before), (after, at_after) = nearest(False), nearest(True)
+    back, ahead = index - at_before, at_after - index
+    return (before + (after - before) * back / jnp.maximum(back + ahead, 1)).swapaxes(0, 1)
+
+
+def features(spec: Spec, inputs: Inputs) -> Float[Array, "batch feature"]:
+    """Readings and their changes; the track relative to the window; where that is; how noisy and full all are."""
+
+    def pairs(series: Array) -> Array:
+        """Neighbouring steps are nearly equal; averaging them halves the first layer."""
+        return 0.5 * (series[:, spec.steps % 2 :: 2] + series[:, spec.steps % 2 + 1 :: 2])
+
+    def roughness(series: Array) -> Array:
+        return jnp.log(jnp.mean(jnp.abs(jnp.diff(series, 2, axis=1)), 1) + 1e-2)
+
+    scaled = spec.scaled(inputs.readings[:, :, 0, 0], axis=2)
+    filled = fill_gaps(scaled)
+    readings = pairs(filled)
+    # Gradients and temperature are intermittent: asinh keeps the faint ones visible beside a plume.
+    changes, temperature = jnp.arcsinh(20 * jnp.diff(readings, axis=1)), jnp.arcsinh(4 * readings[..., 2:])
+    parts = [
+        readings[..., :2],
+        temperature,
+        changes,
+        filled[:, -1],
+        roughness(filled),
+        jnp.isnan(scaled).mean(1),
+    ]
+    if spec.network.get("detail"):
+        parts.append(jnp.arcsinh(150 * jnp.diff(readings, 2, axis=1)))
+    if spec.network["positions"]:
+        relative = (inputs.position - inputs.centre[:, None]) / (spec.window * spec.grid.cell)[None, None]
+        place = (2 * inputs.centre - spec.grid.size[None]) / spec.grid.size.min()
+        phases = place[:, :, None] * (np.pi / 2 * 2.0 ** np.arange(OCTAVES))[None, None]
+        parts += [pairs(relative), roughness(2 * relative), place, jnp.sin(phases), jnp.cos(phases)]
+    return jnp.concatenate([part.reshape(len(scaled), -1) for part in parts], 1)
+
+
+def map_weights(spec: Spec, inputs: Inputs) -> Float[Array, "batch node"]:
+    """Bilinear interpolation from nodes that span every place where a window can lie."""
+    size = spec.window * spec.grid.cell
+    place = (jnp.asarray(inputs.centre) - size[None] / 2) / np.maximum(spec.grid.size - size, spec.grid.cell)[None]
+    y, x = (
+        jnp.maximum(1 - jnp.abs(at[:, None] * (nodes - 1) - np.arange(nodes)[None]), 0)
+        for at, nodes in zip(place.T[::-1], MAP_NODES, strict=True)
+    )
+    return (y[:, :, None] * x[:, None, :]).reshape(len(place), -1)
+
+
+def spread_weights(points: int) -> Float[np.ndarray, "points node"]:
+    """Linear interpolation from the nodes to `points` evenly spaced points."""
+    at = np.linspace(0, SPREAD_NODES - 1, points)
+    return np.maximum(1 - np.abs(at[:, None] - np.arange(SPREAD_NODES)), 0).astype(np.float32)
+
+
+class Modal(nn.Module):
+    """Standardised features in; scaled coefficients and the log spread at the nodes out."""
+
+    channels: int
+    width: int
+    depth: int
+    velocity_modes: int
+    temperature_modes: int
+    positions: bool = True
+    detail: bool = False
+    dtype: str = "float32"
+
+    @property
+    def modes(self) -> dict[str, int]:
+        return {
+            "velocity": self.velocity_modes,
+            **({"T": self.temperature_modes} if self.channels > 2 else {}),
+        }
+
+    @nn.compact
+    def __call__(
+        self, x: Float[Array, "batch feature"], place: Float[Array, "batch node"]
+    ) -> tuple[dict[str, Array], Array]:
+        def dense(size: int, x: Array, scale: float = 1.0, name: str | None = None) -> Array:
+            init = nn.initializers.variance_scaling(scale, "fan_in", "normal")
+            return nn.Dense(size, kernel_init=init, dot_general=PRODUCTS[self.dtype], name=name)(x)
+
+        x = dense(self.width, x)
+        if self.detail and self.positions:
+            x += dense(self.width, 4 * place, name="map")
+        for _ in range(self.depth):
+            normed = nn.RMSNorm(use_scale=False)(x)
+            x += dense(self.width, nn.silu(dense(self.width, normed)) * dense(self.width, normed), 0.25)
+        coefficients = {group: dense(count, x, 1e-3, group) for group, count in self.modes.items()}
+        spread = dense(self.channels * SPREAD_NODES**2, nn.RMSNorm(use_scale=False)(x), 1e-3, "spread")
+        return coefficients, spread.reshape(len(x), self.channels, SPREAD_NODES, SPREAD_NODES) - 1
+
+
+def modal_network(spec: Spec) -> Modal:
+    return Modal(len(spec.channels), **spec.network)
+
+
+def initial_params(spec: Spec, key: Array) -> Any:
+    inputs = spec.example()
+    return modal_network(spec).init(key, features(spec, inputs), map_weights(spec, inputs))["params"]
+
+
+def modal_outputs(spec: Spec, variables: Variables, inputs: Inputs) -> tuple[dict[str, Array], Array]:
+    """Coefficients of the basis, and the log of the spread at the nodes, in each channel's deviations."""
+    constants = variables["constants"]
+    standard = (features(spec, inputs) - constants["feature_mean"][None]) / constants["feature_std"][None]
+    scaled, spread = modal_network(spec).apply({"params": variables["params"]}, standard, map_weights(spec, inputs))
+    coefficients = jax.tree.map(
+        lambda c, mean, scale: mean[None] + scale[None] * c,
+        scaled,
+        constants["mode_mean"],
+        constants["mode_scale"],
+    )
+    return coefficients, jnp.asarray(spread)
+
+
+def modal_offset(spec: Spec) -> Array:
+    """What is taken from a window before it meets the basis: the mean temperature, whose zero is arbitrary."""
+    return spec.scaling(1, 4)[0] * (np.arange(len(spec.channels)) >= 2)[None, :, None, None]

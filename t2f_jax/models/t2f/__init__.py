@@ -1,0 +1,1 @@
+"""The paper's two models, T2F and T2F+PINN."""

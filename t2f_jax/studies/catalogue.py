@@ -1,0 +1,15 @@
+"""The table of studies."""
+
+from typing import TYPE_CHECKING
+
+from t2f_jax.base.tables import Table
+
+if TYPE_CHECKING:
+    from t2f_jax.studies.common import Study
+
+STUDIES: "Table[Study]" = Table(
+    noise="t2f_jax.studies.noise:STUDY",
+    patch="t2f_jax.studies.patch:STUDY",
+    transfer="t2f_jax.studies.transfer:STUDY",
+    generalise="t2f_jax.studies.generalise:STUDY",
+)
