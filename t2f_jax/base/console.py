@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from typing import TextIO
 
 from tqdm import tqdm
 
@@ -10,15 +11,21 @@ from t2f_jax.base.spelling import spelled
 quiet = False
 
 
+def printable(text: str, stream: TextIO) -> str:
+    """With an escape for each character that the stream's encoding lacks, as a Windows console's may."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
 def say(message: str) -> None:
     if not quiet:
-        tqdm.write(spelled(message))
+        tqdm.write(printable(spelled(message), sys.stdout))
         sys.stdout.flush()
 
 
 def warn(message: str) -> None:
     if not quiet:
-        tqdm.write(f"Warning: {spelled(message)}", file=sys.stderr)
+        tqdm.write(printable(f"Warning: {spelled(message)}", sys.stderr), file=sys.stderr)
 
 
 def progress(label: str, total: float, initial: float = 0, unit: str = "step") -> tqdm:

@@ -1,8 +1,15 @@
 """Looking at a file before a library opens it, and turning the library's failures into messages."""
 
 import contextlib
+import errno
+import importlib
+import os
+import re
+import sys
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
 
 from t2f_jax.base.errors import UserError
 
@@ -30,6 +37,15 @@ _FOREIGN = {
     b"{": "a JSON file",
     b"version https://git-lfs": "a Git LFS pointer, not the data",
 }
+# Modules, and the exceptions by which they reject a file. Any other exception is a fault of the caller.
+_REJECTIONS: dict[tuple[str, ...], tuple[type[Exception], ...]] = {
+    ("h5py", "netCDF4"): (OSError, RuntimeError, KeyError, UnicodeError),
+    ("scipy.io", "numpy.lib.format", "numpy.lib._format", "zipfile", "gzip", "xml", "json"): (Exception,),
+    ("numcodecs", "zarr.codecs", "zarr.core.codec_pipeline", "zarr.core.metadata", "gribapi"): (Exception,),
+    ("cfgrib",): (EOFError,),
+}
+_LOCKED = re.compile(r"unable to lock file|already open for (SWMR )?write")
+_NO_FILTER = re.compile(r"required filter|can't (open directory|find plugin)|undefined filter")
 
 
 def head(path: Path) -> bytes:
@@ -55,16 +71,79 @@ def damaged(path: object, kind: str, cause: object) -> UserError:
     )
 
 
+def library(name: str, needed_for: str, extra: str = "readers") -> ModuleType:
+    """Imports an optional library."""
+    try:
+        return importlib.import_module(name)
+    except (ImportError, RuntimeError) as error:  # ecCodes raises the latter without its binary
+        raise UserError(
+            f"{needed_for} need a library that is not installed ({error}). In your clone of t2f-jax, run: "
+            f'pip install ".[{extra}]"'
+        ) from None
+
+
+def _is_locked(path: object) -> bool:
+    """HDF5 locks a file that it writes, and NetCDF reports such a lock as any other failure."""
+    if sys.platform == "win32" or not isinstance(path, Path):
+        return False
+    import fcntl
+
+    try:
+        with path.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def _shows_damage(error: Exception) -> bool:
+    """Whether a format's library raised it, and in the way in which that library rejects a file's content."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    ours = max(index for index, name in enumerate(modules) if name.startswith("t2f_jax"))
+    if isinstance(error, ImportError | NameError) or "doesn't exist" in str(error):
+        return False
+    return any(
+        name.startswith(prefixes) and isinstance(error, kinds)
+        for name in modules[ours + 1 :]
+        for prefixes, kinds in _REJECTIONS.items()
+    )
+
+
+def _cause(path: object, kind: str, error: Exception) -> UserError:
+    text, number = str(error), getattr(error, "errno", None) or 0
+    if number in (errno.ENOLCK, errno.ENOSYS) and "lock" in text:
+        return UserError(f"{path} is on a disk without file locks. Set HDF5_USE_FILE_LOCKING=FALSE and try again.")
+    if getattr(error, "winerror", 0) in (32, 33) or _LOCKED.search(text) or _is_locked(path):
+        return UserError(
+            f"{path} is locked: another program has it open for writing, or ended without closing it. "
+            "Wait until that program has finished, or close the file there."
+        )
+    if number > 0 and number != errno.EINVAL:
+        name = getattr(error, "filename", None) or path
+        return UserError(f"{name} cannot be opened: {os.strerror(number)}. Check the file and its rights.")
+    if isinstance(error, MemoryError):
+        return UserError(f"{path} does not fit in memory. Split it into smaller files.")
+    if _NO_FILTER.search(text):
+        return UserError(
+            f"{path} is compressed with a filter that is not installed. Write it with gzip, or set "
+            "HDF5_PLUGIN_PATH to the filter's folder."
+        )
+    if _shows_damage(error):
+        return damaged(path, kind, text or type(error).__name__)
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return UserError(
+        f"t2f-jax failed while reading {path} as {kind} ({type(error).__name__}: {text[:200]}, in "
+        f"{Path(place.filename).name}, line {place.lineno}). This is a bug in t2f-jax, and the file may well be "
+        "sound. Please report it; until then, convert the file to another format."
+    )
+
+
 @contextlib.contextmanager
 def reading(path: object, kind: str) -> Iterator[None]:
-    """Format libraries raise every sort of exception on a damaged file."""
+    """Turns any failure within the block into a message with its true cause."""
     try:
         yield
     except UserError:
         raise
-    except (PermissionError, FileNotFoundError) as error:
-        raise UserError(f"{path} cannot be opened: {error.strerror}. Check the file and its rights.") from None
-    except MemoryError:
-        raise UserError(f"{path} does not fit in memory. Split it into smaller files.") from None
     except Exception as error:
-        raise damaged(path, kind, str(error) or type(error).__name__) from error
+        raise _cause(path, kind, error) from error

@@ -1,12 +1,14 @@
-"""The units that flow files and logs use, in the spellings that they use.
+"""Units as UDUNITS reads them, and the spellings that logs and instruments use in spite of it.
 
-A general units library reads "C" as coulomb, "kt" as kilotonne and "nm" as nanometre; here the quantity is
-known beforehand, so a table serves better.
+UDUNITS reads "C" as coulomb, "kt" as kilotonne and "ms-1" as per millisecond. The quantity is known beforehand
+here, so such a spelling is read as its writer meant it. Letter case counts wherever UDUNITS gives it a fitting
+meaning: Mm is a megametre, and MM, which means nothing to it, is a millimetre.
 """
 
 import functools
 import re
 import unicodedata
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -29,35 +31,17 @@ EXAMPLES = {
     "heat": "K, degC or degF",
     "stress": "Pa, hPa or m2/s2",
 }
-
-
-def _table(base: str, scales: dict[str, float], offset: float = 0.0) -> dict[str, Unit]:
-    return {name: Unit(base, scale, offset) for names, scale in scales.items() for name in names.split()}
-
-
-_TIME = _table("s", {
-    "s sec secs second seconds": 1, "ms msec millisecond milliseconds": 1e-3,
-    "us μs microsecond microseconds": 1e-6, "ns nanosecond nanoseconds": 1e-9,
-    "min mins minute minutes": 60, "h hr hrs hour hours": 3600, "d day days": 86400,
-})  # fmt: skip
-_LENGTH = _table("m", {
-    "m meter meters metre metres": 1, "mm millimeter millimeters millimetre millimetres": 1e-3,
-    "cm centimeter centimeters centimetre centimetres": 1e-2, "um μm micron microns": 1e-6,
-    "km kilometer kilometers kilometre kilometres": 1e3, "in inch inches": 0.0254, "ft foot feet": 0.3048,
-    "mi mile miles": 1609.344, "nmi": 1852,
-})  # fmt: skip
-_SPEED = _table("m/s", {
-    "kn kt kts knot knots": 1852 / 3600, "mph": 0.44704, "kph kmh": 1 / 3.6, "mps": 1, "cms": 1e-2,
-})  # fmt: skip
-_HEAT = (
-    _table("K", {"k kelvin kelvins": 1})
-    | _table("K", {"c celsius centigrade": 1}, 273.15)
-    | _table("K", {"f fahrenheit": 5 / 9}, 459.67 * 5 / 9)
-)
-_STRESS = _table("Pa", {
-    "pa pascal pascals n/m2": 1, "hpa mb mbar millibar millibars": 100, "kpa": 1e3, "dbar": 1e4, "bar": 1e5,
-}) | _table("m2/s2", {"m2/s2 m2s-2": 1})  # fmt: skip
+_BASES = {"time": ["s"], "length": ["m"], "speed": ["m/s"], "heat": ["K"], "stress": ["Pa", "m2/s2"]}
+# Words that UDUNITS lacks, or takes for something else.
+_CUSTOMS = {
+    "hrs": "h", "mins": "min", "Msec": "ms", "NM": "nmile", "Nmi": "nmile", "nmi": "nmile",
+    "kn": "knot", "kt": "knot", "kts": "knot", "mph": "mi/h", "kph": "km/h", "kmh": "km/h", "mps": "m/s", "cms": "cm/s",
+    "c": "degC", "centigrade": "degC", "f": "degF", "k": "K",
+    "pa": "Pa", "hpa": "hPa", "kpa": "kPa", "mb": "mbar", "n": "N",
+}  # fmt: skip
 _BLANK = {"", "1", "-", "none", "unitless", "dimensionless", "nondimensional", "non-dimensional", "n/a"}
+_SINCE = re.compile(r"\s+(?:since|after|from|ref)\s+|\s*@\s*", re.IGNORECASE)
+_DEGREES = re.compile(r"(decimal.)?(°|deg|degrees?|arc_?degrees?)[ _]?(e|n|east|north|(w|s|west|south))?")
 
 
 def is_blank(text: str) -> bool:
@@ -68,31 +52,58 @@ def has_epoch(text: str) -> bool:
     return " since " in text.lower()
 
 
-@functools.lru_cache(maxsize=256)
+def with_since(text: str) -> str:
+    """A unit of time with "since" for each of UDUNITS's other words for it."""
+    return _SINCE.sub(" since ", text, count=1)
+
+
+def _udunits(text: str, base: str) -> Unit | None:
+    import cf_units
+
+    try:
+        with cf_units.suppress_errors():
+            zero, one, two = cf_units.Unit(text).convert(np.array([0, 2.0**40, 2.0**41]), base)
+    except ValueError:
+        return None
+    # It also converts reciprocals, such as Hz to s, and logarithms.
+    if not (np.isfinite([zero, two]).all() and one > zero and np.isclose(two - one, one - zero, 1e-9, 0)):
+        return None
+    return Unit(base, float(f"{(two - one) / 2.0**40:.15g}"), float(f"{zero:.15g}"))
+
+
+def _spellings(text: str, kind: str) -> Iterator[str]:
+    """What the text may mean to UDUNITS, the likeliest first. Text in capitals alone has lost its case."""
+    lower = text.lower()
+    forms = [lower, text] if text.isupper() and "NM" not in text else [text, lower]
+    if kind == "speed":
+        forms += [re.sub(r"^(\w+?)(s|sec|second|h|hr|min|day)-1$", r"\1/\2", lower), re.sub("_per_|_", "/", lower)]
+    if kind == "stress":
+        forms.append(re.sub(r"(\d)(?=[a-z])", r"\1 ", lower.replace(" ", "")))
+    for form in forms:
+        yield re.sub(r"[A-Za-z]+", lambda word: _CUSTOMS.get(word[0], word[0]), form)
+
+
+@functools.lru_cache(maxsize=1024)
 def parse(text: str, quantity: str) -> Unit | None:
     """The unit of a quantity such as "u", or None if the text is not one."""
-    text = unicodedata.normalize("NFKC", text.replace("º", "°")).lower().replace("−", "-").strip()
-    text = re.sub(r"\^|\*\*|[{}]", "", text)
-    kind = KINDS[quantity]
+    text = unicodedata.normalize("NFKC", text.replace("º", "°")).replace("−", "-").replace("μ", "u").strip()
+    text, kind = re.sub(r"[{}]", "", text).replace("**", "^").replace("^-", "-"), KINDS[quantity]
     if kind == "time":
-        return _TIME.get(text.split(" since ")[0].strip())
-    if kind == "length":
-        degrees = re.fullmatch(r"(decimal.)?(°|deg|degrees?)[ _]?(e|n|east|north)?", text)
-        return Unit("degrees") if degrees else _LENGTH.get(text)
-    if kind == "speed":
-        ratio = re.fullmatch(r"(\w+?)(?:\s*/\s*|[ _]per[ _]|_)(\w+)", text) or re.fullmatch(
-            r"(\w+?)[ .*·]*(s|sec|second|h|hr|min|day)-1", text
-        )
-        if ratio and ratio[1] in _LENGTH and ratio[2] in _TIME:
-            return Unit("m/s", _LENGTH[ratio[1]].scale / _TIME[ratio[2]].scale)
-        return _SPEED.get(text)
-    if kind == "heat":
-        return _HEAT.get(re.sub(r"^(°|degrees?|deg\.?)[ _]?", "", text))
-    return _STRESS.get(text.replace(" ", ""))
+        text = _SINCE.split(text)[0]
+    if kind == "length" and (degrees := _DEGREES.fullmatch(text.lower())):
+        return Unit("degrees", -1.0 if degrees[4] else 1.0)
+    if kind == "heat":  # to UDUNITS, "degrees Celsius" is a product with an angle
+        text = re.sub(r"^(°|degrees?|degs?\.?)[ _]?(?=.)", "", text, flags=re.IGNORECASE)
+        text = "degR" if text == "R" else text
+    if not (len(text) < 100 and text.isprintable() and re.search(r"[^\W\d]", text)):
+        return None
+    found = (_udunits(spelling, base) for spelling in _spellings(text, kind) for base in _BASES[kind])
+    return next(filter(None, found), None)
 
 
 def is_unit(text: str) -> bool:
-    return any(parse(text, quantity) for quantity in KINDS)
+    """A cell such as "5 m" is a value, though UDUNITS would take it."""
+    return not re.match(r"\s*[-+.\d]", text) and any(parse(text, quantity) for quantity in KINDS)
 
 
 def convert(values: NDArray, source: Unit, target: Unit) -> NDArray:
