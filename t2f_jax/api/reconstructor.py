@@ -103,7 +103,7 @@ class Reconstructor:
 
     def _read(self, source: Any, options: dict[str, str]) -> tuple[list[Track], list[str]]:
         spec = self._spec
-        log = read_tracks(source, spec.reference, spec.channels, TrackOptions(**options))
+        log = read_tracks(source, spec.reference, spec.channels, TrackOptions.of(**options))
         wanted = (spec.patch, spec.patch)
         for name, values in log.tracks[0].readings.items():
             if (values.shape[1:] or (1, 1)) != wanted:

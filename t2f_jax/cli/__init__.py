@@ -14,7 +14,7 @@ from t2f_jax.base.errors import UserError
 from t2f_jax.configs import loading
 from t2f_jax.configs.catalogue import FLOWS
 from t2f_jax.models.catalogue import MODELS
-from t2f_jax.readers.tracks.options import TrackOptions
+from t2f_jax.readers.tracks.options import HELP, TrackOptions
 from t2f_jax.studies.catalogue import STUDIES
 
 
@@ -65,7 +65,8 @@ def _flags() -> flags.FlagValues:
     flags.DEFINE_bool("version", False, "Show the version.", values)
     flags.DEFINE_bool("help", False, "Show this text.", values, short_name="h")
     for field in dataclasses.fields(TrackOptions):
-        flags.DEFINE_string(f"track_{field.name}", "", "For track files; see docs/tracks.md.", values)
+        define = flags.DEFINE_bool if field.type is bool else flags.DEFINE_string
+        define(f"track_{field.name}", field.default, HELP[field.name], values)  # type: ignore[arg-type]
     return values
 
 

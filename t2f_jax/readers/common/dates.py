@@ -16,6 +16,12 @@ _REAL_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
 _NUMERIC = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)[ ,T]*(.*)")
 _CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?", re.IGNORECASE)
 _MINUTES = re.compile(r"(\d+):(\d\d[.,]\d+)")
+# Tried on a whole column, which is a hundred times quicker than finding each cell's form.
+_COMMON = [
+    f"{day} {clock}"
+    for day in ("%Y-%m-%d", "%d-%b-%Y", "%d %b %Y", "%d-%b-%y", "%b %d %Y", "%B %d, %Y")
+    for clock in ("%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%I:%M:%S %p", "%I:%M %p")
+] + ["%Y%m%d%H%M%S"]
 
 
 def from_numbers(values: NDArray, unit: str, calendar: str = "") -> NDArray:
@@ -44,8 +50,8 @@ def is_spelled(cell: str) -> bool:
     return bool(compact or re.search(r"\d[-/:T]\d|\d\.\d\d?\.\d\d(\d\d)?\b|[A-Za-z]{3}\W+\d", cell))
 
 
-def clock_seconds(cells: Sequence[str]) -> NDArray | None:
-    """Seconds, if every cell is a time of day or a duration. Passing midnight adds a day."""
+def clock_seconds(cells: Sequence[str], rolling: bool = True) -> NDArray | None:
+    """Seconds, if every cell is a time of day or a duration. If `rolling`, passing midnight adds a day."""
     seconds = np.full(len(cells), np.nan)
     for row, cell in enumerate(cell.strip() for cell in cells):
         if match := _CLOCK.fullmatch(cell):
@@ -55,8 +61,16 @@ def clock_seconds(cells: Sequence[str]) -> NDArray | None:
             seconds[row] = 60 * int(match[1]) + float(match[2].replace(",", "."))
         elif cell.lower() not in BLANKS:
             return None
+    return past_midnight(seconds) if rolling else seconds
+
+
+def past_midnight(seconds: NDArray) -> NDArray:
+    """Times of day, with a day added wherever they pass midnight, forwards or backwards."""
+    seconds = seconds.copy()
     known = np.flatnonzero(np.isfinite(seconds))
-    seconds[known[1:]] += 86400 * np.cumsum(np.diff(seconds[known]) < -43200)
+    steps = np.diff(seconds[known])
+    newest_first = 2 * np.sum(steps < 0) > len(steps) > 2
+    seconds[known[1:]] += 86400 * (-np.cumsum(steps > 43200) if newest_first else np.cumsum(steps < -43200))
     return seconds
 
 
@@ -77,12 +91,21 @@ def _order(found: list[re.Match], source: str, dated: bool) -> str:
     )
 
 
+def _in_format(texts: Any, spelling: str) -> NDArray:
+    import pandas as pd
+
+    parsed = pd.to_datetime(pd.Series(texts, dtype=object), format=spelling, utc=True, errors="coerce")
+    return parsed.dt.tz_localize(None).to_numpy("datetime64[us]", copy=True)
+
+
 def from_text(
     cells: Sequence[str], lines: Sequence[int] | None, order: str, source: str, dated: bool, notes: list[str]
 ) -> NDArray:
     """`dated` says whether the date itself matters, and not only the time between readings."""
     import pandas as pd
 
+    if len(cells) and re.match(r"\s*\d{4}-", cells[0]) and not np.isnat(dates := _in_format(cells, "ISO8601")).any():
+        return dates
     texts = [" ".join(cell.lstrip("'").split()) for cell in cells]
     texts = ["" if text.lower() in BLANKS else re.sub(r"(:\d\d),(\d)", r"\1.\2", text) for text in texts]
     texts = [re.sub(r" ?(UTC|GMT)(?=$|[-+]\d)", "", text) for text in texts]
@@ -96,10 +119,13 @@ def from_text(
         year += 0 if year > 99 else 2000 if year < 69 else 1900
         texts[row] = f"{year}-{part['m']:0>2}-{part['d']:0>2} {match[5]}".strip()
 
-    series = pd.Series(texts, dtype=object)
-    parsed = pd.to_datetime(series, format="ISO8601", utc=True, errors="coerce").dt.tz_localize(None)
-    dates = parsed.to_numpy("datetime64[us]", copy=True)
-    for row in np.flatnonzero(np.isnat(dates) & (series != "").to_numpy()).tolist():
+    written = np.array(texts, object)
+    dates = _in_format(written, "ISO8601")
+    for spelling in _COMMON:
+        left = np.flatnonzero(np.isnat(dates) & (written != ""))
+        if len(left) and not np.isnat(_in_format(written[left[:1]], spelling)[0]):
+            dates[left] = _in_format(written[left], spelling)
+    for row in np.flatnonzero(np.isnat(dates) & (written != "")).tolist():
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error")  # an unknown time zone would be dropped with only a warning

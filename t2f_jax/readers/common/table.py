@@ -54,6 +54,7 @@ class Table:
     delimiter: str
     decimal: str
     prefix: str
+    preamble: str = ""
 
     def numbers(self, index: int) -> NDArray:
         """A column as floats, with NaN for blanks."""
@@ -219,7 +220,9 @@ def parse(lines: list[str], path: Path, decimal: str, prefix: str, notes: list[s
         labels.pop()
     _even_out(rows, numbers, labels, path, delimiter, ended=numbers[-1] < len(lines))
     columns = list(zip(*rows, strict=False))
-    return Table(path, labels, header is not None, columns, numbers, delimiter, decimal, prefix)
+    return Table(
+        path, labels, header is not None, columns, numbers, delimiter, decimal, prefix, "\n".join(lines[:start])
+    )
 
 
 def _is_prose(cells: list[str], headings: list[str]) -> bool:

@@ -3,9 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from t2f_jax.readers.tracks import geometry
+from t2f_jax.readers.tracks.readings import Columns, rows
+
 # A step is a gap if it is this many times the usual one.
 GAP = 4.5
-Columns = dict[str, NDArray]
 
 
 def usual_step(time: NDArray) -> float:
@@ -14,14 +16,8 @@ def usual_step(time: NDArray) -> float:
     return float(steps[(len(steps) - 1) // 2]) if len(steps) else 0.0
 
 
-def _rows(columns: Columns, rows: NDArray) -> Columns:
-    return {name: values[rows] for name, values in columns.items()}
-
-
-def _strides(columns: Columns, order: NDArray | slice) -> NDArray:
-    x, y = columns["x"][order], columns["y"][order]
-    known = np.isfinite(x + y)
-    return np.hypot(np.diff(x[known]), np.diff(y[known]))
+def _strides(point: NDArray) -> NDArray:
+    return geometry.strides(point[np.isfinite(point[:, 0])])
 
 
 def _forwards(columns: Columns, notes: list[str]) -> Columns:
@@ -30,16 +26,18 @@ def _forwards(columns: Columns, notes: list[str]) -> Columns:
     """
     time = columns["time"]
     order, back = np.argsort(time, kind="stable"), np.flatnonzero(np.diff(time) < 0)
-    before, after = time[back[0] : back[0] + 2]
-    said = f"The clock runs backwards {len(back)} time(s), first from {before:.10g} to {after:.10g}"
-    strides = _strides(columns, slice(None))
-    slack = 0.5 * np.median(strides) if len(strides) else 0.0
-    if 4 * len(back) > len(time) or _strides(columns, order).sum() <= strides.sum() + slack:
+    said = f"The clock runs backwards {len(back)} time(s), first at reading {back[0] + 1}"
+    strides = _strides(columns["point"])
+    # Stretches that were logged twice have the same places at the same times, and add no length.
+    if (
+        4 * len(back) > len(time)
+        or _strides(columns["point"][order]).sum() <= strides.sum() + geometry.middle(strides) / 2
+    ):
         notes.append(f"{said}: the readings were sorted by time.")
-        return _rows(columns, order)
+        return rows(columns, order)
     stray = np.zeros(len(time), bool)
     stray[1:-1] = (time[:-2] < time[2:]) & ((time[1:-1] < time[:-2]) | (time[1:-1] > time[2:]))
-    columns = _rows(columns, ~stray)
+    columns = rows(columns, ~stray)
     steps = np.diff(columns["time"])
     shifts = np.where(steps < 0, usual_step(time) - steps, 0)
     done = [f"{stray.sum()} reading(s) with a stray time were dropped"] if stray.any() else []
@@ -50,47 +48,52 @@ def _forwards(columns: Columns, notes: list[str]) -> Columns:
     return columns
 
 
+def _without_rivals(columns: Columns, notes: list[str]) -> Columns:
+    """Of readings at one time that are far apart, keeps those nearest the path."""
+    time, point = columns["time"], columns["point"]
+    starts = np.flatnonzero(np.diff(time, prepend=-np.inf) > 0)
+    counts = np.diff(starts, append=len(time))
+    spread = geometry.length(np.fmax.reduceat(point, starts) - np.fmin.reduceat(point, starts))
+    usual = geometry.middle(geometry.strides(np.fmin.reduceat(point, starts)))
+    near = max(3 * usual, 3 * geometry.middle(spread), geometry.receiver_error(point))
+    torn = np.repeat(spread > near, counts)
+    sure = ~torn & np.isfinite(point[:, 0])
+    if not torn.any() or not sure.any():
+        return columns
+    off = geometry.length(point - np.stack([np.interp(time, time[sure], axis[sure]) for axis in point.T], 1))
+    rivals = torn & (off > np.repeat(np.fmin.reduceat(off, starts), counts))
+    notes.append(f"{rivals.sum()} reading(s) repeat a time at a place off the path, and were dropped.")
+    return rows(columns, ~rivals)
+
+
 def _merge_duplicates(columns: Columns, notes: list[str]) -> Columns:
     time = columns["time"]
     starts = np.flatnonzero(np.diff(time, prepend=-np.inf) > 0)
-    notes.append(f"{len(time) - len(starts)} reading(s) have a duplicate time, and were averaged.")
-    merged = {}
-    for name, values in columns.items():
+    if len(starts) < len(time):
+        notes.append(f"{len(time) - len(starts)} reading(s) have a duplicate time, and were averaged.")
+    merged = rows(columns, starts)
+    for name in columns.keys() - {"time", "vehicle"}:
+        values = columns[name]
+        low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
         count = np.add.reduceat(np.isfinite(values).astype(int), starts)
-        merged[name] = np.add.reduceat(np.nan_to_num(values), starts) / np.where(count, count, np.nan)
-    return merged | {"time": time[starts]}
+        mean = np.add.reduceat(np.nan_to_num(values), starts) / np.where(count, count, np.nan)
+        # Longitudes cannot be averaged. A blank x or y is filled in from the point.
+        merged[name] = np.where(low == high, low, np.nan if name in "xy" else mean)
+    return merged
 
 
-def _place(columns: Columns, notes: list[str]) -> Columns:
-    """Interpolates between fixes, and drops readings before the first and after the last."""
-    time, known = columns["time"], np.isfinite(columns["x"] + columns["y"])
-    for name in "xy" if known.any() else ():
-        columns[name] = np.interp(time, time[known], columns[name][known], left=np.nan, right=np.nan)
-    placed = np.isfinite(columns["x"] + columns["y"])
-    notes.append(
-        f"{(~known).sum()} reading(s) have no position: {(placed & ~known).sum()} were placed between fixes "
-        f"and {(~placed).sum()} dropped."
-    )
-    return _rows(columns, placed)
+def ascending(columns: Columns, notes: list[str]) -> Columns:
+    if (np.diff(columns["time"]) < 0).any():
+        columns = _forwards(columns, notes)
+    if (np.diff(columns["time"]) == 0).any():
+        columns = _merge_duplicates(_without_rivals(columns, notes), notes)
+    return columns
 
 
-def tidy(columns: Columns, notes: list[str]) -> Columns:
-    """Readings with a position each, at strictly ascending times."""
-    timed = np.isfinite(columns["time"])
-    if not timed.all():
-        # Rows with nothing in them are only padding.
-        if lost := int((~timed & np.isfinite(columns["x"])).sum()):
-            notes.append(f"{lost} reading(s) have no time, and were dropped.")
-        columns = _rows(columns, timed)
-    if (np.diff(columns["time"]) <= 0).any():
-        if (np.diff(columns["time"]) < 0).any():
-            columns = _forwards(columns, notes)
-        if (np.diff(columns["time"]) == 0).any():
-            columns = _merge_duplicates(columns, notes)
-    if not np.isfinite(columns["x"] + columns["y"]).all():
-        columns = _place(columns, notes)
-    time = columns["time"]
+def unevenness(time: NDArray) -> list[str]:
+    """Notes on what resampling will have to do."""
     steps, step = np.diff(time), usual_step(time)
+    notes = []
     if (gaps := steps > GAP * step).any():
         notes.append(
             f"{gaps.sum()} gap(s) in time, the longest {steps.max():g} after time "
@@ -99,4 +102,4 @@ def tidy(columns: Columns, notes: list[str]) -> Columns:
         )
     if (abs(steps[~gaps] - step) > 0.1 * step).any():
         notes.append(f"The time steps are uneven ({steps.min():g} to {steps[~gaps].max():g}) and are resampled.")
-    return columns
+    return notes

@@ -1,64 +1,161 @@
-"""What a track format's reader hands over, and which of its columns holds what."""
+"""What a track format's reader hands over: labelled columns, one entry a reading, read when they are asked for."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import functools
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
+import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from t2f_jax.base.errors import UserError
-from t2f_jax.readers.common import names, units
+from t2f_jax.readers.common import names
 from t2f_jax.readers.common.names import Label
+from t2f_jax.readers.common.table import BLANKS
 from t2f_jax.readers.tracks.options import TRACK, TrackOptions
+from t2f_jax.readers.tracks.readings import Notes
 
-_MEANINGS = {"x": "x or longitude", "y": "y or latitude", "T": "T (temperature)"}
+Rank = Callable[[Label], int | None]
+FLAG_WORDS = frozenset({"qc", "qf", "qa", "flag", "flags", "quality", "qartod", "valid", "validity"})
+_SPREAD_WORDS = frozenset({"std", "stddev", "sd", "sigma", "err", "error", "uncertainty", "accuracy", "bnds", "bounds"})
+
+
+@functools.lru_cache(maxsize=4096)
+def words(name: str) -> frozenset[str]:
+    """The words of a name such as windSpeed_10, in lower case."""
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
+    return frozenset(re.findall(r"[^\W\d_]+|\d+", parted.lower()))
+
+
+def is_about_another(label: Label) -> bool:
+    """Whether a column is another's flag or spread."""
+    return bool(words(label.name) & (FLAG_WORDS | _SPREAD_WORDS))
+
+
+def _text(item: Any) -> str:
+    if isinstance(item, float) and item.is_integer():
+        return str(int(item))
+    return (item.decode(errors="replace") if isinstance(item, bytes) else str(item)).strip()
 
 
 @dataclasses.dataclass
 class Log:
-    """Columns by role, one entry a reading, in the file's units and order. Time is numbers or dates."""
+    """A table in the file's units and order, and which of its columns have been given a role.
 
-    values: dict[str, NDArray]
-    labels: dict[str, Label]
-    notes: list[str]
+    Attributes:
+      load: a column as stored: numbers, dates, or objects such as text. One that is not a value a reading, and has
+        no role, may be given as an array of shape (readings, 0).
+      parse: a column as floats, where the format has its own way to write them.
+      lines: each reading's line in the file.
+      attributes: CF attributes, by column.
+      preamble: the text above the header.
+      owners: each reading's vehicle, where the file's structure tells it.
+      levelled: whether the format has already kept the depth that the user chose.
+      earlier: the notes of an earlier reading, if the table is one that this package made.
+    """
 
+    source: str
+    labels: list[Label]
+    load: Callable[[int], NDArray]
+    options: TrackOptions
+    notes: list[str] = dataclasses.field(default_factory=list)
+    parse: Callable[[int], NDArray] | None = None
+    lines: Sequence[int] | None = None
+    attributes: Mapping[int, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
+    preamble: str = ""
+    owners: NDArray | None = None
+    levelled: bool = False
+    earlier: Notes | None = None
+    roles: dict[str, int] = dataclasses.field(default_factory=dict)
 
-def _time_by_letter(labels: Sequence[Label]) -> int | None:
-    """A column t or T is the time if nothing else is; of two, the lower-case one, else the first."""
-    letters = [i for i, a in enumerate(labels) if names.key(a.name) == "t" and not units.parse(a.unit, "T")]
-    return min(letters, key=lambda i: labels[i].name != "t", default=None)
+    def __post_init__(self) -> None:
+        self._read: dict[int, NDArray] = {}
+        self.given = self.options.given_names()
+        for role, name in self.given.items():
+            index = names.find(role, self.labels, name, self.source, "")
+            if index is not None:
+                self.roles[role] = index
+            elif name != "none" and role != "p":
+                raise self.lacks([role])
 
-
-def roles(
-    labels: Sequence[Label],
-    channels: Sequence[str],
-    options: TrackOptions,
-    source: str,
-    fits: Callable[[str, int], bool] = lambda role, index: True,
-) -> dict[str, int]:
-    """The column of time, x, y and each channel, and of date and vehicle if there are any."""
-    given = options.given_names()
-    found: dict[str, int] = {}
-    wanted = ("date", "time", "x", "y", *channels, "vehicle")
-    for role in sorted(wanted, key=lambda role: role not in given):
-        free = [i for i in range(len(labels)) if i not in found.values() and fits(role, i)]
-        if role == "time" and role not in given:
-            clocks = [i for i in free if names.key(labels[i].name) != "t"]
-            ranks = [r for i in clocks if (r := names.rank(labels[i], role)) is not None]
-            letter = _time_by_letter([labels[i] for i in free])
-            dated = "date" in found and letter is not None and labels[free[letter]].name == "T"
-            free = clocks if min(ranks, default=9) < 9 or letter is None or dated else [free[letter]]
-        index = names.find(role, [labels[i] for i in free], given.get(role), source, TRACK + "columns")
-        if index is not None:
-            found[role] = free[index]
-    if "time" not in found and "date" in found and "time" not in given:
-        found["time"] = found.pop("date")
-    needed = {"time", "x", "y", *channels, *(role for role, name in given.items() if name != "none")}
-    if absent := [role for role in wanted if role in needed and role not in found]:
-        raise UserError(
-            f"{source} is missing {', '.join(given.get(r) or _MEANINGS.get(r, r) for r in absent)}; it has "
-            f"{names.listing(label.name for label in labels)}. The model needs time, x, y, "
-            f"{', '.join(channels)}. Name the columns with "
-            f"{TRACK}columns={','.join(f'{role}=NAME' for role in absent)}, or use a model trained on what "
-            "the track measures."
+    def lacks(self, roles: Sequence[str], remedy: str = "") -> UserError:
+        meanings = {"x": "x or longitude", "y": "y or latitude", "T": "T (temperature)"}
+        absent = [name if (name := self.given.get(r, "none")) != "none" else meanings.get(r, r) for r in roles]
+        return UserError(
+            f"{self.source} is missing {', '.join(absent)}; it has {names.listing(a.name for a in self.labels)}. "
+            f"Name the columns with {TRACK}columns={','.join(f'{role}=NAME' for role in roles)}{remedy}."
         )
-    return found
+
+    def spare(self) -> list[int]:
+        return [index for index in range(len(self.labels)) if index not in self.roles.values()]
+
+    def best(self, rank: Rank) -> list[int]:
+        """The spare columns that fit best."""
+        ranks = {index: r for index in self.spare() if (r := rank(self.labels[index])) is not None}
+        least = min(ranks.values(), default=None)
+        return [index for index, r in ranks.items() if r == least]
+
+    def take(self, role: str, rank: Rank) -> int | None:
+        """Gives a role to the column that the user named, or else to the one that fits best. A tie is an error."""
+        if role not in self.given and role not in self.roles and (best := self.best(rank)):
+            if len(best) > 1:
+                raise self.tie(role, best)
+            self.roles[role] = best[0]
+        return self.roles.get(role)
+
+    def tie(self, role: str, columns: Sequence[int]) -> UserError:
+        return UserError(
+            f"{self.source} has several candidates for {role}: {names.listing(self.name(i) for i in columns)}. "
+            f"Choose one with {TRACK}columns={role}=NAME."
+        )
+
+    def cells(self, index: int) -> NDArray:
+        if index not in self._read or not self._read[index].size:
+            self._read[index] = self.load(index)
+        return self._read[index]
+
+    def name(self, index: int) -> str:
+        return self.labels[index].name
+
+    def where(self, row: int) -> str:
+        return f"{self.source}, line {self.lines[row]}" if self.lines else f"{self.source}, reading {row}"
+
+    def numbers(self, index: int) -> NDArray:
+        if self.parse:
+            return self.parse(index)
+        cells = self.cells(index)
+        try:
+            if cells.dtype.kind in "Mmc":
+                raise TypeError(f"it holds {cells.dtype}")
+            if cells.dtype.kind in "OUS" and cells.ndim == 1:
+                codes, texts = self.categories(index)
+                return np.array([text or "nan" for text in texts], float)[codes]
+            return np.asarray(cells, float)
+        except (TypeError, ValueError) as error:
+            raise UserError(
+                f"{self.source}: {self.name(index)} is not an array of numbers ({error}). Convert it first."
+            ) from None
+
+    def categories(self, index: int) -> tuple[NDArray, list[str]]:
+        return categories(self.cells(index))
+
+    def sample(self, index: int, count: int = 200) -> list[str]:
+        """Some cells of text from all along a column, without blanks; none if it is not text."""
+        cells = self.cells(index)
+        if cells.dtype.kind not in "OUS" or cells.ndim != 1:
+            return []
+        for picked in (cells[:: len(cells) // count + 1], cells):
+            if found := [text for item in picked if (text := _text(item)).lower() not in BLANKS]:
+                return found[:count]
+        return []
+
+
+def categories(cells: NDArray) -> tuple[NDArray, list[str]]:
+    """Each cell's place in a list of the distinct ones, as text in order of appearance. A blank is ""."""
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    texts = ["" if (text := _text(item)).lower() in BLANKS - {"mm"} else text for item in distinct.tolist()]
+    merged, kept = pd.factorize(np.array(texts, object))
+    return merged[codes], kept.tolist()

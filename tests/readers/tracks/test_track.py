@@ -204,9 +204,9 @@ def test_cf_trajectories(tmp_path, layout):
     check(two, {name: values[:5] for name, values in CLEAN.items()})
 
 
-def test_a_flow_is_not_a_track(tmp_path, truth):
-    fields = dict.fromkeys("uv", (("time", "y", "x"), truth.u))
-    xr.Dataset(fields, {"time": truth.time, "y": truth.y, "x": truth.x}).to_netcdf(tmp_path / "a.nc")
+def test_a_flow_is_not_a_track(tmp_path):
+    fields = dict.fromkeys("uv", (("time", "y", "x"), np.ones((8, 8, 8))))
+    xr.Dataset(fields, dict.fromkeys(("time", "y", "x"), STEP)).to_netcdf(tmp_path / "a.nc")
     with pytest.raises(UserError, match="not a track"):
         read_tracks(tmp_path / "a.nc", Reference(), "uv")
     table = {"time": np.zeros(30), "x": np.arange(30) % 6, "y": np.arange(30) // 6, "u": np.ones(30)}

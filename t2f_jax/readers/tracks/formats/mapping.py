@@ -1,75 +1,88 @@
-"""Tracks that are already in memory: a mapping of arrays, or a DataFrame."""
+"""Tracks that are already in memory: a mapping of arrays, a DataFrame or an xarray Dataset."""
 
 import datetime
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from t2f_jax.base.errors import UserError
-from t2f_jax.readers.common import dates, names
-from t2f_jax.readers.tracks import log
+from t2f_jax.readers.common import names
+from t2f_jax.readers.tracks import positions
+from t2f_jax.readers.tracks.formats import trajectories
+from t2f_jax.readers.tracks.log import Log
 from t2f_jax.readers.tracks.options import TrackOptions
+from t2f_jax.readers.tracks.readings import Notes
 
 SOURCE = "The track"
 
 
-def _numbers(values: Any, name: str) -> NDArray:
+def _is_aware(values: Any) -> bool:
+    return isinstance(getattr(values, "dtype", None), pd.DatetimeTZDtype)
+
+
+def _array(values: Any, name: str) -> NDArray:
+    if _is_aware(values):
+        return pd.DatetimeIndex(values).tz_convert(None).to_numpy()
+    if isinstance(values, pd.Series | pd.Index) and pd.api.types.is_numeric_dtype(values) and values.hasnans:
+        return values.to_numpy(float, na_value=np.nan)
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "fiu":
+        return np.ma.filled(values.astype(float), np.nan)
     try:
-        if hasattr(values, "isna"):  # a pandas column, which may hold pd.NA
-            return values.to_numpy(float, na_value=np.nan)
-        if isinstance(values, np.ma.MaskedArray):
-            return np.ma.filled(values.astype(float), np.nan)
-        return np.asarray(values, float)
+        array = np.asarray(values)
     except (TypeError, ValueError) as error:
         raise UserError(f"The track's {name} is not an array of numbers ({error}). Convert it first.") from None
+    if array.dtype == object and array.size and isinstance(array.flat[0], datetime.timedelta):
+        return pd.to_timedelta(array.ravel()).to_numpy().reshape(array.shape)
+    return array
 
 
-def _time(values: Any, found: log.Log, options: TrackOptions, dated: bool) -> NDArray:
-    array = np.asarray(values)
-    if array.dtype.kind == "M":
-        return array.astype("datetime64[us]")
-    if array.dtype.kind == "m":
-        found.labels["time"] = found.labels["time"]._replace(unit="s")
-        return array / np.timedelta64(1, "s")
-    if array.ndim != 1 or array.dtype.kind not in "OU" or not any(map(_is_date, array[:50])):
-        return _numbers(values, "time")
-    return dates.from_text([str(item) for item in array], None, options.date_order, SOURCE, dated, found.notes)
+def _items(source: Any) -> list[tuple[str, Any]]:
+    columns = [(str(name), values) for name, values in source.items()]
+    if isinstance(source, pd.DataFrame):
+        for level in range(source.index.nlevels):
+            index = source.index.get_level_values(level)
+            title = index.name or ("time" if index.dtype.kind in "Mm" else None)
+            if title and title not in source.columns:
+                columns.append((str(title), index))
+    return columns
 
 
-def _is_date(item: Any) -> bool:
-    return isinstance(item, datetime.date | np.datetime64) or (isinstance(item, str) and dates.is_spelled(item))
-
-
-def read(source: Any, channels: Sequence[str], options: TrackOptions, dated: bool) -> log.Log:
+def read(source: Any, options: TrackOptions) -> Log:
+    if hasattr(source, "data_vars"):
+        return trajectories.from_dataset(source, SOURCE, options)
     if not hasattr(source, "items"):
-        raise UserError(f"A track is a path, a mapping of arrays or a DataFrame, not {type(source).__name__}.")
-    columns = list(getattr(source, "variables", source).items())  # an xarray.Dataset lists its coordinates there
-    if hasattr(source, "columns"):
-        index = source.index
-        title = index.name or ("time" if index.dtype.kind in "Mm" else None)
-        if title and title not in source.columns:
-            columns.append((title, index))
-    labels = [names.split(str(name)) for name, _ in columns]
-    roles = log.roles(labels, channels, options, SOURCE)
-    roles.pop("date", None)
-    found = log.Log({}, {role: labels[index] for role, index in roles.items()}, [])
-    for role, index in roles.items():
-        name, values = columns[index]
-        if unit := getattr(values, "attrs", {}).get("units"):
-            found.labels[role] = found.labels[role]._replace(unit=str(unit))
-        if role == "time":
-            found.values[role] = _time(values, found, options, dated)
-        elif role != "vehicle":
-            found.values[role] = _numbers(values, name)
-        elif np.ndim(values) == 1:
-            found.values[role] = np.asarray(values)
-    steps = found.values["time"].shape
-    for role, values in found.values.items():
-        if len(steps) != 1 or values.shape[:1] != steps or values.ndim not in ((1, 3) if role in channels else (1,)):
+        raise UserError(
+            f"A track is a path, a mapping of arrays, a DataFrame or a Dataset, not {type(source).__name__}."
+        )
+    columns = _items(source)
+    attributes = source.attrs if isinstance(source, pd.DataFrame | pd.Series) else {}
+    stated = attributes["units"] if isinstance(attributes.get("units"), dict) else {}
+    labels = []
+    for name, values in columns:
+        own = getattr(values, "attrs", {}).get("units")
+        label = names.split(name)
+        labels.append(label._replace(unit=own if isinstance(own, str) else label.unit or stated.get(name, "")))
+
+    def cells(index: int) -> NDArray:
+        """A single value stands for every reading. A stray entry of another length is blank until it is needed."""
+        array = _array(columns[index][1], columns[index][0])
+        if array.ndim == 0:
+            return np.repeat(array[None], count)
+        if len(array) == count:
+            return array
+        if index in log.roles.values():
             raise UserError(
-                f"The track's {role} has shape {values.shape} and its time {steps}. Give 1D arrays of equal "
-                "length, with readings of shape (step, p, p) for a patch model."
+                f"The track's {columns[index][0]} has shape {array.shape} and its position ({count},). Give 1D arrays "
+                "of equal length, with readings of shape (step, p, p) for a patch model."
             )
-    return found
+        return np.full((count, 0), np.nan)
+
+    notes = attributes.get("notes")
+    aware = {index: {"zone": True} for index, (_, values) in enumerate(columns) if _is_aware(values)}
+    log = Log(SOURCE, labels, cells, options, attributes=aware, earlier=notes if isinstance(notes, Notes) else None)
+    shapes = [np.shape(_array(values, name)) for name, values in (columns[i] for i in positions.columns(log))]
+    shapes += [np.shape(values) for name, values in columns if name == "time"]
+    count = next((shape[0] for shape in shapes if shape), 1)
+    return log

@@ -1,96 +1,165 @@
-"""CF trajectories: single, (trajectory, obs) arrays, contiguous ragged and indexed ragged."""
+"""CF trajectories, in a file or a Dataset: single, (trajectory, obs) arrays, contiguous ragged and indexed ragged."""
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from t2f_jax.base.errors import UserError
-from t2f_jax.readers.common import dates, limits, netcdf
-from t2f_jax.readers.tracks import log
+from t2f_jax.readers.common import limits, names, netcdf
+from t2f_jax.readers.common.names import Label
+from t2f_jax.readers.tracks import identity, positions, times
+from t2f_jax.readers.tracks.log import Log, words
 from t2f_jax.readers.tracks.options import TRACK, TrackOptions
 
-
-def _names(variable: Any) -> NDArray:
-    values = variable[...]
-    if getattr(values, "dtype", None) == "S1":
-        import netCDF4
-
-        values = netCDF4.chartostring(np.ma.filled(values, b""))
-    return np.char.strip(np.asarray(values).astype(str)).ravel()
+_ROW_SIZES = ("rowsize", "rowsizes", "count", "counts", "nobs", "numobs", "obscount")
 
 
-def _vehicles(dataset: Any, named: Any, sizes: dict[str, int], path: Path) -> NDArray | None:
-    """The vehicle of each reading."""
-    variables, count = list(dataset.variables.values()), math.prod(sizes.values())
-    if named is None:
-        named = next((v for v in variables if getattr(v, "cf_role", "") == "trajectory_id"), None)
-    if named is not None:
-        limits.require(math.prod(named.shape), 20 * limits.READINGS, f"{path} declares {{}} names", "Split it.")
-    titles = None if named is None else _names(named)
-    lengths = next((v for v in variables if getattr(v, "sample_dimension", None) in sizes), None)
-    owners = next((v for v in variables if hasattr(v, "instance_dimension")), None)
-    if lengths is not None:
-        rows = np.ma.filled(lengths[:], 0)
-        if rows.sum() != count:
-            raise UserError(f"{path}: {lengths.name} counts {rows.sum()} of {count} readings. Export it again.")
-        index = np.repeat(np.arange(len(rows)), rows)
-    elif owners is not None:
-        index = np.ma.filled(owners[:], 0)
-    elif titles is not None and len(titles) == count:
-        return titles
-    elif len(sizes) == 2:
-        vehicles, steps = sizes.values()
-        index = np.repeat(np.arange(vehicles), steps)
-    else:
-        index = np.zeros(count, int)
-        if titles is None:
-            return None
-    return titles[index] if titles is not None and len(titles) > index.max(initial=0) else index
+class Variable(NamedTuple):
+    """`sizes` leaves out axes of length 1, and the axis along the letters of a name."""
+
+    label: Label
+    sizes: dict[str, int]
+    attributes: Mapping[str, Any]
+    load: Callable[[], NDArray]
+
+    def values(self, source: str) -> NDArray:
+        size = math.prod(self.sizes.values())
+        limits.require(size, 10 * limits.READINGS, f"{source} declares {{}} values of {self.label.name}", "Split it.")
+        return self.load().reshape(tuple(self.sizes.values()))
 
 
-def read(path: Path, channels: Sequence[str], options: TrackOptions, dated: bool) -> log.Log:
+def _variable(name: str, sizes: dict[str, int], attributes: Mapping[str, Any], load: Callable[[], NDArray]) -> Variable:
+    label = netcdf.label(name, SimpleNamespace(**attributes))
+    if not label.standard_name:
+        spelled = "_".join(str(attributes.get("long_name", "")).lower().split())
+        label = label._replace(standard_name=spelled if spelled in ("time", "longitude", "latitude") else "")
+    return Variable(label, {axis: size for axis, size in sizes.items() if size != 1}, attributes, load)
+
+
+def _instances(variables: list[Variable], sizes: dict[str, int], source: str) -> tuple[str, NDArray] | None:
+    """Of a ragged file: the axis that lists the vehicles, and each reading's place along it."""
+    count = math.prod(sizes.values())
+    for variable in variables:
+        if "instance_dimension" in variable.attributes and variable.sizes == sizes:
+            return variable.attributes["instance_dimension"], np.nan_to_num(variable.values(source)).astype(int)
+    for variable in variables if len(sizes) == 1 else ():
+        declared = variable.attributes.get("sample_dimension") in sizes
+        if len(variable.sizes) != 1 or variable.sizes == sizes:
+            continue
+        if declared or names.key(variable.label.name) in _ROW_SIZES:
+            lengths = np.nan_to_num(variable.values(source)).astype(int)
+            if lengths.sum() != count:
+                raise UserError(
+                    f"{source}: {variable.label.name} counts {lengths.sum()} of {count} readings. Export it again."
+                )
+            return next(iter(variable.sizes)), np.repeat(np.arange(len(lengths)), lengths)
+    return None
+
+
+def _axes(variables: list[Variable], source: str, options: TrackOptions) -> dict[str, int]:
+    """The axes along which the readings lie, the vehicles' first."""
+    probe = Log(source, [v.label for v in variables], lambda index: np.zeros(0), options)
+    x, y = (variables[index].sizes for index in positions.columns(probe))
+    clocks = [probe.roles["time"]] if "time" in probe.roles else probe.best(times.rank)
+    clocks = clocks or probe.best(lambda label: 0 if names.key(label.name) == "t" else None)
+    time = variables[clocks[0]].sizes if clocks else {}
+    sizes = x | y | time
+    if len(sizes) > 2 or (x and y and x != y):
+        raise UserError(
+            f"{source} is not a track: its variables lie along {', '.join(sizes)}. A gridded flow is the "
+            f"input of --mode=import; for a track, name variables along one axis with {TRACK}columns=..."
+        )
+    limits.require(math.prod(sizes.values()), limits.READINGS, f"{source} declares {{}} readings", "Split it.")
+    listed = {axis for v in variables if "cf_role" in v.attributes for axis in v.sizes}
+    steps = {*(time if len(time) == 1 else ()), "obs", "time"}
+    return dict(sorted(sizes.items(), key=lambda item: (item[0] not in listed, item[0] in steps)))
+
+
+def _log(variables: list[Variable], source: str, options: TrackOptions) -> Log:
+    lasting = [v for v in variables if v.sizes and times.rank(v.label) is not None]
+    variables = [v for v in variables if v.sizes or not lasting or times.rank(v.label) is None]
+    sizes = _axes(variables, source, options)
+    count, notes = math.prod(sizes.values()), []
+    axis, owners = _instances(variables, sizes, source) or ("", None)
+    if len(sizes) == 2:
+        axis, owners = next(iter(sizes)), np.repeat(np.arange(next(iter(sizes.values()))), list(sizes.values())[1])
+    usable = [v for v in variables if not v.sizes or v.sizes.keys() & sizes.keys() or list(v.sizes) == [axis]]
+
+    def level(name: str, size: int) -> int:
+        along = [v for v in variables if list(v.sizes) == [name]]
+        named = [v for v in along if v.label.name == name or words(v.label.name) & {"depth", "z", "height"}]
+        depths = named[0].values(source).astype(float) if named else np.arange(size)
+        if not options.depth:
+            raise identity.several_depths(source, name, depths)
+        index = int(np.nanargmin(abs(depths - float(options.depth))))
+        notes.append(note) if (note := f"The readings at {name} {depths[index]:g} were kept.") not in notes else None
+        return index
+
+    def cells(index: int) -> NDArray:
+        variable = usable[index]
+        own, extra = dict(variable.sizes), [name for name in variable.sizes if name not in sizes]
+        if owners is not None and list(own) == [axis]:
+            return variable.values(source)[owners]
+        if extra and index not in log.roles.values():
+            return np.full((count, 0), np.nan)
+        if len(extra) == 1:
+            values = variable.values(source).take(level(extra[0], own[extra[0]]), list(own).index(extra[0]))
+            del own[extra.pop()]
+        else:
+            values = variable.values(source)
+        patch = [own[name] for name in extra]
+        values = values.transpose([list(own).index(name) for name in (*sizes, *extra) if name in own])
+        values = values.reshape([own.get(name, 1) for name in sizes] + patch)
+        return np.broadcast_to(values, (*sizes.values(), *patch)).reshape(count, *patch)
+
+    attributes = {index: variable.attributes for index, variable in enumerate(usable)}
+    levelled = any(v.sizes.keys() - sizes.keys() - {axis} for v in usable)
+    log = Log(source, [v.label for v in usable], cells, options, notes, attributes=attributes, levelled=levelled)
+    roles = [i for i, v in enumerate(usable) if v.attributes.get("cf_role") in ("trajectory_id", "timeseries_id")]
+    if owners is not None:
+        ranks = {i: identity.rank(v.label) for i, v in enumerate(usable) if list(v.sizes) == [axis]}
+        roles += sorted((i for i in ranks if ranks[i] is not None), key=lambda i: ranks[i] or 0)
+        # Names that repeat or are blank, such as a WMO number that was used again, do not tell vehicles apart.
+        roles = [i for i in roles if len(set(log.categories(i)[1]) - {""}) == len(np.unique(owners))]
+    log.owners = log.cells(roles[0]) if roles else owners
+    return log
+
+
+def from_dataset(dataset: Any, source: str, options: TrackOptions) -> Log:
+    variables = [
+        _variable(str(name), dict(variable.sizes), variable.attrs, variable.to_numpy)
+        for name, variable in dataset.variables.items()
+    ]
+    return _log(variables, source, options)
+
+
+def _from_file(stored: Any, count_axes: set[str]) -> Variable:
+    import netCDF4
+
+    sizes = dict(zip(stored.dimensions, stored.shape, strict=True))
+    letters = stored.dtype == "S1" and stored.ndim > 0 and stored.dimensions[-1] not in count_axes
+    if letters:
+        sizes.popitem()
+
+    def load() -> NDArray:
+        values: Any = np.ma.asarray(stored[...])
+        if values.dtype == "S1":
+            values = np.ma.filled(values, b"")
+            return netCDF4.chartostring(values) if letters else values
+        return np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else np.asarray(values)
+
+    return _variable(stored.name, sizes, {name: stored.getncattr(name) for name in stored.ncattrs()}, load)
+
+
+@contextlib.contextmanager
+def opened(path: Path, options: TrackOptions) -> Iterator[Log]:
     with contextlib.ExitStack() as stack:
-        dataset = netcdf.open_dataset(path, stack)
-        variables = list(dataset.variables.values())
-        labels = [netcdf.label(variable.name, variable) for variable in variables]
-
-        def fits(role: str, index: int) -> bool:
-            return role != "date" and (role != "time" or variables[index].ndim > 0)
-
-        roles = log.roles(labels, channels, options, str(path), fits)
-        named = variables[roles.pop("vehicle")] if "vehicle" in roles else None
-        long = {
-            role: {d: n for d, n in zip(variables[i].dimensions, variables[i].shape, strict=True) if n != 1}
-            for role, i in roles.items()
-        }
-        sizes = max(long.values(), key=len)
-        gridded = long["x"] and long["y"] and long["x"] != long["y"]
-        if len(sizes) > 2 or gridded or any(not set(own) <= set(sizes) for own in long.values()):
-            raise UserError(
-                f"{path} is not a track: its variables lie along {', '.join(sizes)}. A gridded flow is the "
-                f"input of --mode=import; for a track, name variables along one axis with {TRACK}columns=..."
-            )
-        limits.require(math.prod(sizes.values()), limits.READINGS, f"{path} declares {{}} readings", "Split it.")
-        instances = {d for v in variables if getattr(v, "cf_role", "") == "trajectory_id" for d in v.dimensions}
-        clock_only = list(long["time"]) if len(long["time"]) == 1 else []
-        sizes = dict(sorted(sizes.items(), key=lambda item: (item[0] not in instances, item[0] in clock_only)))
-
-        values = {}
-        for role, index in roles.items():
-            own = long[role]
-            array = np.ma.filled(np.ma.asarray(variables[index][...], float), np.nan).reshape(tuple(own.values()))
-            array = array.transpose([list(own).index(dim) for dim in sizes if dim in own])
-            array = array.reshape([own.get(dim, 1) for dim in sizes])
-            values[role] = np.broadcast_to(array, tuple(sizes.values())).ravel()
-        unit = options.given_units().get("time", labels[roles["time"]].unit)
-        values["time"] = dates.from_numbers(values["time"], unit, getattr(variables[roles["time"]], "calendar", ""))
-        found = log.Log(values, {role: labels[index] for role, index in roles.items()}, [])
-        unwanted = options.given_names().get("vehicle") == "none"
-        if not unwanted and (vehicles := _vehicles(dataset, named, sizes, path)) is not None:
-            values["vehicle"] = vehicles
-        return found
+        stored = list(netcdf.open_dataset(path, stack).variables.values())
+        count_axes = {axis for variable in stored if variable.dtype != "S1" for axis in variable.dimensions}
+        yield _log([_from_file(variable, count_axes) for variable in stored], str(path), options)

@@ -1,0 +1,96 @@
+"""A drifter's velocity from its fixes.
+
+It is the slope of a parabola through three means of fixes: one around the reading, one before and one after. With
+exact fixes each mean is a single fix. For noisy ones, each vehicle gets the width with the least estimated error.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from t2f_jax.readers.tracks.readings import spans
+
+# A mean takes in `half` fixes on each side of its centre, and the centres are `apart` fixes apart.
+_WIDTHS = ((0, 1), (1, 1), (1, 2), (2, 3), (3, 5), (5, 8), (8, 13), (13, 21), (21, 34), (34, 55), (55, 89), (89, 144))
+
+
+class _Stencil(NamedTuple):
+    """For each fix: the centres of its three means, their half-width, and their weights in the slope."""
+
+    centres: list[NDArray]
+    half: NDArray
+    weights: list[NDArray]
+
+    def weight_of(self, fix: NDArray) -> NDArray:
+        inside = (w * (abs(fix - c) <= self.half) for c, w in zip(self.centres, self.weights, strict=True))
+        return sum(inside) / (2 * self.half + 1)
+
+
+def _slopes(track: NDArray, sums: NDArray, first: NDArray, last: NDArray, width: tuple[int, int]) -> tuple:
+    """`track` has the time in its first row and the coordinates below, and `sums` are its cumulative sums."""
+    room = (last - first) // 2
+    fits = room >= sum(width)
+    half = np.where(fits, width[0], room * width[0] // sum(width))
+    apart = np.where(fits, width[1], room - half)
+    centre = np.clip(np.arange(len(first)), first + half + apart, last - half - apart)
+    centres = [centre - apart, centre, centre + apart]
+    if width[0]:
+        means = [(sums.take(c + half + 1, 1) - sums.take(c - half, 1)) / (2 * half + 1) for c in centres]
+    else:
+        means = [track.take(c, 1) for c in centres]
+    a, b, c = (mean[0] - track[0] for mean in means)
+    weights = [-(b + c) / ((a - b) * (a - c)), -(a + c) / ((b - a) * (b - c)), -(a + b) / ((c - a) * (c - b))]
+    slope = weights[0] * (means[0][1:] - means[1][1:]) + weights[2] * (means[2][1:] - means[1][1:])
+    return slope, _Stencil(centres, half, weights)
+
+
+def _noise(track: NDArray, stretch: NDArray, vehicle: NDArray) -> NDArray:
+    """Each vehicle's mean square error of a fix, from fourth divided differences, in which smooth motion cancels."""
+    count = max(len(stretch) - 4, 0)
+    starts = np.flatnonzero(stretch[:count] == stretch[4:])
+    five = [track.take(starts + k, 1) for k in range(5)]
+    weights = [1 / np.prod([five[k][0] - five[j][0] for j in range(5) if j != k], 0) for k in range(5)]
+    difference = sum(w * (fix[1:] - five[2][1:]) for w, fix in zip(weights, five, strict=True))
+    squares = np.sum(difference**2, 0) / sum(w**2 for w in weights)
+    size = vehicle.max() + 1
+    return np.bincount(vehicle[starts], squares, size) / np.maximum(np.bincount(vehicle[starts], minlength=size), 1)
+
+
+def _smoothed(vehicle: NDArray, stretch: NDArray, time: NDArray, point: NDArray) -> tuple[NDArray, NDArray]:
+    first, last = spans(stretch)
+    track = np.vstack([time, point.T])
+    track -= track.take(first, 1)
+    sums = np.cumsum(np.pad(track, ((0, 0), (1, 0))), 1)
+    plain, narrow = _slopes(track, sums, first, last, _WIDTHS[0])
+    noise = _noise(track, stretch, vehicle)
+    own = sum(weight**2 for weight in narrow.weights)
+    best, least, reach = plain.copy(), np.zeros(len(noise)), np.ones(len(noise), int)
+    for level, width in enumerate(_WIDTHS[1:], 1):
+        slope, wide = _slopes(track, sums, first, last, width)
+        shared = sum(w * wide.weight_of(c) for c, w in zip(narrow.centres, narrow.weights, strict=True))
+        # Stein's unbiased estimate of the square error, less that of the plain slope.
+        risk = np.bincount(vehicle, np.sum((slope - plain) ** 2, 0) - 2 * noise[vehicle] * (own - shared))
+        better = risk < least
+        least[better], reach[better] = risk[better], sum(width)
+        np.copyto(best, slope, where=better[vehicle])
+        if reach.max() < sum(_WIDTHS[level - 1]) or least.min() == 0:
+            break
+    return best.T, reach[vehicle]
+
+
+def velocities(vehicle: NDArray, stretch: NDArray, time: NDArray, point: NDArray) -> tuple[NDArray, NDArray]:
+    """The velocity at each fix, NaN for a lone one, and how many fixes on each side it uses.
+
+    No velocity uses fixes of two stretches.
+    """
+    first, last = spans(stretch)
+    found, reach = np.full(point.shape, np.nan), np.ones(len(time), int)
+    pairs = np.flatnonzero(last - first == 1)
+    found[pairs] = (point[last[pairs]] - point[first[pairs]]) / (time[last[pairs]] - time[first[pairs]])[:, None]
+    longer = np.flatnonzero(last - first > 1)
+    # A few vehicles at a time, which keeps the arrays within the processor's cache.
+    batch = spans(vehicle[longer])[0] // 20_000
+    for rows in np.split(longer, np.flatnonzero(np.diff(batch)) + 1) if len(longer) else ():
+        found[rows], reach[rows] = _smoothed(vehicle[rows] - vehicle[rows[0]], stretch[rows], time[rows], point[rows])
+    return found, reach

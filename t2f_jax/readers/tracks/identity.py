@@ -1,0 +1,215 @@
+"""Telling a log's vehicles apart, and its depths."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from t2f_jax.base.errors import UserError
+from t2f_jax.readers.common import names
+from t2f_jax.readers.common.names import Label
+from t2f_jax.readers.tracks import geometry
+from t2f_jax.readers.tracks.clock import GAP, usual_step
+from t2f_jax.readers.tracks.geometry import middle, strides
+from t2f_jax.readers.tracks.log import Log, categories, is_about_another, words
+from t2f_jax.readers.tracks.options import TRACK
+
+_THINGS = {
+    "vehicle", "platform", "trajectory", "traj", "drifter", "buoy", "float", "glider", "vessel", "ship", "boat",
+    "drone", "auv", "uav", "device", "particle", "balloon", "sonde", "tag", "beacon", "tracker", "deployment", "robot",
+    "unit",
+}  # fmt: skip
+_NUMBERS = {"imei", "wmo", "mmsi", "ptt", "esn", "argos", "callsign", "serial", "sn", "icao"}
+_NAMING = {"id", "name", "number", "no", "num", "nr", "code", "identifier", "index"}
+_DOUBTFUL = 8  # the rank from which a name may mean something else, as track may mean the course
+_DEPTHS = {
+    "depth",
+    "deph",
+    "bin",
+    "cell",
+    "level",
+    "layer",
+    "z",
+    "height",
+    "altitude",
+    "alt",
+    "pres",
+    "pressure",
+    "range",
+}
+UNNAMED = f"Add a column that names each reading's vehicle, and give it with {TRACK}columns=vehicle=NAME."
+
+
+def rank(label: Label) -> int | None:
+    own, key = words(label.name), names.key(label.name)
+    if key in ("track", "name", "station", "unit", "tag"):
+        return None if "deg" in label.unit or "°" in label.unit else _DOUBTFUL
+    if (known := names.rank(label, "vehicle")) is not None and key != "id":
+        return known
+    if own & (_THINGS | _NUMBERS) and own <= _THINGS | _NUMBERS | _NAMING:
+        return 5
+    return 6 if key == "id" else None
+
+
+def _by_time(time: NDArray, point: NDArray) -> NDArray:
+    known = np.flatnonzero(np.isfinite(time + point[:, 0]))
+    return known[np.argsort(time[known], kind="stable")]
+
+
+def _interleaved(codes: NDArray, time: NDArray, point: NDArray, ratio: float = 3.0) -> bool:
+    """Whether one path through all the fixes would leap away where the code changes, and back where it returns."""
+    order = _by_time(time, point)
+    codes, point = codes[order], point[order]
+    changes, grouped = np.diff(codes) != 0, np.argsort(codes, kind="stable")
+    returns = (np.diff(codes[grouped]) == 0) & (np.diff(grouped) > 1)
+    if returns.sum() < max(2, 0.1 * len(codes)):
+        return False
+    return middle(strides(point)[changes]) > ratio * middle(strides(point[grouped])[returns])
+
+
+def _one_path(codes: NDArray, time: NDArray, point: NDArray) -> bool:
+    """Whether the path goes on as usual where the code changes."""
+    order = _by_time(time, point)
+    steps, across, changes = np.diff(time[order]), strides(point[order]), np.diff(codes[order]) != 0
+    if not changes.any():
+        return False
+    usual = (steps > 0) & (steps <= GAP * middle(steps)) & (across <= 3 * middle(across))
+    return bool(usual[changes].mean() > 0.5) and not _interleaved(codes, time, point)
+
+
+def _column(log: Log, time: NDArray | None, point: NDArray) -> int | None:
+    ranked = sorted((fit, index) for index in log.spare() if (fit := rank(log.labels[index])) is not None)
+    constant = None
+    for fit, index in ranked:
+        codes, titles = log.categories(index)
+        if fit == 0:
+            return index
+        if len(titles) == 1:
+            constant = index if constant is None and fit < _DOUBTFUL else constant
+        elif len(titles) == len(codes) and fit > 5 and (time is None or len(np.unique(time)) > 1):
+            log.notes.append(f"{log.name(index)} differs in every row, so it was taken for a row number.")
+        elif fit >= _DOUBTFUL and time is not None and _one_path(codes, time, point):
+            log.notes.append(f"{log.name(index)} changes along one unbroken path, so it names no vehicle.")
+        else:
+            return index
+    for index in log.spare()[:50] if time is not None and len(time) >= 4 else ():
+        label, cells = log.labels[index], log.cells(index)
+        if is_about_another(label) or cells.ndim > 1 or 2 * len(set(cells[:2000].tolist())) > len(cells[:2000]):
+            continue
+        if time is not None and _interleaved(log.categories(index)[0], time, point):
+            return index
+    return constant
+
+
+def vehicles(log: Log, time: NDArray | None, point: NDArray, default: str) -> tuple[NDArray, list[str]]:
+    """Each reading's place in a list of names. `time` is in seconds."""
+    if "vehicle" not in log.given and log.owners is None and (index := _column(log, time, point)) is not None:
+        log.roles["vehicle"] = index
+    if "vehicle" in log.roles:
+        codes, titles = log.categories(log.roles["vehicle"])
+    elif log.owners is not None and "vehicle" not in log.given:
+        codes, titles = categories(log.owners)
+    else:
+        return np.zeros(len(point), int), [default]
+    if "" in titles and titles[0] and np.count_nonzero(named := codes != titles.index("")) == len(titles) - 1:
+        codes = codes[np.maximum.accumulate(np.where(named, np.arange(len(codes)), 0))]  # named once, above each block
+    return codes, [title or default for title in titles]
+
+
+def _depth_rank(label: Label) -> int | None:
+    own = words(label.name)
+    if is_about_another(label) or not own & _DEPTHS or own & {"bottom", "floor", "wave", "battery"}:
+        return None
+    return 0 if own & {"depth", "deph"} else 1
+
+
+def one_level(log: Log, vehicle: NDArray, time: NDArray | None, point: NDArray) -> NDArray | slice:
+    """The rows to keep. A vehicle that reads at several depths at once is refused unless one is chosen."""
+    columns = [log.roles["depth"]] if "depth" in log.roles else []
+    if "depth" not in log.given:
+        ranked = sorted((r, i) for i in log.spare() if (r := _depth_rank(log.labels[i])) is not None)
+        columns = [index for _, index in ranked if all(cell[-1].isdigit() for cell in log.sample(index))]
+    keys = (*point.T, vehicle) if time is None else (time, vehicle)
+    order = np.lexsort(keys) if columns else np.zeros(0, int)
+    same = np.all([np.diff(key[order]) == 0 for key in keys], 0)
+    starts = np.flatnonzero(np.append(True, ~same))
+    for index in columns:
+        depth = log.numbers(index)
+        levels = np.unique(depth[np.isfinite(depth)])
+        within = middle(abs(np.diff(depth[order]))[same])
+        several = same.sum() > 0.2 * len(same) and within > middle(abs(np.diff(depth[order][starts])))
+        if log.options.depth and len(levels) and (several or index == columns[0]):
+            return _nearest(log, index, depth, order, starts) if several else _level(log, index, depth)
+        if several and middle(strides(point[order])[same]) <= geometry.receiver_error(point):
+            raise several_depths(log.source, log.name(index), levels)
+    if log.options.depth and not log.levelled:
+        raise log.lacks(["depth"])
+    return slice(None)
+
+
+def several_depths(source: str, name: str, levels: NDArray) -> UserError:
+    return UserError(
+        f"{source} has readings at several depths at once ({name} is {names.listing((f'{z:g}' for z in levels), 6)}), "
+        f"and a flow here has one level. Keep one depth with {TRACK}depth={levels[0]:g}."
+    )
+
+
+def _nearest(log: Log, index: int, depth: NDArray, order: NDArray, starts: NDArray) -> NDArray:
+    """Of each profile, the reading nearest the chosen depth, unless that is a level of its own."""
+    off = np.nan_to_num(abs(depth[order] - float(log.options.depth)), nan=np.inf)
+    least = np.minimum.reduceat(off, starts)
+    spacing = middle(abs(np.diff(depth[order])))
+    kept = np.sort(order[(off == np.repeat(least, np.diff(starts, append=len(off)))) & (off < spacing / 2)])
+    return _kept(log, index, depth, kept)
+
+
+def _level(log: Log, index: int, depth: NDArray) -> NDArray:
+    return _kept(log, index, depth, np.flatnonzero(np.isclose(depth, float(log.options.depth), rtol=0.05)))
+
+
+def _kept(log: Log, index: int, depth: NDArray, kept: NDArray) -> NDArray:
+    if not len(kept):
+        raise UserError(
+            f"{log.source} has no reading near {TRACK}depth={log.options.depth}. Choose a {log.name(index)} from "
+            f"{np.nanmin(depth):g} to {np.nanmax(depth):g} that it has."
+        )
+    log.notes.append(f"The {len(kept)} readings at {log.name(index)} {middle(depth[kept]):g} were kept.")
+    return kept
+
+
+def untangled(time: NDArray, point: NDArray, source: str) -> NDArray | None:
+    """Numbers the vehicles, if readings under one name are of several: one after another, or in turn."""
+    known = np.flatnonzero(np.isfinite(point[:, 0]))
+    if len(known) < 2:
+        return None
+    order = known[np.argsort(time[known], kind="stable")]
+    logged, by_time = strides(point[known]), strides(point[order])
+    near = geometry.receiver_error(point)
+    restarts = (np.diff(time[known]) < 0) & (logged > max(3 * middle(logged), near))
+    if restarts.any() and 3 * restarts.sum() < len(known) and by_time.sum() > 1.5 * logged.sum():
+        return np.cumsum(np.isin(np.arange(len(time)), known[1:][restarts]))
+    same = np.diff(time[order]) == 0
+    starts = np.flatnonzero(np.append(True, ~same))
+    counts = np.diff(starts, append=len(order))
+    centres = np.add.reduceat(point[order], starts) / counts[:, None]
+    apart = middle(by_time[same])
+    if same.sum() < 0.2 * len(same) or apart <= max(0.75 * middle(strides(centres)), near):
+        return None
+    turn = np.zeros(len(time), int)
+    turn[order] = np.arange(len(order)) - np.repeat(starts, counts)
+    if len(known) == len(time) and np.ptp(counts) == 0 and (len(starts) == 1 or _interleaved(turn, time, point, 1.5)):
+        return turn
+    if near or apart > 0.01 * np.ptp(point[known], axis=0).max():
+        step = f" (its usual step is {usual_step(time[order]):g})" * (len(starts) > 1)
+        raise UserError(f"{source} has readings from different places at the same time{step}. {UNNAMED}")
+    return None
+
+
+def refuse_leaping(point: NDArray, source: str) -> None:
+    """Refuses a path that leaps away and soon comes back, time after time: vehicles that report in turn."""
+    point = point[np.isfinite(point[:, 0])][:2000]
+    if len(point) < 12:
+        return
+    count = len(point) - 5
+    away, *later = (geometry.length(point[lag : lag + count] - point[:count]) for lag in range(1, 6))
+    back = np.min(later, 0)
+    if np.mean((back > 0) & (back < 0.1 * away) & (away > geometry.receiver_error(point))) > 0.3:
+        raise UserError(f"{source} leaps to and fro between different places, as if of several vehicles. {UNNAMED}")
