@@ -1,23 +1,51 @@
-"""--mode=reconstruct: a track file in, a NetCDF file and a picture out."""
+"""--mode=reconstruct: a track file in, a NetCDF or CSV file and a picture out."""
 
 import dataclasses
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+import xarray as xr
 from absl import flags
 
 from t2f_jax.api.reconstructor import load
 from t2f_jax.base import console, runtime, storage
 from t2f_jax.base.errors import TrackWarning, UserError
+from t2f_jax.flows import conventions
+from t2f_jax.readers.tracks import sources
 from t2f_jax.readers.tracks.options import TrackOptions
 from t2f_jax.report import canvas, fields
+
+_OTHER_FORMATS = (
+    ".tsv .txt .xls .xlsx .ods .json .geojson .mat .npy .npz .parquet .zarr .vtk .vti .grib .gz .zip .png .jpg .pdf"
+)
+_MOST_ROWS = 10_000_000
+_LESS = "Free some space, or raise --stride."
+
+
+def _write_csv(windows: xr.Dataset, output: Path) -> None:
+    """One row for each cell of each window."""
+    if windows.u.size > _MOST_ROWS:
+        raise UserError(
+            f"{output} would have {windows.u.size:,} rows; the limit is {_MOST_ROWS:,}. Raise --stride, or write "
+            "NetCDF with --output=field.nc."
+        )
+    first = [name for name in ("vehicle", "time", "x", "y", "lon", "lat") if name in windows.coords]
+    table = windows.to_dataframe(("time", "row", "column")).reset_index()[[*first, *windows.data_vars]]
+    storage.require_space(output, 16 * table.size, _LESS)
+    with storage.replacing(output) as scratch:
+        table.to_csv(scratch, index=False)
 
 
 def reconstruct(workdir: Path, model: str, source: str, output: Path, stride: int, options: TrackOptions) -> None:
     picture = output.with_suffix(".png") if output.name else output
-    if output.is_dir() or output == picture or Path(source).resolve() in (output.resolve(), picture.resolve()):
-        raise UserError(f"--output={output} must name a NetCDF file, such as field.nc, that is not the input.")
+    inputs = {path.resolve() for path in sources.paths(source, [])}
+    if (
+        output.is_dir()
+        or output.suffix.lower() in _OTHER_FORMATS.split()
+        or inputs & {output.resolve(), picture.resolve()}
+    ):
+        raise UserError(f"--output={output} must name a NetCDF or CSV file, such as field.nc, that is not the input.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TrackWarning)
         windows = load(workdir, model).reconstruct_along(source, stride, **dataclasses.asdict(options))
@@ -25,15 +53,12 @@ def reconstruct(workdir: Path, model: str, source: str, output: Path, stride: in
     console.say(windows.attrs["notes"])
     for caution in cautions:
         console.warn(caution)
-    windows.attrs.update(format=storage.FORMAT, warnings="\n".join(cautions))
-
-    windows.time.attrs["axis"] = "T"  # for ParaView, which also cannot read 64-bit integer times
-    if windows.time.dtype.kind == "M":
-        start = windows.time.values.min().astype("datetime64[s]")
-        windows.time.encoding.update(dtype="float64", units=f"seconds since {start}")
-    storage.require_space(output, windows.nbytes, "Free some space, or raise --stride.")
-    with storage.replacing(output) as scratch:
-        windows.to_netcdf(scratch, engine="netcdf4")
+    windows.attrs["warnings"] = "\n".join(cautions)
+    windows.time.attrs["axis"] = "T"  # for ParaView
+    if output.suffix.lower() == ".csv":
+        _write_csv(windows, output)
+    else:
+        conventions.write(windows, output, _LESS)
     with storage.replacing(picture) as scratch:
         scratch.write_bytes(canvas.encode(fields.along_track(windows), "png"))
     console.say(f"Wrote {windows.sizes['time']} windows to {output}, and a picture to {picture}.")

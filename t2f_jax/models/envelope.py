@@ -47,19 +47,49 @@ def solid_cells(spec: Spec, envelope: Envelope) -> NDArray:
     return np.logical_xor.accumulate(changes).reshape(spec.grid.ny, spec.grid.nx)
 
 
+def _outside(spec: Spec, position: NDArray) -> NDArray:
+    return np.any((position < -spec.grid.cell) | (position > spec.grid.size + spec.grid.cell), 2)
+
+
+def _excesses(spec: Spec, envelope: Envelope, inputs: Inputs) -> dict[str, NDArray]:
+    """How far each segment's readings and speed go past the margin, in units of the range seen in training."""
+    readings, speeds = np.asarray(inputs.readings), _speeds(spec, np.asarray(inputs.position))
+    found = {}
+    for name, values in ({name: readings[..., c] for c, name in enumerate(spec.channels)} | {"speed": speeds}).items():
+        low, high = envelope["ranges"][name]
+        beyond = np.fmax.reduce(np.maximum(low - values, values - high).reshape(len(values), -1), 1, float, initial=0)
+        found[name] = np.maximum(beyond / max(high - low, 1e-30) - MARGIN, 0)
+    return found
+
+
+def is_interpolated(remoteness: NDArray) -> NDArray:
+    """Whether clearly most of a segment's steps have no reading of their own."""
+    return np.mean(remoteness > 0.5 + 1e-6, 1) > 0.5 + 1 / remoteness.shape[1]
+
+
+def doubt(spec: Spec, envelope: Envelope, inputs: Inputs, remoteness: NDArray) -> tuple[NDArray, NDArray]:
+    """For each segment: the share of the flow's own spread to add to its error bars, and whether it is void.
+
+    The share is 1 for a segment with readings at its ends alone, or with readings a whole range beyond those of
+    training. A segment is void if it ends outside the domain, or lies mostly there.
+    """
+    outside = _outside(spec, np.asarray(inputs.position))
+    sparse = np.where(is_interpolated(remoteness), remoteness.mean(1) / (spec.steps / 4), 0)
+    excesses = [excess for name, excess in _excesses(spec, envelope, inputs).items() if name != "speed"]
+    share = np.max([sparse, np.sqrt(outside.mean(1)), *excesses], 0)
+    return np.minimum(share, 1), outside[:, -1] | (outside.mean(1) > 0.5)
+
+
 def departures(spec: Spec, envelope: Envelope, inputs: Inputs) -> Sequence[tuple[str, NDArray]]:
     """Each way in which some segments lie outside the envelope, and which segments do."""
-    position, readings = np.asarray(inputs.position), np.asarray(inputs.readings)
-    outside = np.any((position < -spec.grid.cell) | (position > spec.grid.size + spec.grid.cell), (1, 2))
+    position = np.asarray(inputs.position)
+    outside = _outside(spec, position).any(1)
     visited = np.array([list(row) for row in envelope["visited"]]) == "#"
     found = [
         ("it leaves the domain of the flow", outside),
         ("it ends where no training track went", ~outside & ~visited[_bins(spec, position[:, -1])]),
     ]
-    series = {name: readings[..., c] for c, name in enumerate(spec.channels)} | {"speed": _speeds(spec, position)}
-    for name, values in series.items():
+    for name, excess in _excesses(spec, envelope, inputs).items():
         low, high = envelope["ranges"][name]
-        beyond = (values < low - MARGIN * (high - low)) | (values > high + MARGIN * (high - low))
-        reason = f"its {name} is outside the range {low:.4g} to {high:.4g} (check the units)"
-        found.append((reason, beyond.reshape(len(beyond), -1).any(1)))
+        found.append((f"its {name} is outside the range {low:.4g} to {high:.4g} (check the units)", excess > 0))
     return [(reason, which) for reason, which in found if which.any()]

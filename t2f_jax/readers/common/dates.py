@@ -129,7 +129,7 @@ def from_text(
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error")  # an unknown time zone would be dropped with only a warning
-                if not re.search(r"\d{4}|\d[- ][A-Za-z]{3}[- ]\d\d", texts[row]):
+                if len(texts[row]) > 100 or not re.search(r"\d{4}|\d[- ][A-Za-z]{3}[- ]\d\d", texts[row]):
                     raise ValueError("no year")
                 dates[row] = pd.to_datetime(texts[row], utc=True).tz_localize(None).to_datetime64()
         except (ValueError, OverflowError, Warning):

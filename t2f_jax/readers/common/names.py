@@ -18,6 +18,7 @@ class Label(NamedTuple):
     standard_name: str = ""
 
 
+LONGEST = 200  # characters of a heading
 LONGITUDE = "lon long longitude lng navlon xlong londeg"
 LATITUDE = "lat latitude navlat xlat latdeg"
 # Letters and digits only, in lower case. A name in an earlier string beats one in a later string.
@@ -73,10 +74,12 @@ def key(name: str) -> str:
 @functools.lru_cache(maxsize=1024)
 def split(heading: str) -> Label:
     """Parts a heading such as "x [mm]", "u (m/s)", "U m/s" or "x_mm" into name and unit."""
+    if len(heading) > LONGEST:
+        return Label(heading[:LONGEST])
     heading = " ".join(unicodedata.normalize("NFKC", heading.replace("º", "°")).strip("\"' \ufeff").split())
     if match := re.fullmatch(r"(.+?)[ _]*[\[({](.*)[\])}]", heading):
         return Label(match[1], match[2].strip())
-    for gap in re.finditer(r" in |[ _,/]+", heading):
+    for gap in list(re.finditer(r" in |[ _,/]+", heading))[-6:]:
         name, unit = heading[: gap.start()], heading[gap.end() :]
         for role in units.KINDS:
             if rank(Label(name), role) is not None and (units.parse(unit, role) or unit in ("px", "pixel")):

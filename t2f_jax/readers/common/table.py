@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from t2f_jax.base.errors import UserError
-from t2f_jax.readers.common import names, units
+from t2f_jax.readers.common import limits, names, units
 from t2f_jax.readers.common.names import Label
 
 BLANKS = frozenset(
@@ -39,7 +39,13 @@ BLANKS = frozenset(
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _NUMBER = re.compile(r"\s*'?[-+−]?(\d[\d.,'’\xa0\u202f]*|[.,]\d+)([eEdD][-+−]?\d+)?\s*")
 _PLAIN = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e"} | dict.fromkeys("'’\xa0\u202f\u2009\u200b"))
-_HEADER_WITHIN = 1000
+# Cells that are values but no plain numbers: an angle such as 36°41.2'N, and a date or a time of day.
+_ANGLE = re.compile(r"""\s*([NSEW] ?\d[\d.,:°º'′″" ]{3,30}|-?\d[\d.,:°º˚'′’″" -]{2,30}[NSEW°'′″"])\s*""")
+_MOMENT = re.compile(r"\s*(\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}[ T]?)?(\d\d?:\d\d[\d:.+-]{0,20} ?(Z|UTC|[AP]M)?)?\s*")
+_HEADER_WITHIN = 1000  # lines
+_HEADER_CELLS = 20_000  # in all those lines
+_LONGEST_LINE = 130_000
+_MOST_COLUMNS = 5000
 
 
 @dataclasses.dataclass
@@ -66,6 +72,11 @@ class Table:
                 return np.array(cells, float)
             except ValueError:
                 pass
+        with contextlib.suppress(ValueError):
+            if self._decimal_mark == ".":
+                return np.array(["nan" if cell.lower() in BLANKS else cell for cell in cells], float)
+            if "." not in "".join(cells):
+                return np.array([cell.replace(",", ".") or "nan" for cell in cells], float)
         return np.array([self._number(cell, row, index) for row, cell in enumerate(cells)])
 
     def _number(self, cell: str, row: int, index: int) -> float:
@@ -114,13 +125,19 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 
 
 def _count_numbers(cells: Iterable[str]) -> int:
-    return sum(_NUMBER.fullmatch(cell) is not None for cell in cells)
+    return sum(_NUMBER.fullmatch(cell) is not None or _ANGLE.fullmatch(cell) is not None for cell in cells)
+
+
+def _count_values(cells: Sequence[str]) -> int:
+    """Dates count beside two numbers, so that a log of three columns is not parted at the blanks in them."""
+    numbers = _count_numbers(cells)
+    return numbers + (numbers == 2 and any(5 < len(cell) < 50 and _MOMENT.fullmatch(cell) for cell in cells))
 
 
 def _delimiter(lines: list[str], path: Path) -> str:
     """The first that parts most lines into numbers. The comma comes late, since it may be a decimal mark."""
     sample = [line[:20_000] for line in lines[:: len(lines) // 20 + 1] + lines[-6:]]
-    counts = {d: [_count_numbers(next(_split([line], d), [])) for line in sample] for d in _DELIMITERS}
+    counts = {d: [_count_values(next(_split([line], d), [])) for line in sample] for d in _DELIMITERS}
     for least in (3, 2):
         rows = {d: sum(count >= least for count in counts[d]) for d in _DELIMITERS}
         if most := max(rows.values()):
@@ -137,12 +154,12 @@ def _headings(line: str, delimiter: str) -> list[str]:
         return next(_split([line], delimiter))
     if "\t" in line.strip():
         return line.split() if "[" not in line and "(" not in line else line.strip().split("\t")
-    return re.findall(r'"[^"]*"|[^\s,;\[(]+(?:\s*[\[(][^\])]*[\])])?|[\[(][^\])]*[\])]', line)
+    return re.findall(r'"[^"]*"|[^\s,;\[(]+(?:\s*[\[(][^\])]{0,200}[\])])?|[\[(][^\])]{0,200}[\])]', line)
 
 
-def _header(lines: list[str], delimiter: str) -> tuple[int | None, int]:
+def _header(lines: list[str], delimiter: str, path: Path) -> tuple[int | None, int]:
     """The index of the header, which names the most quantities, and of the first row of numbers below it."""
-    best, header, first = 0, None, None
+    best, header, first, seen = 0, None, None, 0
     for index, line in enumerate(lines[:_HEADER_WITHIN]):
         cells = next(_split([line[:20_000]], delimiter), [])
         if _count_numbers(cells) >= 2 and not line.lstrip().startswith(("#", "%")):
@@ -150,7 +167,10 @@ def _header(lines: list[str], delimiter: str) -> tuple[int | None, int]:
             if best >= 3 or index > first + 50:
                 break
             continue
-        labels = [names.split(cell) for cell in _headings(line[:20_000], delimiter)]
+        headings = _headings(line[:20_000], delimiter)
+        if (seen := seen + len(headings) + len(line) // 50) > _HEADER_CELLS:
+            raise UserError(f"{path} has too much text above its table, {index + 1} lines or more. Shorten its header.")
+        labels = [names.split(cell) for cell in headings]
         score = sum(any(names.rank(label, role) is not None for label in labels) for role in units.KINDS)
         score -= delimiter != " " and delimiter not in line  # a sentence may name the quantities too
         if score >= max(best, 2):
@@ -178,10 +198,16 @@ def _is_units(cells: Sequence[str]) -> bool:
 
 def parse(lines: list[str], path: Path, decimal: str, prefix: str, notes: list[str], numeric: bool = False) -> Table:
     """`numeric` says that only numbers are wanted, which lets NumPy read a clean table much faster."""
+    if (longest := max(map(len, lines))) > _LONGEST_LINE:
+        raise UserError(
+            f"{path}, line {[len(line) for line in lines].index(longest) + 1} is too long: it has {longest:,} "
+            f"characters, and the limit is {_LONGEST_LINE:,}. Give a table with one reading a line."
+        )
     delimiter = _delimiter(lines, path)
-    header, first = _header(lines, delimiter)
+    header, first = _header(lines, delimiter, path)
     start = first if header is None else header + 1
     headings = [] if header is None else _headings(lines[header], delimiter)
+    limits.require(len(headings), _MOST_COLUMNS, f"{path} has {{}} columns", "Keep those that are needed.")
     labels = [names.split(heading) for heading in headings]
 
     if lines[-1].strip():
@@ -192,11 +218,12 @@ def parse(lines: list[str], path: Path, decimal: str, prefix: str, notes: list[s
             if values.shape[1] == sum(bool(label.name) for label in labels):
                 return Table(path, labels[: values.shape[1]], True, list(values.T), range(len(values)), "", "", "")
 
+    preamble = "\n".join(lines[:start])
+    # Most of a long table is usually plain, and is parted all at once.
+    plain = len(lines) if header is None or delimiter == " " else _plain_from(lines, first + 20, delimiter, headings)
     rows: list[list[str]] = []
     numbers, skipped = [], []
-    reader = _split(itertools.islice(lines, start, None), delimiter)
-    for cells in reader:
-        number = start + reader.line_num  # type: ignore[attr-defined]
+    for number, cells in _records(lines, start, plain, delimiter, path):
         joined = "".join(cells).strip()
         if not joined:
             continue
@@ -219,10 +246,46 @@ def parse(lines: list[str], path: Path, decimal: str, prefix: str, notes: list[s
     while labels and not labels[-1].name:
         labels.pop()
     _even_out(rows, numbers, labels, path, delimiter, ended=numbers[-1] < len(lines))
-    columns = list(zip(*rows, strict=False))
-    return Table(
-        path, labels, header is not None, columns, numbers, delimiter, decimal, prefix, "\n".join(lines[:start])
-    )
+    columns: list[Any] = list(zip(*rows, strict=False))
+    if plain < len(lines):
+        cells = delimiter.join(lines[plain:-1]).split(delimiter)
+        columns = [[*column, *cells[index :: len(headings)]] for index, column in enumerate(columns)]
+        numbers += range(plain + 1, len(lines))
+    return Table(path, labels, header is not None, columns, numbers, delimiter, decimal, prefix, preamble)
+
+
+def _plain_from(lines: list[str], start: int, delimiter: str, headings: list[str]) -> int:
+    """`start`, if from there on every line is a whole row without quotes, remarks or padding; else the end."""
+    body, marks = lines[start:-1], len(headings) - 1
+    if (
+        lines[-1]
+        or len(body) < 100
+        or not headings[-1].strip()
+        or any('"' in line for line in lines[start - 20 : start])
+    ):
+        return len(lines)
+    text = "\n".join(["", *body])
+    if '"' in text or any(line.count(delimiter) != marks for line in body):
+        return len(lines)
+    parted = re.escape(delimiter)
+    odd = re.search(rf"\n(?!\d)([{parted} ]*[#%/]|(?!(?:.*{parted})? *[-+]?\.?\d))", text)
+    return len(lines) if odd or f"\n{delimiter.join(headings)}" in text else start
+
+
+def _records(lines: list[str], start: int, stop: int, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+    """Each row's last line, from 1, and its cells. A quote that is never closed would swallow the rows below it."""
+    reader: Any = _split(itertools.islice(lines, start, stop), delimiter)
+    number = start
+    with contextlib.suppress(csv.Error):
+        for cells in reader:
+            inside = lines[number + 1 : start + reader.line_num]
+            if inside and sum(_count_numbers(line.split(delimiter)) >= 2 for line in inside) > (inside[-1] != ""):
+                break
+            number = start + reader.line_num
+            yield number, cells
+        else:
+            return
+    raise UserError(f"{path}, line {number + 1} opens a quote that it does not close. Correct the line.")
 
 
 def _is_prose(cells: list[str], headings: list[str]) -> bool:

@@ -105,8 +105,8 @@ def vehicles(log: Log, time: NDArray | None, point: NDArray, default: str) -> tu
         log.roles["vehicle"] = index
     if "vehicle" in log.roles:
         codes, titles = log.categories(log.roles["vehicle"])
-    elif log.owners is not None and "vehicle" not in log.given:
-        codes, titles = categories(log.owners)
+    elif (owners := log.parts if log.owners is None else log.owners) is not None and "vehicle" not in log.given:
+        codes, titles = categories(owners)
     else:
         return np.zeros(len(point), int), [default]
     if "" in titles and titles[0] and np.count_nonzero(named := codes != titles.index("")) == len(titles) - 1:

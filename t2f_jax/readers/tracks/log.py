@@ -53,6 +53,7 @@ class Log:
       attributes: CF attributes, by column.
       preamble: the text above the header.
       owners: each reading's vehicle, where the file's structure tells it.
+      parts: the part of the file that each reading is in, which names its vehicle if no column does.
       levelled: whether the format has already kept the depth that the user chose.
       earlier: the notes of an earlier reading, if the table is one that this package made.
     """
@@ -67,6 +68,7 @@ class Log:
     attributes: Mapping[int, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
     preamble: str = ""
     owners: NDArray | None = None
+    parts: NDArray | None = None
     levelled: bool = False
     earlier: Notes | None = None
     roles: dict[str, int] = dataclasses.field(default_factory=dict)

@@ -34,8 +34,32 @@ def _readings(time: NDArray, values: NDArray, clock: NDArray, dt: float) -> NDAr
     return result
 
 
-def resample(track: Track, dt: float) -> Track:
-    """The track at steps of `dt` that end at its last reading. Within gaps the readings are NaN."""
+def _clock(behind: NDArray, reach: int | None) -> NDArray:
+    """Whole steps before the last reading, in descending order: all of them, or those within `reach` of a reading."""
+    first = int(behind[0] + 1e-6)
+    if reach is None or first < 4 * reach:
+        return np.arange(first, -1, -1)
+    whole = behind.round().astype(int)
+    breaks = np.flatnonzero(-np.diff(whole) > 2 * reach)
+    starts, stops = np.append(first, whole[breaks + 1] + reach), np.append(whole[breaks] - reach, 0)
+    return np.concatenate([np.arange(start, stop - 1, -1) for start, stop in zip(starts, stops, strict=True)])
+
+
+def _remoteness(track: Track, time: NDArray, clock: NDArray, dt: float) -> NDArray:
+    """For each step, how many steps away the nearest true reading is, in the channel for which that is most."""
+    found = np.zeros(len(clock))
+    for values in track.readings.values():
+        known = np.concatenate([[-np.inf], time[~np.isnan(values).reshape(len(time), -1).all(axis=1)], [np.inf]])
+        after = np.searchsorted(known, clock)
+        found = np.maximum(found, np.minimum(clock - known[after - 1], known[after] - clock) / dt)
+    return found
+
+
+def resample(track: Track, dt: float, reach: int | None = None) -> Track:
+    """The track at steps of `dt` that end at its last reading. Within gaps the readings are NaN.
+
+    With `reach`, the steps that are more than so many from any reading are left out.
+    """
     if not 0 < dt < math.inf:
         raise UserError(f"The time step must be a positive number, not {dt}.")
     time = track.time
@@ -50,8 +74,10 @@ def resample(track: Track, dt: float) -> Track:
     whole = behind.round()
     if abs(behind - whole).max() <= ROUNDING and (np.diff(whole) < 0).all():
         time, behind = time[-1] - dt * whole, whole
-    clock = time[-1] - dt * np.arange(int(behind[0] + 1e-6), -1, -1)
+    clock = time[-1] - dt * _clock(behind, reach)
+    remoteness = _remoteness(track, time, clock, dt)
     if behind is whole and len(clock) == len(time):
-        return dataclasses.replace(track, time=clock)
+        return dataclasses.replace(track, time=clock, remoteness=remoteness)
     readings = {name: _readings(time, values, clock, dt) for name, values in track.readings.items()}
-    return Track(track.name, clock, np.interp(clock, time, track.x), np.interp(clock, time, track.y), readings)
+    x, y = np.interp(clock, time, track.x), np.interp(clock, time, track.y)
+    return Track(track.name, clock, x, y, readings, remoteness)

@@ -121,7 +121,8 @@ def _drift(found: Readings, stretch: NDArray, wanted: NDArray) -> None:
     columns = found.columns
     known, vehicle, time, point = _fixes(found)
     rate, reach = drift.velocities(vehicle, stretch, time, point)
-    columns["rate"] = np.where(wanted[:, None], _between(columns["time"], known, stretch, rate), np.nan)
+    columns["rate"] = np.full(columns["point"].shape, np.nan)
+    columns["rate"][known] = np.where(wanted[known, None], rate, np.nan)
     low, high = reach.min(initial=999), reach.max(initial=1)
     used = high if low >= high else f"{low} to {high}"
     found.notes.append(f"u and v come from the fixes: each from {used} before it and as many after.")

@@ -18,13 +18,17 @@ __all__ = ["Track", "TrackLog", "TrackOptions", "read_tracks"]
 
 @dataclasses.dataclass(frozen=True)
 class Track:
-    """One vehicle's path. Time ascends strictly; a reading is NaN where it was dropped."""
+    """One vehicle's path. Time ascends strictly; a reading is NaN where it was dropped.
+
+    Once it is resampled, `remoteness` says how many steps each step lies from a true reading.
+    """
 
     name: str
     time: NDArray
     x: NDArray
     y: NDArray
     readings: dict[str, NDArray]
+    remoteness: NDArray = dataclasses.field(default_factory=lambda: np.zeros(0))
 
 
 @dataclasses.dataclass(frozen=True)

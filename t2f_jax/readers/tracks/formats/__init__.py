@@ -7,7 +7,7 @@ from pathlib import Path
 
 from t2f_jax.base.errors import UserError
 from t2f_jax.readers.common import files, text
-from t2f_jax.readers.tracks.formats import delimited, trajectories
+from t2f_jax.readers.tracks.formats import delimited, gpx, nmea, trajectories, workbook
 from t2f_jax.readers.tracks.log import Log
 from t2f_jax.readers.tracks.options import TrackOptions
 
@@ -16,6 +16,9 @@ Opener = Callable[[Path, TrackOptions], AbstractContextManager[Log]]
 # By a pattern in the first bytes of the file; the first that matches is used.
 _FORMATS: tuple[tuple[str, bytes, Opener], ...] = (
     ("NetCDF", rb"\A(CDF[\x01\x02\x05]|\x89HDF\r\n)", trajectories.opened),
+    ("a workbook", rb"\A(PK\x03\x04|\xd0\xcf\x11\xe0)", workbook.opened),
+    ("GPX", rb"<gpx[\s>]", gpx.opened),
+    ("NMEA", rb"(?s)([$!][A-Z]{5},.*){2}|\A\s*\$G[A-Z]{4},", nmea.opened),
 )
 
 

@@ -1,0 +1,67 @@
+"""A model's windows as a labelled Dataset, in the dates, degrees and directions of the record's source."""
+
+import jax
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from t2f_jax.evaluation.errors import QUANTITIES, quantities
+from t2f_jax.flows import conventions
+from t2f_jax.models.spec import Spec
+from t2f_jax.physics.derivatives import FiniteDifference
+
+
+def fields(spec: Spec, window: NDArray, std: NDArray | None) -> dict[str, NDArray]:
+    """The channels, their spreads and what derives from them, each of shape (window, row, column)."""
+    found = jax.device_get(quantities(window, spec.grid))
+    named = {name: np.array(found[name]) for name in QUANTITIES if name in found}
+    if std is not None:
+        named |= {f"{name}_std": std[:, channel] for channel, name in enumerate(spec.channels)}
+    return named
+
+
+def _on_earth(spec: Spec, named: dict[str, NDArray], east: NDArray) -> dict[str, NDArray]:
+    """From the axes and metres of a conformal map to east, north and true metres. `east` is `Reference.eastward`."""
+    scale = abs(east)
+    cos, sin = east.real / scale, east.imag / scale
+    u, v = named["u"], named["v"]
+    found = {"u": cos * u + sin * v, "v": cos * v - sin * u}
+    found |= {"vorticity": scale * named["vorticity"], "Q": scale**2 * named["Q"]}
+    if "u_std" in named:  # the errors along the map's axes are taken to be independent
+        u, v = named["u_std"], named["v_std"]
+        found |= {"u_std": np.hypot(cos * u, sin * v), "v_std": np.hypot(sin * u, cos * v)}
+    if "T" in named:
+        along_y = np.asarray(FiniteDifference(spec.grid.dy, spec.grid.dx).y(named["T"]))
+        found["dTdx"] = east.real * named["dTdx"] + east.imag * along_y
+    return named | {name: values.astype(np.float32) for name, values in found.items()}
+
+
+def labelled(
+    spec: Spec, named: dict[str, NDArray], corner: NDArray, place: NDArray, time: NDArray, axis: str
+) -> xr.Dataset:
+    """`corner` is each window's first (column, row), and `place` the vehicle's (x, y) in the record's units."""
+    reference, cells, everywhere = spec.reference, np.arange(spec.window), (axis, "row", "column")
+    x, y = spec.grid.x[corner[:, :1] + cells], spec.grid.y[corner[:, 1:] + cells]
+    track_x, track_y = place.T
+    coordinates: dict[str, tuple] = {"time": (axis, reference.to_dates(time) if reference.epoch else time)}
+    mapped = {}
+    if reference.projection:
+        distinct, which = np.unique(corner, axis=0, return_inverse=True)
+        lon, lat = reference.to_degrees(
+            spec.grid.x[distinct[:, :1] + cells][:, None, :], spec.grid.y[distinct[:, 1:] + cells][:, :, None]
+        )
+        named = _on_earth(spec, named, reference.eastward(lon, lat)[which.ravel()])
+        coordinates |= {"lon": (everywhere, lon[which.ravel()]), "lat": (everywhere, lat[which.ravel()])}
+        track_lon, track_lat = reference.to_degrees(track_x, track_y)
+        coordinates |= {"track_lon": (axis, track_lon), "track_lat": (axis, track_lat)}
+        coordinates["crs"], mapped = conventions.geography(reference, y[0], x[0])["crs"], {"grid_mapping": "crs"}
+    elif reference.origin:
+        (x, y), (track_x, track_y) = reference.to_degrees(x, y), reference.to_degrees(track_x, track_y)
+    coordinates |= {"x": ((axis, "column"), x), "y": ((axis, "row"), y)}
+    coordinates |= {"track_x": (axis, track_x), "track_y": (axis, track_y)}
+    variables = {
+        name: (everywhere, values, conventions.attributes(name, reference, degrees=True) | mapped)
+        for name, values in named.items()
+    }
+    dataset = xr.Dataset(variables, coordinates, {"model": spec.name})
+    return conventions.describe(dataset, reference, "Windows reconstructed from a track", not reference.projection)
