@@ -1,6 +1,7 @@
 """A model's windows as a labelled Dataset, in the dates, degrees and directions of the record's source."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -31,7 +32,7 @@ def _on_earth(spec: Spec, named: dict[str, NDArray], east: NDArray) -> dict[str,
         u, v = named["u_std"], named["v_std"]
         found |= {"u_std": np.hypot(cos * u, sin * v), "v_std": np.hypot(sin * u, cos * v)}
     if "T" in named:
-        along_y = np.asarray(FiniteDifference(spec.grid.dy, spec.grid.dx).y(named["T"]))
+        along_y = np.asarray(FiniteDifference(spec.grid.dy, spec.grid.dx).y(jnp.asarray(named["T"])))
         found["dTdx"] = east.real * named["dTdx"] + east.imag * along_y
     return named | {name: values.astype(np.float32) for name, values in found.items()}
 

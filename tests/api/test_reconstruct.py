@@ -1,3 +1,4 @@
+import dataclasses
 import shutil
 
 import numpy as np
@@ -6,10 +7,12 @@ import pytest
 import xarray as xr
 
 import t2f_jax
+from t2f_jax.api.reconstructor import Reconstructor
 from t2f_jax.configs import loading as config
+from t2f_jax.flows.reference import Reference
 from t2f_jax.models.catalogue import MODELS
 from t2f_jax.pipeline.run import Run
-from t2f_jax.workdir import stages
+from t2f_jax.workdir import model_files, stages
 from t2f_jax.workdir.folder import Folder
 
 FIELDS = {"u", "v", "T", "vorticity", "dTdx", "Q"}
@@ -145,3 +148,82 @@ def test_the_output_never_replaces_the_input(t2f, smoke_copy):
     assert "not the input" in t2f(
         "--mode=reconstruct", f"--workdir={smoke_copy}", f"--input={log}", f"--output={log}", status=1
     )
+
+
+def test_an_output_named_csv_is_csv(t2f, model, smoke, track, tmp_path):
+    flags = "--mode=reconstruct", f"--workdir={smoke}", f"--input={smoke / 'track.csv'}"
+    t2f(*flags, f"--output={tmp_path / 'out.csv'}")
+    table, window = pd.read_csv(tmp_path / "out.csv"), model.reconstruct(track)
+    last = table[table.time == table.time.max()].pivot(index="y", columns="x", values="u")
+    np.testing.assert_allclose(last, window.u, atol=1e-5)
+    np.testing.assert_allclose(last.columns, window.x)
+    assert "NetCDF or CSV" in t2f(*flags, f"--output={tmp_path / 'out.xlsx'}", status=1)
+
+
+def test_a_mostly_interpolated_window_has_wide_error_bars(model, smoke, track):
+    track = track[-50:]
+    with xr.open_dataset(smoke / "flow.h5") as flow:
+        spread = float(flow.u.std())
+    with pytest.warns(t2f_jax.TrackWarning, match="mostly interpolated"):
+        assert model.reconstruct(track[::49]).u_std.min() > 0.8 * spread
+    with pytest.warns(t2f_jax.TrackWarning, match="mostly interpolated"):
+        model.reconstruct(track.assign(T=track["T"].where(np.arange(50) % 3 == 1)))
+
+
+def test_a_model_without_error_bars_gives_nan_there(smoke, track):
+    sparse = track[-50::7].to_dict("series")
+    sparse |= {name: sparse[name].to_numpy()[:, None, None] * np.ones((2, 2)) for name in "uvT"}
+    with pytest.warns(t2f_jax.TrackWarning, match="mostly interpolated"):
+        assert t2f_jax.load(smoke, "t2f").reconstruct(sparse).u.isnull().all()
+
+
+def test_a_window_outside_the_domain_is_nan(t2f, smoke, track, tmp_path):
+    track.assign(x=track.x + 50).to_csv(tmp_path / "log.csv", index=False)
+    flags = f"--workdir={smoke}", f"--input={tmp_path / 'log.csv'}", f"--output={tmp_path / 'out.nc'}"
+    assert "outside the domain" in t2f("--mode=reconstruct", *flags)
+    with xr.open_dataset(tmp_path / "out.nc") as out:
+        assert out.u.isnull().all() and out.u_std.isnull().all()
+
+
+def test_a_long_pause_costs_nothing_and_far_rows_are_refused(model, track):
+    both = pd.concat([track, track.assign(time=track.time + 150_000)])
+    with pytest.warns(t2f_jax.TrackWarning, match="fall in gaps"):
+        windows = model.reconstruct_along(both, stride=10)
+    alone = model.reconstruct_along(track, stride=10)
+    assert windows.sizes["time"] < 2 * alone.sizes["time"] + 12
+    np.testing.assert_allclose(windows.u[: alone.sizes["time"]], alone.u, atol=1e-5)
+    np.testing.assert_allclose(windows.u[-alone.sizes["time"] :], alone.u, atol=1e-5)
+    with pytest.raises(t2f_jax.UserError, match="1e.05 time units apart"):
+        model.reconstruct_along(track[:2].assign(time=[0, 1e5]))
+
+
+@pytest.mark.filterwarnings("ignore::t2f_jax.TrackWarning")
+def test_positions_alone_serve_if_the_vehicle_drifts(model, track):
+    t = track.time - track.time[0]
+    moving = track.assign(x=0.5 + 0.2 * t, y=0.4 + 0.05 * t**2, u=0.2, v=0.1 * t)
+    found = model.reconstruct(moving.drop(columns=["u", "v"]), drifting=True)
+    np.testing.assert_allclose(found.u, model.reconstruct(moving).u, atol=1e-4)
+
+
+def test_a_projected_record_takes_and_gives_east_and_north(model, smoke, track):
+    """The flow lies 10 m from the pole, where the map's axes are turned from east and north by the longitude."""
+    trained = model_files.read(smoke / "checkpoints" / "t2f_plus")
+    polar = "+proj=stere +lat_0=90 +lon_0=0 +R=6371000 +x_0=8 +y_0=-6"
+    spec = dataclasses.replace(trained.spec, reference=Reference({}, (0, 90), None, polar))
+
+    def degrees(x, y):
+        z = (x - 8) + 1j * (y + 6)
+        return np.angle(1j * z, deg=True), 90 - np.degrees(abs(z) / 6371000)
+
+    lon, lat = degrees(track.x.values, track.y.values)
+    east = (track.u + 1j * track.v).values * np.exp(-1j * np.deg2rad(lon))
+    log = {"time": track.time, "lon": lon, "lat": lat, "u": east.real, "v": east.imag, "T": track["T"]}
+    found, plain = Reconstructor(dataclasses.replace(trained, spec=spec)).reconstruct(log), model.reconstruct(track)
+    lon, lat = degrees(*np.meshgrid(plain.x, plain.y))
+    np.testing.assert_allclose(found.lon, lon, atol=1e-5)
+    np.testing.assert_allclose(found.lat, lat, 0, 1e-8)
+    turn = np.exp(-1j * np.deg2rad(lon))
+    np.testing.assert_allclose(found.u + 1j * found.v, (plain.u + 1j * plain.v) * turn, atol=1e-3)
+    gradient = (plain.dTdx + 1j * plain["T"].differentiate("y")) * turn
+    np.testing.assert_allclose(found.dTdx[1:-1], gradient.real[1:-1], atol=1e-2)
+    assert found.u.long_name == "eastward velocity"

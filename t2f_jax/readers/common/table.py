@@ -40,7 +40,9 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")
 _NUMBER = re.compile(r"\s*'?[-+−]?(\d[\d.,'’\xa0\u202f]*|[.,]\d+)([eEdD][-+−]?\d+)?\s*")
 _PLAIN = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e"} | dict.fromkeys("'’\xa0\u202f\u2009\u200b"))
 # Cells that are values but no plain numbers: an angle such as 36°41.2'N, and a date or a time of day.
-_ANGLE = re.compile(r"""\s*([NSEW] ?\d[\d.,:°º'′″" ]{3,30}|-?\d[\d.,:°º˚'′’″" -]{2,30}[NSEW°'′″"])\s*""")
+_ANGLE = re.compile(
+    r"""\s*([NSEW] ?\d[\d.,:°º'′″" ]{3,30}|-?\d[\d.,:°º˚'′’″" -]{2,30}[NSEW°'′″"]|-?\d+ \d\d?\.\d+)\s*"""
+)
 _MOMENT = re.compile(r"\s*(\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}[ T]?)?(\d\d?:\d\d[\d:.+-]{0,20} ?(Z|UTC|[AP]M)?)?\s*")
 _HEADER_WITHIN = 1000  # lines
 _HEADER_CELLS = 20_000  # in all those lines
@@ -237,6 +239,8 @@ def parse(lines: list[str], path: Path, decimal: str, prefix: str, notes: list[s
         else:
             rows.append(cells)
             numbers.append(number)
+    if not rows and header is None and len(lines) > _HEADER_WITHIN:
+        raise UserError(f"{path} has too much text above its table, over {_HEADER_WITHIN} lines. Shorten its header.")
     if not rows:
         raise UserError(f"{path} has a header but no rows of numbers. Copy or export it again.")
     if skipped:

@@ -1,9 +1,10 @@
 """A drifter's velocity from its fixes.
 
 It is the slope of a parabola through three means of fixes: one around the reading, one before and one after. With
-exact fixes each mean is a single fix. For noisy ones, each vehicle gets the width with the least estimated error.
+exact fixes each mean is a single fix. For noisy ones, a vehicle's means widen while that lowers the estimated error.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +23,13 @@ class _Stencil(NamedTuple):
     half: NDArray
     weights: list[NDArray]
 
-    def weight_of(self, fix: NDArray) -> NDArray:
-        inside = (w * (abs(fix - c) <= self.half) for c, w in zip(self.centres, self.weights, strict=True))
-        return sum(inside) / (2 * self.half + 1)
+    def covariance(self, other: "_Stencil") -> NDArray:
+        """Of the two slopes, for fixes with independent errors of variance 1."""
+        total = np.zeros(len(self.half))
+        for (a, p), (b, q) in itertools.product(*(zip(s.centres, s.weights, strict=True) for s in (self, other))):
+            shared = np.minimum(a + self.half, b + other.half) - np.maximum(a - self.half, b - other.half) + 1
+            total += p * q * shared.clip(0)
+        return total / ((2 * self.half + 1) * (2 * other.half + 1))
 
 
 def _slopes(track: NDArray, sums: NDArray, first: NDArray, last: NDArray, width: tuple[int, int]) -> tuple:
@@ -62,20 +67,21 @@ def _smoothed(vehicle: NDArray, stretch: NDArray, time: NDArray, point: NDArray)
     track = np.vstack([time, point.T])
     track -= track.take(first, 1)
     sums = np.cumsum(np.pad(track, ((0, 0), (1, 0))), 1)
-    plain, narrow = _slopes(track, sums, first, last, _WIDTHS[0])
-    noise = _noise(track, stretch, vehicle)
-    own = sum(weight**2 for weight in narrow.weights)
-    best, least, reach = plain.copy(), np.zeros(len(noise)), np.ones(len(noise), int)
-    for level, width in enumerate(_WIDTHS[1:], 1):
+    best, narrow = _slopes(track, sums, first, last, _WIDTHS[0])
+    noise, variance = _noise(track, stretch, vehicle), narrow.covariance(narrow)
+    gaining, reach = np.ones(len(noise), bool), np.ones(len(noise), int)
+    for width in _WIDTHS[1:]:
         slope, wide = _slopes(track, sums, first, last, width)
-        shared = sum(w * wide.weight_of(c) for c, w in zip(narrow.centres, narrow.weights, strict=True))
-        # Stein's unbiased estimate of the square error, less that of the plain slope.
-        risk = np.bincount(vehicle, np.sum((slope - plain) ** 2, 0) - 2 * noise[vehicle] * (own - shared))
-        better = risk < least
-        least[better], reach[better] = risk[better], sum(width)
-        np.copyto(best, slope, where=better[vehicle])
-        if reach.max() < sum(_WIDTHS[level - 1]) or least.min() == 0:
+        before, variance = variance, wide.covariance(wide)
+        # What the change of slope has beyond its noise is new bias. As bias grows with the square of the width, the
+        # square of the bias rises by about twice that.
+        by_noise = noise[vehicle] * (before + variance - 2 * wide.covariance(narrow))
+        bias = 2 * np.bincount(vehicle, np.sum((slope - best) ** 2, 0) - by_noise)
+        gaining &= np.maximum(bias, 0) < noise * np.bincount(vehicle, before - variance)
+        if not gaining.any():
             break
+        np.copyto(best, slope, where=gaining[vehicle])
+        narrow, reach[gaining] = wide, sum(width)
     return best.T, reach[vehicle]
 
 

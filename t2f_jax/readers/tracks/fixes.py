@@ -82,6 +82,28 @@ def spikes(stretch: NDArray, excess: NDArray, size: NDArray, at_ends: float) -> 
     return wrong
 
 
+def stale(vehicle: NDArray, time: NDArray, x: NDArray, y: NDArray, point: NDArray) -> NDArray:
+    """Fixes that a logger repeats while it waits for the next, which then catches up in one step.
+
+    A vehicle that truly stops goes on at its usual speed, and rounded fixes change one coordinate at a time.
+    """
+    repeated = np.append(False, (np.diff(x) == 0) & (np.diff(y) == 0) & (np.diff(vehicle) == 0))
+    fresh = np.flatnonzero(~repeated)
+    if len(fresh) < 3 or not repeated.any():
+        return np.zeros(len(time), bool)
+    a, b = fresh[:-1], fresh[1:]
+    own = np.where(vehicle[a] == vehicle[b], 1, np.nan)
+    distance, waited = own * geometry.length(point[b] - point[a]), b - a > 1
+    with np.errstate(divide="ignore", invalid="ignore"):
+        speed, catching_up = distance / (time[b] - time[a]), distance / (time[b] - time[b - 1])
+    beside = np.fmax(np.append(np.nan, speed[:-1]), np.append(speed[1:], np.nan))
+    both = by_group(np.where(waited, own * ((x[a] != x[b]) & (y[a] != y[b])), np.nan), vehicle[a], "mean") > 0.8
+    held = np.append(waited & both & (catching_up > 1.5 * beside), False)
+    last = np.flatnonzero(np.append(np.isnan(own), True))
+    held[last] = held[last - 1]
+    return repeated & held[np.cumsum(~repeated) - 1]
+
+
 def unlocked(vehicle: NDArray, x: NDArray, y: NDArray, point: NDArray) -> NDArray:
     """Fixes at 0°, 0°, which receivers give before they have a lock, unless the vehicle does pass there."""
     zero = (x == 0) & (y == 0)

@@ -1,5 +1,7 @@
 """Telling a log's vehicles apart, and its depths."""
 
+import re
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -92,7 +94,12 @@ def _column(log: Log, time: NDArray | None, point: NDArray) -> int | None:
             return index
     for index in log.spare()[:50] if time is not None and len(time) >= 4 else ():
         label, cells = log.labels[index], log.cells(index)
-        if is_about_another(label) or cells.ndim > 1 or 2 * len(set(cells[:2000].tolist())) > len(cells[:2000]):
+        if is_about_another(label) or cells.ndim > 1 or any(names.rank(label, role) is not None for role in "uvT"):
+            continue
+        start = set(cells[:5000].tolist())
+        if 4 * len(start) > len(cells[:5000]) or any(
+            re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", str(cell)) for cell in start
+        ):
             continue
         if time is not None and _interleaved(log.categories(index)[0], time, point):
             return index

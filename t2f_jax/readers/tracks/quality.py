@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from t2f_jax.readers.common import fills, names
-from t2f_jax.readers.common.names import Label
 from t2f_jax.readers.tracks.log import FLAG_WORDS, Log, words
 from t2f_jax.readers.tracks.options import TRACK
 
@@ -26,6 +25,8 @@ def unmarked(log: Log, values: NDArray, role: str, on_earth: bool) -> NDArray:
     missing = log.options.missing
     marked = fills.marked(values, missing, True) | np.isinf(values)
     nines = np.isin(np.where(marked, 0, values).astype(np.float32), _NINES)
+    if role == "direction":
+        nines &= (values < 0) | (values > 360)
     if not missing and nines.any():
         rest = values[~nines & ~marked & np.isfinite(values)]
         if len(rest):
@@ -76,19 +77,24 @@ def _failures(log: Log, index: int) -> NDArray:
     return bad[codes]
 
 
-def _subjects(log: Log, label: Label, used: Mapping[str, int]) -> list[str] | None:
+def _subjects(log: Log, column: int, used: Mapping[str, int]) -> list[str] | None:
     """The roles that a column is the flag of: none for a flag of the whole row, and None if it is no flag of ours."""
+    label, attributes = log.labels[column], log.attributes.get(column, {})
     own = words(label.name)
     linked = [
         r for r, i in used.items() if label.name in log.attributes.get(i, {}).get("ancillary_variables", "").split()
     ]
     if names.key(label.name) in _FIX:
         return ["x"]
+    if linked and "flag_meanings" in attributes:
+        return linked
     if not own & FLAG_WORDS or "tests" in own:
         return None
     about = own - _FILLERS
     if not about:
         return linked
+    if any(words(log.name(index)) == about for index in log.spare()):
+        return None  # the flag of a column that is not read
     found = linked + [role for role, index in used.items() if words(log.name(index)) - _FILLERS == about]
     found = found or [role for role in used if role in "xyuvT" and _names(about, role, log.name(used[role]))]
     if about <= _POSITION:
@@ -102,7 +108,10 @@ def _subjects(log: Log, label: Label, used: Mapping[str, int]) -> list[str] | No
 def _names(about: frozenset[str], role: str, name: str) -> bool:
     """Whether a flag such as temp_qc shortens the name of a column such as temperature."""
     word = min(about)
-    return len(about) == 1 and (word == role.lower() or (len(word) > 2 and names.key(name).startswith(word)))
+    usual = {"T": ("t", "temp", "temperature"), "x": ("x", "lon", "longitude"), "y": ("y", "lat", "latitude")}
+    return len(about) == 1 and (
+        word in usual.get(role, (role,)) or (len(word) > 2 and names.key(name).startswith(word))
+    )
 
 
 def flagged(log: Log) -> dict[str, NDArray]:
@@ -111,7 +120,7 @@ def flagged(log: Log) -> dict[str, NDArray]:
     used = {r: i for r, i in log.roles.items() if r in ("time", "x", "y", "u", "v", "T", "speed", "direction")}
     for index in log.spare() if log.options.good != "all" else ():
         label = log.labels[index]
-        subjects = _subjects(log, label, used)
+        subjects = _subjects(log, index, used)
         if names.key(label.name) == "status" and {"A"} <= set(log.sample(index)) <= {"A", "V"}:
             subjects = ["x"]
         if subjects is None or not (bad := _failures(log, index)).any():

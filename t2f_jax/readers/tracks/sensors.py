@@ -155,7 +155,8 @@ def bearing(log: Log, index: int) -> NDArray:
 def from_polar(log: Log, speed: NDArray, direction: NDArray) -> tuple[NDArray, NDArray]:
     """East and north. Directions run clockwise from north; winds are named by where they come from."""
     label = log.labels[log.roles["direction"]]
-    own = _words(label) | words(label.unit)
+    heading = f"{label.name} {label.standard_name} {label.unit}"
+    own = words(re.sub(r"(?i)(from|to)[ _]?((true|magnetic)[ _]?)?(north|n\b)", r"\2", heading))
     kind = medium(label) or medium(log.labels[log.roles["speed"]])
     stated = "from" if "from" in own else "to" if own & {"to", "toward", "towards"} else ""
     sense = log.options.direction or stated or {"wind": "from", "water": "to"}.get(kind)

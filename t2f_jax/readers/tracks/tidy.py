@@ -73,6 +73,18 @@ def _fixes(found: Readings) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     return known, columns["vehicle"][known], columns["time"][known], columns["point"][known]
 
 
+def _forget_stale(found: Readings) -> None:
+    columns, (known, vehicle, time, point) = found.columns, _fixes(found)
+    stale = np.zeros(len(columns["time"]), bool)
+    stale[known] = fixes.stale(vehicle, time, columns["x"][known], columns["y"][known], point)
+    if stale.any():
+        found.notes.append(f"{stale.sum()} position(s) only repeat the last fix, and count as missing.")
+        columns["x"], columns["point"] = (
+            np.where(stale, np.nan, columns["x"]),
+            np.where(stale[:, None], np.nan, columns["point"]),
+        )
+
+
 def _despike(found: Readings, strict: bool) -> NDArray:
     """Drops spikes, and numbers the stretches of the remaining fixes between gaps and leaps.
 
@@ -153,7 +165,9 @@ def _tracks(found: Readings, drifting: bool, dated: bool) -> None:
         return by_group(np.isnan(u.reshape(len(u), -1)).all(1), found.columns["vehicle"], "all")
 
     derive = drifting and bool(lacking().any())
-    stretch = _despike(found, derive and bool(lacking().all()))
+    if strict := derive and bool(lacking().all()):
+        _forget_stale(found)
+    stretch = _despike(found, strict)
     if derive:
         _drift(found, stretch, lacking())
     elif drifting:

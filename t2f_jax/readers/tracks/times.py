@@ -31,11 +31,12 @@ _STEPS = {
     }.items()
     for word in spellings.split()
 }  # fmt: skip
+_MONTHS = {name: k for k, name in enumerate(re.findall("...", "janfebmaraprmayjunjulaugsepoctnovdec"), 1)}
 _OF_DAY = ("hhmm", "hhmmss", "hrmn", "uhrzeit", "heure", "hora")
 
 
 def rank(label: Label) -> int | None:
-    """How well a column fits the time. Among equals, UTC beats local time."""
+    """How well a column fits the time. The ranks of those that say UTC are even, and beat their equals."""
     key, found = names.key(label.name), names.rank(label, "time")
     own = words(f"{label.name} {label.unit}")
     if key == "t" or is_about_another(label) or own & {"zone", "timezone"}:
@@ -96,7 +97,15 @@ def _spelled(log: Log, index: int, needs: Needs) -> NDArray | None:
     heading = re.sub(r"[\W_]", "", f"{log.name(index)}{log.labels[index].unit}".lower())
     said = {"ddmmyy": "dmy", "mmddyy": "mdy", "yymmdd": "ymd"}
     order = log.options.date_order or next((order for text, order in said.items() if text in heading), "")
-    return dates.from_text(_texts(log, index), log.lines, order, log.source, needs.dated is not False, log.notes)
+    texts = zones.with_offsets(_texts(log, index))
+    return dates.from_text(texts, log.lines, order, log.source, needs.dated is not False, log.notes)
+
+
+def _months(log: Log, index: int) -> NDArray:
+    if not any(cell.isalpha() for cell in log.sample(index, 5)):
+        return log.numbers(index)
+    codes, texts = log.categories(index)
+    return np.array([_MONTHS.get(text[:3].lower(), np.nan) for text in texts])[codes]
 
 
 def _days(log: Log, parts: dict[str, int], needs: Needs) -> NDArray | None:
@@ -111,7 +120,7 @@ def _days(log: Log, parts: dict[str, int], needs: Needs) -> NDArray | None:
         return None
     used = used if len(used) == 3 else ["year", "yearday"]
     log.roles |= {part: parts[part] for part in used}
-    year, *rest = (log.numbers(parts[part]) for part in used)
+    year, *rest = ((_months if part == "month" else Log.numbers)(log, parts[part]) for part in used)
     if len(rest) == 2:
         found = counts.calendar(year, *rest)
     else:
@@ -164,12 +173,21 @@ def _joined(log: Log, parts: dict[str, int], seconds: NDArray | None, needs: Nee
     return zones.to_utc(log, found, columns, needs.dated)
 
 
+def _has_dates(log: Log, index: int) -> bool:
+    sample = log.sample(index, 5)
+    return log.cells(index).dtype.kind == "M" or (_is_clock(sample) and dates.clock_seconds(sample) is None)
+
+
 def _choose(log: Log, parts: dict[str, int], needs: Needs) -> int | None:
     if not {"year", "month", "day"} <= parts.keys() and "date" not in log.given:
         log.roles |= dict(zip(["date"], log.best(_date_rank), strict=False))
     if "time" in log.given:
         return log.roles.get("time")
     best = log.best(rank)
+    universal = [i for i in log.spare() if (found := rank(log.labels[i])) is not None and found % 2 == 0]
+    if len(universal) == 1 and best != universal and all(_has_dates(log, i) for i in (*best, *universal)):
+        log.roles["time"] = universal[0]
+        return universal[0]
     if len(best) == 1 and best[0] == parts.get("second") and parts.keys() & {"hour", "minute"}:
         return None
     if not best or (rank(log.labels[best[0]]) or 0) >= 18:

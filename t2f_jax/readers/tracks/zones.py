@@ -25,7 +25,9 @@ _REGION = re.compile(
     r"\b(Africa|America|Antarctica|Arctic|Asia|Atlantic|Australia|Europe|Indian|Pacific|US|Etc)/[\w/+-]+"
 )
 _STATEMENT = re.compile(r"(?:time[ _]?zone|utc[ _]offset|\btimes? (?:are |is )?in\b|\btz\b)[\s\"',;:=]*(.*)", re.I)
-_STATED_IN_CELL = re.compile(r"\d:\d\d(:\d\d([.,]\d+)?)? ?([ap]m ?)?(Z|UTC|GMT|[-+]\d\d)|T\d{6}Z", re.IGNORECASE)
+_STATED_IN_CELL = re.compile(
+    r"\d:\d\d(:\d\d([.,]\d+)?)? ?([ap]m ?)?(Z|UTC|GMT|[A-Z]{1,3}[SDE][TZ]|[-+]\d\d)|T\d{6}Z", re.IGNORECASE
+)
 _REMEDY = f"Give its zone with {TRACK}zone=+01:00 or {TRACK}zone=Europe/Oslo, or {TRACK}zone=UTC."
 
 
@@ -45,6 +47,16 @@ def _zone(text: str, source: str) -> datetime.tzinfo | None:
             raise UserError(f"{source} keeps its time in {word}, which may mean several zones. {_REMEDY}")
         return datetime.timezone(datetime.timedelta(hours=hours))
     return None
+
+
+def with_offsets(cells: list[str]) -> list[str]:
+    """Dates that end in letters such as CET, with the offset in their place."""
+    if not any(cell.rpartition(" ")[2].rstrip() in _LETTERS.keys() - {"UTC", "GMT", "Z"} for cell in cells[:50]):
+        return cells
+    offsets = {name: f"{int(h):+03}:{int(h % 1 * 60):02}" for name, h in _LETTERS.items() if h is not None}
+    return [
+        f"{a}{offsets[b]}" if b in offsets else f"{a} {b}" for a, _, b in (c.strip().rpartition(" ") for c in cells)
+    ]
 
 
 def _shifted(dates: NDArray, zone: datetime.tzinfo, source: str) -> NDArray:

@@ -45,6 +45,7 @@ def _has_fix(sentence: Any) -> bool:
 def _take(sentence: Any, rows: list[dict[Any, float]]) -> None:
     """A sentence with a new time of day starts a row."""
     kind = sentence.sentence_type
+    found: dict[Any, Any]
     if kind in _SENSORS:
         found = {label: getattr(sentence, field) for field, label in _SENSORS[kind].items()}
     elif (clock := sentence.timestamp) is None:
