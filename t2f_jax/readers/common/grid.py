@@ -33,16 +33,14 @@ def interpolate(source: NDArray, values: NDArray, target: NDArray) -> NDArray:
 
 @dataclasses.dataclass(frozen=True)
 class Axis:
-    """`order` sorts the file's cells into `source`; `even` is the axis of the record."""
+    """`source` is the file's axis, sorted; `even` is that of the record."""
 
-    order: NDArray
     source: NDArray
     even: NDArray
     resampled: bool
 
     def apply(self, values: NDArray) -> NDArray:
-        """Along the first axis: a cubic spline, or linear where NaN would spread through one."""
-        values = values[self.order]
+        """Values along `source`, on their first axis: a cubic spline, or linear where NaN would spread through one."""
         if not self.resampled:
             return values
         if np.isnan(values).any():
@@ -69,4 +67,4 @@ def even_axis(name: str, values: NDArray, count: int, origin: object, notes: lis
         usual = round(np.ptp(source) / np.median(np.diff(source))) + 1
         count = count if count > 0 else int(np.clip(usual, len(source), 4 * len(source)))
         notes.append(f"{name} is stretched, and was resampled from {len(source)} to {count} even cells.")
-    return Axis(order, source, np.linspace(source[0], source[-1], count if resampled else len(source)), resampled)
+    return Axis(source, np.linspace(source[0], source[-1], count if resampled else len(source)), resampled)

@@ -6,6 +6,7 @@ CELLS = 8192 * 8192
 FRAMES = 10_000_000
 RECORD_BYTES = 4 * 10**12
 ARRAY_BYTES = 4 * 2**30
+MATLAB_BYTES = 2**31  # MATLAB itself writes no larger variable before v7.3
 TEXT_BYTES = 2**29
 READINGS = 20_000_000
 

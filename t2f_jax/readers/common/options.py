@@ -15,6 +15,11 @@ from t2f_jax.readers.common import units as unit_names
 
 FLOW = "--config.data."
 QUANTITIES = ("time", "x", "y", "u", "v", "T", "p")
+_CHOICES = {
+    "components": ("east", "grid"),
+    "downward": ("y,v", "y", "v", "none"),
+    "map": ("equirectangular", "stereographic", "file"),
+}
 
 
 def pairs(text: str, flag: str, keys: Collection[str] = ()) -> dict[str, str]:
@@ -29,10 +34,12 @@ def pairs(text: str, flag: str, keys: Collection[str] = ()) -> dict[str, str]:
     return found
 
 
-def parse_units(text: str, flag: str) -> dict[str, str]:
+def parse_units(text: str, flag: str, images: bool = False) -> dict[str, str]:
+    """With `images`, units such as px and mm/frame are known too."""
     given = pairs(text, flag, QUANTITIES)
     for name, unit in given.items():
-        if not unit_names.is_blank(unit) and unit_names.parse(unit, name) is None:
+        known = unit_names.parse(unit, name) or (images and unit_names.parse_image(unit, name))
+        if not unit_names.is_blank(unit) and not known:
             raise UserError(
                 f"{flag}: {unit!r} is not a known unit of {name}. Use one such as "
                 f"{unit_names.EXAMPLES[unit_names.KINDS[name]]}, or 1 for none."
@@ -71,7 +78,7 @@ def check_shared(options: Any, prefix: str) -> None:
 
 def _as_text(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return ",".join(f"{key}={'none' if item is None else item}" for key, item in value.items())
+        return ",".join(f"{key}={'none' if item is None else _as_text(item)}" for key, item in value.items())
     if isinstance(value, slice):
         return ":".join("" if part is None else str(part) for part in (value.start, value.stop, value.step))
     if isinstance(value, list | tuple):
@@ -93,11 +100,16 @@ class ImportOptions:
       spacing: the cell size, for arrays without coordinates.
       columns: cells along x, for a stretched grid or a mesh that is resampled.
       missing: the number that marks a missing value, or "none" to keep suspect and flagged values.
-      valid: the column and value that mark a good vector in PIV text, as in "flag=1".
+      valid: the variable or column, and its values, that mark a good vector, as in "flag=1,2".
       max_gap: the longest run of missing frames that is interpolated; 2 if not given.
       density: divides a pressure in Pa to make it kinematic.
       encoding: of text files.
       decimal: "point" or "comma", in text files.
+      components: "east" if u and v point east and north, or "grid" if they lie along a turned grid.
+      downward: which of y and v are positive downward in the files: "y,v", "y", "v" or "none".
+      map: "equirectangular", "stereographic", or "file" to keep a projected grid on its own map.
+      pixel_size: metres a pixel.
+      pulse_dt: seconds between the two images of a pair, for velocities in pixels a frame.
     """
 
     frame_dt: float = 0.0
@@ -114,16 +126,24 @@ class ImportOptions:
     density: float = 0.0
     encoding: str = ""
     decimal: str = ""
+    components: str = ""
+    downward: str = ""
+    map: str = ""
+    pixel_size: float = 0.0
+    pulse_dt: float = 0.0
 
     def __post_init__(self) -> None:
         check_shared(self, FLOW)
-        for name in ("frame_dt", "spacing", "density"):
+        for name in ("frame_dt", "spacing", "density", "pixel_size", "pulse_dt"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise UserError(f"{FLOW}{name} must be a positive number, not {getattr(self, name)}.")
         if self.columns != -1 and self.columns < 2:
             raise UserError(f"{FLOW}columns must be at least 2, not {self.columns}.")
         if not -1 <= self.max_gap <= 100:
             raise UserError(f"{FLOW}max_gap must be between 0 and 100 frames, not {self.max_gap}.")
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in ("", *choices):
+                raise UserError(f"{FLOW}{name} must be {' or '.join(choices)}, not {getattr(self, name)!r}.")
         axes = self.axis_order()
         if axes and (len(set(axes)) < len(axes) or not ({"x", "y"} <= set(axes) or "point" in axes)):
             raise UserError(f"{FLOW}axes={self.axes} must name each axis once, as in time,y,x or point,time.")
@@ -147,7 +167,7 @@ class ImportOptions:
         return pairs(self.variables, FLOW + "variables", (*QUANTITIES, "velocity"))
 
     def given_units(self) -> dict[str, str]:
-        return parse_units(self.units, FLOW + "units")
+        return parse_units(self.units, FLOW + "units", images=True)
 
     def axis_order(self) -> list[str]:
         return ["time" if axis == "t" else axis for axis in re.findall(r"[^,\s]+", self.axes)]
@@ -164,8 +184,11 @@ class ImportOptions:
             raise UserError(f"{FLOW}select={self.select} must give whole indices, as in depth=0.")
         return {axis: int(index) for axis, index in given.items()}
 
-    def valid_flag(self) -> tuple[str, float] | None:
-        given = list(pairs(self.valid, FLOW + "valid").items())
-        if len(given) > 1 or (given and not _is_number(given[0][1])):
-            raise UserError(f"{FLOW}valid={self.valid} must be one COLUMN=NUMBER, as in flag=1.")
-        return (given[0][0], float(given[0][1])) if given else None
+    def downward_names(self) -> set[str]:
+        return set(self.downward.split(",")) & {"y", "v"}
+
+    def valid_flag(self) -> tuple[str, list[float]] | None:
+        name, _, values = self.valid.partition("=")
+        if self.valid and not (name.strip() and all(map(_is_number, values.split(",")))):
+            raise UserError(f"{FLOW}valid={self.valid} must be one NAME=NUMBER or NAME=NUMBER,NUMBER, as in flag=1.")
+        return (name.strip(), [float(value) for value in values.split(",")]) if self.valid else None

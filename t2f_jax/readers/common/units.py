@@ -101,6 +101,25 @@ def parse(text: str, quantity: str) -> Unit | None:
     return next(filter(None, found), None)
 
 
+def parse_image(text: str, quantity: str) -> Unit | None:
+    """A unit of image processing, with the base px, px/s, px/frame or m/frame. A displacement is so much a frame."""
+    kind, pixels = KINDS[quantity], r"(?i:px|pix|pxl|pixels?)"
+    if kind == "length":
+        return Unit("px") if re.fullmatch(pixels, text.strip()) else None
+    ratio = re.fullmatch(r"(\w+?)(?:(?:\s*/\s*|[ _]per[ _])(\w+)|[ .*](\w+)\^?-1)?", text.strip())
+    if kind != "speed" or not ratio:
+        return None
+    length, per = (
+        Unit("px") if re.fullmatch(pixels, ratio[1]) else parse(ratio[1], "x"),
+        ratio[2] or ratio[3] or "frame",
+    )
+    if length is None or length.base == "degrees":
+        return None
+    if per.lower() in ("frame", "frames", "dt", "pair", "image"):
+        return Unit(f"{length.base}/frame", length.scale)
+    return Unit("px/s", 1 / time.scale) if length.base == "px" and (time := parse(per, "time")) else None
+
+
 def is_unit(text: str) -> bool:
     """A cell such as "5 m" is a value, though UDUNITS would take it."""
     return not re.match(r"\s*[-+.\d]", text) and any(parse(text, quantity) for quantity in KINDS)

@@ -1,261 +1,238 @@
-"""Finding a flow among the named arrays of a NetCDF, HDF5, MATLAB or NumPy file."""
+"""Finding a flow among the named arrays of a NetCDF, Zarr, GRIB, HDF5, MATLAB or NumPy file."""
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from t2f_jax.base.errors import UserError
 from t2f_jax.flows import conventions
-from t2f_jax.readers.common import dates, limits, names
+from t2f_jax.readers.common import limits, names
 from t2f_jax.readers.common.options import FLOW, ImportOptions
-from t2f_jax.readers.flows import axes, points
+from t2f_jax.readers.flows import axes, layers, meshes, roles, senses, times
 from t2f_jax.readers.flows.axes import Array
-from t2f_jax.readers.flows.part import FIELDS, Part, Source, agrees, pick, stored_reference
+from t2f_jax.readers.flows.coordinates import Space, Survey, is_degrees, is_rotated
+from t2f_jax.readers.flows.fields import Field, Finder
+from t2f_jax.readers.flows.layers import Layer
+from t2f_jax.readers.flows.part import Part, Source, agrees, pick, stored_reference
+from t2f_jax.readers.flows.places import Places, staggered
 
 
-class _Finder:
-    """Looks up arrays by role; each array serves one role."""
-
-    def __init__(self, arrays: Sequence[Array], path: Source, options: ImportOptions) -> None:
-        self.free, self.path, self.given = list(arrays), path, options.given_names()
-        self.found: dict[str, Array] = {}
-
-    def take(self, role: str, fits: Callable[[Array], bool]) -> Array | None:
-        given = self.given.get(role)
-        pool = [array for array in self.free if given or fits(array)]
-        index = names.find(role, [array.label for array in pool], given, self.path, FLOW + "variables")
-        if index is None:
-            if given not in (None, "none") and role in ("time", "x", "y"):
-                held = names.listing(array.label.name for array in pool)
-                raise UserError(f"{self.path} has no variable {given}. Set {FLOW}variables to one of {held}.")
-            return None
-        self.free = [array for array in self.free if array is not pool[index]]
-        self.found[role] = pool[index]
-        return pool[index]
+def _selection(arrays: Sequence[Array], options: ImportOptions) -> dict[str, int]:
+    """The option `select`, in which depth also stands for a C-grid's depthu, depthv and deptht."""
+    given = options.selection()
+    levels = {dim for array in arrays for dim in array.dims or () if roles.direction(dim) == "z"}
+    return {dim: index for key, index in given.items() for dim in levels if dim[:-1] == key} | given
 
 
-@dataclasses.dataclass
-class _Space:
-    """The coordinates of a file: two axes, two 2D arrays, a list of points, or nothing."""
-
-    x: NDArray | None = None
-    y: NDArray | None = None
-    dim_roles: dict[str, str] = dataclasses.field(default_factory=dict)
-    x_first: bool | None = None
-    normal: str = "z"
-
-    @property
-    def points(self) -> int:
-        """The length of x and y if they could be a list of points, else -1."""
-        if self.x is None or self.y is None or self.x.ndim != 1 or self.x.shape != self.y.shape:
-            return -1
-        return len(self.x)
+def _position_table(arrays: Sequence[Array], path: Source, options: ImportOptions) -> list[Array]:
+    """With an array of (x, y) pairs as two arrays."""
+    tables = [array for array in arrays if len(array.shape) == 2 and array.shape[1] == 2]
+    index = None if "x" in options.given_names() else roles.find("position", [a.label for a in tables], None, path)
+    if index is None:
+        return list(arrays)
+    table = tables[index]
+    columns = [table.taken({1: column}, names.Label(role, table.label.unit)) for column, role in enumerate("xy")]
+    return [array for array in arrays if array is not table and array.label.name not in ("x", "y")] + columns
 
 
-def _coordinate(array: Array, path: Source) -> NDArray:
-    limits.require_grid(math.prod(array.shape), 1, f"{array.label.name} in {path}")
-    return array.whole()
-
-
-def _space(finder: _Finder, selection: dict[str, int]) -> _Space:
-    def fits(array: Array) -> bool:
-        return len(array.long_shape) in (1, 2) and not {array.label.name, *array.long_dims} & set(selection)
-
-    table = finder.take("position", lambda a: len(a.shape) == 2 and a.shape[1] == 2 and "x" not in finder.given)
-    if table:
-        xy = _coordinate(table, finder.path)
-        finder.found |= {"x": table, "y": finder.found.pop("position")}
-        return _Space(xy[:, 0], xy[:, 1], dict.fromkeys((table.dims or ())[:1], "point"))
-    first, second, normal = finder.take("x", fits), finder.take("y", fits), "z"
-    if bool(first) != bool(second) and (z := finder.take("z", fits)):
-        first, second, normal = first or second, z, "y" if first else "x"
-        del finder.found["z"]
-    if first is None or second is None:
-        finder.found.pop("x", None)
-        finder.found.pop("y", None)
-        return _Space()
-    finder.found |= {"x": first, "y": second}
-    x, y = _coordinate(first, finder.path), _coordinate(second, finder.path)
-    if x.ndim == y.ndim == 1:
-        shared = first.long_dims == second.long_dims
-        roles = dict(zip(first.long_dims + second.long_dims, ["point"] * 2 if shared else "xy", strict=False))
-        return _Space(x, y, roles, normal=normal)
-    if x.shape != y.shape:
-        raise UserError(
-            f"{finder.path}: the coordinates {first.label.name} {x.shape} and {second.label.name} {y.shape} "
-            f"do not match. Name others with {FLOW}variables=x=NAME,y=NAME."
-        )
-    x_first = bool(np.nanmean(abs(np.diff(x, axis=0))) > np.nanmean(abs(np.diff(x, axis=1))))
-    roles = dict(zip(first.long_dims, "xy" if x_first else "yx", strict=False))
-    return _Space(x.T if x_first else x, y.T if x_first else y, roles, x_first, normal)
-
-
-def _fields(finder: _Finder, space: _Space, has_time: bool) -> dict[str, tuple[Array, int | None]]:
-    """Each field's array, and its component if the array is a vector."""
-
-    def fits(array: Array) -> bool:
-        return len(array.long_shape) >= 2 or array.long_shape == (space.points,)
-
-    along = [axis for axis in range(3) if "xyz"[axis] != space.normal]
-    fields: dict[str, tuple[Array, int | None]] = {}
-    if "velocity" not in finder.given:
-        for name, axis in zip("uv", along, strict=True):
-            role = name if name in finder.given else "uvw"[axis]
-            if array := finder.take(role, fits) or (role == "w" and finder.take("v", fits)):
-                fields[name] = array, None
-    if "v" not in fields and "u" not in finder.given:
-        lone = fields["u"][0] if fields else finder.take("velocity", fits)
-        named = lone is not None and names.rank(lone.label, "velocity") is not None
-        if lone and (named or "velocity" in finder.given) and (not fields or _is_vector(lone, space, has_time)):
-            three = 3 in lone.shape and 2 not in lone.shape
-            fields = {name: (lone, along[i] if three else i) for i, name in enumerate("uv")}
-    for name in ("T", "p"):
-        if array := finder.take(name, fits):
-            fields[name] = array, None
-    return fields
-
-
-def _is_vector(array: Array, space: _Space, has_time: bool) -> bool:
-    """Whether a `u` without a `v` holds both components, as opposed to being one file of several."""
-    if array.dims is not None:
-        return axes.by_name(array, space.dim_roles, vector=True) is not None
-    listed = array.long_shape.count(space.points) == 1
-    return bool({2, 3} & set(array.shape)) and len(array.long_shape) > (1 if listed else 2) + has_time
-
-
-def _axes(
-    array: Array, vector: bool, space: _Space, frames: int | None, options: ImportOptions, path: Source
-) -> list[str]:
+def _layer(array: Array, space: Space | None, name: str, vector: str, frames: int | None, survey: Survey,
+           options: ImportOptions) -> Layer:  # fmt: skip
+    """`vector` is the direction of the wanted component, if the array holds several."""
+    path = survey.path
+    dim_roles = (space.dim_roles if space else {}) | ({survey.time: "time"} if survey.time else {})
     if options.axes:
-        return axes.by_option(array, options.axis_order(), vector, path)
-    if named := axes.by_name(array, space.dim_roles, vector):
-        return named
-    sizes: dict[str, int | None] = {"time": frames, "y": None, "x": None}
-    if space.x is not None and space.y is not None:
-        if array.dims and {"x", "y"} <= set(space.dim_roles.values()):
+        order = axes.by_option(array, options.axis_order(), bool(vector), path)
+    elif not (order := axes.by_name(array, dim_roles, bool(vector), survey.at) or []):
+        if space and array.dims and space.dim_roles:
             raise UserError(
-                f"{path}: {array.label.name} lies along {', '.join(array.dims)}, and not on the grid of the "
-                f"coordinates. Interpolate a staggered grid to cell centres, or set {FLOW}variables=..."
+                f"{path}: {array.label.name} lies along {', '.join(array.dims)}, which do not fit the coordinates "
+                f"{space.first.label.name} and {space.second.label.name}. Set {FLOW}axes or {FLOW}variables."
             )
-        sizes |= {"y": len(space.y), "x": space.x.shape[-1]}
-        if array.shape.count(space.points) == 1:
-            sizes = {"time": frames, "point": len(space.x)}
-    return axes.by_size(array, sizes, vector, space.x_first, path)
+        places, x_first = (space.places, space.x_first) if space else (None, None)
+        order = axes.by_size(array, places, name, frames, bool(vector), x_first, path)
+    sizes = dict(zip(order, array.shape, strict=True))
+    further = [axis for axis in order if axis not in ("time", "y", "x", "point", "component")]
+    fixed = {axis: pick(axis, sizes[axis], survey.at, path) for axis in further}
+    if vector:
+        plane = "xyz".replace(space.normal if space else "z", "")
+        listed = array.attrs.get("component_axes") or ("xyz" if sizes["component"] > 2 else plane)
+        if sizes["component"] < 2 or vector not in listed:
+            raise UserError(f"{path}: {array.label.name} has no component along {vector}. Check {FLOW}axes.")
+        fixed["component"] = list(listed).index(vector)
+    return Layer(array, order, fixed)
 
 
-def _gridding(space: _Space, size: dict[str, int], options: ImportOptions, path: Source) -> points.Gridding:
-    x, y = space.x, space.y
-    if x is None or y is None:
-        if "point" in size:
-            raise UserError(f"{path} has no positions. Name them with {FLOW}variables=x=NAME,y=NAME.")
-        step = options.spacing or 1.0
-        note = f"There are no coordinates: cells are {step:g} apart, which {FLOW}spacing=SIZE sets."
-        return points.Gridding(step * np.arange(size["y"]), step * np.arange(size["x"]), np.asarray, [note])
-    expected = {"point": len(x)} if "point" in size else {"y": len(y), "x": x.shape[-1]}
-    if any(size[axis] != length for axis, length in expected.items()):
-        raise UserError(f"{path}: the fields have {size} but the coordinates {expected}. Check {FLOW}axes.")
-    if x.ndim == 1 and "point" not in size:
-        return points.Gridding(y, x, np.asarray, [])
-    if x.ndim == 2 and (x == x[:1]).all() and (y == y[:, :1]).all():
-        return points.Gridding(y[:, 0], x[0], np.asarray, [])
-    grid = points.gridding(x.ravel(), y.ravel(), options.columns, path)
-    return dataclasses.replace(grid, apply=lambda values: grid.apply(values.ravel()))
+def _places(layer: Layer, space: Space, survey: Survey) -> Places:
+    places, size = space.places, layer.size
+    if "point" in size and places.kind != "curved" and places.x.shape == places.y.shape == (size["point"],):
+        return dataclasses.replace(places, kind="points")
+    shape = size.get("y", -9), size.get("x", -9)
+    if places.kind == "points" or any(abs(a - b) > 1 for a, b in zip(shape, places.shape, strict=True)):
+        raise UserError(
+            f"{survey.path}: {layer.array.label.name} has {size} but its coordinates have {places.size}. "
+            f"Check {FLOW}axes."
+        )
+    y, x = (space.offsets.get(axis) or (had - size[axis]) / 2 for axis, had in zip("yx", places.shape, strict=True))
+    places = staggered(places, shape, (y, x), space.degrees)
+    return dataclasses.replace(places, angle=layers.angle(layer, survey)) if places.kind == "curved" else places
 
 
-def _is_clock(array: Array) -> bool:
-    """A single number must be called time outright: a workspace holds many such as max_time."""
-    if not array.long_shape:
-        return names.key(array.label.name) in ("time", "t", "simtime") or array.label.standard_name == "time"
-    return len(array.long_shape) == 1 and 0 not in array.shape
+def _without_coordinates(found: Mapping[str, Layer], steps: tuple[float, float], survey: Survey) -> dict[str, Places]:
+    """Cells `steps` apart. On a C-grid, u lies at their centres in y, and v in x."""
+    lead = next(iter(found.values()))
+    if "point" in lead.size:
+        raise UserError(f"{survey.path} has no positions. Name them with {FLOW}variables=x=NAME,y=NAME.")
+    ny, nx = found.get("u", lead).size["y"], found.get("v", lead).size["x"]
+    centres, placed = Places("axes", steps[0] * np.arange(nx), steps[1] * np.arange(ny)), {}
+    for name, layer in found.items():
+        shape = layer.size["y"], layer.size["x"]
+        dims = dict(zip(layer.order, layer.array.dims or (), strict=False))
+        y, x = ((n - layer.size[a]) / 2 or survey.shifts.get(dims.get(a, ""), 0.0) for a, n in (("y", ny), ("x", nx)))
+        offsets = y, x
+        if max(map(abs, offsets)) > 0.5:
+            raise UserError(
+                f"{survey.path}: {layer.array.label.name} has {layer.size}, unlike {lead.size}. Set {FLOW}variables."
+            )
+        placed[name] = staggered(centres, shape, offsets, False)
+    return placed
+
+
+def _describe(name: str, layer: Layer) -> str:
+    sizes = dict(zip(layer.order, layer.array.shape, strict=True))
+    fixed = ", ".join(f"{a.strip('[]')}={i}" for a, i in layer.fixed.items() if a != "component" and sizes[a] > 1)
+    component = f"[{layer.fixed['component']}]" if "component" in layer.fixed else ""
+    return f"{name} is {layer.array.label.name}{component} ({', '.join(layer.order)}){fixed and ' at ' + fixed}."
+
+
+def _coordinate_unit(array: Array, role: str) -> str:
+    if array.label.unit or not (is_degrees(array, role) or is_rotated(array, role)):
+        return array.label.unit
+    return "degrees"
+
+
+def _require_alike(layer: Layer, first: Layer, path: Source, by_index: bool) -> None:
+    """`by_index` says that there are no coordinates, so the sizes must agree but for staggering."""
+    limits.require_grid(math.prod(layer.size.values()), layer.frames, path)
+    apart = any(abs(layer.size.get(axis, -9) - size) > 1 for axis, size in first.size.items())
+    if layer.frames != first.frames or (by_index and apart):
+        raise UserError(
+            f"{path}: {layer.array.label.name} has shape {layer.array.shape}, unlike {first.array.label.name}, "
+            f"{first.array.shape}. Set {FLOW}variables."
+        )
+
+
+def _require_used(found: Mapping[str, Layer], path: Source, options: ImportOptions) -> None:
+    used = {axis.strip("[]") for layer in found.values() for axis in layer.fixed}
+    if "u" in found and (unused := set(options.selection()) - used - {axis[:-1] for axis in used}):
+        raise UserError(
+            f"{FLOW}select: {path} has no further axis {names.listing(unused)}. {_describe('u', found['u'])}"
+        )
+
+
+class _Reading:
+    """The steps from a file's arrays to its Part."""
+
+    def __init__(self, arrays: Sequence[Array], path: Source, options: ImportOptions, attrs: Mapping[str, Any]) -> None:
+        self.path, self.options, self.attrs = path, options, attrs
+        given, at = options.given_names(), _selection(arrays, options)
+        self.reference = reference = stored_reference(attrs, path)
+        finder = Finder(arrays, path, given)
+        self.lead = lead = finder.lead()
+        own = conventions.attributes("time", reference).get("units", "") if reference and not options.units else ""
+        self.clock = clock = times.find(arrays, lead, path, options, at, own)
+        self.frames = len(clock.values) if clock and len(clock.values) != 1 else None
+        time = clock.dim if clock and clock.dim in (lead.dims or ()) else None
+        time = time or next((dim for dim in lead.dims or () if dim not in at and roles.direction(dim) == "time"), None)
+        if lead.long_dims == (time,) or "trajectory" in str(attrs.get("featureType", "")).lower():
+            raise UserError(f"{path} is a track, not a flow. A track is the input of --mode=reconstruct.")
+        self.survey = Survey([a for a in arrays if not clock or a.label.name != clock.name], path, given, at, time)
+        self.space = self._space(lead)
+        self.fields = finder.fields(self.space, (self.frames or 1) > 1, self.survey)
+        self.notes = [*(clock.notes if clock else ()), *finder.notes]
+        self.layers: dict[str, Layer] = {}
+        self.places: dict[str, Places] = {}
+        for name, field in self.fields.items():
+            try:
+                self._add(name, field)
+            except UserError:
+                if name in "uv" or name in given or not self.layers:
+                    raise
+                self.notes.append(
+                    f"Left out {field.array.label.name}, of shape {field.array.shape}: it does not fit u."
+                )
+
+    def _space(self, array: Array) -> Space | None:
+        cartesian = str(self.attrs.get("CoordinateSystem", "")).lower() == "cartesian"  # FVCOM
+        return meshes.with_cells(self.survey.space(array, cartesian), self.survey, array, cartesian)
+
+    def _add(self, name: str, field: Field) -> None:
+        array, lead, space = field.array, self.lead, self.space
+        if (array.dims, array.text("coordinates")) != (lead.dims, lead.text("coordinates")):
+            space = self._space(array)
+        if self.space and not (space and (space.degrees, space.normal) == (self.space.degrees, self.space.normal)):
+            raise UserError(
+                f"{self.path}: {array.label.name} lies along {', '.join(array.dims or ())}, and has no coordinates "
+                f"like those of {lead.label.name}. If its grid is staggered, add the positions of its points."
+            )
+        layer = _layer(array, space, name, field.component, self.frames, self.survey, self.options)
+        _require_alike(layer, next(iter(self.layers.values()), layer), self.path, by_index=not self.space)
+        if space and self.space:
+            places = _places(layer, space, self.survey)
+            if not (space.degrees or next(iter(self.places.values()), places).covers(places, share=0.1)):
+                raise UserError(f"{self.path}: {array.label.name} covers another region than u. Set {FLOW}variables.")
+            self.places[name] = places
+        self.layers[name] = layer
+        self.notes.append(_describe(name, layer))
+
+    def _add_time(self, part: Part) -> None:
+        if self.frames not in (None, part.count):
+            raise UserError(
+                f"{self.path} has {self.frames} times for {part.count} frames. Name the time with {FLOW}variables="
+                f"time=NAME, or give {FLOW}variables=time=none and {FLOW}frame_dt=STEP."
+            )
+        if (clock := self.clock) and len(clock.values) == part.count:
+            part.time, part.rounding, part.calendar = clock.values, clock.rounding, clock.calendar
+            part.units["time"] = clock.unit
+            part.notes.append(f"time is {clock.name}.")
+
+    def _add_coordinates(self, part: Part) -> None:
+        attrs, step = self.attrs, self.options.spacing
+        if space := self.space:
+            part.units |= {"x": _coordinate_unit(space.first, "x"), "y": _coordinate_unit(space.second, "y")}
+            part.senses["x"] = "rotated" if is_rotated(space.first, "x") and "x" not in self.survey.given else ""
+            part.senses["y"] = senses.vertical(space.second)
+            part.notes.append(f"x is {space.first.label.name}, y is {space.second.label.name}.")
+        elif {"MAP_PROJ", "DX", "DY"} <= attrs.keys() and not step:  # an idealised run of WRF
+            part.places = _without_coordinates(self.layers, (float(attrs["DX"]), float(attrs["DY"])), self.survey)
+            part.units |= {"x": "m", "y": "m"}
+        else:
+            part.places = _without_coordinates(self.layers, (step or 1.0, step or 1.0), self.survey)
+            part.notes.append(
+                f"There are no coordinates: cells are {step or 1:g} apart, which {FLOW}spacing=SIZE sets."
+            )
+
+    def part(self) -> Part:
+        found = self.layers
+        _require_used(found, self.path, self.options)
+        read = layers.cleaned(found, self.survey, self.attrs, self.options, self.notes)
+        part = Part(self.places, next(iter(found.values())).frames, read, notes=self.notes)
+        part.units = {name: layer.array.label.unit for name, layer in found.items()}
+        part.senses = {name: senses.frame(found[name].array, self.attrs) for name in "uv" if name in found}
+        if "v" in found:
+            part.senses["w"] = senses.vertical(found["v"].array) or ("unknown" if self.fields["v"].vertical else "")
+        if "T" in found and "theta-t0" in found["T"].array.text("description"):
+            part.units["T"] = "K @ 300"  # WRF stores the potential temperature less 300 K
+        self._add_time(part)
+        self._add_coordinates(part)
+        part.reference = self.reference if self.reference and agrees(self.reference, part.units) else None
+        return part
 
 
 def assemble(
     arrays: Sequence[Array], path: Source, options: ImportOptions, attrs: Mapping[str, Any] | None = None
 ) -> Part:
     """`attrs` are the file's global attributes."""
-    reference = stored_reference(attrs or {}, path)
-    finder, selection = _Finder(arrays, path, options), options.selection()
-    space = _space(finder, selection)
-    clock = finder.take("time", _is_clock)
-    frames = math.prod(clock.shape) if clock and clock.long_shape else None
-    if clock and clock.long_dims and space.dim_roles.get(clock.long_dims[0]) == "point":
-        raise UserError(f"{path} is a track, not a flow. A track is the input of --mode=reconstruct.")
-    if clock and clock.dims and len(dims := clock.long_dims or clock.dims) == 1:
-        space.dim_roles.setdefault(dims[0], "time")
-    fields = _fields(finder, space, (frames or 1) > 1)
-    if not fields:
-        held = names.listing(a.label.name for a in sorted(arrays, key=lambda a: -math.prod(a.shape)))
-        raise UserError(
-            f"{path} holds no velocity on a grid under a known name; it has {held}. If it is a flow, give "
-            f"{FLOW}variables=u=NAME,v=NAME, or {FLOW}variables=velocity=NAME for a vector."
-        )
-
-    orders, notes = {}, []
-    size: dict[str, int] = {}
-    for name, (array, component) in list(fields.items()):
-        try:
-            order = _axes(array, component is not None, space, frames, options, path)
-            own = {a: n for a, n in zip(order, array.shape, strict=True) if a in ("time", "y", "x", "point")}
-            if size and {"time": 1} | own != size:
-                raise UserError(f"{path}: {array.label.name} has {own}, unlike {size}. Set {FLOW}variables.")
-        except UserError:
-            if name in "uv" or name in finder.given or not size:
-                raise
-            notes.append(f"Left out {array.label.name}, whose shape {array.shape} is not the velocity's.")
-            del fields[name]
-            continue
-        size, orders[name] = {"time": 1} | own, order
-        fixed = [f"{a}={pick(a, n, selection, path)}" for a, n in zip(order, array.shape, strict=True)
-                 if a not in (*size, "component") and n > 1]  # fmt: skip
-        notes.append(
-            f"{name} is {array.label.name}{'' if component is None else f'[{component}]'} "
-            f"({', '.join(order)}){' at ' + ', '.join(fixed) if fixed else ''}."
-        )
-    unused = set(selection) - {a.strip("[]") for order in orders.values() for a in order if a not in size}
-    if unused and "u" in fields:
-        raise UserError(f"{FLOW}select: {path} has no further axis {names.listing(unused)}. {notes[0]}")
-    if clock and frames is None and size["time"] > 1:
-        clock = None
-        del finder.found["time"]
-    limits.require_grid(math.prod(n for axis, n in size.items() if axis != "time"), size["time"], path)
-    if frames not in (None, size["time"]):
-        raise UserError(
-            f"{path} has {frames} times for {size['time']} frames. Name the time with {FLOW}variables="
-            f"time=NAME, or give {FLOW}variables=time=none and {FLOW}frame_dt=STEP."
-        )
-    grid = _gridding(space, size, options, path)
-
-    def read(frame: int) -> dict[str, NDArray]:
-        values = {}
-        for name, (array, component) in fields.items():
-            at = {"time": frame, "component": component} | dict.fromkeys(("y", "x", "point"), slice(None))
-            order = orders[name]
-            index = [at[a] if a in at else pick(a, n, selection, path) for a, n in zip(order, array.shape, strict=True)]
-            plane = array.read(tuple(index))
-            values[name] = grid.apply(plane.T if "x" in order and order.index("x") < order.index("y") else plane)
-        return values
-
-    labels: dict[str, names.Label] = {
-        role: finder.found[role].label for role in ("time", "x", "y") if role in finder.found
-    }
-    if labels:
-        notes.append(", ".join(f"{role} is {label.name}" for role, label in labels.items()) + ".")
-    labels |= {name: array.label for name, (array, _) in fields.items()}
-    units = {
-        role: label.unit or ("degrees" if role in "xy" and names.is_degrees(label) else "")
-        for role, label in labels.items()
-    }
-    time = clock.whole() if clock else None
-    if reference and not agrees(reference, units):
-        reference = None
-    counted = (
-        reference and not options.units and units.get("time") == conventions.attributes("time", reference).get("units")
-    )
-    if clock and time is not None and time.dtype.kind != "M" and not counted:
-        time = dates.from_numbers(time, options.given_units().get("time", clock.label.unit), clock.text("calendar"))
-    held_fields = tuple(name for name in FIELDS if name in fields)
-    return Part(grid.y, grid.x, held_fields, size["time"], read, time, units, notes + grid.notes, reference)
+    return _Reading(_position_table(arrays, path, options), path, options, attrs or {}).part()

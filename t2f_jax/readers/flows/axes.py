@@ -3,22 +3,19 @@
 import dataclasses
 import itertools
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from t2f_jax.base.errors import UserError
-from t2f_jax.readers.common import names, netcdf
+from t2f_jax.readers.common import netcdf
 from t2f_jax.readers.common.names import Label
 from t2f_jax.readers.common.options import FLOW
-
-_BARE_DIMS = {
-    "time": {"nt", "frame", "frames", "step", "record", "snapshot"},
-    "x": {"nx", "ni", "nlon", "col", "column", "westeast"},
-    "y": {"ny", "nj", "nlat", "row", "southnorth"},
-}
+from t2f_jax.readers.flows import roles
+from t2f_jax.readers.flows.part import pick
+from t2f_jax.readers.flows.places import Places
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +58,32 @@ class Array:
     def long_dims(self) -> tuple[str, ...]:
         return tuple(dim for dim, size in zip(self.dims or (), self.shape, strict=False) if size != 1)
 
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.dims or (), self.shape, strict=False))
+
+    @property
+    def is_dimension(self) -> bool:
+        """Whether it is the variable of the dimension that has its name."""
+        return self.dims is not None and self.dims in ((self.label.name,), (self.label.name.rsplit("/", 1)[-1],))
+
+    def taken(self, indices: Mapping[int, int], label: Label | None = None) -> "Array":
+        """With one index along some of its axes."""
+        kept = [axis for axis in range(len(self.shape)) if axis not in indices]
+
+        def fetch(index: tuple) -> Any:
+            whole = dict(zip(kept, index, strict=True)) | dict(indices)
+            return self.fetch(tuple(whole[axis] for axis in range(len(self.shape))))
+
+        dims = None if self.dims is None else tuple(self.dims[axis] for axis in kept)
+        return Array(label or self.label, tuple(self.shape[axis] for axis in kept), fetch, dims, self.attrs)
+
+    def at(self, selection: Mapping[str, int], source: object) -> "Array":
+        """With one index along each of its dimensions that `selection` names."""
+        chosen = {axis: dim for axis, dim in enumerate(self.dims or ()) if dim in selection}
+        indices = {axis: pick(dim, self.shape[axis], selection, source) for axis, dim in chosen.items()}
+        return self.taken(indices) if indices else self
+
     def read(self, index: tuple) -> NDArray:
         values = self.fetch(index)
         if np.asarray(values).dtype.kind == "M":
@@ -71,46 +94,104 @@ class Array:
         return self.read((slice(None),) * len(self.shape)).reshape(self.long_shape or (1,))
 
 
-def by_name(array: Array, dim_roles: Mapping[str, str], vector: bool) -> list[str] | None:
-    """From the names of the dimensions. `dim_roles` has those that the coordinates lie along."""
+def related(
+    own: Mapping[str, int], target: Mapping[str, int], shifts: Mapping[str, float]
+) -> dict[str, tuple[str, float]] | None:
+    """For each dimension in `own`, that in `target` which runs along it, and how many cells later that one starts.
+
+    The faces of a staggered grid have their own dimensions, which are one longer or shorter than those of the
+    centres, or else have a stated shift.
+    """
+    found = {}
+    for dim, size in own.items():
+        way = roles.direction(dim)
+        along = [d for d, n in target.items() if way in ("x", "y") and roles.direction(d) == way and abs(n - size) < 2]
+        if dim in target:
+            found[dim] = dim, 0.0
+        elif len(along) == 1 and along[0] not in own:
+            found[dim] = along[0], (size - target[along[0]]) / 2 or shifts.get(along[0], 0.0) - shifts.get(dim, 0.0)
+        else:
+            return None
+    renamed = any(dim != other for dim, (other, _) in found.items())
+    return None if renamed and not any(offset for _, offset in found.values()) else found
+
+
+def by_name(array: Array, dim_roles: Mapping[str, str], vector: bool, selected: Collection[str]) -> list[str] | None:
+    """From the names of the dimensions. `dim_roles` has those that the coordinates and the time lie along."""
     if array.dims is None:
         return None
-    # In an x-z plane z plays the part of y, and the file's own y must not be confused with it.
-    axes = [dim_roles.get(dim, f"[{dim}]" if dim in dim_roles.values() else dim) for dim in array.dims]
-    for role, bare in _BARE_DIMS.items():
-        for index, dim in enumerate(axes):
-            free = role not in axes and role not in dim_roles.values() and dim not in dim_roles.values()
-            if free and (names.key(dim) in bare or names.rank(Label(dim), role) is not None):
-                axes[index] = role
+    taken, axes = set(dim_roles.values()), []
+    for dim in array.dims:
+        guess = roles.direction(dim)
+        if dim in dim_roles:
+            axes.append(dim_roles[dim])
+        elif guess in ("time", "y", "x") and guess not in taken and dim not in selected:
+            axes.append(guess)
+            taken.add(guess)
+        else:  # in an x-z plane z plays the part of y, and the file's own y must not be confused with it
+            axes.append(f"[{dim}]" if dim in ("time", "y", "x", "point") else dim)
     if vector and "component" not in axes:
-        spare = [i for i, axis in enumerate(axes) if axis not in _BARE_DIMS and array.shape[i] in (2, 3)]
-        spare = [i for i in spare if axes[i] != "point"]
+        spare = [
+            index
+            for index, (axis, dim) in enumerate(zip(axes, array.dims, strict=True))
+            if axis == dim
+            and axis not in (*taken, *selected)
+            and array.shape[index] in (2, 3)
+            and roles.direction(dim) != "z"
+        ]
         if len(spare) != 1:
             return None
         axes[spare[0]] = "component"
     return axes if {"x", "y"} <= set(axes) or "point" in axes else None
 
 
+# How many more values than coordinates a staggered field may have, along y and x.
+_STAGGERINGS = {"u": [(0, 1), (0, -1), (-1, 0), (-1, -1)], "v": [(1, 0), (-1, 0), (0, -1), (-1, -1)]}
+
+
+def _orders(array: Array, sizes: Mapping[str, int | None], vector: bool) -> list[tuple[str, ...]]:
+    """Those of its long axes that fit; None in `sizes` fits any length."""
+    wanted = [role for role in sizes if role != "time"] + ["component"] * vector
+    if len(array.long_shape) > len(wanted) or (sizes["time"] or 1) > 1:
+        wanted.append("time")
+    return [
+        order
+        for order in itertools.permutations(wanted)
+        if len(order) == len(array.long_shape)
+        and all(
+            length in ((2, 3) if role == "component" else (sizes[role] or length,))
+            for length, role in zip(array.long_shape, order, strict=True)
+        )
+        and (order[0] == "time" or not array.attrs.get("frames_first"))
+    ]
+
+
 def by_size(
-    array: Array, sizes: Mapping[str, int | None], vector: bool, x_first: bool | None, source: object
+    array: Array,
+    places: Places | None,
+    name: str,
+    frames: int | None,
+    vector: bool,
+    x_first: bool | None,
+    source: object,
 ) -> list[str]:
-    """The one order of axes that fits the lengths of the coordinates; None in `sizes` fits any length.
+    """The one order of axes that fits the lengths of the coordinates, for the field `name`.
 
     `x_first` is the order within 2D coordinates, which settles a square grid.
     """
-    long = [index for index, size in enumerate(array.shape) if size != 1]
-    roles = [role for role in sizes if role != "time"] + ["component"] * vector
-    if len(long) > len(roles) or (sizes["time"] or 1) > 1:
-        roles.append("time")
-    orders = [
-        order
-        for order in itertools.permutations(roles)
-        if len(order) == len(long)
-        and all(
-            array.shape[index] in ((2, 3) if role == "component" else (sizes[role] or array.shape[index],))
-            for index, role in zip(long, order, strict=True)
+    sizes: dict[str, int | None] = {"time": frames, "y": None, "x": None}
+    if places:
+        sizes |= dict(zip("yx", places.shape, strict=True))
+        if places.x.ndim == 1 and len(places.x) == len(places.y) and array.shape.count(len(places.x)) == 1:
+            listed: dict[str, int | None] = {"time": frames, "point": len(places.x)}
+            near = sum(abs(length - len(places.x)) <= 1 for length in array.shape) > 1 and len(places.x) > 4
+            sizes = sizes if near and len(array.long_shape) > 2 - (frames is None) else listed
+    orders = _orders(array, sizes, vector)
+    for more_y, more_x in _STAGGERINGS.get(name, [(-1, -1)]) if places and "x" in sizes else ():
+        assert places
+        orders = orders or _orders(
+            array, sizes | {"y": places.shape[0] + more_y, "x": places.shape[1] + more_x}, vector
         )
-    ]
     if len(orders) > 1 and x_first is not None:
         orders = [order for order in orders if (order.index("x") < order.index("y")) == x_first]
     if len(orders) != 1:
@@ -125,8 +206,7 @@ def by_size(
                 f"other variables with {FLOW}variables=x=NAME,y=NAME,time=NAME."
             )
         )
-    placed = dict(zip(long, orders[0], strict=True))
-    return [placed.get(index, f"axis{index}") for index in range(len(array.shape))]
+    return by_option(array, list(orders[0]), vector, source)
 
 
 def by_option(array: Array, order: list[str], vector: bool, source: object) -> list[str]:

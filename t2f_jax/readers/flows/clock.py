@@ -13,6 +13,39 @@ from t2f_jax.readers.common.options import FLOW
 Frame = dict[str, NDArray]
 
 
+def _numbers(time: NDArray) -> NDArray:
+    return (time - time[0]) / np.timedelta64(1, "s") if time.dtype.kind == "M" else time
+
+
+def is_blurred(time: NDArray, rounding: float) -> bool:
+    """Whether times repeat because single precision cannot hold their steps."""
+    if len(time) < 2 or not np.isfinite(time).all():
+        return False
+    steps = np.diff(_numbers(time))
+    return bool((steps == 0).any() and (steps >= 0).all() and 0 < steps.max() <= 1.001 * rounding)
+
+
+def unrounded(time: NDArray, rounding: float, notes: list[str]) -> NDArray:
+    """Even steps, with any gaps, if they explain the times to within the rounding of single precision."""
+    seconds = _numbers(time)
+    steps = np.diff(seconds)
+    if len(time) < 3 or rounding < grid.ROUNDING * steps.min() or np.ptp(steps) == 0:
+        return time
+    usual = steps[steps <= steps.min() + 1.001 * rounding].mean()
+    for index in np.arange(len(time)), np.concatenate([[0], np.cumsum(np.round(steps / usual))]):
+        fitted = np.polyfit(index, seconds, 1)[0]
+        # The clock of a model or an instrument has a round step, so the roundest that fits is the likeliest.
+        rounder = [unit * float(f"{fitted / unit:.{digits}g}") for digits in (1, 2, 3) for unit in (3600, 60, 1)]
+        for step in (*rounder, fitted):
+            errors = seconds - step * index
+            if np.ptp(errors) <= (1.25 if step == fitted else 1.001) * rounding:
+                notes.append(f"The times are 32-bit floats, rounded to {rounding:g}, and were taken as {step:g} apart.")
+                even = step * index + (errors.min() + errors.max()) / 2
+                dated = time.dtype.kind == "M"
+                return time[0] + np.round(even * 1e6).astype("timedelta64[us]") if dated else even
+    return time
+
+
 def even_times(time: NDArray, origin: object, notes: list[str]) -> tuple[NDArray, NDArray]:
     """The record's times, and each frame's position among them, which is whole if it needs no resampling."""
     if grid.is_even(time):

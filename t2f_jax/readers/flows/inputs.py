@@ -5,11 +5,12 @@ import re
 from pathlib import Path
 
 from t2f_jax.base.errors import UserError
-from t2f_jax.readers.common import names
-from t2f_jax.readers.flows import catalogue
-from t2f_jax.readers.flows.formats import openfoam
+from t2f_jax.readers.common import files, names
+from t2f_jax.readers.flows import catalogue, foam_case
+from t2f_jax.readers.flows.formats import npy, vtk
 
 NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
+_MARKS = (b"CDF", b"GRIB", files.HDF5)
 
 
 def _in_number_order(path: Path) -> list[str | float]:
@@ -18,8 +19,10 @@ def _in_number_order(path: Path) -> list[str | float]:
     return [float(piece) if index % 2 else piece for index, piece in enumerate(pieces)]
 
 
-def _is_beside_the_data(path: Path) -> bool:
-    return path.name.lower().startswith((".", "~$", "readme", "licen", "thumbs.db", "desktop.ini"))
+def _is_data(path: Path) -> bool:
+    name = path.name.lower()
+    beside = name.startswith((".", "~$", "readme", "licen", "thumbs.db", "desktop.ini")) or name.endswith(".idx")
+    return not beside and (path.is_file() or catalogue.ZARR.matches(path, b""))
 
 
 def _one_kind(paths: list[Path], pattern: str) -> list[Path]:
@@ -29,6 +32,14 @@ def _one_kind(paths: list[Path], pattern: str) -> list[Path]:
     for path in paths:
         if path.suffix.lower() in known:
             groups.setdefault(path.suffix.lower(), []).append(path)
+    if not groups:  # WRF and many a weather centre give their files no suffix
+        marked = [
+            path for path in paths if path.is_dir() or (path.stat().st_size and files.head(path).startswith(_MARKS))
+        ]
+        groups = {"": marked} if marked else {}
+    # A list of VTK files stands for the files that it names.
+    if listing := next((suffix for suffix in catalogue.VTK_LISTS if suffix in groups), None):
+        return groups[listing]
     if not groups:
         raise UserError(
             f"{pattern} holds no flow files of a known kind; it has "
@@ -48,34 +59,44 @@ def _one_kind(paths: list[Path], pattern: str) -> list[Path]:
 
 
 def sources(pattern: str) -> list[Path]:
-    """Files in the order of the numbers in their names, or one OpenFOAM case folder."""
+    """Files in the order of the numbers in their names, or the folders of Zarr stores or of one OpenFOAM case."""
     if not pattern.strip():
         raise UserError("No flow was named. Give --input=FILE, a folder, or a quoted glob such as 'piv/*.dat'.")
     path = Path(pattern).expanduser()
     try:
-        if path.suffix in (".foam", ".OpenFOAM") and openfoam.is_case(path.parent):
+        if path.suffix in (".foam", ".OpenFOAM") and foam_case.is_case(path.parent):
             return [path.parent]
         if path.is_dir():
-            if openfoam.is_case(path):
+            if catalogue.is_one_source(path):
                 return [path]
-            inside = sorted(child for child in path.iterdir() if child.is_file())
-            found = _one_kind([child for child in inside if not _is_beside_the_data(child)], pattern)
+            inside = [child for child in sorted(path.iterdir()) if _is_data(child)]
+            # Dedalus 2 leaves its sets in folders of their own until they are merged.
+            found = _one_kind(inside or sorted(path.glob("*_s[0-9]*/*_p[0-9]*.h5")), pattern)
         elif path.exists():
             return [path]
         else:
             matches = [Path(match) for match in glob.glob(str(path), recursive=True)]
             if len(matches) == 1 and matches[0].is_dir():
                 return sources(str(matches[0]))
-            found = [match for match in matches if match.is_file() and not _is_beside_the_data(match)]
+            found = [match for match in matches if _is_data(match)]
     except OSError as error:
         raise UserError(f"{pattern} cannot be opened: {error.strerror}. Check --input.") from None
     if not found:
         cause = "matches no file" if glob.has_magic(pattern) else "does not exist"
         raise UserError(f"{pattern} {cause}. Check --input.")
+    found = [path for path in found if not npy.is_companion(path)] or found
     return sorted(sorted(found), key=_in_number_order)
 
 
+def _files(source: Path) -> list[Path]:
+    if source.is_dir():
+        whole = not foam_case.is_case(source)
+        return sorted(filter(Path.is_file, source.rglob("*"))) if whole else foam_case.Case(source).files()
+    return [source, *(vtk.member_files(source) if source.suffix in catalogue.VTK_LISTS else ())]
+
+
 def input_files(pattern: str) -> list[Path]:
-    """Every file that a file, folder, glob or OpenFOAM case stands for."""
+    """Every file that a file, folder, glob, store or case stands for."""
     found = sources(pattern)
-    return openfoam.case_files(found[0]) if found[0].is_dir() else found
+    beside = npy.companions(found[0]) if found[0].suffix == ".npy" else []
+    return [path for source in found for path in _files(source)] + beside

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,10 +11,13 @@ from numpy.typing import NDArray
 from t2f_jax.base.errors import UserError
 from t2f_jax.flows.file import Layout
 from t2f_jax.flows.reference import Reference
-from t2f_jax.readers.common import dates, fills, grid, limits, units
+from t2f_jax.readers.common import dates, fills, limits, units
 from t2f_jax.readers.common.options import FLOW, ImportOptions
 from t2f_jax.readers.common.units import Unit
-from t2f_jax.readers.flows import clock
+from t2f_jax.readers.flows import clock, images
+from t2f_jax.readers.flows.chart import Chart
+from t2f_jax.readers.flows.places import Places
+from t2f_jax.readers.flows.regrid import Regrid
 from t2f_jax.readers.flows.series import Series
 
 DEFAULT_MAX_GAP = 2
@@ -39,16 +43,24 @@ class Flow:
         if options.frames:
             self.notes.append(f"Kept {len(self._kept)} of {len(series.time)} frames.")
         time, epoch = self._time()
-        x, y, origin = self._space()
-        self._x = grid.even_axis("x", x, options.columns, series.name, self.notes)
-        rows = max(2, round(options.columns * len(y) / len(x))) if options.columns > 0 else -1
-        self._y = grid.even_axis("y", y, rows, series.name, self.notes)
+        in_pixels = self._units.get("x") == Unit("px") and not series.senses.get("y")
+        self._settle_images(time)
+        places, senses = series.places, dict(series.senses)
+        if self._stored:  # it is already on its map
+            places = {name: Places(own.kind, own.x, own.y) for name, own in places.items()}
+        if in_pixels:
+            senses["y"] = "image"
+        chart = Chart(places, self._units, senses, options, series.name, self.notes)
+        self._grid = Regrid(series.places, chart, options.columns, series.name, self.notes)
+        if chart.reference.origin:
+            self._units |= {name: Unit("m") for name in "xy" if self._units.get(name, Unit("")).base != "m"}
         time, self._position = clock.even_times(time, series.name, self.notes)
-        self.layout = Layout(time, self._y.even, self._x.even, series.fields, self._reference(origin, epoch))
+        self.layout = Layout(time, self._grid.y, self._grid.x, series.fields, self._reference(chart.reference, epoch))
         limits.require_grid(len(self.layout.x) * len(self.layout.y), len(time), series.name)
         remedy = f"Keep fewer frames with {FLOW}frames=START:STOP:STEP."
         limits.require(self.layout.nbytes, limits.RECORD_BYTES, f"{series.name} declares {{}} bytes", remedy)
         self._summarise()
+        self._first = self._read(0, collections.Counter()).get("u")  # a hollow file is refused before any is written
 
     def _parse_units(self) -> dict[str, Unit]:
         """The known units of the files. A record of this package is already consistent."""
@@ -62,10 +74,12 @@ class Flow:
         for name, text in (stated | self._options.given_units()).items():
             if name not in ("time", "x", "y", *self._series.fields):
                 continue
-            if unit := units.parse(text, name):
+            if unit := units.parse(text, name) or units.parse_image(text, name):
                 known[name] = unit
             elif not units.is_blank(text):
                 self.notes.append(f"{name} is in {text!r}, which is not converted; {FLOW}units={name}=UNIT names it.")
+        if self._options.pixel_size:
+            return dict.fromkeys("xy", Unit("px")) | dict.fromkeys("uv", Unit("px/frame")) | known
         return known
 
     def _time(self) -> tuple[NDArray, str | None]:
@@ -83,9 +97,11 @@ class Flow:
                 f"{series.name} holds no time, and there are {len(time)} frames. Give the time between "
                 f"frames with {FLOW}frame_dt=STEP, in seconds if the files have units."
             )
+        elif series.timed:
+            time = clock.unrounded(time, series.rounding, self.notes)
         time = time[self._options.frame_slice()]
         if time.dtype.kind != "M":
-            time = dates.from_numbers(time, given)
+            time = dates.from_numbers(time, units.with_since(given), series.first.calendar)
         if time.dtype.kind == "M" and self._stored and self._stored.epoch:
             return self._stored.to_seconds(time), self._stored.epoch
         if time.dtype.kind == "M":
@@ -94,33 +110,18 @@ class Flow:
             return (time - time[0]) / np.timedelta64(1, "s"), str(whole if whole == time[0] else time[0])
         return time * self._units.get("time", Unit("")).scale, None
 
-    def _space(self) -> tuple[NDArray, NDArray, tuple[float, float] | None]:
-        x, y = np.asarray(self._series.first.x, float), np.asarray(self._series.first.y, float)
-        along, across = self._units.get("x", Unit("")), self._units.get("y", Unit(""))
-        if "degrees" not in (along.base, across.base):
-            return x * along.scale, y * across.scale, None
-        if along.base != across.base or (abs(y) > 90.001).any():
-            raise UserError(
-                f"{self._series.name}: x and y are not a longitude and a latitude, though one is in degrees. "
-                f"Give {FLOW}units=x=UNIT,y=UNIT, or other coordinates with {FLOW}variables=x=NAME,y=NAME."
-            )
-        x = np.unwrap(x, period=360)
-        origin = float(x.min() + x.max()) / 2, float(y.min() + y.max()) / 2
-        east, north = Reference(origin=origin).to_metres(origin[0] + 1, y)
-        error = abs(np.cos(np.deg2rad(y)) / np.cos(np.deg2rad(origin[1])) - 1).max()
-        self.notes.append(
-            f"Degrees became metres about longitude {origin[0]:.6g}, latitude {origin[1]:.6g}; east-west "
-            f"distances differ from the true ones by up to {error:.1%}."
-        )
-        self._units["x"] = self._units["y"] = Unit("m")
-        return (x - origin[0]) * east, north, origin
+    def _settle_images(self, time: NDArray) -> None:
+        options = self._options
+        files_step = np.median(np.diff(time)) / self._kept.step if len(time) > 1 else options.frame_dt
+        self._units = images.calibrated(self._units, files_step, options, self._series.name, self.notes)
 
-    def _reference(self, origin: tuple[float, float] | None, epoch: str | None) -> Reference:
+    def _reference(self, chart: Reference, epoch: str | None) -> Reference:
         """Also settles `_changes`, the pair of units that each field is converted between."""
         known, density = self._units, self._options.density
         self._changes = {name: (known[name], Unit(known[name].base)) for name in self._series.fields if name in known}
         labels = dict(self._stored.units) if self._stored else {name: unit.base for name, unit in known.items()}
-        if "T" in known and known["T"].offset:
+        labels = {name: label for name, label in labels.items() if not re.search("px|frame", label)}
+        if "T" in known and 0 < known["T"].offset < 274:
             self._changes["T"], labels["T"] = (known["T"], _CELSIUS), "degC"
         if density and "p" in self._series.fields:
             if labels.get("p") == "m2/s2":
@@ -145,7 +146,7 @@ class Flow:
                 "is consistent only if they are in s, m and m/s; otherwise give them, as in "
                 f"{FLOW}units={example}."
             )
-        return Reference(labels, origin, epoch)
+        return Reference(labels, chart.origin, epoch, chart.projection)
 
     def _summarise(self) -> None:
         layout = self.layout
@@ -161,18 +162,19 @@ class Flow:
                 self.notes.append(f"{name} runs from {axis[0]:g} to {end}{since} in steps of {axis[1] - axis[0]:g}.")
 
     def _read(self, index: int, filled: collections.Counter) -> clock.Frame:
-        raw, missing = self._series.read(self._kept[index]), self._options.missing
+        (raw, places), missing = self._series.read(self._kept[index]), self._options.missing
         marks = {name: fills.marked(values, missing, name != "p" and not self._stored) for name, values in raw.items()}
         if missing not in ("", "none") and float(missing) == 0 and "u" in raw and "v" in raw:
-            marks = dict.fromkeys(raw, marks["u"] & marks["v"])  # one component alone is often truly 0
+            # One component alone is often truly 0.
+            still = marks["u"] & marks["v"] if places["u"].same(places["v"]) else None
+            marks |= {name: still for name in raw if still is not None and places[name].same(places["u"])}
         frame = {}
         for name, values in raw.items():
             filled[name] += int(marks[name].sum())
             values = np.where(marks[name] | np.isinf(values), np.nan, values)
             if not np.isnan(values).all():
-                values = units.convert(values, *self._changes[name]) if name in self._changes else values
-                frame[name] = self._x.apply(self._y.apply(values).T).T
-        return frame
+                frame[name] = units.convert(values, *self._changes[name]) if name in self._changes else values
+        return self._grid.apply(frame, places)
 
     def frames(self) -> Iterator[dict[str, NDArray]]:
         """{name: (y, x) float32} for each time, holding only a few frames in memory."""
@@ -215,6 +217,6 @@ class Flow:
 
     def _is_mean(self, last: NDArray, mean: NDArray) -> bool:
         """Some PIV programs append the mean. In a steady flow the first frame equals it too."""
-        first = self._read(0, collections.Counter()).get("u", mean)
+        first = mean if self._first is None else self._first
         known = np.isfinite(last + mean + first)
         return bool(known.any() and abs(last - mean)[known].max() < 1e-4 * abs(first - mean)[known].max())

@@ -12,6 +12,7 @@ from t2f_jax.base import storage
 from t2f_jax.base.errors import UserError
 from t2f_jax.flows.reference import Reference
 from t2f_jax.readers.common.options import FLOW
+from t2f_jax.readers.flows.places import Places
 
 FIELDS = ("u", "v", "T", "p")
 
@@ -32,29 +33,39 @@ Source = Path | InMemory
 
 @dataclasses.dataclass
 class Part:
-    """The frames of one file or case, in its own units and order.
+    """The frames of one file or case, in its own units, order and positions.
 
     Attributes:
-      y, x: 1D coordinates, in any direction and spacing.
-      fields: those of u, v, T and p that it holds; possibly only one.
+      places: for those of u, v, T and p that it holds, possibly only one, where the values lie.
       count: the number of frames.
-      read: from a frame's index to its (y, x) arrays. A field may be absent from a frame.
+      read: from a frame's index to its arrays. A field may be absent from a frame.
       time: numbers or dates, one a frame, if it holds any.
       units: as the file spells them.
+      senses: what it says of directions. u and v are "east" or "grid"; y is "up", "down" or "image"; w, which is
+        for v, is "up", "down" or "unknown"; x is "rotated" for the longitude about another pole.
       reference: if it is a record that this package wrote.
       iteration_time: whether the number in the file's name is its time.
+      rounding: the distance between the times that its type of number could hold.
+      calendar: that of a time in numbers.
+      remeshed: from a frame's index to its places, if these may differ from frame to frame.
     """
 
-    y: NDArray
-    x: NDArray
-    fields: tuple[str, ...]
+    places: dict[str, Places]
     count: int
     read: Callable[[int], dict[str, NDArray]]
     time: NDArray | None = None
     units: dict[str, str] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
+    senses: dict[str, str] = dataclasses.field(default_factory=dict)
     reference: Reference | None = None
     iteration_time: bool = False
+    rounding: float = 0.0
+    calendar: str = ""
+    remeshed: Callable[[int], dict[str, Places]] | None = None
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return tuple(name for name in FIELDS if name in self.places)
 
 
 def stored_reference(attrs: Mapping[str, Any], path: Source) -> Reference | None:

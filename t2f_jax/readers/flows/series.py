@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from t2f_jax.base.errors import UserError
 from t2f_jax.readers.common import files, limits, names, units
 from t2f_jax.readers.common.options import FLOW, ImportOptions
-from t2f_jax.readers.flows import catalogue, inputs
+from t2f_jax.readers.flows import catalogue, clock, inputs, times
 from t2f_jax.readers.flows.part import FIELDS, Part, Source
+from t2f_jax.readers.flows.places import Places
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,10 +22,6 @@ class _Entry:
     fields: tuple[str, ...]
     count: int
     time: NDArray | None
-
-
-def _same_axis(a: NDArray, b: NDArray) -> bool:
-    return a.shape == b.shape and np.allclose(a, b, rtol=0, atol=0.02 * np.ptp(a) / len(a), equal_nan=True)
 
 
 def _counters(paths: list[Path]) -> NDArray | None:
@@ -41,14 +38,18 @@ class Series:
     """The frames of all files in order of time, with one file a variable open at once.
 
     Attributes:
-      first: the first file, whose grid all share.
+      first: the first file.
+      places, units, senses: as in a Part, from the first file that has each.
       time: ascending numbers or dates; if not `timed`, the frames' positions in the sequence.
+      rounding: how far the files' type of number has moved a time, at most, times two.
     """
 
     def __init__(self, paths: Sequence[Source], options: ImportOptions, notes: list[str]) -> None:
         self.options, self.notes, self.name = options, notes, paths[0]
         self.format = catalogue.identify(paths[0])
         self.units: dict[str, str] = {}
+        self.senses: dict[str, str] = {}
+        self.places: dict[str, Places] = {}
         self._open: dict[tuple[str, ...], tuple[Source, Part, contextlib.ExitStack]] = {}
         self._seen: set[str] = set()
         self._paths = paths
@@ -59,11 +60,15 @@ class Series:
         self.notes.append(f"Reading {span} as {self.format.name}.")
         self.first = self._part(paths[0])
         # Text and image files are slow to open, and if the first is one frame without a time, so are all.
-        alike = self.format.module in ("piv_text", "tecplot", "vti") and self.first.time is None
-        self._entries = []
+        alike = self.format.slow and self.first.time is None
+        self._entries, self.rounding = [], np.inf
         for path in paths:
             part = self.first if alike and self.first.count == 1 else self._part(path)
-            self._entries.append(_Entry(path, part.fields, part.count, part.time))
+            time = part.time
+            if time is not None and time.dtype.kind != "M" and len(time) and "time" not in self.options.given_units():
+                time = times.recounted(time, part.units.get("time", ""), part.calendar, self.units.get("time", ""))
+            self._entries.append(_Entry(path, part.fields, part.count, time))
+            self.rounding = min(self.rounding, part.rounding) if part.count else self.rounding
         self.fields = tuple(name for name in FIELDS if any(name in e.fields for e in self._entries))
         for name, wanted in self.options.given_names().items():
             if name in FIELDS and wanted != "none" and name not in self.fields:
@@ -95,16 +100,23 @@ class Series:
         return part
 
     def _check(self, path: Source, part: Part) -> None:
-        first = getattr(self, "first", part)
-        if part is not first and not (_same_axis(first.x, part.x) and _same_axis(first.y, part.y)):
-            raise UserError(
-                f"{path} ({len(part.x)} x {len(part.y)}) is not on the grid of {self.name} ({len(first.x)} x "
-                f"{len(first.y)}): one is cut short (truncated) or from another record. Narrow --input."
-            )
+        for name, own in part.places.items():
+            first = self.places.setdefault(name, own)
+            if "axes" in (first.kind, own.kind) and not first.same(own):
+                raise UserError(
+                    f"{path} ({own.size}) is not on the grid of {self.name} ({first.size}): one is cut short "
+                    "(truncated) or from another record, or the mesh moves. Narrow --input."
+                )
+        for name, sense in part.senses.items():
+            if self.senses.setdefault(name, sense) != sense and sense and not self.options.components:
+                if self.senses[name]:
+                    raise UserError(f"{path} and {self.name} disagree on the direction of {name}. Narrow --input.")
+                self.senses[name] = sense
         for name, unit in part.units.items():
             known = self.units.setdefault(name, unit)
             dated = name == "time" and part.time is not None and part.time.dtype.kind == "M"
-            same = (units.parse(known, name) or known) == (units.parse(unit, name) or unit)
+            dated |= name == "time" and units.has_epoch(known) and units.has_epoch(unit)
+            same = known == unit or (units.parse(known, name) or known) == (units.parse(unit, name) or unit)
             if not (same or dated or name in self.options.given_units()):
                 raise UserError(
                     f"{path} has {name} in {unit or 'no unit'}, but an earlier file in {known or 'no unit'}. "
@@ -117,47 +129,54 @@ class Series:
         kinds = {"" if entry.time is None else entry.time.dtype.kind for entry in entries}
         stamps = [entry.time for entry in entries if "u" in entry.fields and entry.time is not None]
         stuck = sum(map(len, stamps)) > 1 and len(np.unique(np.concatenate(stamps))) == 1 if len(kinds) == 1 else True
+        if len(kinds) == 1 and stamps and clock.is_blurred(np.concatenate(stamps), self.rounding):
+            if not self.options.frame_dt:
+                raise UserError(
+                    f"The times in {self.name} are 32-bit floats (float32), whose precision of {self.rounding:g} "
+                    f"cannot tell the frames apart. If they are evenly spaced, give {FLOW}frame_dt=STEP."
+                )
+            stuck = True
         self.timed = kinds != {""} and not stuck
         if kinds != {""} and stuck and not self.options.frame_dt:
             raise UserError(
                 f"The frames of {self.name} and any files with it have no distinct times of one kind. If "
                 f"they follow one another, give {FLOW}frame_dt=STEP; else narrow --input to one record."
             )
-        times, places = {}, {}
+        stamped, places = {}, {}
         for name in self.fields:
             own = [(number, entry) for number, entry in enumerate(entries) if name in entry.fields]
             places[name] = np.concatenate(
                 [np.column_stack([np.full(e.count, number), np.arange(e.count)]) for number, e in own]
             )
             if self.timed:
-                times[name] = np.concatenate([e.time for _, e in own if e.time is not None])
+                stamped[name] = np.concatenate([e.time for _, e in own if e.time is not None])
             else:
-                times[name] = np.arange(len(places[name]), dtype=float)
-        if not self.timed and len({len(time) for time in times.values()}) > 1:
-            counts = ", ".join(f"{len(time)} of {name}" for name, time in times.items())
+                stamped[name] = np.arange(len(places[name]), dtype=float)
+        if not self.timed and len({len(time) for time in stamped.values()}) > 1:
+            counts = ", ".join(f"{len(time)} of {name}" for name, time in stamped.items())
             raise UserError(f"The files hold no time and unequal numbers of frames: {counts}. Narrow --input.")
-        if not len(times["u"]):
+        if not len(stamped["u"]):
             raise UserError(f"{self.name} holds no frames. Export it again.")
-        if not all(np.isfinite(time).all() for time in times.values()):
+        if not all(np.isfinite(time).all() for time in stamped.values()):
             raise UserError(
                 f"{self.name} or a file with it has frames without a time. Correct them, or give "
                 f"{FLOW}variables=time=none and {FLOW}frame_dt=STEP."
             )
-        self.time = np.union1d(times["u"], times["v"])
-        if repeats := len(times["u"]) - len(np.unique(times["u"])):
+        self.time = np.union1d(stamped["u"], stamped["v"])
+        if repeats := len(stamped["u"]) - len(np.unique(stamped["u"])):
             if len(stamps) > 1 and all(np.array_equal(stamp, stamps[0]) for stamp in stamps):
                 raise UserError(f"The {len(stamps)} files cover the same times, as separate runs do. Give one.")
             self.notes.append(f"{repeats} frames repeat a time, as after a restart; the later ones were kept.")
-        elif (times["u"][1:] < times["u"][:-1]).any():
+        elif (stamped["u"][1:] < stamped["u"][:-1]).any():
             self.notes.append("The frames were put in order of time.")
-        self._places = {}
+        self._slots = {}
         for name in self.fields:
-            slot = np.searchsorted(self.time, times[name]).clip(max=len(self.time) - 1)
-            shared = self.time[slot] == times[name]
+            slot = np.searchsorted(self.time, stamped[name]).clip(max=len(self.time) - 1)
+            shared = self.time[slot] == stamped[name]
             if name in "uv" and 2 * len(np.unique(slot)) <= len(self.time) and len(self.time) > 1:
                 raise UserError(f"u and v in {self.name} and its companions have different times. Narrow --input.")
-            self._places[name] = np.full((len(self.time), 2), -1)
-            self._places[name][slot[shared]] = places[name][shared]
+            self._slots[name] = np.full((len(self.time), 2), -1)
+            self._slots[name][slot[shared]] = places[name][shared]
         if not self.timed and len(entries) == len(self.time) > 1:
             self._count_by_name()
 
@@ -178,25 +197,29 @@ class Series:
         if np.allclose(position, np.arange(len(position))):
             return
         whole = np.allclose(position, position.round()) and position[-1] < 2 * len(position)
-        if self.format.module == "vti" or (whole and counters[0] < 1e7):  # longer numbers are dates
+        if self.format.module == "vtk" or (whole and counters[0] < 1e7):  # longer numbers are dates
             self.time = position
             after = names.listing((p.name for p, s in zip(self._paths, np.diff(position), strict=False) if s > 1.01), 5)
             self.notes.append(f"The numbers in the files' names set the frames' places; they skip after {after}.")
         else:
             self.notes.append("The numbers in the files' names are uneven; the files were taken as consecutive.")
 
-    def read(self, index: int) -> dict[str, NDArray]:
+    def read(self, index: int) -> tuple[dict[str, NDArray], dict[str, Places]]:
+        """The fields that there are at one time, and where they lie."""
         frame: dict[str, NDArray] = {}
-        places = {name: tuple(place[index].tolist()) for name, place in self._places.items()}
-        for number, within in set(places.values()) - {(-1, -1)}:
+        where: dict[str, Places] = {}
+        slots = {name: tuple(place[index].tolist()) for name, place in self._slots.items()}
+        for number, within in set(slots.values()) - {(-1, -1)}:
             entry = self._entries[number]
             part = self._part(entry.path)
             if part.count != entry.count:
                 raise UserError(f"{entry.path} has {part.count} frames, not {entry.count}. Narrow --input.")
             with files.reading(entry.path, self.format.name):
-                values = part.read(within)
-            frame |= {name: values[name] for name in values if places.get(name) == (number, within)}
-        return frame
+                values, own = part.read(within), part.remeshed(within) if part.remeshed else part.places
+            for name in values:
+                if slots.get(name) == (number, within):
+                    frame[name], where[name] = values[name], own[name]
+        return frame, where
 
     def close(self) -> None:
         while self._open:

@@ -1,6 +1,7 @@
 """Columns of PIV vectors, from any text format, to a frame."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -11,66 +12,84 @@ from t2f_jax.base.errors import UserError
 from t2f_jax.readers.common import names
 from t2f_jax.readers.common.names import Label
 from t2f_jax.readers.common.options import FLOW, ImportOptions
-from t2f_jax.readers.flows import points
-from t2f_jax.readers.flows.part import FIELDS, Part
-
-_GOOD_IF_POSITIVE = {"chc", "isvalid", "valid", "typevector", "vectortype"}
-_FLAGS = {"flag", "flags", "mask", "status", "invalid", "outlier"}
+from t2f_jax.readers.flows import masks, points, roles
+from t2f_jax.readers.flows.part import FIELDS, Part, pick
+from t2f_jax.readers.flows.places import Places
 
 
 @dataclasses.dataclass(frozen=True)
 class Columns:
-    """`program` is DaVis or OpenPIV, which write a missing vector as 0, or is empty."""
+    """`program` is DaVis or OpenPIV, which write a missing vector as 0, or is empty.
+
+    `shape` is that of the grid, if the file states one.
+    """
 
     labels: Sequence[Label]
     numbers: Callable[[int], NDArray]
     program: str = ""
+    shape: tuple[int, ...] = ()
 
 
 def _roles(labels: Sequence[Label], path: Path, options: ImportOptions) -> dict[str, int]:
     given = options.given_names()
-    roles: dict[str, int] = {}
-    for role in ("x", "y", "u", "v", "time", "T", "p"):
+    found: dict[str, int] = {}
+    for role in ("x", "y", "u", "v", "time", "T", "p", *(a for a, b in ("zy", "wv") if b not in given)):
         # In a table of vectors, t is the time and T the temperature.
         other = {"time": "T", "T": "t"}.get(role) if role not in given else None
-        free = [i for i, label in enumerate(labels) if i not in roles.values() and label.name != other]
-        index = names.find(role, [labels[i] for i in free], given.get(role), path, FLOW + "variables")
-        if index is not None:
-            roles[role] = free[index]
-    if absent := [role for role in "xyuv" if role not in roles]:
+        free = [i for i, label in enumerate(labels) if i not in found.values() and label.name != other]
+        if (index := roles.find(role, [labels[i] for i in free], given.get(role), path)) is not None:
+            found[role] = free[index]
+    return found
+
+
+def _plane(
+    columns: Columns, found: dict[str, int], path: Path, options: ImportOptions
+) -> tuple[dict[str, int], NDArray | slice]:
+    """The columns of the plane's two axes and components as x, y, u and v, and the rows that lie in it."""
+    selection, rows = options.selection(), slice(None)
+    if len(selection) > 1 or not set(selection) <= {*"xyz"} & set(found):
+        raise UserError(f"{FLOW}select for {path} takes one of its columns x, y and z, as in z=0.")
+    flat = [axis for axis in "zyx" if axis not in found or np.ptp(columns.numbers(found[axis])) == 0]
+    normal = next(iter(selection or flat), "z")
+    if selection:
+        heights, layer = points.levels(columns.numbers(found[normal]))
+        rows = layer == pick(normal, len(heights), selection, path)  # type: ignore[assignment]
+    chosen: dict[str, int] = {role: found[role] for role in ("time", "T", "p") if role in found}
+    for position, component, axis in zip("xy", "uv", "xyz".replace(normal, ""), strict=True):
+        own = component if component in options.given_names() else "uvw"["xyz".index(axis)]
+        chosen |= {role: found[source] for role, source in ((position, axis), (component, own)) if source in found}
+    if absent := [role for role in "xyuv" if role not in chosen]:
         raise UserError(
-            f"{path} has no column for {', '.join(absent)}; it has {names.listing(a.name for a in labels)}. "
+            f"{path} has no column for {', '.join(absent)}; it has {names.listing(a.name for a in columns.labels)}. "
             "If it is a field of vectors, give "
             f"{FLOW}variables={','.join(f'{role}=NAME' for role in absent)}."
         )
-    return roles
+    return {role: chosen[role] for role in ("x", "y", "u", "v", "time", "T", "p") if role in chosen}, rows
 
 
 def _rejected(columns: Columns, still: NDArray, path: Path, options: ImportOptions, notes: list[str]) -> NDArray:
     """Which vectors are missing or flagged. `still` says which are exactly zero."""
     bad = np.zeros_like(still)
-    if flag := options.valid_flag():
-        index = names.find("u", columns.labels, flag[0], path, FLOW + "valid")
-        if index is None:
-            held = names.listing(label.name for label in columns.labels)
-            raise UserError(f"{path} has no column {flag[0]}. Set {FLOW}valid to one of {held}.")
-        bad |= columns.numbers(index) != flag[1]
-        notes.append(f"Vectors whose {flag[0]} is not {flag[1]:g} are NaN.")
+
+    def apply(index: int, rule: masks.Rule) -> None:
+        assert rule.bad
+        bad[rule.bad(columns.numbers(index))] = True
+        notes.append(rule.note)
+
+    if flag := masks.named(list(columns.labels), path, options):
+        apply(*flag)
     if options.missing == "none":
         return bad
     for index, label in enumerate(() if flag else columns.labels):
-        if names.key(label.name) in _GOOD_IF_POSITIVE:
-            bad |= ~(columns.numbers(index) > 0)
-            notes.append(f"Vectors whose {label.name} is not positive are NaN.")
-        elif names.key(label.name) in _FLAGS:
-            raised = columns.numbers(index) != 0
-            if raised.mean() >= 0.5 and not columns.program:
+        if names.key(label.name) in masks.GOOD_IF_POSITIVE:
+            apply(index, masks.positive(label.name))
+        elif names.key(label.name) in masks.GOOD_IF_ZERO:
+            if (columns.numbers(index) != 0).mean() >= 0.5 and not columns.program and names.key(label.name) != "isnan":
                 raise UserError(
                     f"{path}: {label.name} is not 0 for most vectors, so it may mark the good ones or the "
                     f"bad. Give the value of a good one, as in {FLOW}valid={label.name}=1."
                 )
-            bad |= raised
-            notes.append(f"Vectors whose {label.name} is not 0 are NaN; {FLOW}valid={label.name}=N sets another.")
+            apply(index, masks.nonzero(label.name))
     if columns.program and not options.missing:
         bad |= still
         notes.append(f"{columns.program} writes a missing vector as 0: these are NaN, unless {FLOW}missing=none.")
@@ -90,36 +109,56 @@ def _refuse_cut(x: NDArray, y: NDArray, path: Path) -> None:
             )
 
 
-def assemble(columns: Columns, path: Path, options: ImportOptions, notes: list[str]) -> Part:
-    """One frame, or one for each value in a time column."""
-    roles = _roles(columns.labels, path, options)
-    values = {role: columns.numbers(index) for role, index in roles.items()}
-    notes.append(", ".join(f"{role} is {columns.labels[index].name}" for role, index in roles.items()) + ".")
-    bad = _rejected(columns, (values["u"] == 0) & (values["v"] == 0), path, options, notes)
-    for name in "uv":
-        values[name] = np.where(bad, np.nan, values[name])
-    time, frame_of = None, np.zeros(len(bad), int)
-    if "time" in values:
-        time, frame_of = np.unique(values["time"], return_inverse=True)
-    rows = np.split(np.argsort(frame_of, kind="stable"), np.cumsum(np.bincount(frame_of))[:-1])
-    x, y = values["x"][rows[0]], values["y"][rows[0]]
+def _placed(x: NDArray, y: NDArray, shape: tuple[int, ...], path: Path) -> points.Sorted:
     if len(x) < 4:
         raise UserError(
             f"{path} has only {len(x)} point(s) at one time, so it is a track or cut short, and not a flow. "
             "A track is the input of --mode=reconstruct."
         )
     _refuse_cut(x, y, path)
-    grid = points.gridding(x, y, options.columns, path)
-    fields = tuple(name for name in FIELDS if name in roles)
+    if found := points.lattice(Places("points", x, y), path):
+        return found
+    if len(shape) == 2 and shape[0] * shape[1] == len(x):
+        return Places("curved", x.reshape(shape), y.reshape(shape)), lambda values: values.reshape(shape)
+    return Places("points", x, y), np.asarray
+
+
+def assemble(columns: Columns, path: Path, options: ImportOptions, notes: list[str]) -> Part:
+    """One frame, or one for each value in a time column."""
+    found = _roles(columns.labels, path, options)
+    chosen, kept = _plane(columns, found, path, options)
+    labels = {role: columns.labels[index] for role, index in chosen.items()}
+    values = {role: columns.numbers(index) for role, index in chosen.items()}
+    notes.append(", ".join(f"{role} is {label.name}" for role, label in labels.items()) + ".")
+    bad = _rejected(columns, (values["u"] == 0) & (values["v"] == 0), path, options, notes)
+    values = {role: (np.where(bad, np.nan, v) if role in ("u", "v") else v)[kept] for role, v in values.items()}
+    time, frame_of = None, np.zeros(len(values["x"]), int)
+    if "time" in values:
+        time, frame_of = np.unique(values["time"], return_inverse=True)
+    rows = np.split(np.argsort(frame_of, kind="stable"), np.cumsum(np.bincount(frame_of))[:-1])
+    x, y = values["x"][rows[0]], values["y"][rows[0]]
+    first = _placed(x, y, columns.shape, path)
+    fields = tuple(name for name in FIELDS if name in chosen)
+    if holes := int(np.prod(first[0].shape)) - len(x):
+        notes.append(f"{holes} grid points are not listed and are NaN.")
+
+    @functools.lru_cache(maxsize=1)
+    def placed(index: int) -> points.Sorted:
+        at = rows[index]
+        if np.array_equal(values["x"][at], x) and np.array_equal(values["y"][at], y):
+            return first
+        own = _placed(values["x"][at], values["y"][at], columns.shape, path)
+        if "axes" in (own[0].kind, first[0].kind) and not own[0].same(first[0]):
+            raise UserError(f"{path}: frame {index} is cut short or on another grid. Export it again.")
+        return own
 
     def read(index: int) -> dict[str, NDArray]:
-        at, own = rows[index], grid
-        if not (np.array_equal(values["x"][at], x) and np.array_equal(values["y"][at], y)):
-            own = points.gridding(values["x"][at], values["y"][at], options.columns, path)
-            if not (np.array_equal(own.x, grid.x) and np.array_equal(own.y, grid.y)):
-                raise UserError(f"{path}: frame {index} is cut short or on another grid. Export it again.")
-        return {name: own.apply(values[name][at]) for name in fields}
+        return {name: placed(index)[1](values[name][rows[index]]) for name in fields}
 
-    units = {role: columns.labels[index].unit for role, index in roles.items()}
-    units |= {r: "degrees" for r in "xy" if not units[r] and names.is_degrees(columns.labels[roles[r]])}
-    return Part(grid.y, grid.x, fields, len(rows), read, time, units, notes + grid.notes)
+    units = {role: label.unit for role, label in labels.items()}
+    units |= {role: "degrees" for role in "xy" if not units[role] and names.is_degrees(labels[role])}
+    part = Part(dict.fromkeys(fields, first[0]), len(rows), read, time, units, notes)
+    part.remeshed = lambda index: dict.fromkeys(fields, placed(index)[0])
+    if names.key(labels["y"].name) == "depth":
+        part.senses = {"y": "down", "w": "unknown"}
+    return part

@@ -1,5 +1,7 @@
 """A small flow that is linear in every coordinate, so that any mixed-up axis changes its values."""
 
+import tarfile
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -32,13 +34,26 @@ def truth():
 
 @pytest.fixture
 def load():
-    """Imports a path to a namespace of axes, (time, y, x) fields, reference and joined notes."""
+    """Imports a path or a Dataset to a namespace of axes, (time, y, x) fields, reference and joined notes."""
 
     def load(path, **options):
-        with open_flow(str(path), ImportOptions(**options)) as flow:
+        with open_flow(path, ImportOptions(**options)) as flow:
             frames, layout = list(flow.frames()), flow.layout
         fields = {name: np.stack([frame[name] for frame in frames]) for name in layout.fields}
         assert all(field.shape == layout.shape and field.dtype == np.float32 for field in fields.values())
         return SimpleNamespace(**vars(layout), **fields, notes=" ".join(flow.notes))
 
     return load
+
+
+@pytest.fixture(scope="session")
+def unpack(tmp_path_factory):
+    """A fresh copy of an archive in written/."""
+
+    def unpack(name):
+        folder = tmp_path_factory.mktemp(name)
+        with tarfile.open(Path(__file__).parent / f"written/{name}.tar.gz") as archive:
+            archive.extractall(folder, filter="data")
+        return folder
+
+    return unpack

@@ -56,7 +56,7 @@ def test_vti_that_declares_too_much(tmp_path, truth, load, extent, cause):
 def test_the_message_names_the_extra(tmp_path, truth, load, monkeypatch):
     write_vti(tmp_path / "a.vti", truth, 0, "1 1 1")
     monkeypatch.setitem(sys.modules, "vtkmodules.vtkIOXML", None)
-    with pytest.raises(UserError, match=r"t2f-jax\[vtk\]"):
+    with pytest.raises(UserError, match=r'pip install "\.\[vtk\]"'):
         load(tmp_path)
 
 

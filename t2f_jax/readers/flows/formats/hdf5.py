@@ -2,14 +2,19 @@
 
 import contextlib
 import dataclasses
+import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
+from numpy.typing import NDArray
 
 from t2f_jax.flows.file import AXES
+from t2f_jax.readers.common import fills
 from t2f_jax.readers.common.options import ImportOptions
-from t2f_jax.readers.flows import arrays, packing
+from t2f_jax.readers.flows import arrays, packing, stores
 from t2f_jax.readers.flows.axes import Array
 from t2f_jax.readers.flows.part import Part
 
@@ -31,7 +36,19 @@ def attributes(item: h5py.HLObject) -> dict[str, Any]:
 
 def array(dataset: h5py.Dataset, name: str, dims: tuple[str, ...] | None = None) -> Array:
     attrs = attributes(dataset)
-    return Array.described(name, dataset.shape, lambda index: packing.unpack(dataset[index], attrs), dims, attrs)
+
+    @functools.cache
+    def guard() -> Callable[[tuple], None]:
+        marked = bool(
+            np.isnan(packing.unpack(np.array(dataset.fillvalue), attrs)) or abs(float(dataset.fillvalue)) > fills.HUGE
+        )
+        return stores.guard(dataset, Path(dataset.file.filename), marked)
+
+    def fetch(index: tuple) -> NDArray:
+        guard()(index)
+        return packing.unpack(dataset[index], attrs)
+
+    return Array.described(name, dataset.shape, fetch, dims, attrs)
 
 
 def datasets(group: h5py.Group) -> dict[str, h5py.Dataset]:
@@ -39,7 +56,7 @@ def datasets(group: h5py.Group) -> dict[str, h5py.Dataset]:
     found = {}
 
     def visit(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.dtype.kind in "fiu" and item.shape is not None:
+        if isinstance(item, h5py.Dataset) and item.dtype.kind in "fiub" and item.shape is not None:
             found[name] = item
 
     group.visititems(visit)

@@ -19,11 +19,15 @@ from t2f_jax.readers.flows.axes import Array
 from t2f_jax.readers.flows.part import Part
 
 
-def _array(stream: IO[bytes], member: zipfile.ZipInfo, path: Path) -> Array | None:
+def header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """An array's shape, whether it is in Fortran order, and its type."""
     old = np.lib.format.read_magic(stream) == (1, 0)
-    read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-    shape, fortran, dtype = read_header(stream)
-    if dtype.kind not in "fiuM":
+    return (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(stream)
+
+
+def _array(stream: IO[bytes], member: zipfile.ZipInfo, path: Path) -> Array | None:
+    shape, fortran, dtype = header(stream)
+    if dtype.kind not in "fiubM":
         return None
     name, start = member.filename.removesuffix(".npy"), stream.tell()
     if (size := math.prod(shape) * dtype.itemsize) > member.file_size:

@@ -11,32 +11,13 @@ from numpy.typing import NDArray
 
 from t2f_jax.base.errors import UserError
 from t2f_jax.readers.common import limits, names
-from t2f_jax.readers.common.options import FLOW, ImportOptions
-from t2f_jax.readers.flows import points, vtk_library
-from t2f_jax.readers.flows.part import FIELDS, Part, pick
+from t2f_jax.readers.common.options import ImportOptions
+from t2f_jax.readers.flows import foam_case, vtk_library, vtk_mesh
+from t2f_jax.readers.flows.foam_case import NUMBER
+from t2f_jax.readers.flows.part import Part
 
 KIND = "an OpenFOAM case"
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 Cells = dict[str, NDArray]
-
-
-def is_case(folder: Path) -> bool:
-    return (folder / "system" / "controlDict").is_file() or (folder / "constant" / "polyMesh").is_dir()
-
-
-def _time_folders(folder: Path) -> list[Path]:
-    return [child for child in folder.iterdir() if child.is_dir() and re.fullmatch(_NUMBER, child.name)]
-
-
-def _is_decomposed(case: Path) -> bool:
-    first = case / "processor0"
-    return first.is_dir() and len(_time_folders(first)) > len(_time_folders(case))
-
-
-def case_files(case: Path) -> list[Path]:
-    folders = [case / "constant", case / "system"]
-    folders += case.glob("processor[0-9]*") if _is_decomposed(case) else _time_folders(case)
-    return sorted(path for folder in folders for path in folder.rglob("*") if path.is_file())
 
 
 def _constant(case: Path, files: tuple[str, ...], key: str) -> NDArray | None:
@@ -44,7 +25,7 @@ def _constant(case: Path, files: tuple[str, ...], key: str) -> NDArray | None:
     for path in (case / "constant" / name for name in files):
         if path.is_file():
             text = re.sub(r"/\*.*?\*/|//[^\n]*|\[[^\]]*\]", " ", path.read_text("latin-1"), flags=re.DOTALL)
-            if entry := re.search(rf"(?<![\w$]){key}\s+(?:{key}\s+)?\(?((?:\s*{_NUMBER}(?![\d.]))+)\s*\)?\s*;", text):
+            if entry := re.search(rf"(?<![\w$]){key}\s+(?:{key}\s+)?\(?((?:\s*{NUMBER}(?![\d.]))+)\s*\)?\s*;", text):
                 return np.array(entry[1].split(), float)
     return None
 
@@ -78,10 +59,12 @@ def _pressure(
     return lambda cells: cells[held["p_rgh"]] - beta[0] * cells[held["T"]] * head
 
 
-class _Case:
-    def __init__(self, path: Path) -> None:
+class _Reader:
+    """Of the reconstructed times, or of those in the processor folders."""
+
+    def __init__(self, path: Path, decomposed: bool) -> None:
         self.path = path
-        if _is_decomposed(path):
+        if decomposed:
             self.reader = vtk_library.module("vtkIOParallel").vtkPOpenFOAMReader()
             self.reader.SetCaseType(0)
         else:
@@ -115,78 +98,90 @@ class _Case:
             self.reader.SetCellArrayStatus(name, name in wanted)
 
 
-def _centres(mesh: Any) -> NDArray:
-    centres = vtk_library.module("vtkFiltersCore").vtkCellCenters()
-    centres.SetInputData(mesh)
-    centres.Update()
-    return vtk_library.to_numpy(centres.GetOutput().GetPoints().GetData())
+class _Frames:
+    """The cells' values at any time, in the order of the first mesh that was read."""
+
+    def __init__(self, case: foam_case.Case) -> None:
+        self.case, self.centres = case, np.empty((0, 3))
+        self.readers = {True: _Reader(case.path, True)} if case.split else {}
+        if case.whole.keys() - case.split - {0.0} or not case.split:
+            self.readers[False] = _Reader(case.path, False)
+        listed = {time for split, reader in self.readers.items() for time in reader.time.tolist() if not split}
+        started = self.readers[True].time.tolist() if case.split and False not in self.readers else []
+        self.time = np.array(sorted({*listed, *case.split, *(time for time in started if time == 0)}))
+        self._orders: dict[bool, NDArray] = {}
+
+    def _is_split(self, time: float) -> bool:
+        if split := time in self.case.split or False not in self.readers:
+            self.case.require_time(time)
+        return split
+
+    def mesh(self, time: float) -> Any:
+        return self.readers[self._is_split(time)].mesh(time)
+
+    def cells(self, time: float) -> Cells:
+        split = self._is_split(time)
+        if split not in self._orders:
+            own = vtk_mesh.centres(self.mesh(time))
+            self._orders[split] = self._match(own) if self._orders else np.arange(len(own))
+            self.centres = own[self._orders[split]]
+        return {name: values[self._orders[split]] for name, values in self.readers[split].cells(time).items()}
+
+    def _match(self, centres: NDArray) -> NDArray:
+        from scipy import spatial
+
+        order = spatial.KDTree(centres).query(self.centres)[1]
+        if not len(np.unique(order)) == len(centres) == len(self.centres):
+            raise UserError(
+                f"{self.case.path} has another mesh in its processor folders than in constant/polyMesh. "
+                "Run reconstructParMesh and reconstructPar, or remove the times of the other mesh."
+            )
+        return order
 
 
-def _inside(mesh: Any, positions: NDArray) -> NDArray:
-    cloud, probe = (
-        vtk_library.module("vtkCommonCore").vtkPoints(),
-        vtk_library.module("vtkFiltersCore").vtkProbeFilter(),
-    )
-    cloud.SetData(vtk_library.module("util.numpy_support").numpy_to_vtk(positions, deep=True))
-    targets = vtk_library.module("vtkCommonDataModel").vtkPolyData()
-    targets.SetPoints(cloud)
-    probe.SetInputData(targets)
-    probe.SetSourceData(mesh)
-    probe.Update()
-    return vtk_library.to_numpy(probe.GetOutput().GetPointData().GetArray("vtkValidPointMask")) > 0
+def _without_start(frames: _Frames, velocity: str, notes: list[str]) -> NDArray:
+    time = frames.time
+    if len(time) > 1 and time[0] == 0:
+        start = frames.cells(0.0).get(velocity)
+        if start is None or (start == start[0]).all() or (len(time) > 2 and time[1] > 1.5 * (time[2] - time[1])):
+            notes.append("Left out time 0, which holds the initial conditions.")
+            return time[1:]
+    return time
 
 
 def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Part:
-    if not _is_decomposed(path) and not _time_folders(path):
-        raise UserError(f"{path} has no time folders. Run the solver first.")
-    if any(path.glob("[0-9]*/polyMesh/points*")):
-        raise UserError(f"{path} has a moving mesh. Sample it on a fixed grid and import that.")
-    case, notes = _Case(path), []
-    time = case.time
-    if not len(time):
+    flag = options.valid_flag()
+    case, notes = foam_case.Case(path, (*options.given_names().values(), *(flag or ())[:1])), list[str]()
+    case.require_readable()
+    frames = _Frames(case)
+    if not len(frames.time):
         raise UserError(f"{path} has no fields in its time folders. Run the solver first.")
     # The last folder may be half written, and the first may hold only initial conditions.
-    typical = time[len(time) // 2]
-    sample = case.cells(typical)
+    typical = frames.time[len(frames.time) // 2]
+    sample = frames.cells(typical)
+    plane = vtk_mesh.plane(frames.mesh(typical), True, options, path)
     held = {names.split(name).name: name for name in sample}
-    chosen = vtk_library.choose({name: a[0].size for name, a in sample.items()}, options, path)
+    chosen = vtk_mesh.choose({name: a[0].size for name, a in sample.items()}, options, path)
     if "velocity" not in chosen:
-        raise UserError(f"{path}: name the vector field of the velocity with {FLOW}variables=velocity=NAME.")
-    if len(time) > 1 and time[0] == 0:
-        start = case.cells(0.0).get(chosen["velocity"])
-        if start is None or (start == start[0]).all() or (len(time) > 2 and time[1] > 1.5 * (time[2] - time[1])):
-            time = time[1:]
-            notes.append("Left out time 0, which holds the initial conditions.")
-
-    mesh = case.mesh(typical)
-    limits.require_grid(mesh.GetNumberOfCells(), len(time), path)
-    centres = _centres(mesh)
-    thickness = np.diff(np.reshape(mesh.GetBounds(), (3, 2))).ravel()
-    layers = [points.levels(centres[:, axis], 1e-4 * thickness[axis]) for axis in range(3)]
-    first, second, normal = vtk_library.plane([len(found) for found, _ in layers], options, path)
-    heights, layer_of = layers[normal]
-    layer = pick("xyz"[normal], len(heights), options.selection(), path)
-    kept = layer_of == layer
-    if kept.sum() < len(kept) / (2 * len(heights)) or kept.sum() < 4:
-        raise UserError(f"{path} has no layers of cells along {'xyz'[normal]}. Sample a plane and import that.")
-    grid = points.gridding(
-        centres[kept, first],
-        centres[kept, second],
-        options.columns,
-        path,
-        lambda targets: _inside(mesh, np.insert(targets, normal, heights[layer], axis=1)),
-    )
+        raise vtk_mesh.no_velocity(sample, path)
+    time = _without_start(frames, chosen["velocity"], notes)
+    limits.require_grid(1, len(time), path)
+    if len(frames.readers) > 1:
+        notes.append(f"{len(case.split & set(time))} of the times are not reconstructed, and come from the processors.")
     notes.append(
         ", ".join(f"{role} is {name}" for role, name in chosen.items() if role != "p")
-        + f", at the cell centres of the {'xyz'[first]}-{'xyz'[second]} plane."
+        + f", at the cell centres of the {plane.name} plane."
     )
     unwanted = options.given_names().get("p") == "none"
-    pressure = None if unwanted else _pressure(path, held, chosen, centres, notes)
-    case.keep_only({names.split(name).name for name in chosen.values()} | {"p_rgh", "T"})
+    pressure = None if unwanted else _pressure(path, held, chosen, frames.centres, notes)
+    marker = vtk_mesh.marker(list(sample), options, path)
+    notes += [marker[1].note] if marker else []
+    for reader in frames.readers.values():
+        reader.keep_only({names.split(name).name for name in (*chosen.values(), *(marker or ())[:1])} | {"p_rgh", "T"})
 
     makers: dict[str, Callable[[Cells], NDArray]] = {
-        "u": lambda cells: cells[chosen["velocity"]][:, first],
-        "v": lambda cells: cells[chosen["velocity"]][:, second],
+        "u": lambda cells: cells[chosen["velocity"]][:, plane.axes[0]],
+        "v": lambda cells: cells[chosen["velocity"]][:, plane.axes[1]],
     }
     units = {"time": "s", "x": "m", "y": "m", "u": "m/s", "v": "m/s"}
     if "T" in chosen:
@@ -195,11 +190,11 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
         makers["p"], units["p"] = pressure, names.split(chosen.get("p") or held["p_rgh"]).unit
 
     def read_frame(index: int) -> Cells:
-        cells, frame = case.cells(time[index]), {}
+        cells, frame = frames.cells(time[index]), {}
         for name, make in makers.items():
             with contextlib.suppress(KeyError):  # a time folder without this field
-                frame[name] = grid.apply(make(cells)[kept])
+                bad = marker[1].bad(cells[marker[0]]) if marker and marker[1].bad else False
+                frame[name] = np.where(bad, np.nan, make(cells))[plane.kept]
         return frame
 
-    fields = tuple(name for name in FIELDS if name in makers)
-    return Part(grid.y, grid.x, fields, len(time), read_frame, time, units, notes + grid.notes)
+    return Part(dict.fromkeys(makers, plane.places), len(time), read_frame, time, units, notes)

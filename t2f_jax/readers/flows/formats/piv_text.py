@@ -13,12 +13,14 @@ from t2f_jax.readers.common.options import FLOW, ImportOptions
 from t2f_jax.readers.flows import vectors
 from t2f_jax.readers.flows.part import Part
 
-_DAVIS = re.compile(r"#\s*DaVis\s+\S+\s+(\dD)-vector\s+\d+\s+(\d+)\s+(\d+)(.*)", re.IGNORECASE)
+_DAVIS = re.compile(r"#\s*DaVis\s+\S+\s+(\d[DC])[- ]vector(?: field)?\s+\d+\s+(\d+)\s+(\d+)(.*)", re.IGNORECASE)
 _OPENPIV_TAILS = (["flags", "mask"], ["sig2noise", "mask"], ["s2n", "mask"], ["sig2noise", "flags", "mask"])
 
 
 def _davis_labels(header: re.Match, found: table.Table) -> list[Label]:
-    """The header gives the grid's size, then a quoted name and unit for x, y and the velocity."""
+    """The header gives the grid's size. Then DaVis 10 quotes each column's heading, and earlier versions a name and
+    a unit for x, y and the velocity.
+    """
     rows, declared = len(found.lines), int(header[2]) * int(header[3])
     if len(found.columns) < 4:
         raise UserError(f"{found.path} has {len(found.columns)} columns, not x, y, u and v. Export it again.")
@@ -27,7 +29,10 @@ def _davis_labels(header: re.Match, found: table.Table) -> list[Label]:
             f"{found.path} declares {declared:,} vectors and has {rows:,}: it is cut short (truncated) or "
             "damaged. Copy or export it again."
         )
-    stated = re.findall(r'"([^"]*)"', header[4])[1::2] or [""]
+    quoted = re.findall(r'"([^"]*)"', header[4])
+    if header[1].upper().endswith("C") and len(quoted) == len(found.columns):
+        return [names.split(heading) for heading in quoted]
+    stated = quoted[1::2] or [""]
     order = "xyuv" if len(found.columns) < 6 else "xyzuvw"
     return [Label(name, stated[0] if name in "xyz" else stated[-1]) for name in order]
 
@@ -56,4 +61,5 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
         labels = found.labels if found.has_header else _bare_labels(found, options, notes)
         keys = [names.key(label.name) for label in labels]
         program = "OpenPIV" if keys[:4] == list("xyuv") and keys[4:] in _OPENPIV_TAILS else ""
+        program = "DaVis" if keys[:2] == list("xy") and {"velocityu", "velocityv"} <= set(keys) else program
     return vectors.assemble(vectors.Columns(labels, found.numbers, program), path, options, notes)

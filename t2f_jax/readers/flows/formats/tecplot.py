@@ -1,6 +1,7 @@
 """Tecplot ASCII with ordered zones, one frame a zone, in point or block packing."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 import re
@@ -58,26 +59,53 @@ def _variables(header: str) -> list[names.Label]:
     return labels
 
 
+def _shape(header: str, path: Path) -> tuple[int, ...]:
+    """A zone's sizes above 1, the slowest first."""
+    sizes = [_setting(header, key) or "1" for key in "KJI"]
+    if not all(size.isdigit() for size in sizes):
+        raise files.damaged(path, KIND, f"a zone has the sizes {', '.join(sizes[::-1])}")
+    return tuple(int(size) for size in sizes if int(size) != 1)
+
+
+def _numbers(words: list[str], most: int, path: Path) -> NDArray:
+    """12*0.5 stands for twelve values of 0.5."""
+    try:
+        if not any("*" in word for word in words):
+            return np.array(words, float)
+        counts, _, values = zip(*(word.rpartition("*") for word in words), strict=True)
+        repeats = [int(count or 1) for count in counts]
+        if sum(repeats) > most:
+            raise ValueError(f"its repeat counts give {sum(repeats):,} values")
+        return np.repeat(np.array(values, float), repeats)
+    except ValueError as error:
+        raise files.damaged(path, KIND, error) from None
+
+
 def _values(header: str, data: list[str], width: int, path: Path, decimal: str) -> NDArray:
     """A zone as (variable, point)."""
     unsupported = re.search(r"(?i)CELLCENTERED|VARSHARELIST|PASSIVEVARLIST", header)
-    if unsupported or _setting(header, "K") not in ("", "1") or _setting(header, "ZONETYPE|F").startswith("FE"):
+    if unsupported or _setting(header, "ZONETYPE|F").startswith("FE"):
         raise UserError(
-            f"{path} has a 3D, finite-element, shared or cell-centred zone. Export an ordered 2D zone with "
-            "every variable at the nodes."
+            f"{path} has a finite-element, shared or cell-centred zone. Export an ordered zone with every variable "
+            "at the nodes."
         )
-    declared = math.prod(int(_setting(header, key) or 1) for key in "IJ")
+    declared = math.prod(_shape(header, path))
     limits.require_grid(declared, 1, path)
     body = "".join(data)
     # Commas between digits are decimal marks if blanks already part the values and there is no point.
     if decimal == "comma" or (not decimal and "." not in body and re.search(r"\d,\d+[ \t;]+-?\d", body)):
         body = body.replace(",", ".")
-    values = np.array(re.sub("[dD]", "e", body).replace(",", " ").replace(";", " ").split(), float)
-    count = declared if _setting(header, "I") else len(values) // width
+    words = re.sub("[dD]", "e", body).replace(",", " ").replace(";", " ").split()
+    values = _numbers(words, (declared if declared > 1 else limits.READINGS) * width, path)
+    count = declared if declared > 1 else len(values) // width
     if len(values) != count * width or not count:
         raise files.damaged(path, KIND, f"a zone declares {count * width:,} values and has {len(values):,}")
-    block = _setting(header, "DATAPACKING|F") == "BLOCK"
-    return values.reshape(width, count) if block else values.reshape(count, width).T
+    packings = {"POINT": values.reshape(count, width).T, "BLOCK": values.reshape(width, count)}
+    if (stated := _setting(header, "DATAPACKING|F")) in packings:
+        return packings[stated]
+    # The default changed from point to block with Tecplot 360. The right one gives the coordinates fewer jumps.
+    point, block = ((np.diff(np.sign(np.diff(table[:2]))) != 0).sum() for table in packings.values())
+    return packings["BLOCK" if 2 * block < point and _shape(header, path)[1:] else "POINT"]
 
 
 def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Part:
@@ -86,6 +114,11 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
     open_zones = functools.partial(_zones, path, options.encoding or text.marked_encoding(start) or plain)
     headers = [header for header, _ in open_zones()]
     labels = _variables(headers[0])
+    if not labels:
+        raise files.damaged(path, KIND, "it names no variables")
+    # PIVlab gives the units only in a comment.
+    remarks = dict(re.findall(r"(\w+) \[([^\]]+)\]", " ".join(re.findall("(?m)^#.*", start.decode("latin-1")))))
+    labels = [label._replace(unit=label.unit or remarks.get(label.name, "")) for label in labels]
     zones, position = open_zones(), 0
     stack.callback(lambda: zones.close())  # type: ignore[attr-defined]
 
@@ -98,24 +131,26 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
             header, data = next(zones)
             position += 1
         values = _values(header, data, len(labels), path, options.decimal)
-        return vectors.assemble(vectors.Columns(labels, values.__getitem__), path, options, [])
+        return vectors.assemble(
+            vectors.Columns(labels, values.__getitem__, "", _shape(header, path)), path, options, []
+        )
 
     first = zone(0)
     stamps = [_setting(header, "SOLUTIONTIME") for header in headers]
-    # Programs that know no time write 0 for every zone.
-    stated = all(stamps) and (len(set(stamps)) > 1 or float(stamps[0]) != 0)
-    time = np.array(stamps, float) if stated else None
+    time = _numbers([stamp.replace("D", "E") for stamp in stamps], len(stamps), path) if all(stamps) else None
     if len(headers) == 1:
-        first.time = first.time if time is None else time
+        first.time = first.time if time is None or first.count > 1 else time
         return first
+    if time is not None and not time.any():  # programs that know no time write 0 for every zone
+        time = None
 
     def read_frame(index: int) -> dict[str, NDArray]:
-        part = zone(index)
-        if not (np.array_equal(part.x, first.x) and np.array_equal(part.y, first.y)):
+        own, places = zone(index).places["u"], first.places["u"]
+        if not (own.same(places) or ("axes" not in (own.kind, places.kind) and own.covers(places, cells=0.5))):
             raise UserError(
-                f"{path}: zone {index} is on another grid than zone 0, so the zones are not frames. Export "
-                f"one zone a time, or keep the first with {FLOW}frames=0:1."
+                f"{path}: zone {index} is on another grid than zone 0, so the zones are not frames, or the mesh "
+                f"moves. Export one zone a time, or keep the first with {FLOW}frames=0:1."
             )
-        return part.read(0)
+        return zone(index).read(0)
 
-    return Part(first.y, first.x, first.fields, len(headers), read_frame, time, first.units, first.notes)
+    return dataclasses.replace(first, count=len(headers), read=read_frame, time=time, remeshed=lambda i: zone(i).places)

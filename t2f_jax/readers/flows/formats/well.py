@@ -29,5 +29,8 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
             dims = [dim for dim, key in varies.items() if field.attrs.get(key, True)]
             dims += [*map(hdf5.text, space), *tail]
             if len(dims) == field.ndim:
-                found.append(hdf5.array(field, name, tuple(dims)))
+                array = hdf5.array(field, name, tuple(dims))
+                order = [*map(hdf5.text, space)]
+                stated = {"component_axes": order} if set(order) <= set("xyz") else {}
+                found.append(dataclasses.replace(array, attrs={**array.attrs, **stated}))
     return arrays.assemble(found, path, options)

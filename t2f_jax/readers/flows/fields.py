@@ -1,0 +1,94 @@
+"""Which of a file's named arrays are the velocity, the temperature and the pressure."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from t2f_jax.base.errors import UserError
+from t2f_jax.readers.common import names
+from t2f_jax.readers.common.options import FLOW
+from t2f_jax.readers.flows import axes, roles
+from t2f_jax.readers.flows.axes import Array
+from t2f_jax.readers.flows.coordinates import Space, Survey
+from t2f_jax.readers.flows.part import Source
+
+
+class Field(NamedTuple):
+    array: Array
+    component: str = ""  # x, y or z, if the array is a vector
+    vertical: bool = False  # whether it is the file's w
+
+
+class Finder:
+    """Looks up arrays by role; each array serves one role."""
+
+    def __init__(self, arrays: Sequence[Array], path: Source, given: Mapping[str, str]) -> None:
+        self.arrays, self.path, self.given = arrays, path, given
+        self.free = list(arrays)
+        self.notes: list[str] = []
+        lists = [array for array in arrays if len(array.long_shape) == 1]
+        x, y = ({array.long_shape for array in lists if self._may_be(array, role)} for role in "xy")
+        self._lists = x & y  # the shapes that a list of points could have
+        self._lists |= {array.long_shape for array in lists if array.text("location") and array.text("mesh")}
+
+    def _may_be(self, array: Array, role: str) -> bool:
+        return array.label.name == self.given.get(role) or roles.rank(array.label, role) is not None
+
+    def _peek(self, role: str) -> Array | None:
+        given = self.given.get(role)
+        pool = [a for a in self.free if given or len(a.long_shape) >= 2 or a.long_shape in self._lists]
+        index = roles.find(role, [array.label for array in pool], given, self.path)
+        return None if index is None else pool[index]
+
+    def _take(self, role: str) -> Array | None:
+        found = self._peek(role)
+        self.free = [array for array in self.free if array is not found]
+        return found
+
+    def lead(self) -> Array:
+        """The array whose coordinates and times are those of the file."""
+        order = ["u", "v", "w"] if "u" in self.given else ["u", "velocity", "v", "w"]
+        for role in (*(["velocity"] if "velocity" in self.given else order), "T", "p"):
+            if found := self._peek(role):
+                return found
+        raise self._nothing()
+
+    def _nothing(self) -> UserError:
+        held = names.listing(a.label.name for a in sorted(self.arrays, key=lambda a: -math.prod(a.shape)))
+        return UserError(
+            f"{self.path} holds no velocity on a grid under a known name; it has {held}. If it is a flow, give "
+            f"{FLOW}variables=u=NAME,v=NAME, or {FLOW}variables=velocity=NAME for a vector."
+        )
+
+    def fields(self, space: Space | None, has_time: bool, survey: Survey) -> dict[str, Field]:
+        along = "xyz".replace(space.normal if space else "z", "")
+        found: dict[str, Field] = {}
+        if "velocity" not in self.given:
+            for name, axis in zip("uv", along, strict=True):
+                role = name if name in self.given else "uvw"["xyz".index(axis)]
+                if array := self._take(role):
+                    found[name] = Field(array, vertical=axis == "z" or roles.rank(array.label, "w") is not None)
+                elif role == "w" and "u" in found and (array := self._take("v")):
+                    found[name] = Field(array, vertical=True)
+                    self.notes.append(f"There is no w, so {array.label.name} was taken as the velocity along z.")
+        if "v" not in found and "u" not in self.given:
+            lone = found["u"].array if found else self._take("velocity") or (self._take("u") if along == "yz" else None)
+            named = lone is not None and (roles.rank(lone.label, "velocity") is not None or "velocity" in self.given)
+            if lone and named and (not found or _is_vector(lone, space, has_time, survey)):
+                found = {name: Field(lone, axis, axis == "z") for name, axis in zip("uv", along, strict=True)}
+        for name in ("T", "p"):
+            if array := self._take(name):
+                found[name] = Field(array)
+        if not found:
+            raise self._nothing()
+        return found
+
+
+def _is_vector(array: Array, space: Space | None, has_time: bool, survey: Survey) -> bool:
+    """Whether a `u` without a `v` holds both components, as opposed to being one file of several."""
+    if array.dims is not None:
+        dim_roles = (space.dim_roles if space else {}) | ({survey.time: "time"} if survey.time else {})
+        return axes.by_name(array, dim_roles, True, survey.at) is not None
+    places = space.places if space else None
+    listed = places is not None and places.x.shape == places.y.shape and array.long_shape.count(len(places.x)) == 1
+    return bool({2, 3} & set(array.shape)) and len(array.long_shape) > (1 if listed else 2) + has_time

@@ -1,0 +1,145 @@
+"""Reading one frame of a named array, without the values that its masks and flags reject."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from t2f_jax.base.errors import UserError
+from t2f_jax.readers.common.options import FLOW, ImportOptions
+from t2f_jax.readers.flows import masks
+from t2f_jax.readers.flows.axes import Array
+from t2f_jax.readers.flows.coordinates import Survey
+from t2f_jax.readers.flows.places import shifted
+
+_KEPT = ("y", "x", "point")
+# From a frame's index, and optionally a function that is applied before any interpolation, to values.
+Reader = Callable[..., NDArray]
+
+
+@dataclasses.dataclass
+class Layer:
+    """`order` names the array's axes, and `fixed` has the index along each that a record has no place for."""
+
+    array: Array
+    order: list[str]
+    fixed: dict[str, int]
+
+    @property
+    def size(self) -> dict[str, int]:
+        sizes = dict(zip(self.order, self.array.shape, strict=True))
+        return {axis: sizes[axis] for axis in _KEPT if axis in sizes}
+
+    @property
+    def frames(self) -> int:
+        return self.array.shape[self.order.index("time")] if "time" in self.order else 1
+
+    def read(self, frame: int) -> NDArray:
+        at: dict[str, Any] = self.fixed | {"time": frame} | dict.fromkeys(_KEPT, slice(None))
+        plane = self.array.read(tuple(at[axis] for axis in self.order))
+        return plane.T if [axis for axis in self.order if axis in _KEPT] == ["x", "y"] else plane
+
+
+def _by_shape(array: Array, layer: Layer) -> Layer | None:
+    """Without named dimensions, an array must have the field's shape, or that of one frame."""
+    for left_out in ("component",), ("component", "time"), {*layer.order} - {*_KEPT}:
+        axes = [(a, n) for a, n in zip(layer.order, layer.array.shape, strict=True) if a not in left_out and n != 1]
+        if array.long_shape == tuple(n for _, n in axes):
+            given = iter(axes)
+            return Layer(array, [next(given)[0] if n != 1 else "" for n in array.shape], layer.fixed | {"": 0})
+    return None
+
+
+def beside(array: Array, layer: Layer, survey: Survey) -> Reader | None:
+    """Another array of the file at the positions of a field's values, if it lies on that grid or half a cell off."""
+    field, offsets = layer.array, {}
+    if array.dims is None or field.dims is None:
+        own = _by_shape(array, layer)
+    elif (dims := survey.aligned(array := array.at(survey.at, survey.path), field)) is None:
+        return None
+    else:
+        role = dict(zip(field.dims, layer.order, strict=True))
+        offsets = {role[target]: offset for target, offset in dims.values()}
+        order = [role[dims[d][0]] if d in dims else "time" if n != 1 else "" for d, n in array.sizes.items()]
+        own = Layer(array, order, layer.fixed | {"": 0})
+    if own is None or own.size.keys() != layer.size.keys() or own.frames not in (1, layer.frames):
+        return None
+
+    @functools.lru_cache(maxsize=1)
+    def read(frame: int) -> NDArray:
+        return own.read(frame)
+
+    def at_field(frame: int, change: Callable[[NDArray], NDArray] = np.asarray) -> NDArray:
+        values = np.asarray(change(read(frame if own.frames > 1 else 0)), float)
+        for axis, (name, count) in enumerate(layer.size.items()):
+            values = shifted(values, axis, count, offsets.get(name, 0.0))
+        return values
+
+    return at_field
+
+
+def angle(layer: Layer, survey: Survey) -> NDArray | None:
+    """From east to the grid's x direction, as ROMS, WRF and MITgcm state it."""
+    found = {name.rsplit("/", 1)[-1]: array for name, array in survey.named.items()}
+    for cosine, sine in ("COSALPHA", "SINALPHA"), ("CS", "SN"), ("AngleCS", "AngleSN"):
+        if cosine in found and sine in found:
+            x, y = beside(found[cosine], layer, survey), beside(found[sine], layer, survey)
+            return np.arctan2(y(0), x(0)) if x and y else None
+    if "angle" in found and (read := beside(found["angle"], layer, survey)):
+        scale = np.pi / 180 if found["angle"].label.unit.lower().startswith("deg") else 1.0
+        return np.arctan2(read(0, lambda a: np.sin(scale * a)), read(0, lambda a: np.cos(scale * a)))
+    return None
+
+
+def cleaned(
+    layers: Mapping[str, Layer], survey: Survey, attrs: Mapping[str, Any], options: ImportOptions, notes: list[str]
+) -> Callable[[int], dict[str, NDArray]]:
+    """Reads all fields of a frame. A value between two cells is rejected if either cell is."""
+    arrays, lead = list(survey.named.values()), next(iter(layers.values()))
+    claimed = {name for array in arrays for name in array.text("ancillary_variables").replace(",", " ").split()}
+    checks: dict[str, list[tuple[Reader, Callable[[NDArray], NDArray]]]] = {name: [] for name in layers}
+    rules: dict[str, masks.Rule | None] = {}
+    chosen = None
+    if given := masks.named([array.label for array in arrays], survey.path, options):
+        chosen = arrays[given[0]]
+        rules[chosen.label.name] = given[1]
+
+    def sample(read: Reader, layer: Layer) -> tuple[NDArray, NDArray]:
+        values = layer.read(layer.frames // 2)
+        marker = read(layer.frames // 2)
+        between = marker % 1 != 0  # a face on the coast
+        return marker[~between], ~((abs(values) > 0) & (abs(values) < 999))[~between]
+
+    for role, layer in layers.items():
+        for marker in arrays:
+            offered = options.missing != "none" and masks.concerns(marker, layer.array, role, claimed)
+            if marker is not chosen and not (offered and (not chosen or masks.is_land(marker))):
+                continue
+            if not (read := beside(marker, layer, survey)):
+                if marker is chosen and role in "uv":
+                    raise UserError(
+                        f"{survey.path}: {marker.label.name} has shape {marker.shape}, and is not on the grid of "
+                        f"{layer.array.label.name}, {layer.array.shape}. Name another with {FLOW}valid."
+                    )
+                continue
+            if marker.label.name not in rules:
+                air = masks.is_air(lead.array, attrs)
+                rules[marker.label.name] = masks.rule(marker, air, functools.partial(sample, read, layer))
+            if (rule := rules[marker.label.name]) and rule.bad:
+                checks[role].append((read, rule.bad))
+    notes += [rule.note for rule in rules.values() if rule]
+    together = "u" in layers and "v" in layers and layers["u"].array.dims == layers["v"].array.dims
+
+    def read_frame(frame: int) -> dict[str, NDArray]:
+        values = {name: layer.read(frame) for name, layer in layers.items()}
+        for name, found in checks.items():
+            for read, bad in found:
+                rejected = read(frame, bad) > 0
+                for each in "uv" if name in "uv" and together and values["u"].shape == values["v"].shape else [name]:
+                    values[each] = np.where(rejected, np.nan, values[each])
+        return values
+
+    return read_frame

@@ -1,0 +1,67 @@
+"""Which array of a model's output holds which quantity, and which dimension runs along which direction."""
+
+import re
+from collections.abc import Sequence
+
+from t2f_jax.base.errors import UserError
+from t2f_jax.readers.common import names
+from t2f_jax.readers.common.names import Label
+from t2f_jax.readers.common.options import FLOW
+
+_MEDIUM = "(wind|sea_water_velocity|sea_ice_velocity)"
+_STANDARD = {
+    "u": rf"(\w+_)?(eastward_{_MEDIUM}|sea_(water|ice)_x_velocity|x_wind)(_assuming\w+)?",
+    "v": rf"(\w+_)?(northward_{_MEDIUM}|sea_(water|ice)_y_velocity|y_wind)(_assuming\w+)?",
+    "w": r"(up|down)ward_(sea_water|air)_velocity",
+    "z": r"depth|height|altitude",
+}
+# Beside the names that logs have too. They match a name in lower case, without its punctuation.
+_NAMES = {
+    "u": r"uas|u\d\d+m?|ugrd\w+|vozocrtx|uoce|ueastward|ubar|ssu|uice|usurf?|ugosa|uvelmass|xvel\w*|velocity0",
+    "v": r"vas|v\d\d+m?|vgrd\w+|vomecrty|voce|vnorthward|vbar|ssv|vice|vsurf?|vgosa|vvelmass|yvel\w*|velocity1",
+    "w": r"vovecrtz|wvelmass|zvel\w*|velocity2",
+    "T": r"tas|tos|votemper",
+    "x": r"points0",
+    "y": r"points1",
+    "z": r"points2|depth|height|zpos|posz|zcoord|zcoordinate",
+    "time": r"xtime",
+    "velocity": r"velocity(vectors?|field)|(fluid|flow)velocity",
+}
+_SUFFIX = r"([_-]\w+|[a-z]?\d*|[cf]aa|a[cf]a|aa[cf])"
+_DIMENSIONS = {
+    "x": rf"(x|xi|i|ni|nx|n?r?lon|longitude|west_?east|col|column){_SUFFIX}",
+    "y": rf"(y|eta|j|nj|ny|n?r?lat|latitude|south_?north|row){_SUFFIX}",
+    "z": rf"(z|k|nk|nz|s_rho|s_w|depth|height|p?lev|level|layer|sigma|sigla[yv]|bottom_top|pressure){_SUFFIX}",
+    "time": r"nt|frames?|step|record|snapshot",
+}
+
+
+def rank(label: Label, role: str) -> int | None:
+    """How well a label fits a role: 0 is best, None is not at all."""
+    found = names.rank(label, role)
+    if (found is None or found > 2) and re.fullmatch(_STANDARD.get(role, "-"), label.standard_name):
+        return 2
+    if (found is None or found > 7) and re.fullmatch(_NAMES.get(role, "-"), names.key(label.name)):
+        return 7
+    return found
+
+
+def find(role: str, labels: Sequence[Label], given: str | None, source: object) -> int | None:
+    """The index of the label that holds `role`, by the user's word if `given`. A tie is an error."""
+    if given is not None:
+        return names.find(role, labels, given, source, FLOW + "variables")
+    ranks = {index: found for index, label in enumerate(labels) if (found := rank(label, role)) is not None}
+    best = [index for index, found in ranks.items() if found == min(ranks.values())]
+    if len(best) > 1:
+        raise UserError(
+            f"{source} has several candidates for {role}: {names.listing(labels[i].name for i in best)}. "
+            f"Choose one with {FLOW}variables={role}=NAME."
+        )
+    return best[0] if best else None
+
+
+def direction(dimension: str) -> str:
+    """x, y, z or time if the name of a dimension says so, as xi_u, Yp1 and depthu do; else empty."""
+    name = names.split(dimension.rsplit("/", 1)[-1]).name.lower()
+    found = next((role for role, pattern in _DIMENSIONS.items() if re.fullmatch(pattern, name)), "")
+    return found or next((role for role in ("time", "x", "y") if names.rank(Label(name), role) is not None), "")
