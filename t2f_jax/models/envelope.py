@@ -74,7 +74,9 @@ def doubt(spec: Spec, envelope: Envelope, inputs: Inputs, remoteness: NDArray) -
     training. A segment is void if it ends outside the domain, or lies mostly there.
     """
     outside = _outside(spec, np.asarray(inputs.position))
-    sparse = np.where(is_interpolated(remoteness), remoteness.mean(1) / (spec.steps / 4), 0)
+    # Training drops single readings, so the network's own error bars allow for steps beside a reading.
+    hollow = is_interpolated(remoteness)[:, None] | (remoteness > 1.5)
+    sparse = np.where(hollow, remoteness, 0).mean(1) / (spec.steps / 4)
     excesses = [excess for name, excess in _excesses(spec, envelope, inputs).items() if name != "speed"]
     share = np.max([sparse, np.sqrt(outside.mean(1)), *excesses], 0)
     return np.minimum(share, 1), outside[:, -1] | (outside.mean(1) > 0.5)

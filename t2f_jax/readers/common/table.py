@@ -44,6 +44,7 @@ _ANGLE = re.compile(
     r"""\s*([NSEW] ?\d[\d.,:°º'′″" ]{3,30}|-?\d[\d.,:°º˚'′’″" -]{2,30}[NSEW°'′″"]|-?\d+ \d\d?\.\d+)\s*"""
 )
 _MOMENT = re.compile(r"\s*(\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}[ T]?)?(\d\d?:\d\d[\d:.+-]{0,20} ?(Z|UTC|[AP]M)?)?\s*")
+_SUMMARY = re.compile(r"\s*(totals?|sum|summe|mean|average|median|minimum|maximum)\s*:?\s*", re.IGNORECASE)
 _HEADER_WITHIN = 1000  # lines
 _HEADER_CELLS = 20_000  # in all those lines
 _LONGEST_LINE = 130_000
@@ -131,9 +132,9 @@ def _count_numbers(cells: Iterable[str]) -> int:
 
 
 def _count_values(cells: Sequence[str]) -> int:
-    """Dates count beside two numbers, so that a log of three columns is not parted at the blanks in them."""
+    """A date counts beside one or two numbers, so that a log of three columns is not parted at the blanks in them."""
     numbers = _count_numbers(cells)
-    return numbers + (numbers == 2 and any(5 < len(cell) < 50 and _MOMENT.fullmatch(cell) for cell in cells))
+    return numbers + (numbers in (1, 2) and any(5 < len(cell) < 50 and _MOMENT.fullmatch(cell) for cell in cells))
 
 
 def _delimiter(lines: list[str], path: Path) -> str:
@@ -186,7 +187,7 @@ def _header(lines: list[str], delimiter: str, path: Path) -> tuple[int | None, i
 
 
 def _bare(cell: str) -> str:
-    return cell.strip('#%[]() "')
+    return " ".join(cell.split()).strip('#%[]() "')
 
 
 def _has_no_values(cells: Sequence[str]) -> bool:
@@ -229,12 +230,17 @@ def parse(lines: list[str], path: Path, decimal: str, prefix: str, notes: list[s
         joined = "".join(cells).strip()
         if not joined:
             continue
-        if not rows and _is_units(stated := _headings(lines[number - 1], delimiter)) and _has_no_values(cells):
+        stated = [] if rows else cells if "\n" in "".join(cells) else _headings(lines[number - 1], delimiter)
+        if stated and _is_units(stated) and _has_no_values(cells):
             for index, unit in enumerate(stated[: len(labels)]):
                 labels[index] = labels[index]._replace(unit=labels[index].unit or _bare(unit))
         elif joined.startswith(("#", "%", "//")) and cells[0].lower() not in BLANKS - {""}:
             continue
-        elif not joined[-1].isdigit() and _is_prose(cells, headings) or len(cells) == 1 and _is_prose(cells, []):
+        elif (
+            (not joined[-1].isdigit() and _is_prose(cells, headings))
+            or (len(cells) == 1 and _is_prose(cells, []))
+            or (rows and _SUMMARY.fullmatch(cells[0]) and not _SUMMARY.fullmatch(rows[0][0]))
+        ):
             skipped.append(number)
         else:
             rows.append(cells)
@@ -244,7 +250,7 @@ def parse(lines: list[str], path: Path, decimal: str, prefix: str, notes: list[s
     if not rows:
         raise UserError(f"{path} has a header but no rows of numbers. Copy or export it again.")
     if skipped:
-        notes.append(f"Skipped lines without numbers: {names.listing(map(str, skipped), 5)}.")
+        notes.append(f"Skipped lines without readings: {names.listing(map(str, skipped), 5)}.")
     if header is None:
         labels = [Label(str(index)) for index in range(len("\t".join(rows[0]).rstrip().split("\t")))]
     while labels and not labels[-1].name:
@@ -273,12 +279,13 @@ def _plain_from(lines: list[str], start: int, delimiter: str, headings: list[str
         return len(lines)
     parted = re.escape(delimiter)
     odd = re.search(rf"\n(?!\d)([{parted} ]*[#%/]|(?!(?:.*{parted})? *[-+]?\.?\d))", text)
+    odd = odd or re.search(rf"\n(?!\d){_SUMMARY.pattern}{parted}", text, re.IGNORECASE)
     return len(lines) if odd or f"\n{delimiter.join(headings)}" in text else start
 
 
 def _records(lines: list[str], start: int, stop: int, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
     """Each row's last line, from 1, and its cells. A quote that is never closed would swallow the rows below it."""
-    reader: Any = _split(itertools.islice(lines, start, stop), delimiter)
+    reader: Any = _split((f"{line}\n" for line in itertools.islice(lines, start, stop)), delimiter)
     number = start
     with contextlib.suppress(csv.Error):
         for cells in reader:

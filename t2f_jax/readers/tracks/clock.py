@@ -28,11 +28,10 @@ def _forwards(columns: Columns, notes: list[str]) -> Columns:
     order, back = np.argsort(time, kind="stable"), np.flatnonzero(np.diff(time) < 0)
     said = f"The clock runs backwards {len(back)} time(s), first at reading {back[0] + 1}"
     strides = _strides(columns["point"])
-    # Stretches that were logged twice have the same places at the same times, and add no length.
-    if (
-        4 * len(back) > len(time)
-        or _strides(columns["point"][order]).sum() <= strides.sum() + geometry.middle(strides) / 2
-    ):
+    slack = geometry.middle(strides) / 2
+    if near := geometry.receiver_error(columns["point"]):  # the path of a moored buoy is noise, in any order
+        slack = max(slack, near, 0.1 * strides.sum())
+    if 4 * len(back) > len(time) or _strides(columns["point"][order]).sum() <= strides.sum() + slack:
         notes.append(f"{said}: the readings were sorted by time.")
         return rows(columns, order)
     stray = np.zeros(len(time), bool)

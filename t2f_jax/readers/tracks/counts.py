@@ -12,12 +12,12 @@ from t2f_jax.readers.tracks.options import TRACK
 
 _UNIX = {"seconds": 1.0, "milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
 _UNIX_RANGE = (6.3e8, 3e9)  # 1990 to 2065
-# What they are called, words that name them in a heading, their values from about 1954 to 2064, and 1 January 1970.
+# What they are called, words that name them in a heading, their usual values, and 1 January 1970.
 _DAY_NUMBERS = (
     ("MATLAB's day numbers (datenum)", {"datenum", "matlab", "mtime", "dnum"}, (713_000, 754_000), 719_529),
     ("Julian dates", {"jd", "julian"}, (2_434_000, 2_475_000), 2_440_587.5),
-    ("modified Julian dates", {"mjd"}, (0, 0), 40_587),
-    ("a spreadsheet's dates", {"excel"}, (20_000, 62_000), 25_569),
+    ("modified Julian dates", {"mjd"}, (50_000, 70_000), 40_587),
+    ("a spreadsheet's dates", {"excel"}, (20_000, 50_000), 25_569),
 )
 DAY_WORDS = frozenset({"datenum", "mtime", "dnum", "mjd", "jd"})
 
@@ -37,7 +37,7 @@ def calendar(year: NDArray, month: NDArray, day: NDArray) -> NDArray:
 
 def clock_digits(values: NDArray, form: str) -> NDArray | None:
     """Seconds since midnight, if every value is a time of day in the form "hhmmss" or "hhmm"."""
-    values = values * (100 if form == "hhmm" else 1)
+    values = np.where(np.isinf(values), np.nan, values) * (100 if form == "hhmm" else 1)
     hour, minute, second = values // 10_000, values // 100 % 100, values % 100
     wrong = (values < 0) | (values > 240_000) | (minute > 59) | (second >= 60)
     return None if wrong.any() else 3600 * hour + 60 * minute + second
@@ -92,8 +92,10 @@ def spelled_dates(values: NDArray, widths: tuple[int, ...] = (8, 10, 12, 14)) ->
 def days(log: Log, index: int, values: NDArray) -> NDArray | None:
     """The dates in a column of numbers such as 20240314 or 140324."""
     known = np.isfinite(values)
-    if (found := spelled_dates(values, (8,))) is not None or not known.any() or (values % 1 > 0).any():
+    if (found := spelled_dates(values, (8,))) is not None or not known.any():
         return found
+    if (values % 1 > 0).any() or values[known].min() < 10_100:
+        return None
     width = 8 if values[known].max() > 999_999 else 6
     heading = names.key(f"{log.name(index)} {log.labels[index].unit}".replace("/", ""))
     spellings = {"dmy": "ddmmyy", "mdy": "mmddyy", "ymd": "yymmdd"}
@@ -146,7 +148,8 @@ def _day_numbers(log: Log, index: int, values: NDArray, stated: str, strict: boo
     whole = step > 0 and abs(step * 86400 - round(step * 86400)) < 0.1 and abs(step * 1e3 - round(step * 1e3)) > 1e-3
     for kind, naming, (low, high), origin in _DAY_NUMBERS:
         inside = low < known.min() and known.max() < high
-        if (heading & naming and (inside or not high)) or (inside and low > 1e5 and (unit or (whole and step < 1))):
+        named = heading & naming and low / 2 < known.min()
+        if named or (inside and (strict or low > 1e5) and (unit or (whole and step < 1))):
             log.notes.append(f"The times were read as {kind}; {TRACK}units=time=s keeps plain numbers.")
             return after(np.zeros(len(values), "datetime64[us]"), np.round((values - origin) * 86400, 3))
         if inside and strict and not unit and 0 < step < 0.3:

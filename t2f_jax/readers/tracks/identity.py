@@ -1,4 +1,4 @@
-"""Telling a log's vehicles apart, and its depths."""
+"""Telling a log's vehicles apart."""
 
 import re
 
@@ -17,26 +17,11 @@ from t2f_jax.readers.tracks.options import TRACK
 _THINGS = {
     "vehicle", "platform", "trajectory", "traj", "drifter", "buoy", "float", "glider", "vessel", "ship", "boat",
     "drone", "auv", "uav", "device", "particle", "balloon", "sonde", "tag", "beacon", "tracker", "deployment", "robot",
-    "unit",
+    "unit", "asset",
 }  # fmt: skip
 _NUMBERS = {"imei", "wmo", "mmsi", "ptt", "esn", "argos", "callsign", "serial", "sn", "icao"}
 _NAMING = {"id", "name", "number", "no", "num", "nr", "code", "identifier", "index"}
 _DOUBTFUL = 8  # the rank from which a name may mean something else, as track may mean the course
-_DEPTHS = {
-    "depth",
-    "deph",
-    "bin",
-    "cell",
-    "level",
-    "layer",
-    "z",
-    "height",
-    "altitude",
-    "alt",
-    "pres",
-    "pressure",
-    "range",
-}
 UNNAMED = f"Add a column that names each reading's vehicle, and give it with {TRACK}columns=vehicle=NAME."
 
 
@@ -56,7 +41,7 @@ def _by_time(time: NDArray, point: NDArray) -> NDArray:
     return known[np.argsort(time[known], kind="stable")]
 
 
-def _interleaved(codes: NDArray, time: NDArray, point: NDArray, ratio: float = 3.0) -> bool:
+def interleaved(codes: NDArray, time: NDArray, point: NDArray, ratio: float = 3.0) -> bool:
     """Whether one path through all the fixes would leap away where the code changes, and back where it returns."""
     order = _by_time(time, point)
     codes, point = codes[order], point[order]
@@ -74,13 +59,13 @@ def _one_path(codes: NDArray, time: NDArray, point: NDArray) -> bool:
     if not changes.any():
         return False
     usual = (steps > 0) & (steps <= GAP * middle(steps)) & (across <= 3 * middle(across))
-    return bool(usual[changes].mean() > 0.5) and not _interleaved(codes, time, point)
+    return bool(usual[changes].mean() > 0.5) and not interleaved(codes, time, point)
 
 
 def _column(log: Log, time: NDArray | None, point: NDArray) -> int | None:
     ranked = sorted((fit, index) for index in log.spare() if (fit := rank(log.labels[index])) is not None)
     constant = None
-    for fit, index in ranked:
+    for fit, index in (pair for pair in ranked if log.cells(pair[1]).ndim == 1):
         codes, titles = log.categories(index)
         if fit == 0:
             return index
@@ -101,7 +86,7 @@ def _column(log: Log, time: NDArray | None, point: NDArray) -> int | None:
             re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", str(cell)) for cell in start
         ):
             continue
-        if time is not None and _interleaved(log.categories(index)[0], time, point):
+        if time is not None and interleaved(log.categories(index)[0], time, point):
             return index
     return constant
 
@@ -119,67 +104,6 @@ def vehicles(log: Log, time: NDArray | None, point: NDArray, default: str) -> tu
     if "" in titles and titles[0] and np.count_nonzero(named := codes != titles.index("")) == len(titles) - 1:
         codes = codes[np.maximum.accumulate(np.where(named, np.arange(len(codes)), 0))]  # named once, above each block
     return codes, [title or default for title in titles]
-
-
-def _depth_rank(label: Label) -> int | None:
-    own = words(label.name)
-    if is_about_another(label) or not own & _DEPTHS or own & {"bottom", "floor", "wave", "battery"}:
-        return None
-    return 0 if own & {"depth", "deph"} else 1
-
-
-def one_level(log: Log, vehicle: NDArray, time: NDArray | None, point: NDArray) -> NDArray | slice:
-    """The rows to keep. A vehicle that reads at several depths at once is refused unless one is chosen."""
-    columns = [log.roles["depth"]] if "depth" in log.roles else []
-    if "depth" not in log.given:
-        ranked = sorted((r, i) for i in log.spare() if (r := _depth_rank(log.labels[i])) is not None)
-        columns = [index for _, index in ranked if all(cell[-1].isdigit() for cell in log.sample(index))]
-    keys = (*point.T, vehicle) if time is None else (time, vehicle)
-    order = np.lexsort(keys) if columns else np.zeros(0, int)
-    same = np.all([np.diff(key[order]) == 0 for key in keys], 0)
-    starts = np.flatnonzero(np.append(True, ~same))
-    for index in columns:
-        depth = log.numbers(index)
-        levels = np.unique(depth[np.isfinite(depth)])
-        within = middle(abs(np.diff(depth[order]))[same])
-        several = same.sum() > 0.2 * len(same) and within > middle(abs(np.diff(depth[order][starts])))
-        if log.options.depth and len(levels) and (several or index == columns[0]):
-            return _nearest(log, index, depth, order, starts) if several else _level(log, index, depth)
-        if several and middle(strides(point[order])[same]) <= geometry.receiver_error(point):
-            raise several_depths(log.source, log.name(index), levels)
-    if log.options.depth and not log.levelled:
-        raise log.lacks(["depth"])
-    return slice(None)
-
-
-def several_depths(source: str, name: str, levels: NDArray) -> UserError:
-    return UserError(
-        f"{source} has readings at several depths at once ({name} is {names.listing((f'{z:g}' for z in levels), 6)}), "
-        f"and a flow here has one level. Keep one depth with {TRACK}depth={levels[0]:g}."
-    )
-
-
-def _nearest(log: Log, index: int, depth: NDArray, order: NDArray, starts: NDArray) -> NDArray:
-    """Of each profile, the reading nearest the chosen depth, unless that is a level of its own."""
-    off = np.nan_to_num(abs(depth[order] - float(log.options.depth)), nan=np.inf)
-    least = np.minimum.reduceat(off, starts)
-    spacing = middle(abs(np.diff(depth[order])))
-    kept = np.sort(order[(off == np.repeat(least, np.diff(starts, append=len(off)))) & (off < spacing / 2)])
-    return _kept(log, index, depth, kept)
-
-
-def _level(log: Log, index: int, depth: NDArray) -> NDArray:
-    return _kept(log, index, depth, np.flatnonzero(np.isclose(depth, float(log.options.depth), rtol=0.05)))
-
-
-def _kept(log: Log, index: int, depth: NDArray, kept: NDArray) -> NDArray:
-    if not len(kept):
-        raise UserError(
-            f"{log.source} has no reading near {TRACK}depth={log.options.depth}. Choose a {log.name(index)} from "
-            f"{np.nanmin(depth):g} to {np.nanmax(depth):g} that it has."
-        )
-    log.notes.append(f"The {len(kept)} readings at {log.name(index)} {middle(depth[kept]):g} were kept.")
-    return kept
 
 
 def untangled(time: NDArray, point: NDArray, source: str) -> NDArray | None:
@@ -202,7 +126,7 @@ def untangled(time: NDArray, point: NDArray, source: str) -> NDArray | None:
         return None
     turn = np.zeros(len(time), int)
     turn[order] = np.arange(len(order)) - np.repeat(starts, counts)
-    if len(known) == len(time) and np.ptp(counts) == 0 and (len(starts) == 1 or _interleaved(turn, time, point, 1.5)):
+    if len(known) == len(time) and np.ptp(counts) == 0 and (len(starts) == 1 or interleaved(turn, time, point, 1.5)):
         return turn
     if near or apart > 0.01 * np.ptp(point[known], axis=0).max():
         step = f" (its usual step is {usual_step(time[order]):g})" * (len(starts) > 1)

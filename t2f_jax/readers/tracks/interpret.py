@@ -5,12 +5,13 @@ from numpy.typing import NDArray
 
 from t2f_jax.base.errors import UserError
 from t2f_jax.readers.common import limits, units
-from t2f_jax.readers.tracks import geometry, identity, positions, quality, sensors, times
+from t2f_jax.readers.tracks import depths, geometry, identity, positions, quality, sensors, times
 from t2f_jax.readers.tracks.log import Log, words
 from t2f_jax.readers.tracks.options import TRACK
 from t2f_jax.readers.tracks.readings import Columns, Needs, Readings, rows, seconds
 
 _FASTEST = 400.0  # m/s
+_SAMPLE = 20_000  # rows, from which to judge how the vehicles move
 _POWERED = {"thrust", "throttle", "rpm", "propeller", "motor", "rudder"}
 
 
@@ -39,8 +40,8 @@ def _in_base_unit(found: Readings, role: str, stated: str) -> None:
 
 def _motion(columns: Columns) -> tuple[NDArray, NDArray, NDArray]:
     """Pairs of rows in which a vehicle's fixes follow one another, and its velocity between them as u + iv."""
-    time = seconds(columns["time"][:20_000])
-    known = np.flatnonzero(np.isfinite(time + columns["point"][:20_000, 0]))
+    time = seconds(columns["time"][:_SAMPLE])
+    known = np.flatnonzero(np.isfinite(time + columns["point"][:_SAMPLE, 0]))
     order = known[np.lexsort((time[known], columns["vehicle"][known]))]
     joined = (np.diff(time[order]) > 0) & (np.diff(columns["vehicle"][order]) == 0)
     a, b = order[:-1][joined], order[1:][joined]
@@ -55,10 +56,20 @@ def _is_own(columns: Columns, in_any_direction: bool = False) -> bool:
         return False
     a, b, moved = _motion(columns)
     logged = (columns["u"][a] + columns["u"][b] + 1j * (columns["v"][a] + columns["v"][b])) / 2
-    # x may be north and y east, as in a frame whose z points down.
-    misses = [abs(logged) - abs(moved)] if in_any_direction else [logged - moved, 1j * logged.conj() - moved]
-    least = min(geometry.middle(abs(miss)) for miss in misses)
-    return np.isfinite(logged).sum() >= 3 and least < (0.25 if in_any_direction else 0.1) * geometry.middle(abs(moved))
+    known = np.isfinite(logged)
+    time = seconds(columns["time"][:_SAMPLE])
+    steps = time[b] - time[a]
+    for span in (1, 10, 100):  # noise in the fixes cancels over many steps
+        if (count := known.sum() // span) < 3:
+            break
+        told, true = ((w * steps)[known][: count * span].reshape(count, span).sum(1) for w in (logged, moved))
+        # x may be north and y east, as in a frame whose z points down.
+        misses = [abs(told) - abs(true)] if in_any_direction else [told - true, 1j * told.conj() - true]
+        if min(geometry.middle(abs(miss)) for miss in misses) < (0.25 if in_any_direction else 0.1) * geometry.middle(
+            abs(true)
+        ):
+            return True
+    return False
 
 
 def _read_velocity(log: Log, found: Readings, chosen: dict[str, int]) -> None:
@@ -74,6 +85,8 @@ def _read_velocity(log: Log, found: Readings, chosen: dict[str, int]) -> None:
         raw = dict(zip("uv", sensors.from_polar(log, raw["speed"], raw["direction"]), strict=True))
         stated = dict.fromkeys("uv", stated["speed"])
     given = log.options.given_units()
+    if len(raw) == 1:
+        found.notes.append(f"Only {min(raw)} was found; {TRACK}columns=u=NAME,v=NAME names both components.")
     for role, other in ("uv", "vu"):
         if role in raw:
             found.columns[role] = raw[role]
@@ -162,11 +175,12 @@ def interpret(log: Log, needs: Needs, default: str) -> Readings:
         columns["T"] = quality.unmarked(log, log.numbers(index), "T", geographic)
         _in_base_unit(found, "T", log.options.given_units().get("T", sensors.unit_of(log.labels[index], "T")))
     _require(log, columns, needs)
-    if geographic and time is not None and time.dtype.kind != "M" and not unit and needs.dated is not False:
+    in_seconds = needs.dated is not False or log.options.drifting
+    if geographic and time is not None and time.dtype.kind != "M" and not unit and in_seconds:
         _check_pace(log, found)
 
     kept = np.zeros(count, bool)
-    kept[identity.one_level(log, columns["vehicle"], clock, columns["point"])] = True
+    kept[depths.one_level(log, columns, clock)] = True
     kept &= ~_apply_flags(log, columns)
     found.columns = columns if kept.all() else rows(columns, kept)
     if any(log.name(index) != role for role, index in log.roles.items()) or log.lines:

@@ -38,7 +38,8 @@ def is_about_another(label: Label) -> bool:
 def _text(item: Any) -> str:
     if isinstance(item, float) and item.is_integer():
         return str(int(item))
-    return (item.decode(errors="replace") if isinstance(item, bytes) else str(item)).strip()
+    text = (item.decode(errors="replace") if isinstance(item, bytes) else str(item)).strip()
+    return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text
 
 
 @dataclasses.dataclass

@@ -102,7 +102,12 @@ def _signed(log: Log, role: str, values: NDArray, stated: str) -> NDArray:
             return np.where(values < 0, values, values * sign)
     heading = words(f"{log.name(own)} {stated}")
     against, along = ({"w", "west", "degw"}, {"e", "east"}) if role == "x" else ({"s", "south", "degs"}, {"n", "north"})
-    if heading & against and not heading & along and not (values < 0).all():
+    if (
+        heading & against
+        and not heading & {*along, "negative", "neg", "minus"}
+        and "-" not in stated
+        and not (values < 0).all()
+    ):
         log.notes.append(
             f"{log.name(own)} counts to the {'west' if role == 'x' else 'south'}, so its sign was changed."
         )

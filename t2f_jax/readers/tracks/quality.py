@@ -14,6 +14,9 @@ from t2f_jax.readers.tracks.options import TRACK
 # Marks that could also be readings. They count only where they lie far from all the others.
 _NINES = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 9999.9, -99, -99.9, -99.99, -9.99, -127], np.float32)
 _BAD = re.compile(r"bad|fail|suspect|missing|invalid|questionable|doubt|reject|error|void|no.?fix|spike", re.IGNORECASE)
+_STATED_MARK = re.compile(
+    r"(?im)^\W*(?:missing|fill|no.?data|bad)[ _]?(?:values?|data|flag)\W{1,4}?(-?\d+\.?\d*(?:e[-+]?\d+)?)[\s,;]*$"
+)
 _FILLERS = FLAG_WORDS | {"agg", "aggregate", "primary", "code", "control", "is", "data", "rollup", "status"}
 _POSITION = {"position", "pos", "location", "gps", "fix", "gnss"}
 _VELOCITY = {"velocity", "vel", "current", "currents", "wind", "uv"}
@@ -24,6 +27,8 @@ def unmarked(log: Log, values: NDArray, role: str, on_earth: bool) -> NDArray:
     """With NaN for the marks of a missing value."""
     missing = log.options.missing
     marked = fills.marked(values, missing, True) | np.isinf(values)
+    for stated in () if missing else _STATED_MARK.findall(log.preamble):
+        marked |= values == float(stated)
     nines = np.isin(np.where(marked, 0, values).astype(np.float32), _NINES)
     if role == "direction":
         nines &= (values < 0) | (values > 360)
@@ -123,12 +128,15 @@ def flagged(log: Log) -> dict[str, NDArray]:
         subjects = _subjects(log, index, used)
         if names.key(label.name) == "status" and {"A"} <= set(log.sample(index)) <= {"A", "V"}:
             subjects = ["x"]
-        if subjects is None or not (bad := _failures(log, index)).any():
+        if subjects is None:
             continue
-        if not subjects and bad.mean() > 0.5 and not log.options.good:
-            log.notes.append(f"{label.name} was not used as a flag, as its scale is unknown; {TRACK}good=1,2 gives it.")
+        log.roles[f"the flag of {' and '.join(subjects) or 'the row'}"] = index
+        if log.cells(index).ndim > 1 or not (bad := _failures(log, index)).any():
             continue
         codes, texts = log.categories(index)
+        if not subjects and (bad.mean() > 0.5 or len(texts) > 10) and not log.options.good:
+            log.notes.append(f"{label.name} was not used as a flag, as its scale is unknown; {TRACK}good=1,2 gives it.")
+            continue
         shown = names.listing([texts[code] for code in np.unique(codes[bad])], 6)
         log.notes.append(
             f"{bad.sum()} reading(s) whose {label.name} is {shown} were left out; {TRACK}good=1,2 or all says which "

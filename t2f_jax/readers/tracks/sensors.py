@@ -11,36 +11,42 @@ from t2f_jax.readers.common.names import Label
 from t2f_jax.readers.tracks.log import Log, is_about_another, words
 from t2f_jax.readers.tracks.options import TRACK
 
-_WIND = re.compile(r"wind|wnd|^(wspd|wdir|ws|wd|tws|twd|[uv]10|[uv]a|[uv]grd)$")
+_WIND = re.compile(r"wind|wnd|wspd|wdir|^(w[sd](ms)?(avg|mean)?|tws|twd|[uv]10|[uv]a|[uv]grd)$")
 _WATER = re.compile(r"cur|water|flow|^(cspd|cdir|hcsp|hcdt|ewct|nsct|[uv]o|[uv]gos|set|drift)$")
 # Words of a velocity that is not the flow's over the ground.
 _OTHER = {
     "ground", "gps", "sog", "cog", "vehicle", "ship", "boat", "vessel", "platform", "body", "drone", "auv", "own",
     "bt", "bottom", "relative", "rel", "apparent", "gust", "max", "min", "stress", "wave", "through", "sound", "cmd",
 }  # fmt: skip
-_AXES = {"u": {"u", "x", "e", "east", "eastward", "zonal", "vx", "ve", "ew"},
-         "v": {"v", "y", "n", "north", "northward", "meridional", "vy", "vn", "ns"}}  # fmt: skip
-_MOVING = {"velocity", "vel", "speed", "component", "comp"}
+_AXES = {
+    "u": {"u", "x", "e", "east", "eastward", "zonal", "vx", "ve", "ew", "uwnd", "ucur", "uvel"},
+    "v": {"v", "y", "n", "north", "northward", "meridional", "vy", "vn", "ns", "vwnd", "vcur", "vvel"},
+}
+_MOVING = {"velocity", "vel", "speed", "component", "comp", "uvel", "vvel"}
 _POLAR = {
     "speed": (
-        {"speed", "spd", "magnitude", "mag", "velocity", "vel"},
+        {"speed", "spd", "wspd", "ws", "magnitude", "mag", "velocity", "vel"},
         "wspd ws tws cspd hcsp drift windspeed currentspeed",
     ),
-    "direction": ({"direction", "dir", "bearing"}, "wdir wd twd cdir hcdt set winddir winddirection currentdir"),
+    "direction": (
+        {"direction", "dir", "wdir", "wd", "bearing", "from", "to"},
+        "wdir wd twd cdir hcdt set winddir winddirection currentdir",
+    ),
 }
 _COMPASS = "N NNE NE ENE E ESE SE SSE S SSW SW WSW W WNW NW NNW"
 _SPELLINGS = {"ms": "m/s", "m/sec": "m/s", "cms": "cm/s", "mms": "mm/s", "kmph": "km/h", "fps": "ft/s"}
+_REMARKS = {"east", "north", "eastward", "northward", "e", "n", "true", "mean", "avg", "its", "90"}
 _HOUSEKEEPING = {"battery", "batt", "cpu", "internal", "board", "housing", "imu", "motor", "esc", "dew", "chip"}
 
 
 def unit_of(label: Label, role: str) -> str:
     """A column's unit, also where it ends a name such as wind_speed_kt."""
     ends = [label.name[gap.end() :] for gap in re.finditer(r"[ _,]+", label.name)][-4:]
-    for text in [label.unit] if label.unit else ends:
+    for text in [label.unit, *re.split(" *[,;] *", label.unit)] if label.unit else ends:
         text = _SPELLINGS.get(text.lower(), text) if role == "u" else text
-        if label.unit or (units.is_unit(text) and units.parse(text, role)):
+        if (label.unit or units.is_unit(text)) and units.parse(text, role):
             return text
-    return ""
+    return "" if words(label.unit) <= _REMARKS else label.unit
 
 
 def _words(label: Label) -> frozenset[str]:
@@ -75,7 +81,7 @@ def _polar(label: Label, role: str) -> int | None:
     own = _words(label)
     if _is_other(label) or own & {"east", "north", "eastward", "northward", "u", "v", "x", "y", "z", "vertical", "up"}:
         return None
-    if role == "speed" and own & _POLAR["direction"][0]:
+    if role == "speed" and own & _POLAR["direction"][0] - {"from", "to"}:
         return None
     if not own & naming and names.key(label.name) not in keys.split():
         return None
@@ -90,7 +96,12 @@ def _pair(log: Log, roles: tuple[str, str], found: list[list[int]]) -> dict[str,
 
 
 def _components(log: Log, low: int, high: int) -> list[list[int]]:
+    named = {words(label.name) for label in log.labels}
+
     def rank(label: Label, role: str) -> int | None:
+        rest = words(label.name) - {"u"}
+        if rest != words(label.name) and {rest | {"e"}, rest | {"n"}} <= named:
+            return None  # east, north and up
         return found if (found := _component(label, role)) is not None and low <= found < high else None
 
     return [log.best(lambda label: rank(label, "u")), log.best(lambda label: rank(label, "v"))]
@@ -134,12 +145,14 @@ def velocity_columns(log: Log) -> dict[str, int]:
             log.take("u", lambda label: _component(label, "u"))
             log.take("v", lambda label: _component(label, "v"))
         return {role: log.roles[role] for role in "uv" if role in log.roles}
-    if any(plain := _components(log, 21, 23)):
+    if all(plain := _components(log, 21, 23)):
         return _pair(log, ("u", "v"), plain)
-    if found := named_flow(log):
+    if len(found := named_flow(log)) == 2:
         return found
-    if any(others := _components(log, 23, 99)):
+    if all(others := _components(log, 21, 99)) or (any(others) and not found):
         return _pair(log, ("u", "v"), others)
+    if found:
+        return found
     return _with_direction(log, dict(zip(["speed"], log.best(_speed), strict=False)))
 
 

@@ -32,6 +32,18 @@ _STEPS = {
     for word in spellings.split()
 }  # fmt: skip
 _MONTHS = {name: k for k, name in enumerate(re.findall("...", "janfebmaraprmayjunjulaugsepoctnovdec"), 1)}
+# Names that can only be of a clock, with its unit.
+_COUNTS = {
+    "day": "days",
+    "doy": "days",
+    "dayofyear": "days",
+    "yearday": "days",
+    "hour": "h",
+    "minute": "min",
+    "second": "s",
+}
+_COUNTS |= {word: unit for word, unit in _STEPS.items() if len(word) > 3 or word == "sec"}
+_HINTS = {"frame", "step", "tick", "ticks", "tow", "sow", "uptime", "clock", "stamp", "ts", "utc", "gmt", "year"}
 _OF_DAY = ("hhmm", "hhmmss", "hrmn", "uhrzeit", "heure", "hora")
 
 
@@ -147,6 +159,11 @@ def _of_day(log: Log, index: int, stated: str, beside_date: bool) -> NDArray | N
 def _numbers(log: Log, index: int, stated: str, needs: Needs, geographic: bool) -> tuple[NDArray, str]:
     values = log.numbers(index)
     values = np.where(fills.marked(values, "", False), np.nan, values)
+    if names.key(log.name(index)) in ("sec", "secs"):  # as ROS writes them
+        for fraction in log.best(lambda label: 0 if names.key(label.name) in ("nsec", "nsecs", "nanosec") else None)[
+            :1
+        ]:
+            values = values + 1e-9 * log.numbers(fraction)
     if units.has_epoch(stated):
         return dates.from_numbers(values, stated, log.attributes.get(index, {}).get("calendar", "")), stated
     if "time" not in log.options.given_units() and log.earlier is None:
@@ -163,6 +180,8 @@ def _joined(log: Log, parts: dict[str, int], seconds: NDArray | None, needs: Nee
     used = [part for part in _SECONDS if part in parts] if seconds is None and "hour" in parts else []
     if (days := _days(log, parts, needs)) is None:
         return None
+    if used and ((len(used) == 1 and len(log.name(parts["hour"])) == 1) or (days > days.astype("datetime64[D]")).any()):
+        used = []  # h may be a height, and a date may have its hour
     if used and _is_spelled(log, parts["hour"]):
         seconds, used = _of_day(log, parts["hour"], "", True), ["hour"]
     elif used:
@@ -203,9 +222,15 @@ def _unnamed(log: Log, parts: dict[str, int]) -> int | None:
     if "date" in log.roles:
         return log.roles.pop("date")
     spelled = [i for i in log.spare() if log.cells(i).dtype.kind in "Mm" or _is_clock(log.sample(i, 5))]
-    found = spelled or list(parts.values())
+    found = spelled or [i for i in parts.values() if names.key(log.name(i)) in _COUNTS]
     if len(found) > 1:
         raise log.tie("time", found)
+    hints = [i for i in log.spare() if words(log.name(i)) & _HINTS and log.cells(i).ndim == 1]
+    if not found and (hints := [i for i in hints if len(log.categories(i)[1]) > 1]):
+        raise UserError(
+            f"{log.source} is missing time, unless {log.name(hints[0])} is its clock. Give "
+            f"--track_columns=time={log.name(hints[0])} if so, or --track_columns=time=none for a steady field."
+        )
     return found[0] if found else None
 
 
@@ -233,6 +258,7 @@ def read(log: Log, needs: Needs, geographic: bool) -> tuple[NDArray | None, str]
     stated = log.options.given_units().get("time", label.unit)
     if not stated:
         stated = next((_STEPS[word] for word in sorted(words(label.name)) if word in _STEPS), "")
+        stated = stated or _COUNTS.get(names.key(label.name), "")
     if (log.earlier is None or log.cells(index).dtype.kind != "f") and (
         seconds := _of_day(log, index, stated, has_day)
     ) is not None:
@@ -247,6 +273,7 @@ def read(log: Log, needs: Needs, geographic: bool) -> tuple[NDArray | None, str]
         texts = [f"{day} {cell}" if day.strip() and cell.strip() else "" for day, cell in pairs]
         return dates.from_text(texts, log.lines, log.options.date_order, log.source, True, log.notes), ""
     if (found := _spelled(log, index, needs)) is not None:
+        log.roles.pop("date", None)
         aware = log.earlier is not None or log.attributes.get(index, {}).get("zone")
         return found if aware else zones.to_utc(log, found, [index], needs.dated), ""
     values, stated = _numbers(log, index, stated, needs, geographic)

@@ -24,7 +24,7 @@ _OFFSET = re.compile(r"(?:(?:UTC|GMT) ?|^|(?<=[ (\[]))([-+]) ?(\d\d?)(?::?(\d\d)
 _REGION = re.compile(
     r"\b(Africa|America|Antarctica|Arctic|Asia|Atlantic|Australia|Europe|Indian|Pacific|US|Etc)/[\w/+-]+"
 )
-_STATEMENT = re.compile(r"(?:time[ _]?zone|utc[ _]offset|\btimes? (?:are |is )?in\b|\btz\b)[\s\"',;:=]*(.*)", re.I)
+_STATEMENT = re.compile(r"(?i:time[ _]?zone|utc[ _]offset|\btimes?\b|\btz\b|\bclock\b)[\s\"',;:=]*(.*)")
 _STATED_IN_CELL = re.compile(
     r"\d:\d\d(:\d\d([.,]\d+)?)? ?([ap]m ?)?(Z|UTC|GMT|[A-Z]{1,3}[SDE][TZ]|[-+]\d\d)|T\d{6}Z", re.IGNORECASE
 )
@@ -90,6 +90,18 @@ def _by_column(log: Log, dates: NDArray) -> NDArray | None:
     return None
 
 
+def _above_header(log: Log) -> datetime.tzinfo | None:
+    """From a line such as "All times are UTC-5". One with a date of its own says when the file was made."""
+    for line in log.preamble.split("\n")[:-1]:
+        if (match := _STATEMENT.search(line)) and not re.search(r"\d{4}-\d\d|\d/\d|\d:\d\d:", line):
+            marked = (
+                re.search(r"(?i)zone|offset|tz|utc|gmt", line) or set(re.findall("[A-Z]{3,4}", line)) & _LETTERS.keys()
+            )
+            if marked and (zone := _zone(match[1], log.source)):
+                return zone
+    return None
+
+
 def to_utc(log: Log, dates: NDArray, columns: list[int], dated: bool | None) -> NDArray:
     """Applies the zone that the user, the headings of `columns`, a column or the preamble gives."""
     if any(_STATED_IN_CELL.search(cell) for index in columns for cell in log.sample(index, 5)):
@@ -103,7 +115,7 @@ def to_utc(log: Log, dates: NDArray, columns: list[int], dated: bool | None) -> 
     elif (zone := _zone(heading, log.source)) is None:
         if (found := _by_column(log, dates)) is not None:
             return found
-        zone = next(filter(None, (_zone(text, log.source) for text in _STATEMENT.findall(log.preamble))), None)
+        zone = _above_header(log)
     if zone is None and words(heading) & {"local", "lt"}:
         raise UserError(f"{log.source} keeps local time, and does not say where. {_REMEDY}")
     if zone is None or zone == datetime.UTC:

@@ -28,6 +28,12 @@ def test_a_result_is_read_back_unchanged(frame, drifting):
         assert again.attrs["units"] == frame.attrs["units"] and again.attrs["units"]["T"] == "degC"
 
 
+def test_the_first_options_do_not_apply_twice(boat):
+    options = {"columns": "T=probe", "units": "u=knots,T=degF", "zone": "+02:00", "depth": 5}
+    once = t2f_jax.read_tracks(boat.rename(columns={"T": "probe"}).assign(depth=5), **options)
+    pd.testing.assert_frame_equal(t2f_jax.read_tracks(once, **options), once)
+
+
 def test_a_row_and_an_instant(frame):
     pd.testing.assert_frame_equal(t2f_jax.read_tracks(frame.iloc[0]), frame[:1])
     pd.testing.assert_frame_equal(t2f_jax.read_tracks(frame.iloc[0].to_dict()), frame[:1])
@@ -46,6 +52,13 @@ def test_a_table_without_time_is_steady(load):
     }
     with pytest.raises(UserError, match="missing time"):
         load("x,y\n0,1\n1,2\n", drifting=True)
+
+
+def test_other_entries_of_a_mapping_are_left_alone(boat, same):
+    extras = {"about": {"crew": 2}, "ragged": [[1], [1, 2]], "none": None, "grid": np.ones((48, 3)), "depth": [1, 2]}
+    same(t2f_jax.read_tracks(boat.to_dict("list") | extras), boat)
+    with pytest.raises(UserError, match=r"time has shape \(48, 3\)"):
+        t2f_jax.read_tracks(boat.to_dict("list") | {"time": extras["grid"]})
 
 
 def test_mistaken_options(boat):

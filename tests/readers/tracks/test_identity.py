@@ -125,6 +125,16 @@ def test_several_depths(boat, load, same, name):
     same(load(boat.assign(**{name: boat.index % 7})), boat)
 
 
+def test_depths_in_turn_or_under_any_name(boat, load, same):
+    deep = boat.assign(u=-boat.u, depth=50)
+    staggered = in_turn(pd.concat([boat.assign(depth=10), deep.assign(time=deep.time + pd.Timedelta(seconds=5))]))
+    with pytest.raises(UserError, match="several depths"):
+        load(staggered)
+    same(load(staggered, depth=10), boat)
+    with pytest.raises(UserError, match="each Lage .oben, unten."):
+        load(pd.concat([boat.assign(Lage="oben"), boat.assign(u=-boat.u, Lage="unten")]))
+
+
 def test_several_depths_in_netcdf(boat, same, tmp_path):
     dataset = xr.Dataset.from_dataframe(boat.set_index("time"))
     shear = xr.DataArray([0, 1, 2], {"depth": [5.0, 10, 50]})

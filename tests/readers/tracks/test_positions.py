@@ -52,6 +52,11 @@ def test_forms(boat, load, same, form):
     same(load(log.drop(columns=["u", "v", "T"]), drifting=True), boat[["time", "lon", "lat"]])
 
 
+def test_a_side_that_is_negative_leaves_the_other_alone(boat, load, same):
+    boat = boat.assign(lat=-boat.lat, lon=-boat.lon)
+    same(load(boat.rename(columns={"lat": "Lat (south negative)", "lon": "Lon (-W)"})), boat)
+
+
 def test_scaled_and_swapped_degrees_are_not_guessed(boat, load, same):
     scaled = boat.assign(lon=(boat.lon * 1e7).round(), lat=(boat.lat * 1e7).round())
     for log in (scaled, boat.assign(lat=boat.lon - 50, lon=boat.lat)):

@@ -35,6 +35,9 @@ FORMS = {
     "polar beside vx and vy": lambda b: {"vx": 1, "vy": 2} | polar("current_speed", "current_dir")(b),
     "beside the ship's": lambda b: {"u_ship": 1, "v_ship": 2, "u_water_cm_s": 100 * b.u, "v_water_cm_s": 100 * b.v},
     "a glider's": lambda b: {"m_water_vx": b.u, "m_water_vy": b.v},
+    "east, north and up": lambda b: {"Vel_E": b.u, "Vel_N": b.v, "Vel_U": 0},
+    "remarks among the units": lambda b: {"u (cm/s, east)": 100 * b.u, "v (north)": 100 * b.v},
+    "a data logger's": polar("WS_ms_Avg", "wind_from", 180),
     "words": lambda b: {"East Velocity (m/s)": b.u, "North Velocity (m/s)": b.v, "Error Velocity (m/s)": 0},
 }  # fmt: skip
 
@@ -70,7 +73,8 @@ def test_wind_and_current_need_a_choice(boat, load, same):
 def test_the_vehicles_own_velocity(load):
     t = np.arange(40.0)
     log = pd.DataFrame({"time": t, "x": 20 * np.sin(t / 10), "y": t, "vx": 2 * np.cos(t / 10), "vy": 1.0})
-    for own in (log, log.rename(columns={"vx": "u", "vy": "v"}).assign(thrust=60)):
+    noisy = log.assign(x=log.x + np.random.default_rng(0).normal(0, 0.5, 40))
+    for own in (log, noisy, log.rename(columns={"vx": "u", "vy": "v"}).assign(thrust=60)):
         with pytest.raises(UserError, match="vehicle's own velocity"):
             load(own)
     np.testing.assert_allclose(load(log, drifting=True).u, log.vx, atol=0.01)
@@ -132,6 +136,11 @@ def test_flags_that_a_netcdf_file_explains(boat, same, tmp_path):
 def test_marks_of_a_missing_value(boat, load, same, mark):
     log = boat.assign(u=boat.u.mask(BAD, mark), T=boat["T"].mask(BAD, mark))
     same(load(log), boat.assign(u=boat.u.mask(BAD), T=boat["T"].mask(BAD)))
+
+
+def test_a_mark_that_the_header_states(boat, load, same):
+    text = "# Missing value: -1\n" + boat.assign(u=boat.u.mask(BAD, -1)).to_csv(index=False)
+    same(load(text), boat.assign(u=boat.u.mask(BAD)))
 
 
 def test_a_mark_among_like_values_is_a_reading(boat, load):

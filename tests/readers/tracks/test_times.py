@@ -28,6 +28,9 @@ CLOCKS = {
     "MATLAB": lambda t: {"time": (unix(t) / 86400 + 719529).round(8)},
     "MATLAB by name": lambda t: {"datenum": unix(t) / 86400 + 719529},
     "MATLAB as the date": lambda t: {"date": unix(t) / 86400 + 719529},
+    "a spreadsheet's": lambda t: {"time": unix(t) / 86400 + 25569},
+    "a date beside a height": lambda t: {"date": t, "h": 3},
+    "ROS": lambda t: {"secs": unix(t) - 1, "nsecs": 999_999_999},
     "Julian": lambda t: {"JD": unix(t) / 86400 + 2440587.5},
     "modified Julian": lambda t: {"MJD": unix(t) / 86400 + 40587},
     "digits to the minute": spelled(time="%Y%m%d%H%M"),
@@ -73,7 +76,9 @@ def test_clocks(boat, load, same, clock):
 
 def test_a_zone_above_the_header_or_by_option(boat, load, same):
     local = boat.assign(time=boat.time + pd.Timedelta(hours=1))
-    same(load("# Time zone: UTC+01:00\n" + local.to_csv(index=False)), boat)
+    for line in ("# Time zone: UTC+01:00", "All times are local (UTC+1)", "Timezone,CET"):
+        same(load(f"{line}\n{local.to_csv(index=False)}"), boat)
+    same(load("Export time: 2024-04-01 09:00:00 UTC+2\n" + boat.to_csv(index=False)), boat)
     same(load(local.rename(columns={"time": "local time"}), zone="Europe/Oslo"), boat)
     same(t2f_jax.read_tracks(local.assign(time=local.time.dt.tz_localize("Europe/Oslo")), zone="+03:00"), boat)
 
@@ -102,7 +107,9 @@ def test_plain_numbers_stay_as_they_are(load, start, step):
     "clock, remedy",
     [(spelled(local_time=ISO), "zone="), (spelled(**{"time (CST)": ISO}), "several zones"),
      (lambda t: {"date": "030424", "time": t.dt.strftime("%H%M%S")}, "date_order="),
-     (lambda t: {"gps_time": unix(t) - 315964800}, "1980"), (lambda t: {"time": unix(t) / 86400 + 25569}, "1899-12-30"),
+     (lambda t: {"gps_time": unix(t) - 315964800}, "1980"),
+     (lambda t: {"time": 45365 + np.arange(48) / 4}, "1899-12-30"),
+     (lambda t: {"week": 2305, "tow": unix(t) % 604800}, "time=tow"),
      (lambda t: {"time": (unix(t) - unix(t)[0]) / 3600}, "time=h")],
 )  # fmt: skip
 def test_clocks_that_need_a_word(boat, load, clock, remedy):
@@ -115,6 +122,13 @@ def test_a_clock_that_is_not_yet_set(boat, load, same):
     log.loc[:1, "time"] = pd.to_datetime(["1970-01-01 00:00", "1970-01-01 00:10"])
     log.loc[47, "time"] = pd.Timestamp("2080-01-06")
     same(load(log), boat[2:47])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_days_out_of_order_from_a_moored_buoy(boat, load, same, seed):
+    lon, lat = np.random.default_rng(seed).normal(0, 3e-5, (2, 48))
+    boat = boat.assign(lon=5 + lon, lat=60 + lat)
+    same(load(pd.concat([boat[24:], boat[:24]])), boat)
 
 
 def test_two_rows_centuries_apart(load):

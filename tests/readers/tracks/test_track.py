@@ -60,6 +60,11 @@ FORMS = {
     "blanks": "# " + CSV.replace(",", "   "),
     "full-width brackets": "time,x（m）,y（m）,u,v,T\n" + BODY,
     "a remark of two lines": "time,x,y,u,v,T,remark\n" + BODY.replace("\n", ',"a,\nm"\n', 1),
+    "a row of totals": CSV + "Total,7,-6,3.5,-28,2272\n",
+    "units in cells": "time,x,y,u,v,T\n" + BODY.replace("\n", " K\n"),
+    "a line break among the units": pd.DataFrame(CLEAN | {"u": 100 * CLEAN["u"]})
+    .to_csv(index=False, lineterminator="\n")
+    .replace("T\n", 'T\ns,m,m,"cm\ns-1",m/s,K\n'),
     "row numbers": pd.DataFrame(CLEAN).to_csv(),
     "joined files": CSV + CSV,
     "newest first": pd.DataFrame(CLEAN)[::-1].to_csv(index=False),
@@ -69,6 +74,7 @@ FORMS = {
 @pytest.mark.parametrize("reference", [Reference(), EARTH])
 @pytest.mark.parametrize("form", FORMS)
 def test_forms(read, form, reference):
+    reference = EARTH if form == "a line break among the units" else reference
     (track,) = read(FORMS[form], reference).tracks
     check(track)
 
@@ -101,11 +107,12 @@ def test_ambiguous_dates(read):
 
 
 def test_spreadsheet_dates(read):
-    content = pd.DataFrame(CLEAN | {"time": 45365 + CLEAN["time"] / 86400}).to_csv(index=False)
+    check(read(pd.DataFrame(CLEAN | {"time": 45365 + CLEAN["time"] / 86400}).to_csv(index=False)).tracks[0])
+    content = pd.DataFrame(CLEAN | {"time": 45365 + STEP / 8}).to_csv(index=False)
     with pytest.raises(UserError, match="days since 1899-12-30"):
         read(content)
     track = read(content, units="time=days since 1899-12-30").tracks[0]
-    np.testing.assert_allclose(track.time, CLEAN["time"], atol=1e-5)
+    np.testing.assert_allclose(track.time, 10800 * STEP, atol=1e-5)
 
 
 def test_a_spreadsheet_error_in_the_time(read):
@@ -240,7 +247,7 @@ def test_gaps_have_positions_but_no_readings():
     np.testing.assert_allclose(even.readings["u"][:, 1, 1], [0, 1, 2, 3, *[np.nan] * 6, 10, 11, 12, 13])
     np.testing.assert_allclose(even.x, 2 * np.arange(14))
     log = read_tracks({"time": time, "x": time, "y": time, "u": time}, Reference(), "u")
-    assert "1 gap(s)" in log.notes[0]
+    assert "1 gap(s)" in " ".join(log.notes)
 
 
 def test_a_slower_sensor_is_interpolated():

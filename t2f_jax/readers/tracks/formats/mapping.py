@@ -1,6 +1,8 @@
 """Tracks that are already in memory: a mapping of arrays, a DataFrame or an xarray Dataset."""
 
+import dataclasses
 import datetime
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -35,6 +37,8 @@ def _array(values: Any, name: str) -> NDArray:
         raise UserError(f"The track's {name} is not an array of numbers ({error}). Convert it first.") from None
     if array.dtype == object and array.size and isinstance(array.flat[0], datetime.timedelta):
         return pd.to_timedelta(array.ravel()).to_numpy().reshape(array.shape)
+    if array.dtype == object and array.size and not isinstance(array.flat[0], Hashable):
+        return np.vectorize(str, [object])(array)
     return array
 
 
@@ -47,6 +51,15 @@ def _items(source: Any) -> list[tuple[str, Any]]:
             if title and title not in source.columns:
                 columns.append((str(title), index))
     return columns
+
+
+def _remaining(options: TrackOptions, columns: list[str], units: dict[str, str]) -> TrackOptions:
+    """For a table that was read before. The options of that reading may come with it, and must not apply twice."""
+    known = {{"lon": "x", "lat": "y"}.get(name, name) for name in units}
+    named = {role: name for role, name in options.given_names().items() if name in (*columns, "none")}
+    stated = {role: unit for role, unit in options.given_units().items() if role not in known or unit == "1"}
+    joined = (",".join(f"{role}={value}" for role, value in each.items()) for each in (named, stated))
+    return dataclasses.replace(options, columns=next(joined), units=next(joined), depth="")
 
 
 def read(source: Any, options: TrackOptions) -> Log:
@@ -67,12 +80,18 @@ def read(source: Any, options: TrackOptions) -> Log:
 
     def cells(index: int) -> NDArray:
         """A single value stands for every reading. A stray entry of another length is blank until it is needed."""
-        array = _array(columns[index][1], columns[index][0])
+        needed = index in log.roles.values()
+        try:
+            array = _array(columns[index][1], columns[index][0])
+        except UserError:
+            if needed:
+                raise
+            return np.full((count, 0), np.nan)
         if array.ndim == 0:
             return np.repeat(array[None], count)
-        if len(array) == count:
+        if len(array) == count and (array.ndim == 1 or (array.ndim == 3 and index != log.roles.get("time"))):
             return array
-        if index in log.roles.values():
+        if needed:
             raise UserError(
                 f"The track's {columns[index][0]} has shape {array.shape} and its position ({count},). Give 1D arrays "
                 "of equal length, with readings of shape (step, p, p) for a patch model."
@@ -80,6 +99,8 @@ def read(source: Any, options: TrackOptions) -> Log:
         return np.full((count, 0), np.nan)
 
     notes = attributes.get("notes")
+    if isinstance(notes, Notes):
+        options = _remaining(options, [name for name, _ in columns], stated)
     aware = {index: {"zone": True} for index, (_, values) in enumerate(columns) if _is_aware(values)}
     log = Log(SOURCE, labels, cells, options, attributes=aware, earlier=notes if isinstance(notes, Notes) else None)
     shapes = [np.shape(_array(values, name)) for name, values in (columns[i] for i in positions.columns(log))]

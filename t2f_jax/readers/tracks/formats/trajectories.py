@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from t2f_jax.base.errors import UserError
 from t2f_jax.readers.common import limits, names, netcdf
 from t2f_jax.readers.common.names import Label
-from t2f_jax.readers.tracks import identity, positions, times
+from t2f_jax.readers.tracks import depths, identity, positions, times
 from t2f_jax.readers.tracks.log import Log, words
 from t2f_jax.readers.tracks.options import TRACK, TrackOptions
 
@@ -94,11 +94,12 @@ def _log(variables: list[Variable], source: str, options: TrackOptions) -> Log:
     def level(name: str, size: int) -> int:
         along = [v for v in variables if list(v.sizes) == [name]]
         named = [v for v in along if v.label.name == name or words(v.label.name) & {"depth", "z", "height"}]
-        depths = named[0].values(source).astype(float) if named else np.arange(size)
+        levels = named[0].values(source).astype(float) if named else np.arange(size)
         if not options.depth:
-            raise identity.several_depths(source, name, depths)
-        index = int(np.nanargmin(abs(depths - float(options.depth))))
-        notes.append(note) if (note := f"The readings at {name} {depths[index]:g} were kept.") not in notes else None
+            raise depths.several(source, name, levels)
+        index = int(np.nanargmin(abs(levels - float(options.depth))))
+        if (note := f"The readings at {name} {levels[index]:g} were kept.") not in notes:
+            notes.append(note)
         return index
 
     def cells(index: int) -> NDArray:
@@ -124,7 +125,10 @@ def _log(variables: list[Variable], source: str, options: TrackOptions) -> Log:
     roles = [i for i, v in enumerate(usable) if v.attributes.get("cf_role") in ("trajectory_id", "timeseries_id")]
     if owners is not None:
         ranks = {i: identity.rank(v.label) for i, v in enumerate(usable) if list(v.sizes) == [axis]}
-        roles += sorted((i for i in ranks if ranks[i] is not None), key=lambda i: ranks[i] or 0)
+        roles += sorted(
+            (i for i in ranks if ranks[i] is not None),
+            key=lambda i: 0 if usable[i].label.name.lower() == "id" else ranks[i] or 0,
+        )
         # Names that repeat or are blank, such as a WMO number that was used again, do not tell vehicles apart.
         roles = [i for i in roles if len(set(log.categories(i)[1]) - {""}) == len(np.unique(owners))]
     log.owners = log.cells(roles[0]) if roles else owners
