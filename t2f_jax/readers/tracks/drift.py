@@ -4,6 +4,7 @@ It is the slope of a parabola through three means of fixes: one around the readi
 exact fixes each mean is a single fix. For noisy ones, a vehicle's means widen while that lowers the estimated error.
 """
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -32,19 +33,20 @@ class _Stencil(NamedTuple):
         return total / ((2 * self.half + 1) * (2 * other.half + 1))
 
 
-def _slopes(track: NDArray, sums: NDArray, first: NDArray, last: NDArray, width: tuple[int, int]) -> tuple:
-    """`track` has the time in its first row and the coordinates below, and `sums` are its cumulative sums."""
+def _slopes(track: NDArray, sums: NDArray, span: tuple[NDArray, NDArray], at: NDArray, width: tuple[int, int]) -> tuple:
+    """At some fixes. `track` has the time in its first row and the coordinates below; `sums` are its running sums."""
+    first, last = span[0][at], span[1][at]
     room = (last - first) // 2
     fits = room >= sum(width)
     half = np.where(fits, width[0], room * width[0] // sum(width))
     apart = np.where(fits, width[1], room - half)
-    centre = np.clip(np.arange(len(first)), first + half + apart, last - half - apart)
+    centre = np.clip(at, first + half + apart, last - half - apart)
     centres = [centre - apart, centre, centre + apart]
     if width[0]:
         means = [(sums.take(c + half + 1, 1) - sums.take(c - half, 1)) / (2 * half + 1) for c in centres]
     else:
         means = [track.take(c, 1) for c in centres]
-    a, b, c = (mean[0] - track[0] for mean in means)
+    a, b, c = (mean[0] - track[0, at] for mean in means)
     weights = [-(b + c) / ((a - b) * (a - c)), -(a + c) / ((b - a) * (b - c)), -(a + b) / ((c - a) * (c - b))]
     slope = weights[0] * (means[0][1:] - means[1][1:]) + weights[2] * (means[2][1:] - means[1][1:])
     return slope, _Stencil(centres, half, weights)
@@ -63,26 +65,29 @@ def _noise(track: NDArray, stretch: NDArray, vehicle: NDArray) -> NDArray:
 
 
 def _smoothed(vehicle: NDArray, stretch: NDArray, time: NDArray, point: NDArray) -> tuple[NDArray, NDArray]:
-    first, last = spans(stretch)
+    span = spans(stretch)
     track = np.vstack([time, point.T])
-    track -= track.take(first, 1)
-    sums = np.cumsum(np.pad(track, ((0, 0), (1, 0))), 1)
-    best, narrow = _slopes(track, sums, first, last, _WIDTHS[0])
-    noise, variance = _noise(track, stretch, vehicle), narrow.covariance(narrow)
-    gaining, reach = np.ones(len(noise), bool), np.ones(len(noise), int)
-    for width in _WIDTHS[1:]:
-        slope, wide = _slopes(track, sums, first, last, width)
-        before, variance = variance, wide.covariance(wide)
+    track -= track.take(span[0], 1)
+    slopes = functools.partial(_slopes, track, np.cumsum(np.pad(track, ((0, 0), (1, 0))), 1), span)
+    noise = _noise(track, stretch, vehicle)
+    level = np.zeros(len(noise), int)
+    for tried, widths in enumerate(itertools.pairwise(_WIDTHS)):
+        # Wide slopes change little from one fix to the next, so some of them suffice.
+        at = np.flatnonzero(level[vehicle] == tried)[:: widths[0][1]]
+        if not len(at):
+            break
+        (before, narrow), (after, wide) = (slopes(at, width) for width in widths)
+        high, low, whose = narrow.covariance(narrow), wide.covariance(wide), vehicle[at]
         # What the change of slope has beyond its noise is new bias. As bias grows with the square of the width, the
         # square of the bias rises by about twice that.
-        by_noise = noise[vehicle] * (before + variance - 2 * wide.covariance(narrow))
-        bias = 2 * np.bincount(vehicle, np.sum((slope - best) ** 2, 0) - by_noise)
-        gaining &= np.maximum(bias, 0) < noise * np.bincount(vehicle, before - variance)
-        if not gaining.any():
-            break
-        np.copyto(best, slope, where=gaining[vehicle])
-        narrow, reach[gaining] = wide, sum(width)
-    return best.T, reach[vehicle]
+        by_noise = noise[whose] * (high + low - 2 * wide.covariance(narrow))
+        bias = 2 * np.bincount(whose, np.sum((after - before) ** 2, 0) - by_noise, len(noise))
+        level += np.maximum(bias, 0) < noise * np.bincount(whose, high - low, len(noise))
+    found = np.empty(point.shape)
+    for chosen in np.unique(level[vehicle]):
+        at = np.flatnonzero(level[vehicle] == chosen)
+        found[at] = slopes(at, _WIDTHS[chosen])[0].T
+    return found, np.sum(_WIDTHS, 1)[level[vehicle]]
 
 
 def velocities(vehicle: NDArray, stretch: NDArray, time: NDArray, point: NDArray) -> tuple[NDArray, NDArray]:
