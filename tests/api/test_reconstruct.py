@@ -9,6 +9,7 @@ import xarray as xr
 import t2f_jax
 from t2f_jax.api.reconstructor import Reconstructor
 from t2f_jax.configs import loading as config
+from t2f_jax.flows import conventions
 from t2f_jax.flows.reference import Reference
 from t2f_jax.models.catalogue import MODELS
 from t2f_jax.pipeline.run import Run
@@ -205,7 +206,7 @@ def test_positions_alone_serve_if_the_vehicle_drifts(model, track):
     np.testing.assert_allclose(found.u, model.reconstruct(moving).u, atol=1e-4)
 
 
-def test_a_projected_record_takes_and_gives_east_and_north(model, smoke, track):
+def test_a_projected_record_takes_and_gives_east_and_north(model, smoke, track, tmp_path):
     """The flow lies 10 m from the pole, where the map's axes are turned from east and north by the longitude."""
     trained = model_files.read(smoke / "checkpoints" / "t2f_plus")
     polar = "+proj=stere +lat_0=90 +lon_0=0 +R=6371000 +x_0=8 +y_0=-6"
@@ -226,4 +227,7 @@ def test_a_projected_record_takes_and_gives_east_and_north(model, smoke, track):
     np.testing.assert_allclose(found.u + 1j * found.v, (plain.u + 1j * plain.v) * turn, atol=1e-3)
     gradient = (plain.dTdx + 1j * plain["T"].differentiate("y")) * turn
     np.testing.assert_allclose(found.dTdx[1:-1], gradient.real[1:-1], atol=1e-2)
-    assert found.u.long_name == "eastward velocity"
+    conventions.write(Reconstructor(dataclasses.replace(trained, spec=spec)).reconstruct_along(log), tmp_path / "a.nc")
+    with xr.open_dataset(tmp_path / "a.nc") as out:
+        assert out.u.long_name == "eastward velocity" and out[out.u.grid_mapping].grid_mapping_name
+        np.testing.assert_array_equal(out.lon[-1], found.lon)

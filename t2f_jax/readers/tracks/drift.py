@@ -6,12 +6,13 @@ exact fixes each mean is a single fix. For noisy ones, a vehicle's means widen w
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from t2f_jax.readers.tracks.readings import spans
+from t2f_jax.readers.tracks.readings import by_group, spans
 
 # A mean takes in `half` fixes on each side of its centre, and the centres are `apart` fixes apart.
 _WIDTHS = ((0, 1), (1, 1), (1, 2), (2, 3), (3, 5), (5, 8), (8, 13), (13, 21), (21, 34), (34, 55), (55, 89), (89, 144))
@@ -81,23 +82,44 @@ def _smoothed(vehicle: NDArray, stretch: NDArray, time: NDArray, point: NDArray)
         # What the change of slope has beyond its noise is new bias. As bias grows with the square of the width, the
         # square of the bias rises by about twice that.
         by_noise = noise[whose] * (high + low - 2 * wide.covariance(narrow))
-        bias = 2 * np.bincount(whose, np.sum((after - before) ** 2, 0) - by_noise, len(noise))
-        level += np.maximum(bias, 0) < noise * np.bincount(whose, high - low, len(noise))
-    found = np.empty(point.shape)
-    for chosen in np.unique(level[vehicle]):
-        at = np.flatnonzero(level[vehicle] == chosen)
-        found[at] = slopes(at, _WIDTHS[chosen])[0].T
-    return found, np.sum(_WIDTHS, 1)[level[vehicle]]
+        weight = 1 / np.maximum(high, by_group(high, whose, "median"))  # or two close fixes would decide for all
+        bias = 2 * np.bincount(whose, weight * (np.sum((after - before) ** 2, 0) - by_noise), len(noise))
+        level += np.maximum(bias, 0) < noise * np.bincount(whose, weight * (high - low), len(noise))
+    return _evened(slopes, vehicle, level[vehicle], noise[vehicle], point.shape)
+
+
+def _evened(
+    slopes: Callable, vehicle: NDArray, level: NDArray, noise: NDArray, shape: tuple
+) -> tuple[NDArray, NDArray]:
+    """The slopes at each vehicle's level, and at wider ones where fixes are so close in time that noise would rule."""
+    found = np.empty(shape)
+    error, pending = np.zeros(len(level)), np.ones(len(level), bool)
+    for attempt in range(4):
+        for chosen in np.unique(level[pending]):
+            at = np.flatnonzero(pending & (level == chosen))
+            slope, stencil = slopes(at, _WIDTHS[chosen])
+            found[at] = slope.T
+            error[at] = noise[at] * stencil.covariance(stencil)
+        if not attempt:
+            usual = by_group(error, vehicle, "median")
+            square = by_group(np.sum(found**2, 1), vehicle, "median")
+        pending = (error > np.maximum(20 * usual, 0.01 * square)) & (level < len(_WIDTHS) - 1)
+        level = level + (pending & (attempt < 3))
+    found[error > np.maximum(100 * usual, square)] = np.nan
+    return found, np.sum(_WIDTHS, 1)[level]
 
 
 def velocities(vehicle: NDArray, stretch: NDArray, time: NDArray, point: NDArray) -> tuple[NDArray, NDArray]:
-    """The velocity at each fix, NaN for a lone one, and how many fixes on each side it uses.
+    """The velocity at each fix, NaN where the others near it cannot give one, and how many fixes on each side it uses.
 
     No velocity uses fixes of two stretches.
     """
     first, last = spans(stretch)
     found, reach = np.full(point.shape, np.nan), np.ones(len(time), int)
-    pairs = np.flatnonzero(last - first == 1)
+    if (pair := last - first == 1).any():  # the noise of two fixes is unknown, so they must not be unusually close
+        steps = np.append(np.where(np.diff(stretch) == 0, np.diff(time), np.nan), np.nan)
+        pair &= time[last] - time[first] > by_group(steps, vehicle, "median") / 4
+    pairs = np.flatnonzero(pair)
     found[pairs] = (point[last[pairs]] - point[first[pairs]]) / (time[last[pairs]] - time[first[pairs]])[:, None]
     longer = np.flatnonzero(last - first > 1)
     # A few vehicles at a time, which keeps the arrays within the processor's cache.

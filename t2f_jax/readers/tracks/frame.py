@@ -11,15 +11,18 @@ from t2f_jax.readers.tracks.options import TRACK, TrackOptions
 from t2f_jax.readers.tracks.readings import CHANNELS, Needs, Notes
 
 
-def read_frame(source: Any, options: TrackOptions = TrackOptions()) -> pd.DataFrame:  # noqa: B008
+def read_frame(source: Any, options: TrackOptions = TrackOptions(), derive: bool = True) -> pd.DataFrame:  # noqa: B008
     """Columns `vehicle`; `time`, unless the field is steady; `lon`, `lat` or `x`, `y`; and any of `u`, `v`, `T`.
 
     A vehicle's rows are together, and ascend strictly in time. Every row has a time and a position. `attrs` holds
     `notes`, a list of sentences, and `units`, by column. Positions alone are accepted: see `require_readings`.
+
+    Without `derive`, drifters get no velocity from their fixes, for a caller that will join them to earlier ones.
+    Columns such as their wind are still left out.
     """
     if isinstance(source, pd.DataFrame) and source.empty and isinstance(source.attrs.get("notes"), Notes):
         return source.copy()
-    found = sources.read(source, options, Needs())
+    found = sources.read(source, options, Needs(), derive)
     titles = {"x": "lon", "y": "lat"} if found.geographic else {}
     columns = {"vehicle": np.array(found.names, object)[found.columns["vehicle"]]}
     for role in ("time", "x", "y", *CHANNELS):

@@ -134,13 +134,14 @@ def untangled(time: NDArray, point: NDArray, source: str) -> NDArray | None:
     return None
 
 
-def refuse_leaping(point: NDArray, source: str) -> None:
+def refuse_leaping(time: NDArray, point: NDArray, source: str) -> None:
     """Refuses a path that leaps away and soon comes back, time after time: vehicles that report in turn."""
-    point = point[np.isfinite(point[:, 0])][:2000]
-    if len(point) < 12:
+    known = np.flatnonzero(np.isfinite(time + point[:, 0]))[:2000]
+    point = point[known]
+    if len(point) < 12 or np.mean(np.diff(time[known]) == 0) > 0.2:  # `untangled` parts those that share their times
         return
     count = len(point) - 5
     away, *later = (geometry.length(point[lag : lag + count] - point[:count]) for lag in range(1, 6))
     back = np.min(later, 0)
-    if np.mean((back > 0) & (back < 0.1 * away) & (away > geometry.receiver_error(point))) > 0.3:
+    if np.mean((back > 0) & (back < 0.08 * away) & (away > geometry.receiver_error(point))) > 0.3:
         raise UserError(f"{source} leaps to and fro between different places, as if of several vehicles. {UNNAMED}")

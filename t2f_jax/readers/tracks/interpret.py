@@ -168,6 +168,8 @@ def interpret(log: Log, needs: Needs, default: str) -> Readings:
 
     wanted = "uvT" if needs.channels is None else needs.channels
     columns["vehicle"], found.names = identity.vehicles(log, clock, columns["point"], default)
+    if clock is not None and "vehicle" not in log.roles and len(found.names) == 1:
+        identity.refuse_leaping(clock, columns["point"], log.source)
     if "u" in wanted or "v" in wanted:
         _velocity(log, found)
     alone = "u" not in columns and not log.options.drifting

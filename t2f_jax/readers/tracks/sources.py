@@ -52,7 +52,7 @@ def _default_names(items: list[Any]) -> list[str]:
     return [f"{title} {number}" if counts[title] > 1 else title for number, title in enumerate(titles, 1)]
 
 
-def read(source: Any, options: TrackOptions, needs: Needs) -> Readings:
+def read(source: Any, options: TrackOptions, needs: Needs, derive: bool = True) -> Readings:
     notes: list[str] = []
     items: list[Any] = []
     for each in source if isinstance(source, list | tuple) else [source]:
@@ -74,4 +74,4 @@ def read(source: Any, options: TrackOptions, needs: Needs) -> Readings:
         limits.require(count, limits.READINGS, "The logs have {} readings or more", "Give fewer.")
     found = joined(parts, str(source) if isinstance(source, str | os.PathLike) else "The list of tracks")
     found.notes += notes
-    return tidy(found, options.drifting)
+    return tidy(found, options.drifting and derive)

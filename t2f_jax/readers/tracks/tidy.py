@@ -139,7 +139,7 @@ def _drift(found: Readings, stretch: NDArray, wanted: NDArray) -> None:
     used = high if low >= high else f"{low} to {high}"
     found.notes.append(f"u and v come from the fixes: each from {used} before it and as many after.")
     if lone := int(np.isnan(rate[:, 0]).sum()):
-        found.notes.append(f"{lone} fix(es) have no other near them in time, and so no velocity.")
+        found.notes.append(f"{lone} fix(es) have too few others near them to give a velocity.")
 
 
 def _take_rate(found: Readings, dated: bool) -> None:
@@ -156,9 +156,6 @@ def _tracks(found: Readings, drifting: bool, dated: bool) -> None:
     if dated or found.units.get("time") == "s":
         _drop_other_eras(found)
     _order(found)
-    columns = found.columns
-    if columns["vehicle"][0] == columns["vehicle"][-1]:
-        identity.refuse_leaping(columns["point"], found.source)
 
     def lacking() -> NDArray:
         u = found.columns.get("u", np.full(len(found.columns["x"]), np.nan))

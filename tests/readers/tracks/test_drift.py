@@ -6,6 +6,8 @@ import pyproj
 import pytest
 
 import t2f_jax
+from t2f_jax.readers.tracks.frame import read_frame
+from t2f_jax.readers.tracks.options import TrackOptions
 
 GEOD = pyproj.Geod(ellps="WGS84")
 
@@ -98,3 +100,18 @@ def test_a_drifters_wind_is_not_its_velocity(boat):
         pd.testing.assert_frame_equal(t2f_jax.read_tracks(log, drifting=True), alone)
     named = boat.assign(vehicle="track")
     pd.testing.assert_frame_equal(t2f_jax.read_tracks(named, drifting=True, columns="u=none"), alone)
+
+
+def test_a_caller_may_derive_the_velocity_later(boat):
+    windy = boat.rename(columns={"u": "wind_u", "v": "wind_v"})
+    assert list(read_frame(windy, TrackOptions(drifting=True), derive=False)) == ["vehicle", "time", "lon", "lat", "T"]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_fixes_at_random_times(seed):
+    """Some lie seconds apart, where 20 m of noise would be metres a second."""
+    random = np.random.default_rng(seed)
+    time = np.cumsum(random.exponential(200, 300))
+    kept, found = drifted(time, circling(time)[0] + random.normal(0, 20, (300, 2)) @ [1, 1j])
+    error = abs(found - circling(kept)[1])
+    assert np.isfinite(error).sum() > 290 and np.nanmax(error) < 0.5 and np.nanmean(error) < 0.06

@@ -142,3 +142,10 @@ def test_several_depths_in_netcdf(boat, same, tmp_path):
     with pytest.raises(UserError, match="several depths"):
         t2f_jax.read_tracks(tmp_path / "a.nc")
     same(t2f_jax.read_tracks(tmp_path / "a.nc", depth=10), boat)
+
+
+@pytest.mark.parametrize("hours", [3, 4, 6])
+def test_a_tide_does_not_look_like_vehicles_in_turn(hours):
+    time = 3600 * hours * np.arange(60)
+    z = 2000 * np.exp(2j * np.pi * time / 44714)
+    assert len(t2f_jax.read_tracks({"time": time, "x": z.real, "y": z.imag, "T": 9})) == 60
