@@ -52,6 +52,39 @@ def write_text(folder: Path, frames: int) -> None:
         (folder / f"{index}.txt").hardlink_to(folder / "0.txt")
 
 
+def write_npy(folder: Path, frames: int) -> None:
+    for name in "uv":
+        np.save(folder / name, np.broadcast_to(FRAME.astype("f4"), (frames, *FRAME.shape)))
+    np.save(folder / "y", Y)
+    np.save(folder / "x", X)
+
+
+def write_zarr(folder: Path, frames: int) -> None:
+    import xarray as xr
+
+    field = ("time", "y", "x"), np.broadcast_to(FRAME.astype("f4"), (frames, *FRAME.shape))
+    dataset = xr.Dataset({"u": field, "v": field}, {"time": np.arange(frames), "y": Y, "x": X})
+    chunks = {name: {"chunks": (10, *FRAME.shape)} for name in "uv"}
+    dataset.to_zarr(folder / "flow.zarr", encoding=chunks, consolidated=False)
+
+
+def write_grib(folder: Path, frames: int) -> None:
+    import eccodes
+
+    message = eccodes.codes_grib_new_from_samples("regular_ll_pl_grib2")
+    eccodes.codes_set_key_vals(message, {"Ni": len(X), "Nj": len(Y), "jScansPositively": 1})
+    for name, letter, axis in ("longitude", "i", X / 10), ("latitude", "j", Y / 10):
+        keys = f"{name}OfFirstGridPoint", f"{name}OfLastGridPoint", f"{letter}DirectionIncrement"
+        for key, value in zip(keys, (axis[0], axis[-1], axis[1]), strict=True):
+            eccodes.codes_set(message, f"{key}InDegrees", value)
+    eccodes.codes_set_values(message, FRAME.ravel())
+    with (folder / "flow.grib2").open("wb") as stored:
+        for step in range(frames):
+            for name in "uv":
+                eccodes.codes_set_key_vals(message, {"shortName": name, "step": step})
+                eccodes.codes_write(message, stored)
+
+
 def measure(source: Path, output: Path) -> tuple[float, float]:
     """Seconds, and megabytes at the peak."""
     for frames in ":2", "":
@@ -68,6 +101,9 @@ def main() -> None:
         "NetCDF": (write_netcdf, 100),
         "HDF5": (write_hdf5, 100),
         ".npz": (write_npz, 100),
+        ".npy": (write_npy, 100),
+        "Zarr": (write_zarr, 100),
+        "GRIB": (write_grib, 100),
         "PIV text": (write_text, 20),
     }
     for name, (write, count) in cases.items():

@@ -117,6 +117,8 @@ def describe(dataset: "xr.Dataset", reference: Reference, title: str, degrees: b
         if "crs" in dataset.variables and name in dataset.data_vars and {"y", "x"} <= set(variable.dims):
             found["grid_mapping"] = "crs"
         variable.attrs = found | variable.attrs
+        if name in dataset.dims:
+            variable.encoding["_FillValue"] = None
     return dataset
 
 

@@ -98,7 +98,9 @@ def _is_locked(path: object) -> bool:
 
 def _shows_damage(error: Exception) -> bool:
     """Whether a format's library raised it, and in the way in which that library rejects a file's content."""
-    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    # A compiled module may give only the path of its source, as in src/netCDF4/_netCDF4.pyx.
+    modules = [frame.f_globals.get("__name__") or frame.f_code.co_filename.removeprefix("src/") for frame in frames]
     ours = max(index for index, name in enumerate(modules) if name.startswith("t2f_jax"))
     if isinstance(error, ImportError | NameError) or "doesn't exist" in str(error):
         return False

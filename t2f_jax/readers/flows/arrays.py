@@ -97,6 +97,17 @@ def _without_coordinates(found: Mapping[str, Layer], steps: tuple[float, float],
                 f"{survey.path}: {layer.array.label.name} has {layer.size}, unlike {lead.size}. Set {FLOW}variables."
             )
         placed[name] = staggered(centres, shape, offsets, False)
+    u, v = (found.get(name, lead) for name in "uv")
+    if u.order == v.order and u.array.dims != v.array.dims and u.size == v.size and not any(survey.shifts.values()):
+        ways = [
+            [d for d, axis in zip(layer.array.dims or (), layer.order, strict=False) if axis in "yx"]
+            for layer in (u, v)
+        ]
+        if ways[0] != ways[1] and all(map(roles.direction, ways[0] + ways[1])):
+            raise UserError(
+                f"{survey.path} has u along {', '.join(ways[0])} and v along {', '.join(ways[1])}, as on a staggered "
+                "grid, but not their positions. Add those, or bring both to the cells' centres."
+            )
     return placed
 
 

@@ -48,7 +48,7 @@ def _is_netcdf(path: Path, start: bytes) -> bool:
 
 
 def _is_zarr(path: Path, start: bytes) -> bool:
-    marks = (".zgroup", "zarr.json")
+    marks = (".zgroup", ".zarray", "zarr.json")
     if start.startswith(b"PK") and zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             return bool(set(marks) & set(archive.namelist()))

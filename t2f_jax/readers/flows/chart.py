@@ -11,7 +11,7 @@ from t2f_jax.flows.reference import Reference
 from t2f_jax.readers.common.options import FLOW, ImportOptions
 from t2f_jax.readers.common.units import Unit
 from t2f_jax.readers.flows import directions, points, projections
-from t2f_jax.readers.flows.places import Places
+from t2f_jax.readers.flows.places import Places, on_sphere
 
 # A projected grid that is turned by less than this, as one in UTM is, keeps its own map and needs no resampling.
 _NEARLY_EAST = np.deg2rad(3.5)
@@ -91,8 +91,8 @@ class Chart:
             self._scale = found.scale, found.scale
         if found and places.lonlat:
             x, y = (c[:: max(1, len(c) // 8)] for c in (*self._scaled(places).spread(),))
-            stated = directions.on_sphere(*(c[:: max(1, len(c) // 8)] for c in places.lonlat))
-            apart = np.linalg.norm(directions.on_sphere(*found.to_degrees(x, y)) - stated, axis=0)
+            stated = on_sphere(*(c[:: max(1, len(c) // 8)] for c in places.lonlat))
+            apart = np.linalg.norm(on_sphere(*found.to_degrees(x, y)) - stated, axis=0)
             found = found if np.nanmedian(apart) < np.nanmedian(np.linalg.norm(np.diff(stated), axis=0)) else None
         if found is None:
             instead = "its longitudes and latitudes were used" if places.lonlat else "u and v were taken along x and y"
@@ -166,8 +166,14 @@ class Chart:
         if not frame and self._geographic and u.kind != "points":
             curved = u.kind == "curved"
             along = directions.of_indices(*self._lonlat(u), True)[0] if curved else self._along(u)[0]
-            if (angle := directions.turn(along, 4 if curved else 1)) > directions.STRAIGHT:
+            angle = directions.turn(along, 4 if curved else 1)
+            if angle > (directions.STRAIGHT if self._mapped else _NEARLY_EAST):
                 raise directions.unsettled(self._source, angle)
+            if angle > directions.STRAIGHT:
+                self._notes.append(
+                    f"Warning: u and v were taken along x and y, which are up to {np.rad2deg(angle):.1f} degrees "
+                    f"from east and north. If they point east and north, give {FLOW}components=east."
+                )
         self._frame = frame or ("east" if self._mapped or not self._geographic else "grid")
         if (angle := np.rad2deg(directions.turn(self.basis(u, "u")))) > 0.05:
             own = "the grid's axes" if self._frame == "grid" else "east and north"

@@ -17,7 +17,7 @@ from t2f_jax.readers.common.options import FLOW
 from t2f_jax.readers.flows import roles
 from t2f_jax.readers.flows.axes import Array, related
 from t2f_jax.readers.flows.part import Source
-from t2f_jax.readers.flows.places import Places, shifted
+from t2f_jax.readers.flows.places import Places, staggered
 
 # Names that models give to the positions of centres, faces and corners.
 _DEGREES = {
@@ -139,7 +139,7 @@ class Survey:
         if not array.is_dimension or not units.is_blank(array.label.unit) or names.is_degrees(array.label):
             return False
         values = self.values(array.label.name)
-        return bool((abs(np.diff(values)) == 1).all() and values[0] % 1 == 0)
+        return bool((abs(np.diff(values)) == 1).all() and values[0] % 0.5 == 0)
 
     def _named_by_user(self, role: str) -> Array | None:
         if (given := self.given.get(role, "none")) == "none":
@@ -201,14 +201,26 @@ class Survey:
             return self._on_map(chosen, self._pair(angles["x"][:1], angles["y"][:1]), mapping)
         plane = self._pair(lengths["x"], lengths["y"])
         axes = plane is not None and not (_together(plane) or plane[0].index_like or plane[1].index_like)
-        if plane and (axes or cartesian):
-            return self._on_map(plane, self._pair(angles["x"][:1], angles["y"][:1]), mapping)
+        curved = self._pair(*([c for c in angles[role] if len(c.dims) == 2][:1] for role in "xy"))
+        measured = plane is not None and bool(mapping or not curved or units.parse(plane[0].array.label.unit, "x"))
+        if plane and ((axes and measured) or cartesian):
+            return self._on_map(plane, curved, mapping)
         degrees = self._pair(angles["x"], angles["y"])
+        if degrees and curved and not _together(degrees) and self._only_nominal(degrees, curved):
+            degrees = curved
         if not plane and (not degrees or (_together(degrees) and len(degrees[0].dims) == 1)):
             for role, normal in ("x", "y"), ("y", "x"):
                 if section := self._pair(lengths[role] if degrees else found[role], lengths["z"]):
                     return dataclasses.replace(self._placed(*section), normal=normal)
         return self._placed(*degrees) if degrees else self._on_map(plane, None, mapping) if plane else None
+
+    def _only_nominal(self, axes: _Pair, curved: _Pair) -> bool:
+        """Whether 1D degrees only label a curved grid, as in the north of a tripolar one."""
+        if not (true := self._beside(curved, axes)):
+            return False
+        lon, lat = np.meshgrid(*(self.values(axis.array.label.name) for axis in axes))
+        apart = np.hypot((true[0] - lon + 180) % 360 - 180, true[1] - lat)
+        return bool(np.nanmax(apart, initial=0) > 0.1 * abs(np.diff(lat, axis=0)).max())
 
     def _on_map(self, plane: _Pair, degrees: _Pair | None, mapping: Mapping[str, Any] | None) -> Space:
         space = self._placed(*plane)
@@ -218,22 +230,15 @@ class Survey:
 
     def _beside(self, degrees: _Pair, plane: _Pair) -> tuple[NDArray, NDArray] | None:
         """2D longitude and latitude as (y, x) on the axes of `plane`, which may be those of faces."""
-        wanted = [dim for axis in plane[::-1] for dim in axis.dims]
-        found = []
-        for candidate, period in zip(degrees, (360, 0), strict=True):
-            dims = related(
-                self._sizes(candidate.array),
-                {d: n for c in plane for d, n in self._sizes(c.array).items()},
-                self.shifts,
-            )
-            if not dims or len(dims) != 2:
-                return None
-            moves = sorted(enumerate(dims.values()), key=lambda move: wanted.index(move[1][0]))
-            values = self.values(candidate.array.label.name).transpose([axis for axis, _ in moves])
-            for axis, ((_, (_, offset)), along) in enumerate(zip(moves, plane[::-1], strict=True)):
-                values = shifted(values, axis, len(self.values(along.array.label.name)), offset, period)
-            found.append(values)
-        return found[0], found[1]
+        sizes = self._sizes(plane[1].array) | self._sizes(plane[0].array)
+        dims = related(self._sizes(degrees[0].array), sizes, self.shifts)
+        if not dims or len(dims) != 2 or degrees[0].dims.keys() != degrees[1].dims.keys():
+            return None
+        y, x = sorted(dims, key=lambda dim: list(sizes).index(dims[dim][0]))
+        lon, lat = (self.values(c.array.label.name).transpose([*map(list(c.dims).index, (y, x))]) for c in degrees)
+        rows, columns = sizes.values()
+        moved = staggered(Places("curved", lon, lat), (rows, columns), (dims[y][1], dims[x][1]), degrees=True)
+        return moved.x, moved.y
 
     def _placed(self, first: _Candidate, second: _Candidate) -> Space:
         x, y = self.values(first.array.label.name), self.values(second.array.label.name)

@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 
 from t2f_jax.base.errors import UserError
 from t2f_jax.readers.common.options import FLOW
-from t2f_jax.readers.flows.places import Places
+from t2f_jax.readers.flows.places import Places, on_sphere
+from t2f_jax.readers.flows.points import separable
 
 # A grid that is turned by less than this is taken to point east, if the file leaves the frame of its vectors open.
 STRAIGHT = np.deg2rad(1.0)
@@ -14,11 +15,6 @@ STRAIGHT = np.deg2rad(1.0)
 def unit(vectors: NDArray) -> NDArray:
     with np.errstate(invalid="ignore", divide="ignore"):
         return vectors / abs(vectors)
-
-
-def on_sphere(lon: NDArray, lat: NDArray) -> NDArray:
-    lon, lat = np.deg2rad(lon), np.deg2rad(lat)
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
 def heading(step: NDArray, lon: NDArray, lat: NDArray) -> NDArray:
@@ -43,6 +39,11 @@ def _difference(values: NDArray, axis: int) -> NDArray:
 
 def of_indices(x: NDArray, y: NDArray, degrees: bool) -> tuple[NDArray, NDArray]:
     """The directions in which the last and the first index of 2D coordinates rise."""
+    unwrapped = np.unwrap(np.unwrap(x, period=360), period=360, axis=0) if degrees else x
+    if separable(unwrapped, y) or separable(unwrapped.T, y.T):  # exactly, however coarse it is
+        ends = [complex(unwrapped[at] - unwrapped[0, 0], y[at] - y[0, 0]) for at in ((0, -1), (-1, 0))]
+        first, second = (np.full(x.shape, 1j ** round(np.angle(end) / (np.pi / 2))) for end in ends)
+        return first, second
     with np.errstate(invalid="ignore"):
         if not degrees:
             first, second = (unit(_difference(x, axis) + 1j * _difference(y, axis)) for axis in (1, 0))
@@ -62,8 +63,12 @@ def of_curved(places: Places, degrees: bool, insisted: bool, source: object) -> 
     first, second = of_indices(places.x, places.y, degrees)
     signs = places.signs or (1, 1)
     along, hand = squared(signs[0] * first, signs[1] * second)
-    if places.angle is not None and np.nanmedian(abs(np.angle((np.exp(1j * places.angle) / along) ** 4))) < 0.35:
-        return np.exp(1j * places.angle), 1  # the file's own, unless it is a placeholder that the positions belie
+    stated = None if places.angle is None else np.exp(1j * places.angle)
+    # The file's own angle counts, unless it is a placeholder that the positions belie.
+    if stated is not None and np.nanmedian(abs(np.angle((stated / along) ** 4))) < 0.35:
+        if degrees and np.nanmax(abs(places.y)) > 85:  # there it turns too fast to have been moved to the faces
+            return along * 1j ** round(np.angle(np.nanmean(stated / along)) / (np.pi / 2)), 1
+        return stated, 1
     if hand == 1 or insisted or places.signs not in (None, (1, 1)):
         return along, hand
     if turn(along, 2) < STRAIGHT:  # only stored from north to south, or from east to west

@@ -24,7 +24,8 @@ class Finder:
 
     def __init__(self, arrays: Sequence[Array], path: Source, given: Mapping[str, str]) -> None:
         self.arrays, self.path, self.given = arrays, path, given
-        self.free = list(arrays)
+        speeds = roles.magnitudes([array.label.name for array in arrays]) - set(given.values())
+        self.free = [array for array in arrays if array.label.name not in speeds]
         self.notes: list[str] = []
         lists = [array for array in arrays if len(array.long_shape) == 1]
         x, y = ({array.long_shape for array in lists if self._may_be(array, role)} for role in "xy")

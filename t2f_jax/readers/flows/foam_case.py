@@ -48,7 +48,7 @@ class Case:
 
     def require_readable(self) -> None:
         path = self.path
-        for folder in path.glob("processors[0-9]*"):
+        for folder in path.glob("processors*"):
             if lacking := sorted(self._lacking(time_folders(folder))):
                 raise UserError(
                     f"{path} is collated: {len(lacking)} of its times, from {lacking[0]:g} on, are only in "

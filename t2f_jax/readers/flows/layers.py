@@ -99,7 +99,7 @@ def cleaned(
 ) -> Callable[[int], dict[str, NDArray]]:
     """Reads all fields of a frame. A value between two cells is rejected if either cell is."""
     arrays, lead = list(survey.named.values()), next(iter(layers.values()))
-    claimed = {name for array in arrays for name in array.text("ancillary_variables").replace(",", " ").split()}
+    claimed = {name for array in arrays for name in masks.ancillary(array)}
     checks: dict[str, list[tuple[Reader, Callable[[NDArray], NDArray]]]] = {name: [] for name in layers}
     rules: dict[str, masks.Rule | None] = {}
     chosen = None
@@ -109,7 +109,7 @@ def cleaned(
 
     def sample(read: Reader, layer: Layer) -> tuple[NDArray, NDArray]:
         values = layer.read(layer.frames // 2)
-        marker = read(layer.frames // 2)
+        marker = read(layer.frames // 2, np.nan_to_num)
         between = marker % 1 != 0  # a face on the coast
         return marker[~between], ~((abs(values) > 0) & (abs(values) < 999))[~between]
 
@@ -131,6 +131,10 @@ def cleaned(
             if (rule := rules[marker.label.name]) and rule.bad:
                 checks[role].append((read, rule.bad))
     notes += [rule.note for rule in rules.values() if rule]
+    stated = {name for layer in layers.values() for name in masks.ancillary(layer.array)}
+    absent = sorted(stated - {name.rsplit("/", 1)[-1] for name in survey.named})
+    if lost := [name for name in absent if re.search("(?i)qc|flag|mask", name)]:
+        notes.append(f"Warning: the flags {names.listing(lost)} are not in the file as numbers, and were not applied.")
     together = "u" in layers and "v" in layers and layers["u"].array.dims == layers["v"].array.dims
 
     def read_frame(frame: int) -> dict[str, NDArray]:

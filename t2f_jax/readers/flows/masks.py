@@ -18,12 +18,13 @@ GOOD_IF_POSITIVE = {"chc", "isvalid", "valid", "typevector", "vectortype", "vtkv
 GOOD_IF_ZERO = {"flag", "flags", "mask", "status", "invalid", "outlier", "isnan"}
 _WATER = r"(wetdry)?mask(rho|[uvtcws])|[uvt]mask(util)?|hfac[cws]|wet(cells|nodes|[uv])?|(sea|ocean|water)mask"
 _LAND = r"land(sea)?mask|lsm|land|lsmask|sftlf"
+_SOLID = r"(?!.*psi|fmask)(\w*mask\w*|solid|obstacle|body|fluid)"  # applied only if they match where nothing moves
 _ONE_COMPONENT = {"u": r"(wetdry)?mask[uw]|umask(util)?|hfacw|wetu", "v": r"(wetdry)?mask[vs]|vmask(util)?|hfacs|wetv"}
 _QUALITY = r"(qc|quality|status)(flags?|level)?|flags?|(qc)?primaryflag(qc)?"
 _GROUND = {"land", "dry", "solid", "wall", "body", "obstacle"}
 _BAD = {"bad", "fail", "failed", "failure", "missing", "invalid", "suspect", "suspicious", "questionable", "doubtful",
         "reject", "rejected", "erroneous", "error", "wrong", "outlier", "spike", "spurious", "masked", "unusable",
-        "unreliable", "worst", "nodata", "fill"}  # fmt: skip
+        "unreliable", "poor", "outofrange", "worst", "nodata", "fill"}  # fmt: skip
 _GOOD = {"good", "valid", "data", "usable", "water", "sea", "ocean", "fluid", "wet", "retrieval"}
 
 
@@ -76,7 +77,7 @@ def is_air(field: Array, attrs: Mapping[str, Any]) -> bool:
 
 
 def _means_bad(meaning: str, air: bool) -> bool:
-    words = re.split(r"[\W_]+", meaning.lower())
+    words = re.split(r"[\W_]+", re.sub("out.of.(range|bounds)", "outofrange", meaning.lower()))
     for before, word in zip(["", *words], words, strict=False):
         denied = before in ("no", "not", "non")
         if word in _GOOD if denied else word in _BAD or (word in _GROUND and not air):
@@ -105,8 +106,12 @@ def _by_meanings(marker: Array, air: bool) -> Rule | None:
             return np.isin(values, codes[chosen])
         return (np.nan_to_num(values).astype(np.int64)[..., None] & bits[chosen] == codes[chosen]).any(axis=-1)
 
-    listed = names.listing(meanings[index] for index in chosen)
+    listed = ", ".join(meanings[index] for index in chosen)
     return Rule(bad, f"Values whose {name} means {listed} are NaN; {FLOW}valid={name}=N,N names the good ones.")
+
+
+def _equals(side: int, marker: NDArray) -> NDArray:
+    return np.nan_to_num(marker) == side
 
 
 def _by_stillness(name: str, marker: NDArray, still: NDArray) -> Rule | None:
@@ -115,24 +120,29 @@ def _by_stillness(name: str, marker: NDArray, still: NDArray) -> Rule | None:
         for side in 0, 1:
             if (marker == side).any() and still[marker == side].all() and not still[marker != side].all():
                 note = f"Cells whose {name} is {side} hold no velocity, and are NaN."
-                return Rule(functools.partial(np.equal, side), note)
+                return Rule(functools.partial(_equals, side), note)
     return None
 
 
 def is_land(marker: Array) -> bool:
     key, standard = names.key(marker.label.name), marker.label.standard_name
     return bool(
-        re.fullmatch(f"{_WATER}|{_LAND}|mask", key) or re.fullmatch(r"(land|sea)_(binary_mask|area_fraction)", standard)
+        re.fullmatch(f"{_WATER}|{_LAND}|{_SOLID}", key)
+        or re.fullmatch(r"(land|sea)_(binary_mask|area_fraction)", standard)
     )
+
+
+def ancillary(field: Array) -> list[str]:
+    return field.text("ancillary_variables").replace(",", " ").split()
 
 
 def concerns(marker: Array, field: Array, role: str, claimed: set[str]) -> bool:
     """Whether the file offers `marker` for the field. `claimed` are the ancillary variables of all its variables."""
     name, key = marker.label.name.rsplit("/", 1)[-1], names.key(marker.label.name)
-    if name in field.text("ancillary_variables").replace(",", " ").split():
+    if name in ancillary(field):
         flag = "flag_meanings" in marker.attrs or marker.label.standard_name.endswith("_flag")
         return flag or is_land(marker) or bool(re.search("qc|flag", key))
-    if is_land(marker):
+    if is_land(marker) and key not in GOOD_IF_POSITIVE:
         return all(role == only or not re.fullmatch(pattern, key) for only, pattern in _ONE_COMPONENT.items())
     own = re.fullmatch(f"{re.escape(names.key(field.label.name))}({_QUALITY})", key)
     general = re.fullmatch(_QUALITY, key) or key in GOOD_IF_POSITIVE | GOOD_IF_ZERO
@@ -143,10 +153,10 @@ def rule(marker: Array, air: bool, sample: Callable[[], tuple[NDArray, NDArray]]
     """How to read a marker that concerns a field. `sample` gives one frame of it, and where the flow is still."""
     name, key, standard = marker.label.name, names.key(marker.label.name), marker.label.standard_name
     if "flag_meanings" in marker.attrs:
-        return _by_meanings(marker, air)
+        return _by_meanings(marker, air and is_land(marker))  # a scatterometer's flag for land is one of quality
     if key in GOOD_IF_POSITIVE:
         return positive(name)
-    if air and is_land(marker) and key != "mask":
+    if air and (re.fullmatch(f"{_WATER}|{_LAND}", key) or standard.startswith(("land_", "sea_"))):
         return None
     half = 50 if marker.label.unit == "%" else 0.5
     land = Rule(lambda values: values > half, f"Cells whose {name} marks land are NaN.")
@@ -157,7 +167,7 @@ def rule(marker: Array, air: bool, sample: Callable[[], tuple[NDArray, NDArray]]
     values, still = sample()
     if is_land(marker) and (found := _by_stillness(name, values, still)):
         return found
-    if is_land(marker) and (values == values.flat[0]).all():
+    if is_land(marker) and ((values == values.flat[0]).all() or not re.fullmatch(f"{_LAND}|mask", key)):
         return None
     if key in GOOD_IF_ZERO and key != "mask" and (values != 0).mean() < 0.5:
         return nonzero(name)

@@ -88,17 +88,31 @@ def shifted(values: NDArray, axis: int, count: int, offset: float, period: float
     return below + step * np.expand_dims(position - low, tuple(set(range(values.ndim)) - {axis % values.ndim}))
 
 
+def on_sphere(lon: NDArray, lat: NDArray) -> NDArray:
+    lon, lat = np.deg2rad(lon), np.deg2rad(lat)
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
 def staggered(places: Places, shape: tuple[int, int], offsets: tuple[float, float], degrees: bool) -> Places:
     """The grid of `shape` whose first point is `offsets` cells, along y and x, from the first of `places`."""
     if shape == places.shape and not any(offsets):
         return places
 
-    def moved(values: NDArray, period: float = 0.0) -> NDArray:
-        return shifted(shifted(values, 0, shape[0], offsets[0], period), 1, shape[1], offsets[1], period)
+    def moved(values: NDArray) -> NDArray:
+        return shifted(shifted(values, -2, shape[0], offsets[0]), -1, shape[1], offsets[1])
+
+    def moved_degrees(lon: NDArray, lat: NDArray) -> tuple[NDArray, NDArray]:
+        """Through space, since degrees jump at 180° and a pole. A regular grid stays exactly regular."""
+        if (lon == lon[:1]).all() and (lat == lat[:, :1]).all():
+            lon, lat = np.meshgrid(
+                shifted(lon[0], 0, shape[1], offsets[1], 360), shifted(lat[:, 0], 0, shape[0], offsets[0])
+            )
+            return lon, lat
+        a, b, c = moved(on_sphere(lon, lat))
+        return np.rad2deg(np.arctan2(b, a)), np.rad2deg(np.arctan2(c, np.hypot(a, b)))
 
     if places.kind == "axes":
         x, y = shifted(places.x, 0, shape[1], offsets[1], 360 * degrees), shifted(places.y, 0, shape[0], offsets[0])
     else:
-        x, y = moved(places.x, 360 * degrees), moved(places.y)
-    lonlat = places.lonlat and (moved(places.lonlat[0], 360), moved(places.lonlat[1]))
-    return dataclasses.replace(places, x=x, y=y, lonlat=lonlat)
+        x, y = moved_degrees(places.x, places.y) if degrees else (moved(places.x), moved(places.y))
+    return dataclasses.replace(places, x=x, y=y, lonlat=places.lonlat and moved_degrees(*places.lonlat))

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from t2f_jax.flows.reference import Reference
 from t2f_jax.readers.flows import directions
+from t2f_jax.readers.flows.places import on_sphere
 
 _DEFINITIONS = (
     "crs_wkt",
@@ -60,8 +61,8 @@ class Projection:
 
     def _steps(self, x: NDArray, y: NDArray) -> list[NDArray]:
         small = 1e-4 if self.rotated else 10.0
-        start = directions.on_sphere(*self.to_degrees(x, y))
-        return [directions.on_sphere(*self.to_degrees(x + dx, y + dy)) - start for dx, dy in ((small, 0), (0, small))]
+        start = on_sphere(*self.to_degrees(x, y))
+        return [on_sphere(*self.to_degrees(x + dx, y + dy)) - start for dx, dy in ((small, 0), (0, small))]
 
     def along(self, x: NDArray, y: NDArray) -> tuple[NDArray, int]:
         """The direction of x at these points, and the hand of y."""
@@ -135,7 +136,7 @@ def stereographic(lon: NDArray, lat: NDArray) -> Choice:
     if abs(reference.origin[1]) > 89.9:  # the mean of a ring has no longitude
         reference = Reference.around([0.0], [np.copysign(90.0, reference.origin[1])], {})
         assert reference.origin is not None
-    centre = directions.on_sphere(*np.array(reference.origin))
-    furthest = np.nanmin(np.tensordot(centre, directions.on_sphere(lon, lat), 1))
+    centre = on_sphere(*np.array(reference.origin))
+    furthest = np.nanmin(np.tensordot(centre, on_sphere(lon, lat), 1))
     error = float(2 / max(1 + furthest, 1e-9) - 1)
     return Choice(reference, error, error <= 0.5)

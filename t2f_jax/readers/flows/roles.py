@@ -17,8 +17,8 @@ _STANDARD = {
 }
 # Beside the names that logs have too. They match a name in lower case, without its punctuation.
 _NAMES = {
-    "u": r"uas|u\d\d+m?|ugrd\w+|vozocrtx|uoce|ueastward|ubar|ssu|uice|usurf?|ugosa|uvelmass|xvel\w*|velocity0",
-    "v": r"vas|v\d\d+m?|vgrd\w+|vomecrty|voce|vnorthward|vbar|ssv|vice|vsurf?|vgosa|vvelmass|yvel\w*|velocity1",
+    "u": r"uas|u\d\d+m?|ugrd\w+|vozocrtx|uoce|ueastward|ubar|ssu|uice|usurf?|ugosa|ucurr|ocu|uvelmass|xvel\w*|velocity0",
+    "v": r"vas|v\d\d+m?|vgrd\w+|vomecrty|voce|vnorthward|vbar|ssv|vice|vsurf?|vgosa|vcurr|ocv|vvelmass|yvel\w*|velocity1",
     "w": r"vovecrtz|wvelmass|zvel\w*|velocity2",
     "T": r"tas|tos|votemper",
     "x": r"points0",
@@ -44,6 +44,14 @@ def rank(label: Label, role: str) -> int | None:
     if (found is None or found > 7) and re.fullmatch(_NAMES.get(role, "-"), names.key(label.name)):
         return 7
     return found
+
+
+def magnitudes(held: Sequence[str]) -> set[str]:
+    """Those names that look like a component but are the speed: |V|, or V beside Vx and Vy."""
+    keys = {names.key(name) for name in held if "|" not in name}
+    lone = keys & {"u", "v", "w"}
+    speed = {key for key in lone if len(lone) == 1 and f"{key}x" in keys and keys & {f"{key}y", f"{key}z"}}
+    return {name for name in held if "|" in name or names.key(name) in speed}
 
 
 def find(role: str, labels: Sequence[Label], given: str | None, source: object) -> int | None:

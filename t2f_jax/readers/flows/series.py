@@ -105,7 +105,7 @@ class Series:
             if "axes" in (first.kind, own.kind) and not first.same(own):
                 raise UserError(
                     f"{path} ({own.size}) is not on the grid of {self.name} ({first.size}): one is cut short "
-                    "(truncated) or from another record, or the mesh moves. Narrow --input."
+                    "(truncated) or from another record, or it is a moving mesh. Narrow --input."
                 )
         for name, sense in part.senses.items():
             if self.senses.setdefault(name, sense) != sense and sense and not self.options.components:

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from t2f_jax.base.errors import UserError
-from t2f_jax.readers.common import files, names
+from t2f_jax.readers.common import files
 from t2f_jax.readers.common.options import FLOW
 
 LARGE = 10**8  # bytes, beyond which it takes long to find that nothing but NaN is there
@@ -35,11 +35,11 @@ def require_sources(dataset: h5py.Dataset, path: Path) -> None:
         with files.reading(piece, "HDF5"), h5py.File(piece, "r") as file:
             held = file.get(source.dset_name)
             if held is None or held.size < _mapped(source.vspace, dataset.shape):
-                absent.append(f"{source.file_name}, which lacks some of its values")
+                absent.append(source.file_name)
     if absent:
         raise UserError(
             f"{path} is a virtual file: {dataset.name} lies in process files, and these are missing or incomplete: "
-            f"{names.listing(absent, 5)}. Copy them beside it, in their folder."
+            f"{', '.join(absent[:5])}{' and more' * (len(absent) > 5)}. Copy them beside it, in their folder."
         )
 
 

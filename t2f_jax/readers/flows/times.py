@@ -54,11 +54,10 @@ def _is_issue(array: Array) -> bool:
     return named or array.label.standard_name == "forecast_reference_time" or "initial time" in array.text("long_name")
 
 
-def _is_period(array: Array, field: Array) -> bool:
-    if array.label.standard_name == "forecast_period":
-        return units.parse(array.label.unit, "time") is not None
-    along = bool(array.long_dims) and set(array.long_dims) <= set(field.dims or ())
-    return along and names.key(array.label.name) in _PERIODS and units.parse(array.label.unit, "time") is not None
+def _is_period(array: Array, certain: bool) -> bool:
+    """A step may also be a solver's. It is `certain` to be a forecast's beside a time of issue, or as an axis."""
+    named = names.key(array.label.name) in _PERIODS and certain
+    return (named or array.label.standard_name == "forecast_period") and bool(units.parse(array.label.unit, "time"))
 
 
 def _could_be(array: Array) -> bool:
@@ -128,7 +127,7 @@ def find(
     if "itime" in by_key and "itime2" in by_key:  # FVCOM's days and milliseconds, beside a float32 time
         return dataclasses.replace(_later(_read(by_key["itime"], path, unit), by_key["itime2"], path), rounding=0.0)
     issue = next((array for array in beside if _is_issue(array) and len(array.long_shape) < 2), None)
-    period = next((array for array in beside if _is_period(array, field)), None)
+    period = next((a for a in beside if _is_period(a, bool(issue) or a.label.name in (field.dims or ()))), None)
     best = None
     for among in beside, pool:
         among = [a for a in among if _could_be(a) and not _is_issue(a) and a is not period]

@@ -33,10 +33,11 @@ class Columns:
 def _roles(labels: Sequence[Label], path: Path, options: ImportOptions) -> dict[str, int]:
     given = options.given_names()
     found: dict[str, int] = {}
+    speeds = roles.magnitudes([label.name for label in labels]) - set(given.values())
     for role in ("x", "y", "u", "v", "time", "T", "p", *(a for a, b in ("zy", "wv") if b not in given)):
         # In a table of vectors, t is the time and T the temperature.
         other = {"time": "T", "T": "t"}.get(role) if role not in given else None
-        free = [i for i, label in enumerate(labels) if i not in found.values() and label.name != other]
+        free = [i for i, label in enumerate(labels) if i not in found.values() and label.name not in (other, *speeds)]
         if (index := roles.find(role, [labels[i] for i in free], given.get(role), path)) is not None:
             found[role] = free[index]
     return found
@@ -51,7 +52,7 @@ def _plane(
         raise UserError(f"{FLOW}select for {path} takes one of its columns x, y and z, as in z=0.")
     flat = [axis for axis in "zyx" if axis not in found or np.ptp(columns.numbers(found[axis])) == 0]
     normal = next(iter(selection or flat), "z")
-    if selection:
+    if selection or len(columns.shape) == 3:
         heights, layer = points.levels(columns.numbers(found[normal]))
         rows = layer == pick(normal, len(heights), selection, path)  # type: ignore[assignment]
     chosen: dict[str, int] = {role: found[role] for role in ("time", "T", "p") if role in found}

@@ -39,6 +39,8 @@ def columns(data: Any) -> dict[str, NDArray]:
 def choose(components: dict[str, int], options: ImportOptions, path: Path) -> dict[str, str]:
     """The arrays that hold the velocity or its components, T and p, given each array's number of components."""
     given, chosen = options.given_names(), {}
+    speeds = roles.magnitudes([name for name, count in components.items() if count == 1]) - set(given.values())
+    components = {name: count for name, count in components.items() if name not in speeds}
     for role in ("velocity", "u", "v", "w", "T", "p"):
         if (role == "velocity" and "u" in given) or (role in "uvw" and "velocity" in chosen):
             continue
@@ -104,6 +106,8 @@ def _triangles(data: Any, axes: tuple[int, int], normal: int, height: float) -> 
         plane.SetNormal(*np.eye(3)[normal])
         plane.SetOrigin(*np.eye(3)[normal] * np.clip(height, low + 1e-3 * (high - low), high - 1e-3 * (high - low)))
         bare = _filtered("vtkFiltersCore", "vtkCutter", bare, CutFunction=plane)
+    # As it is, a structured grid gives triangles only in the x-y plane.
+    bare = _filtered("vtkFiltersCore", "vtkAppendFilter", bare) if bare.IsA("vtkStructuredGrid") else bare
     mesh = _filtered("vtkFiltersGeneral", "vtkDataSetTriangleFilter", bare)
     if not mesh.GetNumberOfCells():
         return None

@@ -25,6 +25,19 @@ FORMS = {
     "Tecplot": lambda rows: 'TITLE="a"\nVARIABLES="X"\n"Y" "U m/s" "V m/s"\nZONE I=6, J=5\n' + text(rows),
     "Tecplot, one line": lambda rows: "VARIABLES=x,y,u,v ZONE I=6, J=5, F=POINT\n" + text(rows, ", "),
     "Tecplot block": lambda rows: "variables = x y u v\nzone i=6 j=5 datapacking=block\n" + text(rows.T),
+    "Tecplot, packing unstated": lambda rows: "VARIABLES = x y u v\nZONE I=6 J=5\n" + text(rows.T),
+    "Tecplot, J by K": lambda rows: "VARIABLES = x y z u v w\nZONE I=1 J=6 K=5\n" + text(np.insert(rows, [0, 2], 7, 1)),
+    "DaVis 10, three components": lambda rows: (
+        '#DaVis 10.x 3C vector field 16 5 6 "x [mm]";"y [mm]";"z [mm]";"Vx [m/s]";"Vy [m/s]";"Vz [m/s]"\n'
+        + text(np.insert(rows * [1e3, 1e3, 1, 1], [2, 4], 3, 1), ";").replace(".", ",")
+    ),
+    "speed beside Vx and Vy": lambda rows: "x y V Vx Vy\n" + text(np.insert(rows, 2, 9, 1)),
+    "DaVis 10 as Tecplot": lambda rows: (
+        'VARIABLES = "x [m]", "y [m]", "Velocity u [m/s]", "Velocity v [m/s]", "Velocity |V| [m/s]", "isValid"\n'
+        "ZONE I=6, J=5, F=POINT\n" + text(np.insert(rows, [4, 4], 1, 1))
+    ),
+    "x and z": lambda rows: "x,z,u,w\n" + text(rows, ","),
+    "ParaView": lambda rows: '"Points:0","Points:1","Velocity:0","Velocity:1"\n' + text(rows, ","),
 }
 
 
@@ -77,6 +90,7 @@ def test_davis(tmp_path, truth, load):
         ("# x y u v flags mask\n", [0, 0], [1, 0], {}),
         ('VARIABLES="x","y","u","v","CHC"\nZONE I=6 J=5\n', [1], [-1], {}),
         ('VARIABLES="x","y","u","v","flag"\nZONE I=6 J=5\n', [0], [16], {}),
+        ('VARIABLES="x","y","u","v","isNaN"\nZONE I=6 J=5\n', [0], [1], {}),
         ("x y u v flag\n", [1], [0], {"valid": "flag=1"}),
     ],
 )
@@ -86,3 +100,18 @@ def test_flags(tmp_path, truth, load, header, good, bad, options):
     if options:
         with pytest.raises(UserError, match="--config.data.valid=flag=1"):
             load(tmp_path)
+
+
+def test_a_layer_of_a_3d_zone(tmp_path, truth, load):
+    rows = np.concatenate([np.insert(columns(truth, layer), 2, layer, 1) for layer in range(3)])
+    (tmp_path / "a.dat").write_text("VARIABLES = x y z u v\nZONE I=6 J=5 K=3 F=POINT\n" + text(rows))
+    with pytest.raises(UserError, match="3 entries along z.*select=z=INDEX"):
+        load(tmp_path)
+    assert (load(tmp_path, select="z=2").u == truth.u[2]).all()
+
+
+@pytest.mark.parametrize("values", ["99999999999*0", "2*x", "3*0 1"])
+def test_wrong_repeat_counts(tmp_path, load, values):
+    (tmp_path / "a.dat").write_text(f"VARIABLES = x y u v\nZONE I=6 J=5 F=BLOCK\n1 {values}\n")
+    with pytest.raises(UserError, match="damaged"):
+        load(tmp_path)

@@ -13,11 +13,6 @@ AXES = ("time", "y", "x")
 
 
 @pytest.fixture
-def plain(truth):
-    return xr.Dataset({n: (AXES, getattr(truth, n)) for n in "uv"}, {a: getattr(truth, a) for a in AXES})
-
-
-@pytest.fixture
 def ocean(truth):
     dims = ("time", "depth", "lat", "lon")
     fields = {"uo": (truth.u, "cm/s"), "vo": (truth.v, "cm/s"), "thetao": (truth.T, "degC")}

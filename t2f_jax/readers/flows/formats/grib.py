@@ -51,6 +51,7 @@ def _scan(stream: Any) -> dict[str, list[_Message]]:
 
 def _find(role: str, pool: list[str], given: str | None, path: Path) -> int | None:
     """A name without its kind of level must fit only one."""
+    given = given and re.sub(r"(?<![^/])(\d+)([uv])$", r"\2\1", given).replace("2t", "t2m")  # as grib_ls lists them
     fitting = [name for name in pool if name.partition("/")[2] == given]
     if len(fitting) > 1:
         raise UserError(f"{path} has {names.listing(fitting)}. Choose one with {FLOW}variables={role}={fitting[0]}.")
@@ -150,7 +151,9 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
     leading = [name for role, name in chosen.items() if role in "uv"] or list(chosen.values())[:1]
     markers = [name for name in held if flag and names.key(name) == names.key(flag[0])]
     picked = _picked([message for name in leading for message in held[name]], path, options)
-    notes = [f"The {key} is {_spelled(value)}." for key, value in picked.items()]
+    notes = [
+        f"The {key} is {_spelled(value)}." for key, value in ({"level": held[leading[0]][0].level} | picked).items()
+    ]
     first = stream[held[leading[0]][0].offset]
     kept = {}
     for name in [*chosen.values(), *markers]:

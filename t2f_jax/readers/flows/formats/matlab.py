@@ -13,6 +13,11 @@ from t2f_jax.readers.flows.part import Part
 from t2f_jax.readers.flows.workspace import Cells, Value
 
 
+def _column(structs: list[Value], field: str) -> Cells:
+    """One field of a cell array of structs."""
+    return Cells((len(structs), 1), lambda index: s.get(field) if isinstance(s := structs[index[0]], Mapping) else None)
+
+
 def _members(variables: Mapping[str, Value], path: Path, options: ImportOptions, prefix: str = "") -> Iterator[Array]:
     """The numeric arrays at any depth, named struct/field."""
     for name, value in variables.items():
@@ -22,9 +27,13 @@ def _members(variables: Mapping[str, Value], path: Path, options: ImportOptions,
         elif isinstance(value, Mapping):
             yield from _members(value, path, options, f"{prefix}{name}/")
         elif isinstance(value, Cells) and min(value.shape, default=1) == 1:
+            elements = [value.frame(index) for index in range(value.size)]
+            if first := next((element for element in elements if isinstance(element, Mapping)), None):
+                fields = {field: _column(elements, field) for field in first}
+                yield from _members(fields, path, options, f"{prefix}{name}/")
             given = [options.given_names().get(role) for role in "xyz"]
             fixed = name in given or any(roles.rank(label, role) is not None for role in "xyz")
-            if array := workspace.frames(label, [value.frame(index) for index in range(value.size)], path, fixed):
+            if array := workspace.frames(label, elements, path, fixed):
                 yield array
 
 

@@ -103,9 +103,15 @@ def _values(header: str, data: list[str], width: int, path: Path, decimal: str) 
     packings = {"POINT": values.reshape(count, width).T, "BLOCK": values.reshape(width, count)}
     if (stated := _setting(header, "DATAPACKING|F")) in packings:
         return packings[stated]
-    # The default changed from point to block with Tecplot 360. The right one gives the coordinates fewer jumps.
-    point, block = ((np.diff(np.sign(np.diff(table[:2]))) != 0).sum() for table in packings.values())
-    return packings["BLOCK" if 2 * block < point and _shape(header, path)[1:] else "POINT"]
+    # The default changed from point to block with Tecplot 360. The right one gives smooth coordinates.
+    shape = _shape(header, path)
+    point, block = (_roughness(table[:2].reshape(-1, *shape)) if shape[1:] else 0 for table in packings.values())
+    return packings["BLOCK" if 2 * block < point else "POINT"]
+
+
+def _roughness(grids: NDArray) -> float:
+    first, second = (sum(abs(np.diff(grids, n, axis)).sum() for axis in range(1, grids.ndim)) for n in (1, 2))
+    return second / (first or 1)
 
 
 def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Part:
@@ -148,8 +154,8 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
         own, places = zone(index).places["u"], first.places["u"]
         if not (own.same(places) or ("axes" not in (own.kind, places.kind) and own.covers(places, cells=0.5))):
             raise UserError(
-                f"{path}: zone {index} is on another grid than zone 0, so the zones are not frames, or the mesh "
-                f"moves. Export one zone a time, or keep the first with {FLOW}frames=0:1."
+                f"{path}: zone {index} is on another grid than zone 0, so the zones are not frames, or it is a "
+                f"moving mesh. Export one zone a time, or keep the first with {FLOW}frames=0:1."
             )
         return zone(index).read(0)
 

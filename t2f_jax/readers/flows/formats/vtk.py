@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import math
 import re
+import urllib.parse
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -21,6 +22,9 @@ from t2f_jax.readers.flows.part import Part
 
 KIND = "VTK"
 _LISTS = ("Collection", "vtkMultiBlockDataSet")
+_HEADING = re.compile(
+    rb"(?im)^(?:(?:SCALARS|VECTORS) +(\S+).*(?:\s+LOOKUP_TABLE.*)?|(\S+) +\d+ +\d+ +(?:float|double)\s*$)"
+)
 
 
 def _type(path: Path) -> str:
@@ -64,6 +68,20 @@ def _joined(paths: list[Path]) -> Any:
     return append.GetOutput()
 
 
+def _require_values(path: Path, data: Any) -> None:
+    """Where the text of a legacy file ends early, VTK says nothing and leaves the array as its memory was."""
+    text = path.read_bytes()
+    if headings := list(_HEADING.finditer(text)):
+        name = urllib.parse.unquote(headings[-1][1] or headings[-1][2])
+        held = (part.GetAbstractArray(name) for part in (data.GetPointData(), data.GetCellData()))
+        declared, found = (
+            min((a.GetNumberOfValues() for a in held if a), default=0),
+            len(text[headings[-1].end() :].split()),
+        )
+        if found < declared:
+            raise files.damaged(path, KIND, f"{name} declares {declared:,} values and has {found:,}")
+
+
 def _load(path: Path) -> Any:
     kind, pieces, start = _type(path), member_files(path), files.head(path)
     if kind in _LISTS:
@@ -84,6 +102,8 @@ def _load(path: Path) -> Any:
     reader.SetFileName(str(path))
     with vtk_library.checked(path, KIND):
         reader.Update()
+    if not kind and re.search(rb"(?im)^ASCII\s*$", start) and reader.GetOutput():
+        _require_values(path, reader.GetOutput())
     return reader.GetOutput()
 
 
@@ -91,6 +111,8 @@ def _frame(data: Any, path: Path, options: ImportOptions) -> Part:
     if data is None or not data.GetNumberOfPoints():
         raise UserError(f"{path} holds no points. Export it again.")
     held = {False: vtk_mesh.columns(data.GetPointData()), True: vtk_mesh.columns(data.GetCellData())}
+    if not (held[False] or held[True]):
+        raise UserError(f"{path} holds no arrays: it is only a mesh, or is cut short (truncated). Export it again.")
     solid = data.GetNumberOfCells() and data.GetCell(0).GetCellDimension() == 3 and not data.IsA("vtkImageData")
     # A solver of finite volumes gives point values only for show, and one layer of cells has two of points.
     home = {name: on_cells for on_cells in ((False, True) if solid else (True, False)) for name in held[on_cells]}

@@ -72,8 +72,8 @@ def _array(name: str, stored: Any, dims: tuple[str, ...] | None, path: Path, not
     return Array.described(name, stored.shape, fetch, dims, attrs)
 
 
-def _arrays(group: Any, path: Path, notes: list[str]) -> Iterator[Array]:
-    for name, stored in sorted(group.members(max_depth=None), key=lambda member: member[0]):
+def _arrays(members: dict[str, Any], path: Path, notes: list[str]) -> Iterator[Array]:
+    for name, stored in sorted(members.items()):
         if not hasattr(stored, "dtype"):
             continue
         named = stored.attrs.get("_ARRAY_DIMENSIONS", getattr(stored.metadata, "dimension_names", None))
@@ -91,8 +91,9 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about stray files, and features that are not yet in the specification
         # A consolidated list of the arrays may be out of date.
-        group = zarr.open_group(store, mode="r", use_consolidated=False)
-        part = arrays.assemble(list(_arrays(group, path, notes)), path, options, dict(group.attrs))
+        root = zarr.open(store, mode="r", use_consolidated=False)
+        members = [("velocity", root)] if isinstance(root, zarr.Array) else root.members(max_depth=None)
+        part = arrays.assemble(list(_arrays(dict(members), path, notes)), path, options, dict(root.attrs))
     if part.count:
         part.read(0)
     part.notes += notes

@@ -1,7 +1,8 @@
 """Has Dedalus 3.0.5 write dedalus.tar.gz: mpirun -n 2 python dedalus_runs.py && tar czf dedalus.tar.gz -C dedalus .
 
 Dedalus must be compiled against MPI and FFTW, so the tests keep its output. The flow is u = 1 + z + t,
-w = sin(πx) - 2 t, b = 3 + cos(πx), and 7 across the plane.
+w = sin(πx) - 2 t, b = 3 + cos(πx), and 7 across the plane. Where z comes first it must be periodic, and u has
+cos(2πz) in place of z.
 """
 
 import dedalus.public as d3
@@ -26,7 +27,11 @@ def run(name, order, writes, parallel="gather", max_writes=10, buoyancy_scale=1)
         x, z, t = grids["x"], grids["z"], 0.25 * write
         u.change_scales(1), b.change_scales(1)
         for index, axis in enumerate(order):
-            u["g"][index] = {"x": 1 + z + t, "y": 7, "z": np.sin(np.pi * x) - 2 * t}[axis]
+            u["g"][index] = {
+                "x": 1 + t + (z if order[-1] == "z" else np.cos(2 * np.pi * z)),
+                "y": 7,
+                "z": np.sin(np.pi * x) - 2 * t,
+            }[axis]
         b["g"] = 3 + np.cos(np.pi * x) + 0 * z
         solver.evaluator.evaluate_handlers([handler], iteration=write, wall_time=0, sim_time=t, timestep=0.25)
 

@@ -1,63 +1,12 @@
-"""Palabos image data and OpenFOAM cases."""
+"""OpenFOAM cases: small ones that the tests write, and those of written/openfoam_runs.sh."""
 
-import base64
-import sys
+import shutil
 
 import numpy as np
 import pytest
 
 from t2f_jax.base.errors import UserError
 from t2f_jax.readers.flows.flow import input_files
-
-pytest.importorskip("vtkmodules")
-
-
-def write_vti(path, truth, frame, spacing, extent="0 5 0 4 0 0"):
-    arrays = ""
-    for name, values in ("velocity", np.stack([truth.u, truth.v], -1)), ("temperature", truth.T[..., None]):
-        raw = values[frame].astype("<f4").tobytes()
-        text = (base64.b64encode(np.uint32(len(raw)).tobytes()) + base64.b64encode(raw)).decode()
-        arrays += (
-            f'<DataArray type="Float32" Name="{name}" format="binary" encoding="base64" '
-            f'NumberOfComponents="{values.shape[-1]}">\n{text}\n</DataArray>\n'
-        )
-    path.write_text(
-        '<?xml version="1.0"?>\n<VTKFile type="ImageData" version="0.1" byte_order="LittleEndian">\n'
-        f'<ImageData WholeExtent="{extent}" Origin="0 1 0" Spacing="{spacing}">\n<Piece Extent="{extent}">\n'
-        f"<PointData>\n{arrays}</PointData>\n</Piece>\n</ImageData>\n</VTKFile>\n"
-    )
-
-
-def test_palabos(tmp_path, truth, load):
-    for frame in range(4):
-        write_vti(tmp_path / f"vtk{500 * frame}.vti", truth, frame, "2 0.5 1")
-    truth.check(load(tmp_path, frame_dt=0.5), "uvT")
-    with pytest.raises(UserError, match="frame_dt"):
-        load(tmp_path)
-    last = tmp_path / "vtk1500.vti"
-    last.write_text(last.read_text()[:500])
-    with pytest.raises(UserError, match=r"vtk1500.vti.*truncated"):
-        load(tmp_path, frame_dt=0.5)
-
-
-def test_lattice_units_take_the_iteration_as_time(tmp_path, truth, load):
-    for frame in range(3):
-        write_vti(tmp_path / f"vtk{100 * (frame + 1):06}.vti", truth, frame, "1 1 1")
-    assert load(tmp_path).time.tolist() == [100, 200, 300]
-
-
-@pytest.mark.parametrize("extent, cause", [("0 99999 0 99999 0 0", "the limit is"), ("0 9 0 9 0 0", "damaged")])
-def test_vti_that_declares_too_much(tmp_path, truth, load, extent, cause):
-    write_vti(tmp_path / "a.vti", truth, 0, "1 1 1", extent)
-    with pytest.raises(UserError, match=cause):
-        load(tmp_path)
-
-
-def test_the_message_names_the_extra(tmp_path, truth, load, monkeypatch):
-    write_vti(tmp_path / "a.vti", truth, 0, "1 1 1")
-    monkeypatch.setitem(sys.modules, "vtkmodules.vtkIOXML", None)
-    with pytest.raises(UserError, match=r'pip install "\.\[vtk\]"'):
-        load(tmp_path)
 
 
 def write_foam(path, kind, body):
@@ -144,3 +93,57 @@ def test_openfoam_with_lost_and_cut_files(tmp_path, load):
     (tmp_path / "constant/polyMesh/faces").unlink()
     with pytest.raises(UserError, match="faces|mesh"):
         load(tmp_path)
+
+
+def test_a_field_that_marks_good_cells(tmp_path, load):
+    write_case(tmp_path, [(i, j) for j in range(3) for i in range(4)])
+    for t in (9, 10, 11):
+        write_field(tmp_path / f"{t}/alpha.water", "0 0 0 0", np.arange(12) // 8)
+    assert np.isnan(load(tmp_path, valid="alpha.water=0").u).all(axis=(0, 2)).tolist() == [False, False, True]
+
+
+@pytest.fixture
+def runs(unpack):
+    return unpack("openfoam")
+
+
+def test_decomposed_and_partly_reconstructed_cases_equal_the_whole(runs, load):
+    whole, case = load(runs / "whole"), runs / "decomposed"
+    first_cell = (runs / "whole/0.2/U").read_text().split("(")[2].split()
+    assert whole.u.shape == (4, 4, 6) and whole.v[-1, 0, 0] == pytest.approx(float(first_cell[1]))
+    records = [load(case)]
+    for time in "0.05", "0.1":
+        shutil.copytree(runs / "whole" / time, case / time)
+    for processor in case.glob("processor*"):
+        shutil.rmtree(processor / "0.05")
+    (case / "0.1/p").unlink()
+    for record in (*records, load(case)):
+        for name in ("time", "x", "u", "v", "p"):
+            np.testing.assert_allclose(getattr(record, name), getattr(whole, name), atol=1e-7)
+    assert {case / "0.05/U", case / "processor1/0.2/U"} <= set(input_files(str(case)))
+
+
+@pytest.mark.parametrize(
+    "lost, cause",
+    [("processor1", "mesh of processor1"), ("processor0", "mesh of processor0"),
+     ("processor1/0.2", "time 0.2 is incomplete in the processor folder processor1")],
+)  # fmt: skip
+def test_a_lost_folder(runs, load, lost, cause):
+    shutil.rmtree(runs / "decomposed" / lost)
+    with pytest.raises(UserError, match=cause):
+        load(runs / "decomposed")
+
+
+def test_a_collated_case_must_be_reconstructed(runs, load):
+    for time in "0.05", "0.1", "0.15", "0.2":
+        with pytest.raises(UserError, match=f"is collated.* from {time} on.*reconstructPar"):
+            load(runs / "collated")
+        shutil.copytree(runs / "whole" / time, runs / "collated" / time)
+    assert len(load(runs / "collated").time) == 4
+
+
+@pytest.mark.parametrize("folder", ["whole", "decomposed/processor1"])
+def test_a_moving_mesh(runs, load, folder):
+    shutil.copytree(runs / folder / "constant/polyMesh", runs / folder / "0.1/polyMesh")
+    with pytest.raises(UserError, match="moving mesh"):
+        load(runs / folder.split("/")[0])
