@@ -16,7 +16,7 @@ from t2f_jax.readers.common import units as unit_names
 FLOW = "--config.data."
 QUANTITIES = ("time", "x", "y", "u", "v", "T", "p")
 _CHOICES = {
-    "components": ("east", "grid"),
+    "components": ("east", "grid", "index"),
     "downward": ("y,v", "y", "v", "none"),
     "map": ("equirectangular", "stereographic", "file"),
 }
@@ -105,7 +105,8 @@ class ImportOptions:
       density: divides a pressure in Pa to make it kinematic.
       encoding: of text files.
       decimal: "point" or "comma", in text files.
-      components: "east" if u and v point east and north, or "grid" if they lie along a turned grid.
+      components: "east" if u and v point east and north; "grid" if they lie along a turned grid, with v to the
+        left of u; "index" if each is positive towards the grid's next index.
       downward: which of y and v are positive downward in the files: "y,v", "y", "v" or "none".
       map: "equirectangular", "stereographic", or "file" to keep a projected grid on its own map.
       pixel_size: metres a pixel.

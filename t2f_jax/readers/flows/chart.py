@@ -122,7 +122,7 @@ class Chart:
             curved = Places("curved", *places.lonlat, signs=(x_sign, y_sign))
         else:
             return 1, 1
-        insisted = self._options.components == "grid" or places.kind == "axes"
+        insisted = self._options.components == "index" or places.kind == "axes"
         return directions.of_curved(curved, self._geographic, insisted, self._source)
 
     def _choose_map(self, u: Places, metric: bool) -> bool:
@@ -162,7 +162,8 @@ class Chart:
         """ "grid" or "east". On a plane, east is +x."""
         stated = {senses.get(name, "") for name in "uv"} - {""} if self._geographic else set()
         staggered &= not senses.get("w")  # on layers that follow the ground, w is still vertical
-        frame = self._options.components or ("grid" if staggered else stated.pop() if len(stated) == 1 else "")
+        given = self._options.components.replace("index", "grid")
+        frame = given or ("grid" if staggered else stated.pop() if len(stated) == 1 else "")
         if not frame and self._geographic and u.kind != "points":
             curved = u.kind == "curved"
             along = directions.of_indices(*self._lonlat(u), True)[0] if curved else self._along(u)[0]

@@ -27,7 +27,7 @@ def heading(step: NDArray, lon: NDArray, lat: NDArray) -> NDArray:
 
 def squared(first: NDArray, second: NDArray) -> tuple[NDArray, int]:
     """The nearest pair of axes at a right angle: the first of them, and 1 if the second is to its left, else -1."""
-    hand = 1 if np.nanmedian((second / first).imag) > 0 else -1
+    hand = 1 if np.nanmedian((second * first.conj()).imag) > 0 else -1
     return unit(first + second / (1j * hand)), hand
 
 
@@ -65,9 +65,9 @@ def of_curved(places: Places, degrees: bool, insisted: bool, source: object) -> 
     along, hand = squared(signs[0] * first, signs[1] * second)
     stated = None if places.angle is None else np.exp(1j * places.angle)
     # The file's own angle counts, unless it is a placeholder that the positions belie.
-    if stated is not None and np.nanmedian(abs(np.angle((stated / along) ** 4))) < 0.35:
+    if stated is not None and not insisted and np.nanmedian(abs(np.angle((stated * along.conj()) ** 4))) < 0.35:
         if degrees and np.nanmax(abs(places.y)) > 85:  # there it turns too fast to have been moved to the faces
-            return along * 1j ** round(np.angle(np.nanmean(stated / along)) / (np.pi / 2)), 1
+            return along * 1j ** round(np.angle(np.nanmean(stated * along.conj())) / (np.pi / 2)), 1
         return stated, 1
     if hand == 1 or insisted or places.signs not in (None, (1, 1)):
         return along, hand
@@ -75,7 +75,7 @@ def of_curved(places: Places, degrees: bool, insisted: bool, source: object) -> 
         return along * np.sign(np.nanmean(along.real)), 1
     raise UserError(
         f"{source} has u and v along a grid whose rows or columns may have been reversed, and no angle. If each is "
-        f"positive towards the next index, give {FLOW}components=grid; else rotate them to east and north first."
+        f"positive towards the next index, give {FLOW}components=index; else rotate them to east and north first."
     )
 
 

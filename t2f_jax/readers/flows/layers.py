@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from t2f_jax.base.errors import UserError
+from t2f_jax.readers.common import names
 from t2f_jax.readers.common.options import FLOW, ImportOptions
 from t2f_jax.readers.flows import masks
 from t2f_jax.readers.flows.axes import Array

@@ -22,7 +22,7 @@ def unpack(stored: NDArray, attrs: Mapping[str, Any], undone: Mapping[str, Any] 
     """NaN where a value is missing or outside its valid range. `undone` is packing that a library has removed."""
     stored = np.asarray(stored)
     missing = np.zeros(stored.shape, bool)
-    for key in ("_FillValue", "missing_value"):
+    for key in attrs.keys() & {"_FillValue", "missing_value"}:
         fills = _numbers(attrs, key)
         with np.errstate(over="ignore"):
             missing |= np.isin(stored, fills.astype(stored.dtype) if stored.dtype.kind == "f" else fills)

@@ -17,8 +17,10 @@ _STANDARD = {
 }
 # Beside the names that logs have too. They match a name in lower case, without its punctuation.
 _NAMES = {
-    "u": r"uas|u\d\d+m?|ugrd\w+|vozocrtx|uoce|ueastward|ubar|ssu|uice|usurf?|ugosa|ucurr|ocu|uvelmass|xvel\w*|velocity0",
-    "v": r"vas|v\d\d+m?|vgrd\w+|vomecrty|voce|vnorthward|vbar|ssv|vice|vsurf?|vgosa|vcurr|ocv|vvelmass|yvel\w*|velocity1",
+    "u": r"uas|u\d\d+m?|ugrd\w+|vozocrtx|uoce|ueastward|ubar|ssu|uice|usurf?|ugosa|ucurr|ocu|uvelmass|"
+    r"xvel\w*|velocity0",
+    "v": r"vas|v\d\d+m?|vgrd\w+|vomecrty|voce|vnorthward|vbar|ssv|vice|vsurf?|vgosa|vcurr|ocv|vvelmass|"
+    r"yvel\w*|velocity1",
     "w": r"vovecrtz|wvelmass|zvel\w*|velocity2",
     "T": r"tas|tos|votemper",
     "x": r"points0",

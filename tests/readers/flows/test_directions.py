@@ -152,8 +152,9 @@ def test_an_unstated_frame_is_asked_for(load):
         check_on_earth(load(source, components="grid"), spin, 1e-3)
     mirrored = written.drop_vars(["x", "y", "crs"]).isel(y=slice(None, None, -1))
     mirrored.u.attrs["standard_name"] = "x_wind"
-    with pytest.raises(UserError, match="may have been reversed"):
-        load(mirrored)
+    with pytest.raises(UserError, match="may have been reversed.*components=index"):
+        load(mirrored, components="grid")
+    check_on_earth(load(mirrored.assign(v=-mirrored.v), components="index"), spin, 1e-3)
 
 
 @pytest.mark.parametrize("frame", ["east", "grid"])

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
