@@ -100,9 +100,9 @@ class Chart:
             if (abs(self.plane(np.zeros(()), np.array(pole)) - grid.corner - grid.size / 2) < grid.size / 2).all():
                 west = -180.0 * (self.middle <= 180)
                 east, south, north = west + 360, min(south, pole), max(north, pole)
-        most = 3 * max(grid.nx, grid.ny)
-        ny = min(math.ceil((north - south) / step), most)
-        nx = min(math.ceil((east - west) * np.cos(np.deg2rad(south + north) / 2) / step), most)
+        across = (east - west) * np.cos(np.deg2rad(south + north) / 2)
+        step = max(step, np.sqrt(across * (north - south) / (1.5 * grid.nx * grid.ny)))
+        nx, ny = math.ceil(across / step), math.ceil((north - south) / step)
         return np.linspace(south, north, ny + 1), np.linspace(west, east, nx + 1)[: nx if east - west == 360 else None]
 
     def turned(self, found: Estimate, x: NDArray, y: NDArray) -> Estimate:

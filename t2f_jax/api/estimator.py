@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -112,7 +112,10 @@ class Estimator:
 
     def _dataset(self, variables: dict[str, Any], coordinates: dict[str, Any], title: str) -> xr.Dataset:
         chart = self._chart
-        reference = Reference(chart.reference.units, chart.reference.origin if chart.degrees else None)
+        units = chart.reference.units
+        if (units.get("u"), units.get("x")) == ("m/s", "m"):
+            units = units | {"divergence": "s-1"}
+        reference = Reference(units, chart.reference.origin if chart.degrees else None)
         dataset = xr.Dataset(variables, coordinates, {"estimator": self._belief.kind})
         return conventions.describe(dataset, reference, title, chart.degrees)
 
@@ -184,3 +187,20 @@ def estimate(
 def restore(path: str | os.PathLike) -> Estimator:
     """The estimator that `save` wrote. It needs no work folder."""
     return Estimator(*saving.read(Path(path).expanduser()))
+
+
+class Opened(NamedTuple):
+    """An estimator, with what the command line needs to draw it."""
+
+    estimator: Estimator
+    belief: Belief
+    chart: Chart
+    readings: Readings
+
+
+def opened(tracks: Any, workdir: str | None, **options: Any) -> Opened:
+    estimator = estimate(None, workdir, **options)
+    readings = estimator._take(tracks)
+    if not np.isfinite(readings.values).any():
+        raise UserError(f"{tracks} gives no velocity or temperature at any reading. {' '.join(estimator.notes[-2:])}")
+    return Opened(estimator, estimator._belief, estimator._chart, readings)

@@ -38,6 +38,11 @@ MODES = {
     "reconstruct": Mode(
         "--workdir=runs/rb --input=track.csv --output=field.nc", "windows along one track", "reconstruct:run"
     ),
+    "estimate": Mode(
+        "--input='buoys/*.csv' --track_drifting --output=drift.nc",
+        "whole fields over time, from tracks alone or with the record in --workdir",
+        "estimate:run",
+    ),
 }
 
 
@@ -52,8 +57,11 @@ def _flags() -> flags.FlagValues:
     for name, default, text in (
         ("config", "", f"A config file or one of {', '.join(FLOWS)}; add :PRESET for a preset."),
         ("workdir", "", "The work folder. By default runs/CONFIG or runs/CONFIG_PRESET."),
-        ("input", "", "The flow to import (a file, folder or quoted pattern), or the track to reconstruct."),
-        ("output", "field.nc", "The NetCDF file that --mode=reconstruct writes."),
+        ("input", "", "The flow to import (a file, folder or quoted pattern), or the tracks to read."),
+        ("output", "field.nc", "The file to write: NetCDF, or for --mode=estimate also CSV."),
+        ("forecast", "", "How far past the last reading to go, as in 6h, 2d or a number in the logs' unit of time."),
+        ("interval", "", "The time between the fields that --mode=estimate writes; by default at most about 30."),
+        ("noise", "", "The sensors' standard deviation, as in 0.02 or u=0.02,v=0.02,T=0.1; by default estimated."),
     ):
         flags.DEFINE_string(name, default, text, values)
     flags.DEFINE_enum("mode", "all", list(MODES), "What to do.", values)

@@ -26,6 +26,10 @@ CELLS = 64  # the grid has about the square of this
 
 WILD = "{count} reading(s) of NAME from {vehicles} are far from those around them, and were left out."
 STUCK = "{count} reading(s) of NAME from {vehicles} repeat one value, as a stuck sensor does, and were left out."
+DISCORDANT = (
+    "{count} reading(s) of NAME from {vehicles} were left out, since the vehicles around contradict them most of the "
+    "time. Check the clock and its zone, the units and the compass."
+)
 LATE = "{count} reading(s) from {vehicles} are older than the past that is kept, and were left out. Raise --history."
 NO_SKILL = (
     "The map of NAME has no skill: where readings were left out, it was hardly closer to them than the fleet's mean. "
@@ -111,13 +115,14 @@ class ProcessBelief:
         order, earliest = self._remembered(joined.time, order, readings.time.min(), largest)
         joined, new = joined.take(order), order >= len(self.readings.time)
         wild, stuck = (np.pad(flags, ((0, len(readings.time)), (0, 0)))[order] for flags in (self.wild, self.stuck))
-        recent = np.arange(max(0, new.argmax() - RECENT), min(len(new), len(new) - new[::-1].argmax() + RECENT))
+        fresh = np.flatnonzero(new)
+        recent = np.arange(len(new))[max(0, int(fresh[0]) - RECENT) : fresh[-1] + RECENT]
 
         fits, unfitted, checks = dict(self.fits), dict(self.unfitted), {}
         for name, columns in QUANTITIES.items():
             if not (count := int(np.isfinite(readings.values[:, columns]).any(1).sum())):
                 continue
-            before = {WILD: wild[:, columns].any(1), STUCK: stuck[:, columns].any(1)}
+            was_wild, was_stuck = wild[:, columns].any(1), stuck[:, columns].any(1)
             by_track = recent[_sorted(joined.take(recent))]
             for column in range(3)[columns] if np.isfinite(joined.time[0]) else ():
                 stuck[by_track, column] |= screening.stuck(joined.vehicle[by_track], joined.values[by_track, column])
@@ -129,13 +134,21 @@ class ProcessBelief:
                     findings.append(Finding(NO_SKILL.replace("NAME", name), readings.vehicle))
             else:
                 # Earlier wild readings are heard again, so that a flow that has really changed is soon believed.
-                own, rows = _of(joined.take(recent), name, stuck[recent])
+                unheard = stuck[recent] | np.isin(joined.vehicle[recent], fits[name].discordant)[:, None]
+                own, rows = _of(joined.take(recent), name, unheard)
                 fit, rows = fits[name], recent[rows]
                 if len(rows) > BLOCK:
                     wild[rows[screening.wild(fit.members[0], fit.data(own), fit.pace, new[rows])], columns] = True
-            for message, flags in (WILD, wild), (STUCK, stuck):
-                if (found := flags[:, columns].any(1) & ~before[message]).any():
-                    findings.append(Finding(message.replace("NAME", name), joined.vehicle[found]))
+            odd = np.isin(joined.vehicle, fits[name].discordant) & np.isfinite(joined.values[:, columns]).any(1)
+            wild[odd, columns] = True
+            found = wild[:, columns].any(1) & ~was_wild
+            for message, which in (
+                (WILD, found & ~odd),
+                (DISCORDANT, found & odd),
+                (STUCK, stuck[:, columns].any(1) & ~was_stuck),
+            ):
+                if which.any():
+                    findings.append(Finding(message.replace("NAME", name), joined.vehicle[which]))
 
         belief = type(self)(self.noise, self.history, joined, wild, stuck, fits, unfitted, largest, earliest)
         if checks.keys() == fits.keys():

@@ -54,7 +54,7 @@ def _at_that_time(data: Data, fold: NDArray, rows: NDArray, nearest: NDArray, me
     total, count = np.zeros((2, *nearest.shape))
     for track in np.split(np.arange(len(fold)), np.flatnonzero(np.diff(data.vehicle)) + 1):
         for component in range(nearest.shape[1]) if len(track) > 1 else ():
-            own = track[data.count[track, component] > 0]
+            own = track[data.counts[track, component] > 0]
             if len(own) < 2:
                 continue
             clock = data.point[own, 2]
@@ -80,16 +80,16 @@ def check(process: Process) -> Check | None:
     if len(data.point) < FEWEST:
         return None
     (left_out, fold), rows = _folds(data), _scored(data)
-    truth, count = data.values[rows], data.count[rows]
+    truth, count = data.values[rows], data.counts[rows]
     ours, variance, nearest, mean = np.zeros((4, *truth.shape))
     for number in np.unique(fold[rows]):
         kept, out = np.flatnonzero(fold != number), fold[rows] == number
         others, points = Process(fit, data, kept), data.point[rows[out]]
-        answer = others.at(points, spin=False)
+        answer = others.at(points, quick=True)
         ours[out] = answer.mean
         variance[out] = answer.variance + answer.noise[:, None] / np.maximum(count[out], 1)
         nearest[out] = data.values[others.neighbours.nearest(points)]
-        mean[out] = data.values[kept].sum(0) / np.maximum((data.count[kept] > 0).sum(0), 1)
+        mean[out] = data.values[kept].sum(0) / np.maximum((data.counts[kept] > 0).sum(0), 1)
     if left_out == "vehicles" and np.ptp(data.point[:, 2]):
         _at_that_time(data, fold, rows, nearest, mean)
 

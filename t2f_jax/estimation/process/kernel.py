@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 
 from t2f_jax.base.arrays import AnyArray
 
-# Eddies and the mean flow, each rotational and then divergent. A temperature has one of each.
+# Eddies and then patterns, each rotational and then divergent. A temperature has one of each. Small eddies fade
+# sooner than large ones. A pattern waxes and wanes as a whole: it is the mean flow, or the plates of sea ice.
+EDDIES = (0, 1)
 PARTS = {2: (0, 1, 2, 3), 1: (0, 2)}
 
 
@@ -23,6 +25,7 @@ class Settings(NamedTuple):
     length: AnyArray
     duration: AnyArray
     smoothness: AnyArray
+    steadiness: AnyArray  # the smoothness in time of the patterns
     uniform: AnyArray  # amplitude, duration and smoothness of the part that is the same everywhere
     constant: AnyArray
     own: AnyArray  # amplitude and duration of what one vehicle shares with no other, such as windage
@@ -48,17 +51,19 @@ class Prior(NamedTuple):
         return 0.5 * (((vector - self.centre) / self.width) ** 2).sum(-1)
 
 
+# The amplitudes' priors are wide, so that a part which the flow lacks can vanish.
 # Rows of (median, standard deviation of the logarithm, least, most). The last two settings are not logarithms.
 _PRIORS = Settings(
-    amplitude=[(0.5, 2.0, 1e-3, 30)] * 2 + [(0.1, 2.0, 1e-3, 30)] * 2,
-    length=[(1.0, 0.8, 1e-4, 30)] * 2 + [(2.0, 1.0, 1e-3, 100)] * 2,
+    amplitude=[(0.4, 3.5, 1e-4, 50)] * 2 + [(0.02, 3.0, 1e-4, 30)] * 2,
+    length=[(2.0, 1.4, 1e-4, 50)] * 2 + [(3.0, 1.2, 1e-3, 100)] * 2,
     duration=[(1.0, 2.0, 1e-3, 1e4)] * 2 + [(20.0, 2.0, 1e-2, 1e4)] * 2,
-    smoothness=[(5.0, 2.0, 0.02, 1e3)] * 4,
+    smoothness=[(30.0, 2.5, 0.02, 1e3)] * 4,
+    steadiness=[(3.0, 2.0, 0.02, 1e3)],
     uniform=[(0.1, 2.0, 1e-3, 10), (1.0, 2.0, 1e-3, 1e3), (2.0, 2.0, 0.02, 1e3)],
-    constant=[(0.3, 1.5, 0.01, 30)],
+    constant=[(0.05, 3.0, 1e-3, 30)],
     own=[(0.01, 1.5, 1e-4, 0.2), (3.0, 2.0, 0.1, 1e3)],
     noise=[(0.02, 2.0, 1e-3, 3)],
-    stretch=[(0.0, 0.3, -2, 2)] * 2,
+    stretch=[(0.0, 0.15, -2, 2)] * 2,
     travel=[(0.0, 1.0, -10, 10)] * 2,
 )
 _ENDS = np.cumsum([len(rows) for rows in _PRIORS])
@@ -74,9 +79,10 @@ def prior(components: int, steady: bool, fleet: bool, noise: float | None) -> Pr
     unused = [part for part in PARTS[2] if part not in PARTS[components]]
     found = found.holding(np.concatenate([where[unused] for where in WHERE[:4]]))
     if steady:
-        found = found.holding(np.concatenate([WHERE.duration, WHERE.uniform, WHERE.travel]))
-    if steady or not fleet:
-        found = found.holding(WHERE.own).holding(WHERE.own[:1], np.log(1e-4))
+        found = found.holding(np.concatenate([WHERE.duration, WHERE.steadiness, WHERE.travel]))
+    if steady or not fleet:  # one vehicle cannot tell what it shares with others
+        for where in WHERE.own, WHERE.uniform:
+            found = found.holding(where).holding(where[:1], np.log(1e-4))
     return found if noise is None else found.holding(WHERE.noise, np.log(max(noise, 1e-4)))
 
 
@@ -111,11 +117,13 @@ def metric(settings: Settings) -> tuple[AnyArray, AnyArray, AnyArray]:
 
 
 def travel(settings: Settings, part: int) -> AnyArray:
-    return settings.travel * (part < 2) * settings.length[0] / settings.duration[0]
+    return settings.travel * (part in EDDIES) * settings.length[0] / settings.duration[0]
 
 
-def parts(settings: Settings, components: int, lag: AnyArray) -> Iterator[tuple[int, AnyArray, AnyArray, AnyArray]]:
-    """Each part with M d, where d is the lag in its own lengths, and the squared distance in space and time."""
+def parts(
+    settings: Settings, components: int, lag: NDArray
+) -> Iterator[tuple[int, NDArray, NDArray, NDArray, AnyArray]]:
+    """Each part with M d, where d is the lag in its own lengths; its squared distance s; and its variance."""
     (x, y, t), (xx, xy, yy) = lag, metric(settings)
     for part in PARTS[components]:
         if part % 2 == 0:  # a rotational part and the divergent one after it travel together
@@ -123,8 +131,12 @@ def parts(settings: Settings, components: int, lag: AnyArray) -> Iterator[tuple[
             dx, dy = x - speed[0] * t, y - speed[1] * t
             mx, my = xx * dx + xy * dy, xy * dx + yy * dy
             square = dx * mx + dy * my
-        scale = 1 / settings.length[part]
-        yield part, scale * mx, scale * my, scale**2 * square + (t / settings.duration[part]) ** 2
+        scale, variance = 1 / settings.length[part], settings.amplitude[part] ** 2
+        s, age = scale**2 * square, (t / settings.duration[part]) ** 2
+        if part in EDDIES:
+            yield part, scale * mx, scale * my, s + age, variance
+        else:
+            yield part, scale * mx, scale * my, s, variance * correlation(age, settings.steadiness[0])[0]
 
 
 def covariance(settings: Settings, components: int, lag: AnyArray) -> list[AnyArray]:
@@ -136,8 +148,8 @@ def covariance(settings: Settings, components: int, lag: AnyArray) -> list[AnyAr
     amplitude, duration, smoothness = settings.uniform
     uu = vv = settings.constant[0] ** 2 + amplitude**2 * correlation((lag[2] / duration) ** 2, smoothness)[0]
     uv = 0.0
-    for part, mx, my, s in parts(settings, components, lag):
-        variance, (f, slope, _) = settings.amplitude[part] ** 2, correlation(s, settings.smoothness[part])
+    for part, mx, my, s, variance in parts(settings, components, lag):
+        f, slope, _ = correlation(s, settings.smoothness[part])
         if components == 1:
             uu = uu + variance * f
             continue
@@ -158,13 +170,11 @@ def error_covariance(settings: Settings, lag: AnyArray, same_vehicle: AnyArray, 
 def spin_covariance(settings: Settings, lag: NDArray) -> NDArray:
     """[[vorticity, divergence], [u, v]]: of the first at a point, with the second at the point `lag` before it."""
     (xx, xy, yy), found = metric(settings), np.zeros((2, 2, *lag.shape[1:]))
-    for part, mx, my, s in parts(settings, 2, lag):
+    for part, mx, my, s, variance in parts(settings, 2, lag):
         _, slope, root = correlation(s, settings.smoothness[part])
         radial = 4 * curvature(slope, root, settings.smoothness[part]) * (mx**2 + my**2) + 2 * (xx + yy) * slope
         x, y = radial * mx + 4 * slope * (xx * mx + xy * my), radial * my + 4 * slope * (xy * mx + yy * my)
-        found[part % 2] += (
-            settings.amplitude[part] ** 2 / settings.length[part] * np.array((x, y) if part % 2 else (-y, x))
-        )
+        found[part % 2] += variance / settings.length[part] * np.array((x, y) if part % 2 else (-y, x))
     return found
 
 

@@ -34,12 +34,12 @@ def single_threaded(function: Function) -> Function:
 
 
 class Data(NamedTuple):
-    """Readings of one quantity, each the mean of `count` raw ones. A count of 0 marks a value that is missing."""
+    """Readings of one quantity, each the mean of `counts` raw ones. A count of 0 marks a value that is missing."""
 
     point: Float[NDArray, "n 3"]  # x, y, t
     vehicle: Int[NDArray, " n"]
     values: Float[NDArray, "n components"]
-    count: Float[NDArray, "n components"]
+    counts: Float[NDArray, "n components"]
 
     def take(self, rows: NDArray) -> "Data":
         """The row -1 is padding, and is dropped."""
@@ -73,11 +73,11 @@ class System(NamedTuple):
     @classmethod
     def of(cls, block: Data) -> "System":
         first, second, layout = _pairs(*block.values.shape)
-        known, points = np.flatnonzero(block.count.T), np.ascontiguousarray(block.point.T)
+        known, points = np.flatnonzero(block.counts.T), np.ascontiguousarray(block.point.T)
         return cls(
             points.take(first, 1) - points.take(second, 1),
             (block.vehicle[first] == block.vehicle[second]).astype(float),
-            (first == second) * (1 / np.maximum(block.count.T, 1)).take(first, 1),
+            (first == second) * (1 / np.maximum(block.counts.T, 1)).take(first, 1),
             layout if len(known) == len(layout) else layout[np.ix_(known, known)],
             known,
             block.values.T.ravel()[known],
@@ -102,13 +102,16 @@ def _solve(factor: NDArray, right: NDArray) -> NDArray:
     return lapack.dtrtrs(factor, right, lower=True)[0]
 
 
-def surprise(vectors: Float[NDArray, "members settings"], system: System) -> Float[NDArray, " members"]:
-    """Minus the logarithm of the Gaussian likelihood, but for a constant."""
-    found = []
-    for some in np.array_split(vectors, 1 + len(vectors) * system.lag.size // 30_000):  # to stay in the cache
-        for matrix in system.matrix(kernel.unpack(some.T[..., None])):
+def surprise(vectors: Float[NDArray, "members settings"], system: System, heard: NDArray | None = None) -> NDArray:
+    """Minus the logarithm of the Gaussian likelihood, but for a constant, of the values that are `heard`."""
+    found, size = [], len(system.values)
+    heard = np.ones((len(vectors), size), bool) if heard is None else heard
+    for some in np.array_split(np.arange(len(vectors)), 1 + len(vectors) * system.lag.size // 30_000):  # for the cache
+        matrices = system.matrix(kernel.unpack(vectors[some].T[..., None]))
+        matrices = np.where(heard[some, :, None] & heard[some, None, :], matrices, np.eye(size))
+        for matrix, values in zip(matrices, heard[some] * system.values, strict=True):
             factor, failure = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-            white = _solve(factor, system.values)
+            white = _solve(factor, values)
             found.append(1e30 if failure else np.log(factor.diagonal()).sum() + 0.5 * white @ white)
     return np.array(found)
 
@@ -148,7 +151,7 @@ def predict(
 ) -> Prediction:
     system, components = System.of(block), block.values.shape[1]
     factor, lag = system.factor(settings), points.T[:, :, None] - block.point.T[:, None, :]
-    entries = kernel.covariance(settings, components, np.pad(lag, ((0, 0), (0, 0), (0, 1))))  # and at no lag
+    entries = kernel.covariance(settings, components, np.concatenate([lag, 0 * lag[..., :1]], -1))  # and at no lag
     before = [entry[0, -1] for entry in entries]
     rows = np.array([entries[a : a + components] for a in range(components)])[..., :-1]
     variances = np.array(before[::2])

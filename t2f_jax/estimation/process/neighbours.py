@@ -11,6 +11,7 @@ from t2f_jax.estimation.process.kriging import BLOCK
 
 SHARES = (28, 12, 8, 6)  # of a block, from each level of thinning
 REVISITS = 8  # the rest of a block is found with time shrunk by this factor: the same place, at other times
+BAND = 0.4  # the share of the way between two sites over which their estimates are blended
 
 
 def _tree(points: NDArray) -> KDTree:
@@ -27,7 +28,7 @@ def _cell_numbers(cells: NDArray) -> NDArray:
 
 def _thinnings(points: NDArray) -> list[NDArray]:
     """Nested sets of rows with one in each cell of ever coarser lattices, so that no dense track drowns the rest."""
-    ratio = max(3.0, (len(points) / BLOCK) ** (1 / len(SHARES)))
+    ratio = np.clip((len(points) / 24) ** (1 / (len(SHARES) - 1)), 3, 12)
     probes = points[:: max(1, len(points) // 200)]
     spacing = np.quantile(_tree(points).query(probes, 2)[0][:, 1], 0.25)
     cell, levels = max(spacing, 1e-6 * np.ptp(points, axis=0).max(), 1e-12), [np.arange(len(points))]
@@ -71,19 +72,36 @@ class Neighbours:
         chosen = _known_first(chosen)[:, :BLOCK]
         return np.where(chosen < 0, -1, self._rows[chosen])
 
-    def sites(self, points: Float[NDArray, "q 3"]) -> tuple[Float[NDArray, "sites 3"], Int[NDArray, " q"]]:
-        """Points that lie close together, compared with the readings, share the block of one site.
+    def sites(self, points: Float[NDArray, "q 3"], blend: bool) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+        """Points share the blocks of sites on a lattice, which is as coarse as the readings are sparse there.
 
-        A point's site does not depend on the other points, and so neither does its estimate.
+        Returns the sites, and then for each pairing its site, its point and its weight. With `blend`, a point
+        between sites has several, so that the map has no seams. They never depend on the other points.
         """
+        rows = np.arange(len(points))
         if len(self._rows) <= BLOCK:
-            return points[:1], np.zeros(len(points), int)
+            return points[:1], np.zeros_like(rows), rows, np.ones(len(rows))
         scaled = points * self._weights
-        reach = self._nearest.query(scaled, [SHARES[0] // 2])[0]
-        level = np.floor(np.log2(np.maximum(reach, 1e-9) / 2))
-        cells = np.round(scaled / 2**level)
-        _, first, site = np.unique(_cell_numbers(np.hstack([cells, level])), return_index=True, return_inverse=True)
-        return (cells * 2**level)[first] / self._weights, site
+        # A forecast rests on the latest readings near its place, however far ahead it is.
+        scaled[:, 2] = np.clip(scaled[:, 2], self._nearest.mins[2], self._nearest.maxes[2])
+        reach = self._nearest.query(scaled, [SHARES[0] // 2])[0][:, 0]
+        level, rows, weight = _nodes(np.log2(np.maximum(reach, 1e-9) / 2), blend)
+        nodes = np.column_stack([level, np.round(2 * scaled[rows, 2] / 2**level)])
+        for axis in 0, 1:
+            node, which, share = _nodes(scaled[rows, axis] / 2 ** nodes[:, 0], blend)
+            nodes, rows, weight = np.column_stack([nodes[which], node]), rows[which], weight[which] * share
+        _, first, site = np.unique(_cell_numbers(nodes), return_index=True, return_inverse=True)
+        level, time, x, y = nodes[first].T
+        return np.column_stack([x, y, time / 2]) * 2 ** level[:, None] / self._weights, site, rows, weight
+
+
+def _nodes(coordinate: NDArray, blend: bool) -> tuple[NDArray, NDArray, NDArray]:
+    """The nearest whole number to each coordinate, or the two beside it; whose each is; and its weight."""
+    below = np.floor(coordinate)
+    rise = np.clip((coordinate - below - 0.5) / BAND + 0.5, 0, 1) if blend else np.round(coordinate - below)
+    upper = rise**2 * (3 - 2 * rise)
+    side, rows = np.nonzero([upper < 1, upper > 0])
+    return below[rows] + side, rows, np.where(side, upper[rows], 1 - upper[rows])
 
 
 def _known_first(rows: NDArray) -> NDArray:

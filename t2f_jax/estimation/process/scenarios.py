@@ -41,6 +41,7 @@ def draw(vector: NDArray, random: np.random.Generator) -> Waves:
     for part in kernel.PARTS[2]:
         sharp, direction = sharpness(settings.smoothness[part]), random.standard_normal((WAVES, 2)) @ root.T
         space = sharp * direction / settings.length[part]
+        sharp = sharp if part in kernel.EDDIES else sharpness(settings.steadiness[0])
         time = sharp[:, 0] * random.standard_normal(WAVES) / settings.duration[part]
         numbers.append(np.column_stack([space, time - space @ kernel.travel(settings, part)]))
         velocities.append(settings.amplitude[part] * (direction if part % 2 else direction[:, ::-1] * (1, -1)))
@@ -48,7 +49,9 @@ def draw(vector: NDArray, random: np.random.Generator) -> Waves:
         numbers.append(sharpness(smoothness) * random.standard_normal((WAVES, 1)) * (0, 0, 1 / duration))
         velocities.append(amplitude * random.standard_normal((WAVES, 2)))
     number = np.concatenate(numbers).T
-    return Waves(number, random.uniform(0, 2 * np.pi, number.shape[1]), np.sqrt(2 / WAVES) * np.concatenate(velocities))
+    return Waves(
+        number, 2 * np.pi * np.array(random.random(len(number.T))), np.sqrt(2 / WAVES) * np.concatenate(velocities)
+    )
 
 
 def scenarios(process: Process, random: np.random.Generator, members: int) -> Scenarios:
@@ -59,13 +62,13 @@ def scenarios(process: Process, random: np.random.Generator, members: int) -> Sc
 
     def member(index: int, points: NDArray) -> NDArray:
         settings, flow, result = kernel.unpack(vectors[index]), flows[index], np.zeros((len(points), 2))
-        for rows, asked in process.groups(points):
-            block = data.take(rows)
+        for rows, asked, _ in process.groups(points):
+            block = fit.heard(index % len(fit.members), data.take(rows))
             read = flow.at(block.point) + settings.own[0] * offsets[index, block.vehicle % NOISES]
-            read += settings.noise[0] * noises[index, rows % NOISES] / np.sqrt(np.maximum(block.count, 1))
+            read += settings.noise[0] * noises[index, rows % NOISES] / np.sqrt(np.maximum(block.counts, 1))
             found = kriging.predict(settings, block, points[asked], spin=False, other=read)
             # As wide as the estimate's own error bars.
-            widening = process.widening(block, found)[:, None] * (1 + settings.own[0] ** 2 / found.variance)
+            widening = process.stated(settings, block, points[asked], found)[0] / found.variance
             result[asked] = found.mean + np.sqrt(widening) * (flow.at(points[asked]) - found.other)
         return result
 

@@ -1,15 +1,20 @@
 """Finding readings that cannot be believed."""
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from t2f_jax.estimation.process import kernel, kriging
+from t2f_jax.estimation.process.kernel import Settings
 from t2f_jax.estimation.process.kriging import Data
 from t2f_jax.estimation.process.neighbours import partition
 
 WILD = 8.0  # standard deviations
+DISCORD = 7.0  # times the usual squared error of a vehicle that is left out
+PINNED = 0.1  # of the readings' variance
+SAMPLED = 200  # blocks
 STUCK = 12  # equal values in a row
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 
@@ -32,7 +37,7 @@ def stuck(vehicle: NDArray, values: Float[NDArray, " n"]) -> Bool[NDArray, " n"]
 def suspects(data: Data) -> Bool[NDArray, " n"]:
     """Rows far from the median of those around them, so that the settings can be fitted without them."""
     found = np.zeros(len(data.point), bool)
-    for values, count in zip(data.values.T, data.count.T, strict=True):
+    for values, count in zip(data.values.T, data.counts.T, strict=True):
         rows = np.flatnonzero(count)
         if len(rows) < 7:
             continue
@@ -72,3 +77,35 @@ def wild(vector: NDArray, data: Data, pace: float, among: NDArray | None = None)
             row = rows[system.known % len(rows)]
             found[_contradicted(kriging.precision(settings, system)[0], system.values, row)] = True
     return found if among is None else found & among
+
+
+def _discord(settings: Settings, block: Data) -> pd.DataFrame:
+    """Squared errors of each vehicle when the others predict it, in their variances, or the block's if it is rougher.
+
+    Only values that at least three other vehicles pin down are judged.
+    """
+    system = kriging.System.of(block)
+    vehicle, inverse = block.vehicle[system.known % len(block.vehicle)], kriging.precision(settings, system)[0]
+    covariance = np.linalg.inv(inverse * (vehicle[:, None] == vehicle))
+    squares = (covariance @ inverse @ system.values) ** 2 / covariance.diagonal()
+    usual = max(pd.Series(squares).groupby(vehicle).median().median(), 0.1 * _MEDIAN_SQUARE)
+    return pd.DataFrame({"vehicle": vehicle, "square": squares / usual})[covariance.diagonal() < PINNED]
+
+
+def discordant(vector: NDArray, data: Data, pace: float) -> NDArray:
+    """Vehicles that the fleet contradicts most of the time, as when a clock, compass or unit is wrong."""
+    settings, vehicles = kernel.unpack(vector), len(np.unique(data.vehicle))
+    blocks = [rows for rows in partition(data.point, pace) if len(set(data.vehicle[rows])) > 3] if vehicles > 4 else []
+    blocks, found = blocks[:: 1 + len(blocks) // SAMPLED], np.zeros(0, int)
+    while blocks and len(found) < vehicles // 5:
+        judged = pd.concat([_discord(settings, data.take(rows)) for rows in blocks]).groupby("vehicle")["square"]
+        scores = judged.median()[judged.size() >= 4 * STUCK]
+        if not scores.max() > DISCORD:
+            break
+        # The worst also accuse their neighbours, who are judged again without them.
+        found = np.append(
+            found, scores.nlargest(vehicles // 5 - len(found)).loc[lambda s: s > max(DISCORD, s.max() / 2)].index
+        )
+        blocks = [rows[~np.isin(data.vehicle[rows], found)] for rows in blocks]
+        blocks = [rows for rows in blocks if len(set(data.vehicle[rows])) > 3]
+    return found

@@ -8,14 +8,20 @@ from t2f_jax.estimation.process import kernel
 from t2f_jax.estimation.process.kernel import WHERE, Settings
 
 
-def _chain(s: NDArray, smoothness: float, a: NDArray, b: NDArray | float) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-    """For C = Σ a f(s) + b f'(s): f, f', ∂C/∂s, and its slopes along the logarithms of amplitude and smoothness."""
+def _chain(
+    s: NDArray, smoothness: float, a: NDArray, b: NDArray | float
+) -> tuple[NDArray, NDArray, NDArray, NDArray, float]:
+    """For C = a f(s) + b f'(s): f, f', C, ∂C/∂s, and the slope of its sum along the smoothness's logarithm."""
     f, slope, root = kernel.correlation(s, smoothness)
-    growth = (smoothness + s / 2) / root
-    first, second = a * f, b * slope
-    by_smoothness = (first + second) @ (1 - growth) + second @ (1 / (1 + smoothness) - growth / root)
-    by_s = a * slope + b * kernel.curvature(slope, root, smoothness)
-    return f, slope, by_s, np.array([2 * (first + second).sum(), smoothness * by_smoothness])
+    growth, value = (smoothness + s / 2) / root, a * f + b * slope
+    by_smoothness = value @ (1 - growth) + (b * slope) @ (1 / (1 + smoothness) - growth / root)
+    return f, slope, value, a * slope + b * kernel.curvature(slope, root, smoothness), smoothness * by_smoothness
+
+
+def _in_time(value: NDArray, age: NDArray, smoothness: float) -> tuple[float, float]:
+    """For a `value` with the factor f(age): its sum's slopes along the logarithms of duration and smoothness."""
+    root = kernel.correlation(age, smoothness)[2]
+    return value @ ((1 + smoothness) * age / root), smoothness * value @ (1 - (smoothness + age / 2) / root)
 
 
 def of_flow(settings: Settings, lag: Float[NDArray, "3 pairs"], weights: Float[NDArray, "entries pairs"]) -> NDArray:
@@ -23,31 +29,36 @@ def of_flow(settings: Settings, lag: Float[NDArray, "3 pairs"], weights: Float[N
     found, t, trace = np.zeros(kernel.SIZE), lag[2], weights[::2].sum(0)
     found[WHERE.constant] = 2 * settings.constant[0] ** 2 * trace.sum()
     amplitude, duration, smoothness = settings.uniform
-    s = (t / duration) ** 2
-    _, _, by_s, (by_amplitude, by_smoothness) = _chain(s, smoothness, amplitude**2 * trace, 0.0)
-    found[WHERE.uniform] = by_amplitude, -2 * by_s @ s, by_smoothness
+    age = (t / duration) ** 2
+    value = amplitude**2 * trace * kernel.correlation(age, smoothness)[0]
+    found[WHERE.uniform] = 2 * value.sum(), *_in_time(value, age, smoothness)
 
     xx, xy, yy = kernel.metric(settings)
     matrix, by_metric, scalar = np.array([[xx, xy], [xy, yy]]), np.zeros((2, 2)), len(weights) == 1
-    for part, mx, my, s in kernel.parts(settings, 1 if scalar else 2, lag):
+    for part, mx, my, s, variance in kernel.parts(settings, 1 if scalar else 2, lag):
         length, speed, smoothness = settings.length[part], kernel.travel(settings, part), settings.smoothness[part]
         m, d = np.array([mx, my]), (lag[:2] - speed[:, None] * t) / length
-        w = settings.amplitude[part] ** 2 * weights
+        w = variance * weights
         if scalar:
-            _, _, by_s, by_shape = _chain(s, smoothness, w[0], 0.0)
+            _, _, value, by_s, by_smoothness = _chain(s, smoothness, w[0], 0.0)
             by_m = np.zeros_like(m)
         else:
             wxx, wxy, wyy = (w[0], w[1] / 2, w[2]) if part % 2 else (w[2], -w[1] / 2, w[0])
             wm = np.array([wxx * mx + wxy * my, wxy * mx + wyy * my])
-            f, slope, by_s, by_shape = _chain(s, smoothness, xx * wxx + 2 * xy * wxy + yy * wyy, 2 * (wm * m).sum(0))
+            f, slope, value, by_s, by_smoothness = _chain(
+                s, smoothness, xx * wxx + 2 * xy * wxy + yy * wyy, 2 * (wm * m).sum(0)
+            )
             by_m = 4 * slope * wm
             by_metric += [[f @ wxx, f @ wxy], [f @ wxy, f @ wyy]]
         by_metric += (by_s * d + by_m) @ d.T
         by_d = 2 * by_s * m + matrix @ by_m
-        found[[WHERE.amplitude[part], WHERE.smoothness[part]]] = by_shape
+        found[[WHERE.amplitude[part], WHERE.smoothness[part]]] = 2 * value.sum(), by_smoothness
         found[WHERE.length[part]] -= np.vdot(by_d, d)
-        found[WHERE.duration[part]] -= 2 * by_s @ t**2 / settings.duration[part] ** 2
-        if part < 2:
+        age = (t / settings.duration[part]) ** 2
+        if part not in kernel.EDDIES:
+            found[[WHERE.duration[part], *WHERE.steadiness]] += _in_time(value, age, settings.steadiness[0])
+        else:
+            found[WHERE.duration[part]] -= 2 * by_s @ age
             by_speed = -by_d @ t / length
             found[WHERE.travel] += by_speed * settings.length[0] / settings.duration[0]
             found[[WHERE.length[0], WHERE.duration[0]]] += by_speed @ speed * np.array([1, -1])

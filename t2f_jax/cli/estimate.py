@@ -1,0 +1,105 @@
+"""--mode=estimate: logs in; whole fields over time, and a picture, out."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from absl import flags
+from numpy.typing import NDArray
+
+from t2f_jax.api.estimator import Opened
+from t2f_jax.base import console, storage
+from t2f_jax.base.errors import UserError
+from t2f_jax.cli import estimating
+from t2f_jax.flows import conventions
+from t2f_jax.report import maps
+
+FIELDS = 30  # at most, where the interval is left to us
+# Values in the file: where the interval is left to us, and at most.
+VALUES = {"NetCDF": (1e8, 5e8), "CSV": (5e6, 5e7)}
+_ROUND_SECONDS = np.array([1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200, 86400])
+
+
+def _round_up(step: float, seconds: bool) -> float:
+    if seconds and 1 <= step <= 86400:
+        return float(_ROUND_SECONDS[np.searchsorted(_ROUND_SECONDS, step * (1 - 1e-9))])
+    unit = 86400 if seconds and step > 1 else 1
+    power = 10.0 ** math.floor(math.log10(step / unit))
+    return next(unit * power * k for k in (1, 2, 5, 10) if unit * power * k >= step * (1 - 1e-9))
+
+
+def _times(opened: Opened, forecast: float, interval: float, values: int, kind: str) -> NDArray:
+    """Round times, the last reading's, and the end of the forecast."""
+    chart, read = opened.chart, np.unique(opened.readings.time)
+    first, last = read[0], opened.belief.last_time or 0.0
+    end, (chosen, most) = last + forecast, VALUES[kind]
+    if end <= first:
+        return np.array([last])
+    if not interval:
+        finest = float(np.median(np.diff(read))) if len(read) > 1 else 0.0
+        interval = _round_up(max((end - first) / np.clip(chosen // values, 1, FIELDS), finest), chart.dates)
+    elif (end - first) / interval * values > most:
+        raise UserError(
+            f"--interval gives {(end - first) / interval:,.0f} fields, more than the {most // values:,.0f} that are "
+            f"written as {kind}. Give at least --interval={_round_up((end - first) * values / most, chart.dates):g}."
+        )
+    shift = -float(chart.reference.to_seconds(np.datetime64(0, "s"))) if chart.dates else 0.0
+    steps = np.arange(math.ceil((first + shift) / interval - 1e-9), math.floor((end + shift) / interval) + 1)
+    times = np.maximum(steps * interval - shift, first)
+    return np.unique([*times[np.minimum(abs(times - last), abs(times - end)) > 1e-6 * interval], last, end])
+
+
+def _series(opened: Opened, latest: xr.Dataset, times: NDArray) -> xr.Dataset:
+    series = latest.drop_vars("time").expand_dims(time=opened.chart.time(times)).astype(np.float32)
+    series = series.map(lambda variable: variable.copy(data=np.array(variable, order="C")), keep_attrs=True)
+    with console.progress("Fields", len(times), unit="field") as bar:
+        for index, time in enumerate(series.time.values):
+            for name, values in (latest if time == latest.time else opened.estimator.field(time)).items():
+                series[name].values[index] = values
+            bar.update()
+    series.time.attrs = latest.time.attrs | ({"axis": "T"} if opened.chart.dates else {})
+    return series
+
+
+def _write_table(fields: xr.Dataset, opened: Opened, output: Path) -> None:
+    """With the units in the header. Cells without fluid are left out."""
+    table = fields.to_dataframe([str(axis) for axis in ("time", "y", "x") if axis in fields.dims])
+    table = table.dropna(how="all").reset_index()
+    titles = {"x": "lon", "y": "lat"} if opened.chart.degrees else {}
+    for name in table:
+        if unit := fields[name].attrs.get("units"):
+            titles[name] = f"{titles.get(name, name)} ({unit})"
+    storage.require_space(output, 14 * table.size, "Free some space, or raise --interval.")
+    with storage.replacing(output) as scratch:
+        table.rename(columns=titles).to_csv(scratch, index=False)
+
+
+def run(given: flags.FlagValues, rest: Sequence[str]) -> None:
+    output = estimating.checked_output(given, rest, (*estimating.NETCDF, ".csv"))
+    kind = "NetCDF" if output.suffix.lower() in estimating.NETCDF else "CSV"
+    lengths = {"--forecast": given.forecast or 0, "--interval": given.interval or 0}
+    for flag, value in lengths.items():
+        estimating.finite_duration(value, flag, None)
+    with estimating.cautions() as cautions:
+        opened, said = estimating.open_estimator(given)
+        if opened.chart.steady and any(lengths.values()):
+            raise UserError("The logs have no time, so the field is steady. Leave out --forecast and --interval.")
+        forecast, interval = (estimating.finite_duration(value, flag, opened.chart) for flag, value in lengths.items())
+        fields, last = opened.estimator.field(), opened.belief.last_time or 0.0
+        if not opened.chart.steady:
+            values = sum(variable.size for variable in fields.values())
+            fields = _series(opened, fields, _times(opened, forecast, interval, values, kind))
+            said["last_reading"] = estimating.moment(opened, last)
+    fields.attrs |= {name: text for name, text in (said | {"warnings": "\n".join(cautions)}).items() if text}
+    if kind == "CSV":
+        _write_table(fields, opened, output)
+    else:
+        conventions.write(fields, output, "Free some space, or raise --interval.")
+
+    title = "The steady flow" if opened.chart.steady else f"The flow at the last reading, {said['last_reading']}"
+    title += "".join(f"\n{line}" for line in said.get("self_check", "").splitlines() if line.startswith("The"))
+    picture = estimating.write_picture(maps.estimate(estimating.scene(opened, last), title), output)
+    count, shape = fields.sizes.get("time", 1), f"{fields.sizes['x']} x {fields.sizes['y']}"
+    console.say(f"Wrote {count} field(s) of {shape} points to {output}, and a picture to {picture}.")

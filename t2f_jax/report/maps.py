@@ -1,0 +1,164 @@
+"""Pictures of an estimate on its own plane: the flow, the tracks, and where it can be trusted."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import colormaps, patheffects
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Colormap, ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from t2f_jax.estimation.belief import Estimate, Readings
+from t2f_jax.flows.grid import Grid
+from t2f_jax.flows.reference import Reference
+from t2f_jax.report import canvas
+
+ARROWS = 22  # along the longer side
+TRUSTED = 0.5  # of the typical speed, or of the temperature's spread
+DRAWN = 50_000  # readings, at most
+SPEED = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.7, 128)))  # light enough for tracks to show on it
+TRACK = "#222222"
+
+
+class Scene(NamedTuple):
+    """One moment, in the plane's own positions and components."""
+
+    grid: Grid
+    reference: Reference
+    fields: Estimate
+    readings: Readings
+    time: float | None
+
+    @property
+    def unit(self) -> float:
+        """Of the axes, in the plane's lengths."""
+        return 1e3 if self.reference.units.get("x") == "m" and self.grid.size.max() > 5e3 else 1.0
+
+    def label(self, text: str, channel: str) -> str:
+        return f"{text} ({unit})" if (unit := self.reference.units.get(channel)) else text
+
+
+def _graticule(axes: Axes, scene: Scene) -> None:
+    """Meridians and parallels, named at their southern and eastern ends."""
+    assert scene.reference.origin
+    reference, low, high = scene.reference, scene.grid.corner, scene.grid.corner + scene.grid.size
+    lon, lat = reference.to_degrees(*np.meshgrid(*np.linspace(low, high, 101).T))
+    lon = lon - 360 * np.round((lon - scene.reference.origin[0]) / 360)
+    meridians, parallels = (np.linspace(np.nanmin(a), np.nanmax(a), 400) for a in (lon, lat))
+    steps = [1, 1.5, 2, 3, 5, 6, 10] if np.ptp(meridians) > 60 else [1, 2, 5, 10]
+    lines: list[tuple[str, Any, Any]] = [
+        (f"{abs((at + 180) % 360 - 180):.8g}°{'E' if at % 360 <= 180 else 'W'}", at, parallels)
+        for at in MaxNLocator(5, steps=steps).tick_values(meridians[0], meridians[-1])
+    ] + [
+        (f"{abs(at):.8g}°{'N' if at >= 0 else 'S'}", meridians, at)
+        for at in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(parallels[0], parallels[-1])
+    ]
+    for name, *degrees in {line[0]: line for line in lines}.values():
+        points = np.column_stack(reference.to_metres(*np.broadcast_arrays(*degrees)))
+        inside = points[(abs(points - (low + high) / 2) < 0.44 * (high - low)).all(1)] / scene.unit
+        axes.plot(*(points / scene.unit).T, color="0.5", linewidth=0.4)
+        if len(inside):
+            halo = [patheffects.withStroke(linewidth=2, foreground="white")]
+            axes.text(
+                *inside[0 if name[-1] in "EW" else -1],
+                name,
+                fontsize=7,
+                ha="center",
+                va="center",
+                path_effects=halo,
+                zorder=6,
+            )
+
+
+def _tracks(axes: Axes, scene: Scene) -> None:
+    readings = scene.readings.take(np.lexsort((scene.readings.time, scene.readings.vehicle)))
+    readings = readings.take(slice(None, None, 1 + len(readings.time) // DRAWN))
+    position = readings.position / scene.unit
+    if scene.time is None:
+        axes.plot(*position.T, ".", color=TRACK, markersize=4 if len(position) < 1000 else 0.5)
+        return
+    starts = np.flatnonzero(np.diff(readings.vehicle)) + 1
+    alpha = 0.5 if len(starts) < 12 else 0.25
+    axes.add_collection(LineCollection(np.split(position, starts), colors=TRACK, linewidths=0.5, alpha=alpha))
+    axes.plot(*position[np.append(starts, 0) - 1].T, "o", color=TRACK, markersize=3.5, markeredgecolor="w", mew=0.5)
+
+
+def _panel(
+    axes: Axes, scene: Scene, values: NDArray, colours: Colormap | str, label: str, floor: float | None = None
+) -> None:
+    known = values[np.isfinite(values)]
+    low, high = np.quantile(known, [0.005, 0.995]) if len(known) else (0.0, 1.0)
+    limits = {"vmin": low if floor is None else floor, "vmax": max(high, low + 1e-30)}
+    limits["cmap"] = colormaps.get_cmap(colours).with_extremes(bad="0.6")
+    image = canvas.show(axes, values, scene.grid.x / scene.unit, scene.grid.y / scene.unit, limits)
+    axes.figure.colorbar(image, ax=axes, label=label, shrink=0.85)
+    unit = "km" if scene.unit > 1 else scene.reference.units.get("x", "")
+    axes.set(xlabel=f"x ({unit})" if unit else "x", ylabel=f"y ({unit})" if unit else "y")
+    if scene.reference.origin:
+        _graticule(axes, scene)
+
+
+def _veil(axes: Axes, scene: Scene, error: NDArray, limit: float) -> None:
+    if np.nanmax(error, initial=0) > limit:
+        x, y = scene.grid.x / scene.unit, scene.grid.y / scene.unit
+        veil = axes.contourf(x, y, error, [limit, np.inf], colors=[(1, 1, 1, 0.6)], hatches=["//"], zorder=1.5)
+        veil.set(edgecolor="0.55", linewidth=0.5)
+
+
+def flow(axes: Axes, scene: Scene) -> None:
+    """Speed and arrows."""
+    u, v, grid = scene.fields["u"], scene.fields["v"], scene.grid
+    _panel(axes, scene, np.hypot(u, v), SPEED, scene.label("speed", "u"), 0.0)
+    apart = grid.size.max() / ARROWS
+    across, up = (slice(n // 2, None, n) for n in np.maximum(np.round(apart / grid.cell), 1).astype(int))
+    scale = (np.nanquantile(np.hypot(u, v), 0.95) or 1.0) / apart * scene.unit * 1.2
+    x, y = grid.x[across] / scene.unit, grid.y[up] / scene.unit
+    style: dict[str, Any] = {
+        "color": "white",
+        "edgecolor": "black",
+        "linewidth": 0.4,
+        "width": 0.005,
+        "pivot": "middle",
+    }
+    axes.quiver(x, y, u[up, across], v[up, across], angles="xy", scale_units="xy", scale=scale, zorder=1.2, **style)
+
+
+def sheet(scene: Scene, rows: int, columns: int) -> tuple[Figure, NDArray]:
+    aspect = float(np.clip(scene.grid.size[1] / scene.grid.size[0], 0.3, 2))
+    return canvas.panels(rows, columns, (4.8 / aspect**0.5 + 1.6, 4.8 * aspect**0.5 + 0.9))
+
+
+def estimate(scene: Scene, title: str) -> Figure:
+    """A row for velocity and one for temperature: the estimate, hatched where it is unsure, and its error bar."""
+    fields, values = scene.fields, scene.readings.values
+    names = [name for name in ("u", "T") if name in fields]
+    figure, grid = sheet(scene, len(names), 2)
+    for name, (left, right) in zip(names, grid, strict=True):
+        if name == "u":
+            flow(left, scene)
+            error, read = np.hypot(fields["u_std"], fields["v_std"]), np.sqrt(2) * values[:, :2]
+            read = read[np.isfinite(read)] if np.isfinite(read).any() else np.hypot(fields["u"], fields["v"])
+            limit, meaning = TRUSTED * np.sqrt(np.nanmean(read**2)), "velocity"
+        else:
+            _panel(left, scene, fields["T"], "RdYlBu_r", scene.label("T", "T"))
+            read = values[:, 2] if np.isfinite(values[:, 2]).sum() > 1 else fields["T"]
+            error, limit, meaning = fields["T_std"], TRUSTED * np.nanstd(read), "T"
+        _veil(left, scene, error, limit)
+        _panel(right, scene, error, "OrRd", scene.label("standard deviation", name), 0.0)
+        left.set_title(f"The {meaning}; hatched where its error exceeds {limit:.2g}".replace("The T", "T"), fontsize=10)
+        right.set_title(f"The expected error of {'the ' * (name == 'u')}{meaning}", fontsize=10)
+        for axes in left, right:
+            _tracks(axes, scene)
+    tracks = "readings" if scene.time is None else "tracks, with a dot at each one's end"
+    key = [
+        Line2D([], [], color=TRACK, marker="o", markersize=3.5, linewidth=0.5 * (scene.time is not None), label=tracks),
+        Patch(facecolor="white", edgecolor="0.55", hatch="//", label="not to be trusted"),
+    ]
+    figure.legend(handles=key, loc="outside lower center", ncols=2, frameon=False)
+    figure.suptitle(title, fontsize=11, parse_math=False)
+    return figure

@@ -1,0 +1,77 @@
+"""--mode=estimate from tracks alone."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from PIL import Image
+
+from t2f_jax.estimation.process import belief
+
+HOUR = np.timedelta64(1, "h")
+
+
+@pytest.fixture(autouse=True)
+def small_grid(monkeypatch):
+    monkeypatch.setattr(belief, "CELLS", 10)
+
+
+@pytest.fixture
+def buoys(tmp_path):
+    """Positions only, a file a buoy, across 180°. Those farther north drift east faster."""
+    (folder := tmp_path / "buoys").mkdir()
+    for k in range(9):
+        lat, seconds = 60 + 0.1 * k, 3600 * np.arange(10)
+        lon = 179.2 + (0.62 * k) % 1.2 + (0.1 + 0.04 * k) * seconds / (111_600 * np.cos(np.deg2rad(lat)))
+        time = np.datetime64("2024-03-01T00:20") + HOUR * np.arange(10)
+        pd.DataFrame({"time": time, "lat": lat, "lon": (lon + 180) % 360 - 180}).to_csv(
+            folder / f"{k}.csv", index=False
+        )
+    return folder
+
+
+def test_positions_become_a_map_with_a_forecast_and_a_picture(t2f, buoys, tmp_path):
+    output = tmp_path / "out" / "drift.nc"
+    said = t2f(
+        "--mode=estimate", f"--input={buoys}/*.csv", "--track_drifting", "--forecast=90min", f"--output={output}"
+    )
+    assert all(words in said for words in ("9 vehicles", "nearest vehicle", "fleet's mean", "coverage", "has skill"))
+    with xr.open_dataset(output) as fields:
+        assert (
+            fields.u.dims == ("time", "y", "x") and fields.Conventions.startswith("CF") and "skill" in fields.self_check
+        )
+        assert (fields.u.units, fields.x.units, fields.vorticity.units) == ("m/s", "degrees_east", "s-1")
+        wanted = np.datetime64("2024-03-01T00:00") + np.array([60, 540, 560, 600, 650], "m8[m]")
+        np.testing.assert_array_equal(fields.time[[0, -4, -3, -2, -1]], wanted)
+        middle = fields.sel(x=180 * np.sign(fields.x[0].item()), y=60.4, method="nearest")
+        np.testing.assert_allclose(middle.u, 0.1 + 0.4 * (middle.y.item() - 60), atol=0.005)
+        assert abs(middle.v).max() < 0.005 and (middle.u_std > 0).all()
+    assert Image.open(output.with_suffix(".png")).size[0] > 600
+
+
+def test_a_steady_table_becomes_csv(t2f, tmp_path):
+    x, y = np.random.default_rng(0).uniform(-1, 1, (2, 5))
+    pd.DataFrame({"x (cm)": 100 * x, "y (cm)": 100 * y, "T (K)": 280 + x}).to_csv(tmp_path / "a.csv", index=False)
+    said = t2f("--mode=estimate", f"--input={tmp_path}/a.csv", f"--output={tmp_path}/map.csv", "--noise=T=0.001")
+    table = pd.read_csv(tmp_path / "map.csv")
+    assert list(table) == ["y (m)", "x (m)", "T (K)", "T_std (K)"] and "too few readings" in said
+    assert np.median(abs(table["T (K)"] - 280 - table["x (m)"])) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("flag", "words"),
+    [
+        ("--output={}/3.csv", "would be replaced"),
+        ("--output={}/map.txt", "ends in one of .nc, .csv"),
+        ("--input=", "needs --input"),
+        ("more.csv", "Quote a pattern"),
+        ("--forecast=-2h", "length of time"),
+        ("--noise=low", "--noise=0.02"),
+        ("--notrack_drifting", "--track_drifting"),
+        ("--interval=1ms", "Give at least --interval"),
+    ],
+)
+def test_refusals_write_nothing(t2f, buoys, tmp_path, snapshot, flag, words):
+    before = snapshot(tmp_path)
+    flags = f"--input={buoys}", "--track_drifting", f"--output={tmp_path}/map.nc", flag.format(buoys)
+    assert words in t2f("--mode=estimate", *flags, status=1) and snapshot(tmp_path) == before
