@@ -127,7 +127,7 @@ def scene(opened: Opened, clock: float) -> maps.Scene:
 
 def moment(opened: Opened, clock: float) -> str:
     time = opened.chart.time(clock)
-    return f"{np.datetime_as_string(time, 's').replace('T', ' ')} UTC" if opened.chart.dates else f"time {time:.10g}"
+    return f"{str(time.astype('datetime64[s]')).replace('T', ' ')} UTC" if opened.chart.dates else f"time {time:.10g}"
 
 
 def write_picture(figure: Figure, output: Path) -> Path:

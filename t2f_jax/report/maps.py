@@ -58,21 +58,14 @@ def _graticule(axes: Axes, scene: Scene) -> None:
         (f"{abs(at):.8g}°{'N' if at >= 0 else 'S'}", meridians, at)
         for at in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(parallels[0], parallels[-1])
     ]
-    for name, *degrees in {line[0]: line for line in lines}.values():
-        points = np.column_stack(reference.to_metres(*np.broadcast_arrays(*degrees)))
+    for name, east, north in {line[0]: line for line in lines}.values():
+        points = np.column_stack(reference.to_metres(*np.broadcast_arrays(east, north)))
         inside = points[(abs(points - (low + high) / 2) < 0.44 * (high - low)).all(1)] / scene.unit
         axes.plot(*(points / scene.unit).T, color="0.5", linewidth=0.4)
         if len(inside):
             halo = [patheffects.withStroke(linewidth=2, foreground="white")]
-            axes.text(
-                *inside[0 if name[-1] in "EW" else -1],
-                name,
-                fontsize=7,
-                ha="center",
-                va="center",
-                path_effects=halo,
-                zorder=6,
-            )
+            x, y = inside[0 if name[-1] in "EW" else -1]
+            axes.text(x, y, name, fontsize=7, ha="center", va="center", path_effects=halo, zorder=6)
 
 
 def _tracks(axes: Axes, scene: Scene) -> None:
