@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -66,9 +67,15 @@ def attributes(name: str, reference: Reference, degrees: bool = False) -> dict[s
     found = {"long_name": meaning if base == name else f"standard deviation of the {meaning}"}
     if unit := _units(reference).get(base):
         found["units"] = "K" if unit == "degC" and base != name else unit  # a spread has no offset
-    if geographic and name in ("x", "y"):
+    if name in ("x", "y") and (geographic or unit == "m"):
         found["standard_name"] = f"projection_{name}_coordinate"
     return found
+
+
+def axis(name: str, described: Mapping[str, str]) -> dict[str, str]:
+    """The further attribute of a dimension's own variable. In CF, an axis needs a date or a unit of length."""
+    is_axis = name in ("time", "y", "x") and "standard_name" in described
+    return {"axis": name[0].upper()} if is_axis else {}
 
 
 def geography(reference: Reference, y: NDArray, x: NDArray) -> dict[str, Variable]:
@@ -81,13 +88,13 @@ def geography(reference: Reference, y: NDArray, x: NDArray) -> dict[str, Variabl
     import pyproj
 
     lon, lat = reference.to_degrees(*np.meshgrid(x, y))
-    mapping = pyproj.CRS(reference.projection).to_cf()
+    mapping = {k: v for k, v in pyproj.CRS(reference.projection).to_cf().items() if not _is_a_name(k)}
     if mapping.get("grid_mapping_name") == "polar_stereographic" and "standard_parallel" in mapping:
         mapping.setdefault("latitude_of_projection_origin", np.copysign(90.0, mapping["standard_parallel"]))
     return {
         "lon": (("y", "x"), lon, dict(_DEGREES["lon"])),
         "lat": (("y", "x"), lat, dict(_DEGREES["lat"])),
-        "crs": ((), np.zeros((), np.int32), {k: v for k, v in mapping.items() if not _is_a_name(k)}),
+        "crs": ((), np.zeros((), np.int32), mapping | {"long_name": "map projection"}),
     }
 
 
@@ -110,10 +117,12 @@ def describe(dataset: "xr.Dataset", reference: Reference, title: str, degrees: b
         if "grid_mapping_name" in variable.attrs:
             continue
         found = attributes(str(name).removeprefix("track_"), reference, degrees)
+        if str(name).startswith("track_") and "projection" in found.get("standard_name", ""):
+            del found["standard_name"]  # a grid mapping finds its axes by it
         if variable.dtype.kind == "M":
             found = {"long_name": found["long_name"], "standard_name": "time"}
-        if name in dataset.dims and "standard_name" in found and name in ("time", "y", "x"):
-            found["axis"] = str(name)[0].upper()
+        if name in dataset.dims:
+            found |= axis(str(name), found)
         if "crs" in dataset.variables and name in dataset.data_vars and {"y", "x"} <= set(variable.dims):
             found["grid_mapping"] = "crs"
         variable.attrs = found | variable.attrs
@@ -125,6 +134,9 @@ def describe(dataset: "xr.Dataset", reference: Reference, title: str, degrees: b
 def write(dataset: "xr.Dataset", path: Path, remedy: str = "Free some space.") -> None:
     """Writes a described Dataset as NetCDF, or leaves `path` as it was. `remedy` is for a full disk."""
     dataset = dataset.assign_attrs(format=storage.FORMAT)
+    for dim in {"row", "column"} & set(dataset.dims) - set(dataset.coords):  # each window has its own x and y
+        index = np.arange(dataset.sizes[dim], dtype=np.int32)
+        dataset = dataset.assign_coords({dim: (dim, index, {"long_name": f"{dim} of the window"})})
     encoding: dict[Any, dict[str, Any]] = {}
     for name, variable in dataset.variables.items():
         encoding[name] = {"_FillValue": None} if name in dataset.coords else {}
@@ -133,4 +145,4 @@ def write(dataset: "xr.Dataset", path: Path, remedy: str = "Free some space.") -
             encoding[name] |= {"dtype": "float64", "units": f"seconds since {start}"}
     storage.require_space(path, dataset.nbytes, remedy)
     with storage.replacing(path) as scratch:
-        dataset.to_netcdf(scratch, engine="netcdf4", encoding=encoding)
+        dataset.to_netcdf(scratch, engine="netcdf4", encoding=encoding, unlimited_dims={"time"} & set(dataset.dims))

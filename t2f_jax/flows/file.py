@@ -59,9 +59,8 @@ def create(path: Path, layout: Layout) -> None:
         for axis in AXES:
             scale = file.create_dataset(axis, data=np.asarray(getattr(layout, axis), float))
             scale.make_scale(axis)
-            scale.attrs.update(conventions.attributes(axis, reference))
-            if "standard_name" in scale.attrs:
-                scale.attrs["axis"] = axis[0].upper()
+            described = conventions.attributes(axis, reference)
+            scale.attrs.update(described | conventions.axis(axis, described))
         geography = conventions.geography(reference, layout.y, layout.x)
         for name, (dims, values, attributes) in geography.items():
             _describe(file.create_dataset(name, data=values), dims, attributes)

@@ -60,14 +60,13 @@ def find(role: str, labels: Sequence[Label], given: str | None, source: object) 
     """The index of the label that holds `role`, by the user's word if `given`. A tie is an error."""
     if given is not None:
         return names.find(role, labels, given, source, FLOW + "variables")
-    ranks = {index: found for index, label in enumerate(labels) if (found := rank(label, role)) is not None}
-    best = [index for index, found in ranks.items() if found == min(ranks.values())]
-    if len(best) > 1:
-        raise UserError(
-            f"{source} has several candidates for {role}: {names.listing(labels[i].name for i in best)}. "
-            f"Choose one with {FLOW}variables={role}=NAME."
-        )
-    return best[0] if best else None
+    ranks = [rank(label, role) for label in labels]
+    least = min((found for found in ranks if found is not None), default=-1)
+    if ranks.count(least) > 1:
+        tied = names.listing(label.name for label, found in zip(labels, ranks, strict=True) if found == least)
+        remedy = f"Choose one with {FLOW}variables={role}=NAME."
+        raise UserError(f"{source} has several candidates for {role}: {tied}. {remedy}")
+    return ranks.index(least) if least >= 0 else None
 
 
 def direction(dimension: str) -> str:

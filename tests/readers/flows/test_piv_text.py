@@ -31,6 +31,10 @@ FORMS = {
         '#DaVis 10.x 3C vector field 16 5 6 "x [mm]";"y [mm]";"z [mm]";"Vx [m/s]";"Vy [m/s]";"Vz [m/s]"\n'
         + text(np.insert(rows * [1e3, 1e3, 1, 1], [2, 4], 3, 1), ";").replace(".", ",")
     ),
+    "DaVis 10, saved by a spreadsheet": lambda rows: (
+        '"#DaVis 10.x 2C vector field 16 5 6 ""x [mm]""",y [mm],Vx [m/s],Vy [m/s]\n'
+        + text(rows * [1e3, 1e3, 1, 1], ",")
+    ),
     "speed beside Vx and Vy": lambda rows: "x y V Vx Vy\n" + text(np.insert(rows, 2, 9, 1)),
     "DaVis 10 as Tecplot": lambda rows: (
         'VARIABLES = "x [m]", "y [m]", "Velocity u [m/s]", "Velocity v [m/s]", "Velocity |V| [m/s]", "isValid"\n'
@@ -82,6 +86,9 @@ def test_davis(tmp_path, truth, load):
     record = load(tmp_path)
     np.testing.assert_allclose(record.u[0, 0, :3], [np.nan, 0, 15])
     assert record.x[-1] == pytest.approx(0.01) and load(tmp_path, missing="none").u[0, 0, 0] == 0
+    (tmp_path / "B1.txt").write_text(header)
+    with pytest.raises(UserError, match="truncated"):
+        load(tmp_path)
 
 
 @pytest.mark.parametrize(

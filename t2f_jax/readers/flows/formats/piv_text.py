@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from t2f_jax.base.errors import UserError
-from t2f_jax.readers.common import names, table, text
+from t2f_jax.readers.common import files, names, table, text
 from t2f_jax.readers.common.names import Label
 from t2f_jax.readers.common.options import FLOW, ImportOptions
 from t2f_jax.readers.flows import vectors
@@ -29,10 +29,12 @@ def _davis_labels(header: re.Match, found: table.Table) -> list[Label]:
             f"{found.path} declares {declared:,} vectors and has {rows:,}: it is cut short (truncated) or "
             "damaged. Copy or export it again."
         )
-    quoted = re.findall(r'"([^"]*)"', header[4])
-    if header[1].upper().endswith("C") and len(quoted) == len(found.columns):
-        return [names.split(heading) for heading in quoted]
-    stated = quoted[1::2] or [""]
+    if header[1].upper().endswith("C"):  # a spreadsheet may have changed the quotes and the delimiter
+        headings = re.split(r"[;,\t]|\" +\"", header.string[: header.start()] + header[4])
+        labels = [names.split(heading.replace('"', "")) for heading in headings if heading.strip('" ')]
+        if len(labels) == len(found.columns):
+            return labels
+    stated = re.findall(r'"([^"]*)"', header[4])[1::2] or [""]
     order = "xyuv" if len(found.columns) < 6 else "xyzuvw"
     return [Label(name, stated[0] if name in "xyz" else stated[-1]) for name in order]
 
@@ -54,6 +56,8 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
     if davis:
         below = lines.index(davis.string) + 1
         lines[:below] = [""] * below
+        if not any(map(str.strip, lines)):
+            raise files.damaged(path, "DaVis text", "it has a header and no vectors")
     found = table.parse(lines, path, options.decimal, FLOW, notes, numeric=True)
     if davis:
         labels, program = _davis_labels(davis, found), "DaVis"
