@@ -97,16 +97,14 @@ def _without_coordinates(found: Mapping[str, Layer], steps: tuple[float, float],
                 f"{survey.path}: {layer.array.label.name} has {layer.size}, unlike {lead.size}. Set {FLOW}variables."
             )
         placed[name] = staggered(centres, shape, offsets, False)
-    u, v = (found.get(name, lead) for name in "uv")
-    if u.order == v.order and u.array.dims != v.array.dims and u.size == v.size and not any(survey.shifts.values()):
-        ways = [
-            [d for d, axis in zip(layer.array.dims or (), layer.order, strict=False) if axis in "yx"]
-            for layer in (u, v)
-        ]
-        if ways[0] != ways[1] and all(map(roles.direction, ways[0] + ways[1])):
+    for axis in "yx" if {"u", "v"} <= found.keys() else ():
+        u, v = (dict(zip(found[name].order, found[name].array.dims or (), strict=False)).get(axis, "") for name in "uv")
+        own = "u" if axis == "x" else "v"
+        unplaced = np.array_equal(getattr(placed["u"], axis), getattr(placed["v"], axis))
+        if u != v and unplaced and roles.direction(u) == roles.direction(v) == axis:
             raise UserError(
-                f"{survey.path} has u along {', '.join(ways[0])} and v along {', '.join(ways[1])}, as on a staggered "
-                "grid, but not their positions. Add those, or bring both to the cells' centres."
+                f"{survey.path} has u along {u} and v along {v}, as on a staggered grid, but not the positions of "
+                f"{own}. Add those, or bring both to the cells' centres."
             )
     return placed
 
@@ -128,10 +126,13 @@ def _require_alike(layer: Layer, first: Layer, path: Source, by_index: bool) -> 
     """`by_index` says that there are no coordinates, so the sizes must agree but for staggering."""
     limits.require_grid(math.prod(layer.size.values()), layer.frames, path)
     apart = any(abs(layer.size.get(axis, -9) - size) > 1 for axis, size in first.size.items())
-    if layer.frames != first.frames or (by_index and apart):
+    turned = layer.array.dims is None and layer.array.shape == first.array.shape and layer.size != first.size
+    if 1 in layer.size.values():
+        raise UserError(f"The points of {layer.array.label.name} in {path} lie on one line. Give a 2D field.")
+    if layer.frames != first.frames or turned or (by_index and apart):
         raise UserError(
-            f"{path}: {layer.array.label.name} has shape {layer.array.shape}, unlike {first.array.label.name}, "
-            f"{first.array.shape}. Set {FLOW}variables."
+            f"{path}: {layer.array.label.name}, of shape {layer.array.shape}, is not on the grid of "
+            f"{first.array.label.name}, {first.array.shape}. Set {FLOW}variables or {FLOW}axes."
         )
 
 
@@ -195,6 +196,11 @@ class _Reading:
             if not (space.degrees or next(iter(self.places.values()), places).covers(places, share=0.1)):
                 raise UserError(f"{self.path}: {array.label.name} covers another region than u. Set {FLOW}variables.")
             self.places[name] = places
+            if array.dims is None and places.kind != "points" and places.shape != space.places.shape:
+                self.notes.append(
+                    f"{array.label.name} has {places.size} values for {space.places.size} coordinates, and was taken "
+                    "to lie half a cell from them."
+                )
         self.layers[name] = layer
         self.notes.append(_describe(name, layer))
 

@@ -184,8 +184,9 @@ def by_size(
         sizes |= dict(zip("yx", places.shape, strict=True))
         if places.x.ndim == 1 and len(places.x) == len(places.y) and array.shape.count(len(places.x)) == 1:
             listed: dict[str, int | None] = {"time": frames, "point": len(places.x)}
-            near = sum(abs(length - len(places.x)) <= 1 for length in array.shape) > 1 and len(places.x) > 4
-            sizes = sizes if near and len(array.long_shape) > 2 - (frames is None) else listed
+            ordered = all(abs(np.sign(np.diff(c)).sum()) == len(c) - 1 for c in (places.x, places.y))
+            staggered = ordered and sum(abs(length - len(places.x)) <= 1 for length in array.long_shape) > 1
+            sizes = sizes if staggered else listed
     orders = _orders(array, sizes, vector)
     for more_y, more_x in _STAGGERINGS.get(name, [(-1, -1)]) if places and "x" in sizes else ():
         assert places

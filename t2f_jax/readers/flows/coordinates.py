@@ -141,6 +141,13 @@ class Survey:
         values = self.values(array.label.name)
         return bool((abs(np.diff(values)) == 1).all() and values[0] % 0.5 == 0)
 
+    def _counts_halves(self, role: str) -> bool:
+        """Whether indices along x or y put the faces between the centres, so that they serve as positions."""
+        along = [a for a in self.named.values() if a.is_dimension and roles.direction(a.label.name) == role]
+        return (
+            len({self.values(a.label.name)[0] % 1 for a in along if a.long_shape and a.label.name not in self.at}) > 1
+        )
+
     def _named_by_user(self, role: str) -> Array | None:
         if (given := self.given.get(role, "none")) == "none":
             return None
@@ -161,7 +168,7 @@ class Survey:
             if dims is None or len(dims if by_name else array.long_shape) not in (1, 2):
                 continue
             index_like = array is not chosen and self._is_index(array)
-            if index_like and rank == _LOOSE:
+            if index_like and rank == _LOOSE and not self._counts_halves(role):
                 continue
             if dims and not array.is_dimension and not np.nan_to_num(self.values(name)).any():
                 continue  # a model writes zeros for the coordinates that its run does not use

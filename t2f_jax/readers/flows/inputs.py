@@ -30,7 +30,7 @@ def _one_kind(paths: list[Path], pattern: str) -> list[Path]:
     known = {suffix for found in catalogue.FORMATS for suffix in found.suffixes.split()}
     groups: dict[str, list[Path]] = {}
     for path in paths:
-        if path.suffix.lower() in known:
+        if path.suffix.lower() in known and not npy.is_companion(path):
             groups.setdefault(path.suffix.lower(), []).append(path)
     if not groups:  # WRF and many a weather centre give their files no suffix
         marked = [

@@ -291,6 +291,21 @@ def test_faces_of_the_same_size_need_their_shift(make_truth, load):
     make_truth(y=truth.y[:-1], x=truth.x[:-1]).check(load(written))
 
 
+def test_faces_one_unit_apart_are_positions(make_truth, load):
+    """As Oceananigans writes a periodic direction."""
+    centres, faces = np.arange(6) + 0.5, np.arange(6.0)
+    u, v = make_truth(y=centres, x=faces).u, make_truth(y=faces, x=centres).v
+    axes = {"time": make_truth().time, "xC": centres, "yC": centres, "xF": faces, "yF": faces}
+    written = xr.Dataset({"u": (("time", "yC", "xF"), u), "v": (("time", "yF", "xC"), v)}, axes)
+    make_truth(y=centres[:-1], x=centres[:-1]).check(load(written))
+
+
+def test_arrays_that_miss_their_coordinates_by_one_are_not_forced_to_fit(tmp_path, load):
+    np.savez(tmp_path / "a.npz", x=np.arange(12), y=np.arange(12), u=np.ones((12, 11)), v=np.ones((12, 11)))
+    with pytest.raises(UserError, match="is not on the grid of u"):
+        load(tmp_path / "a.npz")
+
+
 def test_a_fill_value_is_not_averaged_with_its_neighbour(make_truth, load):
     u, v = make_truth(x=range(-1, 12, 2)).u, make_truth(y=np.arange(0.75, 3.5, 0.5)).v
     u[:, 0, 0] = -9999

@@ -65,6 +65,7 @@ def test_truncated(tmp_path, truth, load, form, lost):
 def test_a_skipped_number_is_a_missing_frame(tmp_path, truth, load):
     for frame in (0, 1, 3):
         (tmp_path / f"B{frame:03}.txt").write_text(text(columns(truth, frame)))
+    np.save(tmp_path / "mask.npy", truth.u[0])
     truth.check(record := load(tmp_path, frame_dt=0.5))
     assert "skip after B001.txt" in record.notes
 
