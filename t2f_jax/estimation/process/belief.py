@@ -33,7 +33,7 @@ DISCORDANT = (
 LATE = "{count} reading(s) from {vehicles} are older than the past that is kept, and were left out. Raise --history."
 NO_SKILL = (
     "The map of NAME has no skill: where readings were left out, it was hardly closer to them than the fleet's mean. "
-    "Trust it only beside the tracks. It needs more vehicles, or vehicles closer together."
+    "Either the flow is the same everywhere, or the vehicles are too few or too far apart to show its pattern."
 )
 
 

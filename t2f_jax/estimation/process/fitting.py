@@ -108,13 +108,13 @@ def _most_probable(systems: list[System], weight: float, prior: Prior, freedom: 
 
 
 def _error(vector: NDArray, blocks: list[Data]) -> float:
-    """The mean error when the rest of a block predicts each of its vehicles, or each reading of a single one."""
+    """The median error when the rest of a block predicts each of its vehicles, or each reading of a single one."""
     errors = []
     for block in blocks:
         system, group = System.of(block), block.vehicle if np.ptp(block.vehicle) else np.arange(len(block.vehicle))
         inverse, group = kriging.precision(kernel.unpack(vector), system)[0], group[system.known % len(group)]
-        errors.append(abs(np.linalg.solve(inverse * (group[:, None] == group), inverse @ system.values)).mean())
-    return float(np.mean(errors))
+        errors.append(abs(np.linalg.solve(inverse * (group[:, None] == group), inverse @ system.values)))
+    return float(np.median(np.concatenate(errors)))  # a few lone vehicles would decide a mean
 
 
 def roughly(data: Data, prior: Prior, freedom: float, random: np.random.Generator) -> NDArray:

@@ -76,6 +76,8 @@ def prior(components: int, steady: bool, fleet: bool, noise: float | None) -> Pr
     table = np.concatenate(_PRIORS)
     table[:_LOGARITHMS, [0, 2, 3]] = np.log(table[:_LOGARITHMS, [0, 2, 3]])
     found = Prior(*table.T)
+    if components == 1:  # zero means nothing for a temperature, and the readings' own mean is only a guess
+        found.centre[WHERE.constant], found.width[WHERE.constant] = 0.0, 1.0
     unused = [part for part in PARTS[2] if part not in PARTS[components]]
     found = found.holding(np.concatenate([where[unused] for where in WHERE[:4]]))
     if steady:

@@ -75,11 +75,9 @@ def _scaled(readings: Readings) -> Fit:
     length = np.sqrt(2) * _size(readings.position - place) or 1.0
     step = averaging.usual_step(time, readings.vehicle) or np.ptp(time)
     centre = np.array([np.median(c[np.isfinite(c)]) if np.isfinite(c).any() else 0.0 for c in readings.values.T])
+    if len(centre) == 2 and len(time) <= BLOCK:
+        centre[:] = 0  # a few readings say little about the mean velocity, so it is left to the constant part
     spread = _size(readings.values - centre)
-    if len(centre) == 2 and len(time) <= BLOCK and spread:
-        # A few readings say little about the mean velocity, unless it stands well clear of their scatter.
-        centre *= centre @ centre / (centre @ centre + 4 * spread**2)
-        spread = _size(readings.values - centre)
     if spread <= 1e-9 * abs(centre).max():  # one value, again and again
         spread = (abs(centre).max() if len(centre) == 2 else 0.0) or 1.0
     duration = np.sqrt(3 * max(step, np.ptp(time) / 300) * np.ptp(time))
