@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from t2f_jax.api import saving
+from t2f_jax.api import journeys, saving
 from t2f_jax.api.chart import Chart, duration, numbers
 from t2f_jax.api.intake import Intake
 from t2f_jax.base.cautions import warn
@@ -118,6 +118,25 @@ class Estimator:
         reference = Reference(units, chart.reference.origin if chart.degrees else None)
         dataset = xr.Dataset(variables, coordinates, {"estimator": self._belief.kind})
         return conventions.describe(dataset, reference, title, chart.degrees)
+
+    @public
+    def drift(self, x: Any, y: Any, start: Any, until: Any, members: int = 100) -> xr.Dataset:
+        """Where the flow carries points, as `x` and `y` on (`point`, `member`, `time`). Each member has its own flow.
+
+        `start` may be None, for the last reading's time. `until` is a time, or a timedelta after the start.
+        """
+        _, x, y = self._points(None, x, y)
+        found = journeys.drift(self._belief, self._chart, self._intake.of_record, x, y, start, until, members)
+        return self._dataset(*found, "An ensemble of drifting points")
+
+    @public
+    def route(self, start: Any, goal: Any, speed: float, time: Any = None) -> xr.Dataset:
+        """The fastest way between two points (x, y) at `speed` through the fluid: `x`, `y` and `heading` along `time`.
+
+        It leaves at `time`, or else at the last reading's. A goal that cannot be reached is a UserError.
+        """
+        found = journeys.route(self._belief, self._chart, self._intake.of_record, start, goal, speed, time)
+        return self._dataset(*found, "The fastest route")
 
     @public
     def check(self) -> pd.DataFrame:

@@ -16,7 +16,8 @@ from t2f_jax.estimation.kinds import BELIEFS
 def write(path: Path, belief: Belief, intake: Intake) -> None:
     if path.is_dir():
         raise UserError(f"{path} is a folder. Name a file for the estimator, such as estimator.npz.")
-    header, arrays = {"format": storage.FORMAT, "kind": belief.kind}, {}
+    header = {"format": storage.FORMAT, "kind": belief.kind}
+    arrays: dict[str, np.ndarray] = {}
     for part, (settings, own) in {"belief": belief.state(), "intake": intake.state()}.items():
         header[part] = settings
         arrays |= {f"{part}/{name}": np.asarray(values) for name, values in own.items()}

@@ -43,6 +43,16 @@ MODES = {
         "whole fields over time, from tracks alone or with the record in --workdir",
         "estimate:run",
     ),
+    "drift": Mode(
+        "--input='buoys/*.csv' --track_drifting --start=115,85.9 --forecast=12h --output=paths.geojson",
+        "where the estimated flow carries a point",
+        "journeys:drift",
+    ),
+    "route": Mode(
+        "--input=glider.csv --start=-122.3,36.6 --goal=-122,36.8 --speed=0.3 --output=route.csv",
+        "the fastest way through the estimated flow",
+        "journeys:route",
+    ),
 }
 
 
@@ -58,9 +68,11 @@ def _flags() -> flags.FlagValues:
         ("config", "", f"A config file or one of {', '.join(FLOWS)}; add :PRESET for a preset."),
         ("workdir", "", "The work folder. By default runs/CONFIG or runs/CONFIG_PRESET."),
         ("input", "", "The flow to import (a file, folder or quoted pattern), or the tracks to read."),
-        ("output", "field.nc", "The file to write: NetCDF, or for --mode=estimate also CSV."),
+        ("output", "field.nc", "The file to write: NetCDF; for an estimate also CSV; for paths also GeoJSON."),
         ("forecast", "", "How far past the last reading to go, as in 6h, 2d or a number in the logs' unit of time."),
         ("interval", "", "The time between the fields that --mode=estimate writes; by default at most about 30."),
+        ("start", "", "X,Y from which to drift or travel; with degrees, the longitude comes first."),
+        ("goal", "", "X,Y at which --mode=route ends."),
         ("noise", "", "The sensors' standard deviation, as in 0.02 or u=0.02,v=0.02,T=0.1; by default estimated."),
     ):
         flags.DEFINE_string(name, default, text, values)
@@ -68,6 +80,8 @@ def _flags() -> flags.FlagValues:
     flags.DEFINE_enum("model", "t2f_plus", list(MODELS), "The model for --mode=reconstruct.", values)
     flags.DEFINE_enum("study", None, list(STUDIES), "The study for --mode=study.", values)
     flags.DEFINE_integer("stride", 0, "Steps between reconstructed windows; 0 chooses.", 0, flag_values=values)
+    flags.DEFINE_float("speed", None, "The vehicle's speed through the fluid, for --mode=route.", flag_values=values)
+    flags.DEFINE_integer("members", 100, "The number of paths that --mode=drift follows.", 1, flag_values=values)
     flags.DEFINE_bool("overwrite", False, "Delete results of other settings instead of keeping them.", values)
     flags.DEFINE_bool("distributed", False, "Join the other hosts of this job; see docs/performance.md.", values)
     flags.DEFINE_bool("version", False, "Show the version.", values)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -10,7 +9,7 @@ from absl import flags
 from numpy.typing import NDArray
 
 from t2f_jax.api.estimator import Opened
-from t2f_jax.base import console, storage
+from t2f_jax.base import console
 from t2f_jax.base.errors import UserError
 from t2f_jax.cli import estimating
 from t2f_jax.flows import conventions
@@ -63,19 +62,6 @@ def _series(opened: Opened, latest: xr.Dataset, times: NDArray) -> xr.Dataset:
     return series
 
 
-def _write_table(fields: xr.Dataset, opened: Opened, output: Path) -> None:
-    """With the units in the header. Cells without fluid are left out."""
-    table = fields.to_dataframe([str(axis) for axis in ("time", "y", "x") if axis in fields.dims])
-    table = table.dropna(how="all").reset_index()
-    titles = {"x": "lon", "y": "lat"} if opened.chart.degrees else {}
-    for name in table:
-        if unit := fields[name].attrs.get("units"):
-            titles[name] = f"{titles.get(name, name)} ({unit})"
-    storage.require_space(output, 14 * table.size, "Free some space, or raise --interval.")
-    with storage.replacing(output) as scratch:
-        table.rename(columns=titles).to_csv(scratch, index=False)
-
-
 def run(given: flags.FlagValues, rest: Sequence[str]) -> None:
     output = estimating.checked_output(given, rest, (*estimating.NETCDF, ".csv"))
     kind = "NetCDF" if output.suffix.lower() in estimating.NETCDF else "CSV"
@@ -94,7 +80,7 @@ def run(given: flags.FlagValues, rest: Sequence[str]) -> None:
             said["last_reading"] = estimating.moment(opened, last)
     fields.attrs |= {name: text for name, text in (said | {"warnings": "\n".join(cautions)}).items() if text}
     if kind == "CSV":
-        _write_table(fields, opened, output)
+        estimating.write_table(fields, opened, output)
     else:
         conventions.write(fields, output, "Free some space, or raise --interval.")
 

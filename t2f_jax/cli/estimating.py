@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
-import numpy as np
+import xarray as xr
 from absl import flags
 from matplotlib.figure import Figure
 
@@ -127,7 +127,24 @@ def scene(opened: Opened, clock: float) -> maps.Scene:
 
 def moment(opened: Opened, clock: float) -> str:
     time = opened.chart.time(clock)
-    return f"{str(time.astype('datetime64[s]')).replace('T', ' ')} UTC" if opened.chart.dates else f"time {time:.10g}"
+    return (
+        f"{str(time.astype('datetime64[s]')).replace('T', ' ')} UTC"
+        if opened.chart.dates
+        else f"time {time:.{6 if abs(time) < 1e4 else 12}g}"
+    )
+
+
+def write_table(fields: xr.Dataset, opened: Opened, output: Path) -> None:
+    """With the units in the header. Cells without fluid are left out."""
+    table = fields.to_dataframe([str(axis) for axis in ("point", "member", "time", "y", "x") if axis in fields.dims])
+    table = table.dropna(how="all").reset_index()
+    titles = {"x": "lon", "y": "lat"} if opened.chart.degrees else {}
+    for name in table:
+        if unit := fields[name].attrs.get("units"):
+            titles[name] = f"{titles.get(name, name)} ({unit})"
+    storage.require_space(output, 14 * table.size, "Free some space, or ask for less.")
+    with storage.replacing(output) as scratch:
+        table.rename(columns=titles).to_csv(scratch, index=False)
 
 
 def write_picture(figure: Figure, output: Path) -> Path:

@@ -22,7 +22,7 @@ ARROWS = 22  # along the longer side
 TRUSTED = 0.5  # of the typical speed, or of the temperature's spread
 DRAWN = 50_000  # readings, at most
 SPEED = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.7, 128)))  # light enough for tracks to show on it
-TRACK = "#222222"
+TRACK, PATH = "#222222", "#D5004A"
 
 
 class Scene(NamedTuple):
@@ -65,7 +65,7 @@ def _graticule(axes: Axes, scene: Scene) -> None:
         if len(inside):
             halo = [patheffects.withStroke(linewidth=2, foreground="white")]
             x, y = inside[0 if name[-1] in "EW" else -1]
-            axes.text(x, y, name, fontsize=7, ha="center", va="center", path_effects=halo, zorder=6)
+            axes.text(x, y, name, fontsize=7, ha="center", va="center", path_effects=halo, zorder=6, clip_on=True)
 
 
 def _tracks(axes: Axes, scene: Scene) -> None:
@@ -154,4 +154,29 @@ def estimate(scene: Scene, title: str) -> Figure:
     ]
     figure.legend(handles=key, loc="outside lower center", ncols=2, frameon=False)
     figure.suptitle(title, fontsize=11, parse_math=False)
+    return figure
+
+
+def paths(scene: Scene, position: NDArray, title: str) -> Figure:
+    """Paths of shape (path, time, 2) over the flow at their start: on the whole map, and close up."""
+    figure, grid = sheet(scene, 1, 2)
+    position, several = position / scene.unit, len(position) > 1
+    low, high = position.min((0, 1)), position.max((0, 1))
+    for axes in grid[0]:
+        flow(axes, scene)
+        _tracks(axes, scene)
+        lines = LineCollection(
+            list(position), colors=PATH, linewidths=0.6 if several else 2, alpha=0.4 if several else 1
+        )
+        axes.add_collection(lines)
+        axes.plot(*position[:, -1].T, "." if several else "*", color=PATH, markersize=4 if several else 14, label="end")
+        axes.plot(*position[0, 0], "o", color="white", markeredgecolor=PATH, mew=2, label="start")
+    shape = scene.grid.size / scene.unit
+    half = 0.65 * shape * max(((high - low) / shape).max(), 0.01)
+    (west, south), (east, north) = (low + high) / 2 - half, (low + high) / 2 + half
+    grid[0, 1].set(xlim=(west, east), ylim=(south, north))
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    figure.suptitle(
+        f"{title}\nThe flow is that at the start, and the right side is a close-up.", fontsize=11, parse_math=False
+    )
     return figure

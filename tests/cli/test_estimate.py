@@ -1,10 +1,13 @@
-"""--mode=estimate from tracks alone."""
+"""--mode=estimate, drift and route, from tracks alone."""
+
+import json
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from PIL import Image
+from scipy import optimize
 
 from t2f_jax.estimation.process import belief
 
@@ -75,3 +78,26 @@ def test_refusals_write_nothing(t2f, buoys, tmp_path, snapshot, flag, words):
     before = snapshot(tmp_path)
     flags = f"--input={buoys}", "--track_drifting", f"--output={tmp_path}/map.nc", flag.format(buoys)
     assert words in t2f("--mode=estimate", *flags, status=1) and snapshot(tmp_path) == before
+
+
+def test_drift_as_geojson_across_the_date_line(t2f, buoys, tmp_path):
+    flags = "--start=179.95,60.4", "--forecast=6h", "--members=4", f"--output={tmp_path}/paths.geojson"
+    assert "90% of paths are within" in t2f("--mode=drift", f"--input={buoys}", "--track_drifting", *flags)
+    features = json.loads((tmp_path / "paths.geojson").read_text())["features"]
+    west, east = features[0]["geometry"]["coordinates"]
+    assert len(features) == 4 and (west[-1][0], east[0][0]) == (180, -180) and (tmp_path / "paths.png").exists()
+    assert east[-1] == pytest.approx([179.95 - 360 + 0.26 * 21600 / 55_100, 60.4], abs=0.005)
+    assert features[0]["properties"]["time"][-1] == "2024-03-01T15:20:00Z"
+
+
+def test_a_route_through_a_rotation_known_only_from_readings(t2f, tmp_path):
+    x, y = np.random.default_rng(0).uniform(-1.5, 1.5, (2, 12))
+    pd.DataFrame({"x": x, "y": y, "u": -y, "v": x}).to_csv(tmp_path / "a.csv", index=False)
+    flags = "--mode=route", f"--input={tmp_path}/a.csv", "--start=0.5,0", "--goal=-1,0", f"--output={tmp_path}/b.csv"
+    assert "needs --speed" in t2f(*flags, status=1)
+    t2f(*flags, "--speed=0.2")
+    route = pd.read_csv(tmp_path / "b.csv")
+    optimum = optimize.brentq(lambda time: abs(np.exp(-1j * time) + 0.5) - 0.2 * time, 2.5, np.pi)
+    assert list(route) == ["time", "x", "y", "heading (radian)"] and route.time.iloc[-1] == pytest.approx(
+        optimum, rel=0.02
+    )
