@@ -93,7 +93,7 @@ def _self_check(opened: Opened) -> str:
             verdicts.append(f"The map of {name} beats the fleet's mean, but not the nearest reading.")
         else:
             verdicts.append(
-                f"The map of {name} has skill: its error is {found.error / found.nearest:.2f} of the nearest's."
+                f"The map of {name} has skill: its error is {found.error / found.nearest:.2g} of the nearest's."
             )
     fleet = checks.left_out.iloc[0] == "vehicles"
     header = [

@@ -98,7 +98,12 @@ def _panel(
 
 def _veil(axes: Axes, scene: Scene, error: NDArray, limit: float) -> None:
     if np.nanmax(error, initial=0) > limit:
-        x, y = scene.grid.x / scene.unit, scene.grid.y / scene.unit
+        # Near both edges of each cell, so that the hatching covers whole cells, up to a coast too.
+        x, y = (
+            np.add.outer(a, (-0.49 * d, 0.49 * d)).ravel() / scene.unit
+            for a, d in zip((scene.grid.x, scene.grid.y), scene.grid.cell, strict=True)
+        )
+        error = np.nan_to_num(error).repeat(2, 0).repeat(2, 1)
         veil = axes.contourf(x, y, error, [limit, np.inf], colors=[(1, 1, 1, 0.6)], hatches=["//"], zorder=1.5)
         veil.set(edgecolor="0.55", linewidth=0.5)
 

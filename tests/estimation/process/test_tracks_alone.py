@@ -191,3 +191,11 @@ def test_history_is_kept_as_given_but_an_update_stays_whole():
     stream.update(log[40:]).at(4.0, 2, 2)
     with pytest.raises(UserError, match="only the last 2 "):
         stream.at(3.9, 2, 2)
+
+
+def test_the_mean_of_a_few_readings_is_not_taken_for_the_mean_flow():
+    """They lie on one flank of an eddy, beyond which the fluid is at rest."""
+    z = np.random.default_rng(0).uniform([0.3, -0.8], [1.8, 0.8], (12, 2)) @ (1, 1j)
+    flow = 1j * z * np.exp(-(abs(z) ** 2))
+    found = t2f_jax.estimate({"x": z.real, "y": z.imag, "u": flow.real, "v": flow.imag}).at(None, [4, 1], [0, 3])
+    assert abs(found.v).max() < 0.3 * flow.imag.mean()
