@@ -1,6 +1,7 @@
 """Errors in words and tables."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 Errors = Mapping[str, Mapping[str, float | None]]  # by method, then by quantity
 
@@ -15,10 +16,10 @@ def error_table(errors: Errors) -> tuple[list[str], list[list[str]]]:
 
 
 def shortfalls(errors: Mapping[str, Errors], models: Sequence[str]) -> list[str]:
-    """A sentence for each model and test set on which some baseline does at least as well."""
+    """A sentence for each model and test set on which some baseline that a vehicle could use does as well."""
     sentences = []
     for test_set, table in errors.items():
-        baselines = [name for name in table if name not in models]
+        baselines = [name for name in table if name not in (*models, "own_mean")]
         for model in models:
             lost = []
             for quantity, error in table[model].items():
@@ -28,3 +29,20 @@ def shortfalls(errors: Mapping[str, Errors], models: Sequence[str]) -> list[str]
             if lost:
                 sentences.append(f"On {test_set}, {model} is no better than a baseline in {', '.join(lost)}.")
     return sentences
+
+
+def ratios(errors: Errors, method: str, over: str = "own_mean") -> dict[str, float | None]:
+    pairs = ((name, error, errors[over][name]) for name, error in errors[method].items())
+    return {name: error / base if error is not None and base else None for name, error, base in pairs}
+
+
+def ratio_table(scores: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
+    """For each row of the estimator's scores: its errors and each baseline's over own_mean's, and its coverage."""
+    quantities, rows = [], []
+    for row, errors in scores["errors"].items():
+        quantities = list(errors["own_mean"])
+        for method in (name for name in errors if name != "own_mean"):
+            ours = method == "estimator"
+            covered = ", ".join(f"{share:.0%}" for share in scores["coverage"][row].values())
+            rows.append([row * ours, method, *map(number, ratios(errors, method).values()), covered * ours])
+    return ["vehicles", "method", *quantities, "90% interval covers"], rows

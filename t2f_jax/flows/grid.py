@@ -55,3 +55,23 @@ class Grid:
         """(row, column) of the cell nearest to `position`."""
         index = np.clip(position / self.cell, 0, self.counts - 1).astype(int)
         return index[..., 1], index[..., 0]
+
+    def holds(self, position: NDArray) -> NDArray:
+        return np.all((position >= 0) & (position <= self.size), -1)
+
+    def neighbours(self, position: NDArray) -> tuple[NDArray, NDArray]:
+        """The flat indices of the four cells around each position, and their bilinear weights."""
+        at = np.clip(position / self.cell - 0.5, 0, self.counts - 1)
+        low = np.minimum(at.astype(int), np.maximum(self.counts - 2, 0))
+        a, b = (at - low)[..., 0], (at - low)[..., 1]
+        index = (low[..., 1] * self.nx + low[..., 0])[..., None] + np.array([0, 1, self.nx, self.nx + 1])
+        return index, np.stack([(1 - a) * (1 - b), a * (1 - b), (1 - a) * b, a * b], -1)
+
+    def sample(self, fields: NDArray, position: NDArray) -> NDArray:
+        """Fields (channel, y, x) at positions (n, 2), as (n, channel). NaN where mostly missing cells surround one."""
+        index, weights = self.neighbours(position)
+        values = fields.reshape(len(fields), -1)[:, index]
+        if not (missing := np.isnan(values)).any():
+            return np.einsum("cnk,nk->nc", values, weights)
+        known = np.einsum("cnk,nk->nc", ~missing, weights)
+        return np.einsum("cnk,nk->nc", np.nan_to_num(values), weights) / np.where(known >= 0.5, known, np.nan)

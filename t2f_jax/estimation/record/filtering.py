@@ -1,0 +1,123 @@
+"""One step of the estimator: from the readings of that step to a new state."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
+
+from t2f_jax.base.arrays import AnyArray
+from t2f_jax.estimation.belief import Readings
+from t2f_jax.estimation.record import detail, kalman
+from t2f_jax.estimation.record.detail import Trail
+from t2f_jax.estimation.record.kalman import Gaussian, Misfit
+from t2f_jax.estimation.record.prior import Prior
+from t2f_jax.estimation.record.screening import merged
+
+NOISE_MEMORY = 300  # readings behind the estimate of a sensor's noise
+SPIKE = 8.0  # standard deviations, from which a reading that lost its weight is reported
+LONGEST_COAST = 2**30
+
+
+class State(NamedTuple):
+    """At the end of `step`, which is None before the first reading."""
+
+    step: int | None
+    gaussian: Gaussian
+    trail: Trail
+    noise: Float[NDArray, " channel"]  # the sensors' variance, in the prior's units
+    seen: Float[NDArray, " channel"]  # readings behind it; infinite if it was given
+
+
+def blank(prior: Prior, noise: NDArray) -> State:
+    """`noise` holds the sensors' standard deviations in the record's units, and NaN where they are to be estimated."""
+    size, given = len(prior.dynamics), np.isfinite(noise)
+    nothing = Gaussian(jnp.zeros(size), jnp.zeros((size, size)))
+    return State(
+        None, nothing, Trail.none(len(noise)), np.nan_to_num(noise / prior.scale) ** 2, np.where(given, np.inf, 0)
+    )
+
+
+def padded(values: NDArray, fill: float = 0.0) -> NDArray:
+    """To one of a few lengths, since each costs a compilation."""
+    length = next(size for size in (16, 64, 256) if size >= len(values))
+    result = np.full((length, *values.shape[1:]), fill, np.int32 if values.dtype.kind == "i" else np.float32)
+    result[: len(values)] = values
+    return result
+
+
+class _Batch(NamedTuple):
+    cells: AnyArray
+    weights: AnyArray
+    share: AnyArray
+    position: AnyArray  # as in a Trail, at the end of the step
+    age: AnyArray
+    departure: AnyArray
+    spread: AnyArray  # of the detail; 0 where nothing was read
+    own: AnyArray  # the variance of each reading's own error
+
+
+@jax.jit
+def _assimilate(modes: Array, A: Array, before: Gaussian, batch: _Batch, share: Array) -> tuple[Gaussian, Misfit]:
+    count, channels = batch.departure.shape
+    rows = jnp.sum(modes[batch.cells] * batch.weights[:, :, None, None], 1) * (batch.spread > 0)[:, :, None]
+    spread = batch.spread.T.ravel()
+    errors = detail.correlation(batch.position, batch.age, channels) * jnp.outer(spread, spread)
+    observed = kalman.Observed(
+        rows.swapaxes(0, 1).reshape(channels * count, -1),
+        jnp.tile(batch.share, channels),
+        batch.departure.T.ravel(),
+        errors + jnp.diag(batch.own.T.ravel()),
+    )
+    after, misfit = kalman.step(A, before, observed, share)
+    return after, jax.tree.map(lambda values: values.reshape(channels, count).T, misfit)
+
+
+def coasted(prior: Prior, state: State, step: int, share: float = 1.0) -> State:
+    """A `share` of the way through a later `step`, with no more readings."""
+    if state.step is None or (step == state.step and share == 1):
+        return state
+    whole = min(step - 1 - state.step, LONGEST_COAST)
+    gaussian = kalman.coast(prior.on_device[1], state.gaussian, np.int32(whole), np.float32(share))
+    return state._replace(step=step, gaussian=gaussian, trail=detail.aged(prior, state.trail, whole + share))
+
+
+def _learned_noise(state: State, misfit: Misfit, count: NDArray) -> tuple[NDArray, NDArray]:
+    """One step of Fisher scoring on how far each reading is from what the others imply. A spike counts as 3 σ."""
+    read, expected = count > 0, np.asarray(misfit.expected, float)
+    slope = read / np.maximum(count, 1) / expected
+    excess = np.minimum(np.asarray(misfit.surprise, float) ** 2 / expected, 9) - 1
+    change = np.sum(slope * excess, 0) / np.maximum(np.sum(slope**2, 0), 1e-300)
+    seen = state.seen + read.sum(0)
+    rate = np.where(np.isinf(seen), 0, np.minimum(read.sum(0) / np.clip(seen, 4, NOISE_MEMORY), 0.5))
+    return np.maximum(state.noise + rate * change, 0), seen
+
+
+def advanced(prior: Prior, state: State, readings: Readings, step: int, share: float = 1.0) -> tuple[State, NDArray]:
+    """A `share` of the way through `step`, in which all the readings lie; and the vehicle of each spike."""
+    state, some = coasted(prior, state, step - 1), merged(prior, readings)
+    read, grid = some.counts > 0, prior.lattice.grid
+    cells, weights = grid.neighbours(some.position)
+    fine, whole = (np.einsum("nkc,nk->nc", values[cells], weights) for values in (prior.detail, prior.variance))
+    between = 4 * (some.share * (1 - some.share))[:, None] * prior.change * whole
+    own = state.noise / np.maximum(some.counts, 1) + between
+    since = np.maximum(share - some.share, 0)
+    position, age = detail.carried(prior, some.position, since) / prior.length, since / prior.life
+    # The floor keeps the algebra within single precision where the modes leave almost nothing out.
+    floor = 1e-4 * whole
+    columns = (some.share, position, age, np.nan_to_num(some.departure), read * np.sqrt(prior.trust * fine))
+    batch = _Batch(
+        *map(padded, (*prior.lattice.stencil(some.position), *columns)), padded(np.where(read, own + floor, 1), 1)
+    )
+
+    gaussian, misfit = _assimilate(*prior.on_device, state.gaussian, batch, np.float32(share))
+    misfit = Misfit(*(np.asarray(values)[: len(read)] for values in misfit))  # type: ignore[arg-type]
+    slack = np.where(read, np.minimum((own + floor + misfit.doubt) / fine, detail.UNREAD), detail.UNREAD)
+    trail = detail.extended(
+        detail.aged(prior, state.trail, share), Trail(position, age, misfit.left / np.sqrt(fine), slack)
+    )
+    surprise = np.abs(misfit.surprise)
+    spikes = read & (surprise > SPIKE * np.sqrt(misfit.expected)) & (surprise * prior.scale > prior.largest / 4)
+    return State(step, gaussian, trail, *_learned_noise(state, misfit, some.counts)), some.vehicle[spikes.any(1)]

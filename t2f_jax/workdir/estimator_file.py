@@ -1,0 +1,74 @@
+"""estimator.h5, the prior that the estimator was fitted to, and trial.h5, the log and fields that score it."""
+
+import contextlib
+import dataclasses
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from t2f_jax.base import storage
+from t2f_jax.base.errors import UserError
+from t2f_jax.estimation.record.belief import RecordBelief
+from t2f_jax.estimation.record.prior import Prior
+from t2f_jax.evaluation.trial import Trial
+from t2f_jax.flows.reference import Reference
+from t2f_jax.vehicles.fleet import Log
+
+NAME = "estimator.h5"
+
+
+def _write(path: Path, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> None:
+    storage.require_space(path, sum(values.nbytes for values in arrays.values()), "Free some space and run again.")
+    with storage.replacing(path) as scratch, h5py.File(scratch, "w") as file:
+        file.attrs.update(format=storage.FORMAT, settings=json.dumps(settings))
+        file.update(arrays)
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[tuple[dict[str, Any], dict[str, NDArray]]]:
+    try:
+        with h5py.File(path, "r") as file:
+            storage.check_format(file.attrs["format"], path)
+            yield json.loads(file.attrs["settings"]), {name: values[()] for name, values in file.items()}
+    except PermissionError:
+        raise
+    except (OSError, KeyError) as error:
+        raise storage.damaged(path, error) from None
+
+
+def write_prior(path: Path, prior: Prior, reference: Reference) -> None:
+    settings, arrays = prior.state()
+    _write(path, settings | {"reference": dataclasses.asdict(reference)}, arrays)
+
+
+def read_prior(path: Path) -> tuple[Prior, Reference]:
+    with _opened(path) as (settings, arrays):
+        return Prior.from_state(settings, arrays), Reference.from_dict(settings["reference"])
+
+
+def open_belief(workdir: Path, noise: dict[str, float], history: float | None) -> tuple[RecordBelief, Reference]:
+    if not (workdir / NAME).is_file():
+        remedy = (
+            "Run the command that made it again: that keeps its flow and models, and adds the estimator."
+            if (workdir / "stages").is_dir()
+            else "Name the work folder of a finished run, or leave out --workdir to estimate from the tracks alone."
+        )
+        raise UserError(f"{workdir} holds no estimator. {remedy}")
+    prior, reference = read_prior(workdir / NAME)
+    return RecordBelief.of(prior, noise, history), reference
+
+
+def write_trial(path: Path, trial: Trial) -> None:
+    arrays = {name: value for name, value in trial._asdict().items() if isinstance(value, np.ndarray)}
+    _write(path, {"ahead": trial.ahead}, arrays | trial.log._asdict())
+
+
+def read_trial(path: Path) -> Trial:
+    with _opened(path) as (settings, arrays):
+        log = Log(*(arrays.pop(name) for name in Log._fields))
+        return Trial(log, ahead=settings["ahead"], **arrays)
