@@ -56,7 +56,7 @@ class Intake:
         """The intake afterwards, the readings, and what was understood."""
         if self.names and isinstance(tracks, pd.DataFrame) and tracks.empty:
             return self, Readings.none(), []
-        frame = read_frame(tracks, dataclasses.replace(self.options, drifting=False) if self.fixes else self.options)
+        frame = read_frame(tracks, self.options, derive=not self.fixes)
         if frame.empty:
             return self, Readings.none(), []
         chart, notes, fixes = self._chart(frame), list(frame.attrs["notes"]), self.fixes

@@ -87,7 +87,7 @@ def departures(spec: Spec, envelope: Envelope, inputs: Inputs) -> Sequence[tuple
     position = np.asarray(inputs.position)
     outside = _outside(spec, position).any(1)
     visited = np.array([list(row) for row in envelope["visited"]]) == "#"
-    found = [
+    found: list[tuple[str, Any]] = [
         ("it leaves the domain of the flow", outside),
         ("it ends where no training track went", ~outside & ~visited[_bins(spec, position[:, -1])]),
     ]

@@ -161,6 +161,7 @@ def test_vehicles_keep_their_numbers_and_findings_name_them():
 def test_a_stream_of_single_fixes_gives_velocities_and_goes_on_after_restoring(tmp_path):
     lon, lat, back = GEOD.fwd(*np.broadcast_arrays(179.99, 70.0, 60.0, 0.2 * 3600 * np.arange(6)))
     fixes = pd.DataFrame({"vehicle": "a", "time": START + HOUR * np.arange(6), "lon": lon, "lat": lat})
+    fixes = fixes.assign(wind_u=7.0, wind_v=-3.0)  # what a drifter measures of the air is not its velocity
     estimator = t2f_jax.estimate(drifting=True, noise=0.01, history="2h")
     for row in range(6):
         estimator.update(fixes[row : row + 1]).save(tmp_path / "state")

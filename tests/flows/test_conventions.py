@@ -69,7 +69,8 @@ def test_reconstructed_windows(tmp_path, t2f, name):
 
 
 @pytest.mark.parametrize("name", ["steady", "no units", "geographic"])
-def test_estimated_fields(tmp_path, t2f, name):
+def test_estimated_fields(tmp_path, t2f, name, monkeypatch):
+    monkeypatch.setattr("t2f_jax.estimation.process.belief.CELLS", 10)
     x, y = np.random.default_rng(0).uniform(0, 1, (2, 12))
     log = pd.DataFrame({"vehicle": np.arange(12) // 3, "time": np.arange(12) % 3, "x": x, "y": y, "u": y, "v": -x})
     if name == "geographic":

@@ -70,7 +70,8 @@ def past_midnight(seconds: NDArray) -> NDArray:
     known = np.flatnonzero(np.isfinite(seconds))
     steps = np.diff(seconds[known])
     newest_first = 2 * np.sum(steps < 0) > len(steps) > 2
-    seconds[known[1:]] += 86400 * (-np.cumsum(steps > 43200) if newest_first else np.cumsum(steps < -43200))
+    turns = np.where(steps > 43200, -1, 0) if newest_first else np.where(steps < -43200, 1, 0)
+    seconds[known[1:]] += 86400 * np.cumsum(turns)
     return seconds
 
 

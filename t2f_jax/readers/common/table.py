@@ -147,7 +147,7 @@ def _delimiter(lines: list[str], path: Path) -> str:
             return next(d for d in _DELIMITERS if 2 * rows[d] >= most)
     raise UserError(
         f"{path} holds no rows of numbers: it is cut short (truncated), or not a table of data. It starts "
-        f"with {next(line for line in lines if line.strip())[:60]!r}. Check --input."
+        f"with {next((line for line in lines if line.strip()), '')[:60]!r}. Check --input."
     )
 
 
