@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import filelock
 import numpy as np
 import pytest
 
@@ -18,12 +19,21 @@ from t2f_jax.flows.reference import Reference
 ROOT = Path(__file__).parents[1]
 # As `smoke` does. Runs in this process and in their own must compile alike to agree bit for bit.
 runtime.use_older_emitters()
+# For the workers, whose idle BLAS threads would otherwise spin on each other's cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture(scope="session")
+def common(tmp_path_factory):
+    """A folder that all workers of one test run see."""
+    own = tmp_path_factory.getbasetemp()
+    return own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
 
 
 @pytest.fixture(scope="session", autouse=True)
-def compilation_cache(tmp_path_factory):
+def compilation_cache(common):
     """Shared by the runs of these tests, and not the user's own."""
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    os.environ["XDG_CACHE_HOME"] = str(common / "cache")
 
 
 @pytest.fixture(scope="session")
@@ -53,12 +63,15 @@ def spawn():
 
 
 @pytest.fixture(scope="session")
-def smoke(spawn, tmp_path_factory):
+def smoke(spawn, common):
     """A finished rb:smoke, from the real entry point. Tests that change it use `smoke_copy`."""
-    folder = tmp_path_factory.mktemp("smoke") / "run"
-    process = spawn("--config=configs/rb.py:smoke", f"--workdir={folder}")
-    text, _ = process.communicate()
-    assert process.returncode == 0, text
+    folder = common / "smoke"
+    with filelock.FileLock(common / "smoke.lock"):
+        if not (common / "smoke.done").exists():
+            process = spawn("--config=configs/rb.py:smoke", f"--workdir={folder}")
+            text, _ = process.communicate()
+            assert process.returncode == 0, text
+            (common / "smoke.done").touch()
     return folder
 
 

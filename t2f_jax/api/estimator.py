@@ -148,6 +148,13 @@ class Estimator:
         rows = {name: found._asdict() | {"skill": found.skill} for name, found in self._belief.checks.items() if found}
         return pd.DataFrame.from_dict(rows, orient="index")
 
+    @property
+    def noise(self) -> dict[str, float]:
+        """With a record: each sensor's standard deviation, as given or as estimated so far."""
+        if isinstance(self._belief, ProcessBelief):
+            raise UserError("From tracks alone, sensor noise is not told apart from small eddies. Use check instead.")
+        return self._belief.noise  # type: ignore[attr-defined]
+
     @public
     def save(self, path: str | os.PathLike) -> None:
         """Its whole state, in one file from which `t2f_jax.restore` continues exactly."""

@@ -9,6 +9,7 @@ from jax.experimental import multihost_utils
 from ml_collections import ConfigDict
 
 from t2f_jax.base import console
+from t2f_jax.configs import derive
 from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.pipeline import execute, importing
 from t2f_jax.pipeline.run import Run
@@ -23,6 +24,13 @@ def _check_length(config: ConfigDict) -> None:
     """A simulated record's length is known before it is made."""
     segment = config.samples.steps * commensurate(config.swimmer.dt, config.flow.frame_dt)
     Split(**config.split).blocks(config.flow.frames, config.flow.frame_dt, segment)
+
+
+def _as_begun(config: ConfigDict, folder: Folder) -> ConfigDict:
+    """A folder that an older release began keeps its flow, though the default has changed since."""
+    meanings = derive.meanings(config)
+    known = (meaning for meaning in meanings if folder.knows(stages.flow_stage(stages.flow_key(meaning))))
+    return next(known, meanings[0])
 
 
 def _barrier() -> None:
@@ -53,6 +61,7 @@ def launch(
             if lead:
                 importing.import_flow(run, source, overwrite, for_training=until != "simulate")
         else:
+            config = _as_begun(config, folder)
             run = Run(config, folder, stages.flow_key(config), studies=STUDIES)
         execute.reconcile(run, overwrite)
         _barrier()

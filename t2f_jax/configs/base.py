@@ -94,6 +94,14 @@ def get_config() -> ConfigDict:
     c.plus.dropped = 0.6
     c.plus.drift = 0.0  # random constant added to a sample, in standard deviations
 
+    c.estimator = ConfigDict()
+    c.estimator.modes = 560  # 0: no estimator
+    c.estimator.tune = True  # chooses its settings on the validation frames
+    c.estimator.fleets = (1, 8)  # the numbers of vehicles that it is scored with; it is tuned for 1 and the largest
+    c.estimator.drifters = False  # whether those drift, or swim between waypoints at swimmer.speed
+    c.estimator.checks = 50  # times at which the trial is scored
+    c.estimator.repeats = 8  # single vehicles in the trial; each larger fleet flies a third as often
+
     c.study = ConfigDict()
     c.study.seeds = 2  # of the patch study
     c.study.steps = 0  # for the models that a study trains; 0: train.steps
@@ -110,6 +118,7 @@ def smoke(c: ConfigDict) -> None:
     c.network.update(embedding=8, feed_forward=16, blocks=1, decoder=(4, 4))
     c.train.update(steps=30, batch=16, checkpoint_every=10)
     c.plus.update(step_factor=1.0, batch=32, samples=600, width=32, depth=1, velocity_modes=16, temperature_modes=16)
+    c.estimator.update(modes=24, tune=False, repeats=1, checks=5)
     c.study.update(seeds=1, ny=32)
 
 

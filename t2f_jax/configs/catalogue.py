@@ -25,6 +25,8 @@ class Flow:
       size: the width and height of a simulated domain.
       conflicts: rules that span several of its fields.
       choices, signed: its fields that take one of a few values, and those that may be negative.
+      meanings: what its fields on "auto" may mean: the preferred values, then those that an older release used.
+      stored: the file beside the configs that holds the state to start from, or "" to start from the case's own.
       shown: the channel that pictures show, if the record holds no temperature.
     """
 
@@ -36,6 +38,8 @@ class Flow:
     conflicts: Callable[[ConfigDict], Iterable[Rule]] = lambda flow: ()
     choices: Mapping[str, Sequence[Any]] = dataclasses.field(default_factory=dict)
     signed: tuple[str, ...] = ()
+    meanings: Callable[[ConfigDict], Sequence[dict[str, Any]]] = lambda flow: [{}]
+    stored: Callable[[ConfigDict], str] = lambda flow: ""
     shown: str = "u"
 
 

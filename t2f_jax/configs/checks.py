@@ -26,7 +26,7 @@ CHOICES: dict[str, Sequence[Any]] = {
 ANY_SIGN = re.compile(r"swimmer\.(start|target)_[xy]|physics\.buoyancy|data\..*")
 MAY_BE_ZERO = re.compile(
     r"(train\.)?seed|flow\.(spinup|settle)|split\.(gap|validation)|swimmer\.spread|samples\.window|network\.(dropout|margin)"
-    r"|physics\..*|study\.(steps|frames)|plus\.(samples|surveys|weight_decay|faulty|.*_noise|dropped|drift)"
+    r"|estimator\.modes|physics\..*|study\.(steps|frames)|plus\.(samples|surveys|weight_decay|faulty|.*_noise|dropped|drift)"
 )
 DERIVED_IF_IMPORTED = ("swimmer.speed", "swimmer.dt", "swimmer.max_time")
 BELOW_ONE = (
@@ -72,6 +72,9 @@ def _conflicts(c: ConfigDict) -> Iterator[Rule]:
     yield len(c.network.decoder) < 2, "network.decoder needs at least two widths."
     yield 0 < c.samples.window < 4, "samples.window must be at least 4 cells."
     yield c.plus.faulty > 1, "plus.faulty is a share, so it must be at most 1."
+    yield not 0 < len(c.estimator.fleets) == len(set(c.estimator.fleets)), "estimator.fleets must list different sizes."
+    yield max(c.estimator.fleets, default=0) > 1000, "estimator.fleets may hold at most 1000 vehicles each."
+    yield c.estimator.modes > 4000, "estimator.modes must be at most 4000: a step costs their number cubed."
     yield len(set(c.models)) < len(c.models), "models names one model twice."
     flow = flow_of(c)
     yield from flow.conflicts(c.flow)

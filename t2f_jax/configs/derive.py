@@ -26,6 +26,11 @@ def case(config: ConfigDict) -> Case:
     return build(config.flow)
 
 
+def meanings(config: ConfigDict) -> list[ConfigDict]:
+    """The config with nothing of its flow left on "auto": as this release reads it, then as older ones did."""
+    return [changed(config, values) for values in flow_of(config).meanings(config.flow)]
+
+
 def equations(config: ConfigDict) -> Equations:
     if is_imported(config):
         return Equations(config.physics.viscosity, config.physics.diffusivity, config.physics.buoyancy)

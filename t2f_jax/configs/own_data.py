@@ -27,6 +27,7 @@ def get_config(preset: str | None = None) -> ConfigDict:
     c.train.steps = 1500
     # A measured record is short: longer training only memorises it.
     c.plus.update(samples=60_000, width=128, depth=2, batch=256, faulty=0.5, drift=0.1, step_factor=0.7)
+    c.estimator.update(fleets=(1, 8, 30), drifters=True)
     return base.with_preset(c, preset, {"smoke": base.smoke})
 
 

@@ -11,6 +11,9 @@ from t2f_jax.configs.catalogue import Flow, Rule
 if TYPE_CHECKING:
     from t2f_jax.solvers.case import Case
 
+# The flow whose settled state is stored.
+SETTLED = {"ny": 256, "rayleigh": 1e8, "prandtl": 0.71, "aspect": 2.0, "sides": "walls"}
+
 
 def _smoke(c: ConfigDict) -> None:
     base.smoke(c)
@@ -21,7 +24,7 @@ def _smoke(c: ConfigDict) -> None:
 def _paper_cpu(c: ConfigDict) -> None:
     base.paper_protocol(c)
     # The paper's 1000 frames, then the gap and 500 later ones.
-    c.flow.update(spinup=167.0, frames=2000, frame_dt=0.01)
+    c.flow.update(start="conduction", spinup=167.0, frames=2000, frame_dt=0.01)
     c.split.later = 0.25
 
 
@@ -45,6 +48,7 @@ def get_config(preset: str | None = None) -> ConfigDict:
     c.flow.aspect = 2.0
     c.flow.sides = "walls"
     c.flow.perturbation = 0.05  # negative: cold fluid sinks at the left side
+    c.flow.start = "auto"  # the stored settled state if there is one for these parameters, else conduction
     c.flow.spinup = 100.0
     c.flow.spinup_ny = 128  # the coarsest grid of the spin-up
     c.flow.settle = 5.0  # the part of the spin-up spent on each finer grid
@@ -66,7 +70,21 @@ def _case(flow: ConfigDict) -> "Case":
     return Convection(flow.ny, flow.rayleigh, flow.prandtl, flow.aspect, flow.sides == "periodic", flow.perturbation)
 
 
+def _has_settled_state(flow: ConfigDict) -> bool:
+    return all(flow[field] == value for field, value in SETTLED.items())
+
+
+def _meanings(flow: ConfigDict) -> list[dict[str, str]]:
+    automatic = ["settled", "conduction"] if _has_settled_state(flow) else ["conduction"]
+    return [{"flow.start": start} for start in (automatic if flow.start == "auto" else [flow.start])]
+
+
 def _conflicts(flow: ConfigDict) -> Iterator[Rule]:
+    yield (
+        flow.start == "settled" and not _has_settled_state(flow),
+        f"A settled state is stored only for a flow with {SETTLED}. "
+        "Leave flow.start on auto, and raise flow.spinup until the record no longer drifts.",
+    )
     yield not 0 < abs(flow.perturbation) <= 0.5, "flow.perturbation must be non-zero, and at most 0.5 in size."
 
 
@@ -77,6 +95,8 @@ FLOW = Flow(
     _case,
     size=lambda flow: (flow.aspect, 1.0),
     conflicts=_conflicts,
-    choices={"flow.sides": ("walls", "periodic")},
+    choices={"flow.sides": ("walls", "periodic"), "flow.start": ("auto", "settled", "conduction")},
     signed=("flow.perturbation",),
+    meanings=_meanings,
+    stored=lambda flow: "rb_settled.npz" if flow.start == "settled" else "",
 )

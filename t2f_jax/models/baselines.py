@@ -1,4 +1,4 @@
-"""What a network must beat. Each is fitted on the training samples alone."""
+"""What a network must beat. All but own_mean are fitted on the training frames alone."""
 
 from collections.abc import Callable
 
@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from t2f_jax.flows.overview import overview
+from t2f_jax.samples.course import Course
 from t2f_jax.samples.segments import Samples
 
 Baseline = Callable[[Samples], NDArray]
@@ -59,3 +61,11 @@ def ridge(train: Samples, validation: Samples, field: NDArray) -> Baseline:
     spread = np.nanstd(held_out.window, (0, 2, 3))[:, None, None] + 1e-30
     candidates = [regression(penalty) for penalty in RIDGE_PENALTIES]
     return min(candidates, key=lambda f: np.nanmean(((f(held_out) - held_out.window) / spread) ** 2))
+
+
+def means(course: Course, training_mean: NDArray, test_set: str) -> dict[str, Baseline]:
+    """The training frames' time mean, and that of the test set's own frames, which no vehicle could know."""
+    frames = course.blocks[test_set]
+    own = training_mean if frames == course.blocks["train"] else overview(course.record, frames).mean_field
+    fields = {"mean_field": training_mean, "own_mean": own}
+    return {name: mean_field(field, course.sampler.window) for name, field in fields.items()}

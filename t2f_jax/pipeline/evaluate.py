@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from t2f_jax.base import storage
 from t2f_jax.evaluation import calibration
 from t2f_jax.evaluation.errors import divergence, mean_errors
+from t2f_jax.flows import drift
 from t2f_jax.models import baselines
 from t2f_jax.models.catalogue import MODELS
 from t2f_jax.models.trained import Trained
@@ -34,10 +35,15 @@ def uncertain_models(run: Run) -> list[str]:
 def fit_baselines(run: Run) -> dict[str, Method]:
     train, field = run.samples("train"), run.overview.mean_field
     return {
-        "mean_field": baselines.mean_field(field, run.course.sampler.window),
         "nearest": baselines.nearest(train, field),
         "ridge": baselines.ridge(train, run.samples("validation"), field),
     }
+
+
+def is_outdated(run: Run) -> bool:
+    """An evaluation by an older release lacks own_mean, and is done again in its place."""
+    found = run.results("evaluation")
+    return found is not None and "own_mean" not in found["metrics"]["errors"]["later_time"]
 
 
 def score(run: Run, methods: Mapping[str, Method], samples: Samples) -> dict[str, dict[str, float]]:
@@ -96,20 +102,22 @@ def _write_example(run: Run) -> None:
 def evaluate(run: Run) -> dict[str, Any]:
     models = {name: run.model(name) for name in run.config.models}
     fitted, tests = fit_baselines(run), {name: run.samples(name) for name in TEST_SETS}
-    methods = {name: model.windows for name, model in models.items()} | fitted
+    windows_of = {name: model.windows for name, model in models.items()}
+    methods = {name: windows_of | run.means(name) | fitted for name in TEST_SETS}
     some = tests["later_time"].take(slice(100))
     windows = {"truth": some.window} | {name: model.windows(some) for name, model in models.items()}
     metrics: dict[str, Any] = {
-        "errors": {name: score(run, methods, samples) for name, samples in tests.items()},
+        "errors": {name: score(run, methods[name], samples) for name, samples in tests.items()},
         "coverage": {name: {} for name in tests},
         "divergence": {name: divergence(window, some.window, run.record.grid) for name, window in windows.items()},
+        "drift": drift.measure(run.record),
         "samples": {name: len(samples.frame) for name, samples in tests.items()},
     }
     for name in uncertain_models(run):
         for test_set, samples in tests.items():
             metrics["coverage"][test_set][name] = _uncertainty(models[name], samples, calibration.coverage)
     for best in uncertain_models(run)[-1:]:
-        others, pair = _other_tracks(run), {name: methods[name] for name in (best, "mean_field")}
+        others, pair = _other_tracks(run), {best: windows_of[best], **run.means("later_time")}
         metrics |= {
             "reliability": _uncertainty(models[best], tests["later_time"], calibration.reliability),
             "other_tracks": {name: score(run, pair, samples) for name, samples in others.items()},

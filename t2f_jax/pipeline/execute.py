@@ -15,9 +15,10 @@ from t2f_jax.base import console, storage
 from t2f_jax.base.errors import UserError
 from t2f_jax.configs import derive
 from t2f_jax.configs.catalogue import is_imported
-from t2f_jax.evaluation.summary import error_table, shortfalls
+from t2f_jax.evaluation.summary import error_table, ratio_table, shortfalls
+from t2f_jax.flows import drift
 from t2f_jax.models.catalogue import MODELS
-from t2f_jax.pipeline import evaluate, navigate, simulate, train
+from t2f_jax.pipeline import estimator, evaluate, navigate, simulate, train
 from t2f_jax.pipeline.run import Run
 from t2f_jax.workdir.stages import SOLVER_CHECKPOINTS
 
@@ -47,11 +48,14 @@ def metrics(run: Run) -> dict[str, Any]:
         "train": run.given.models,
         **{f"train_{name}": [name] for name in run.given.models},
         "evaluate": ["evaluation"],
+        "fit_estimator": ["estimator"],
+        "score_estimator": ["trial", "estimates"],
         "report": ["report"],
     }
     return {
         **{label: found[name]["metrics"] for label, name in (("flow", "flow"), ("agent", "tracks")) if name in found},
         **found.get("evaluation", {}).get("metrics", {}),
+        **({"estimator": found["estimates"]["metrics"]} if "estimates" in found else {}),
         "seconds": {
             group: round(sum(found[name]["seconds"] for name in names), 2)
             for group, names in groups.items()
@@ -108,6 +112,8 @@ def execute(run: Run, until: str) -> None:
     perform(run, "flow", simulate.simulate)
     shutil.rmtree(run.folder.path / SOLVER_CHECKPOINTS, ignore_errors=True)
     record = run.record  # refuses a damaged file, even if every stage is done
+    if not run.parents and (caution := drift.caution(drift.measure(record))):
+        console.warn(caution)
     if until == "simulate":
         return
     if is_imported(run.given) and run.results("agent") is None or "swimmer.dt" in derive.derived(run.given, record):
@@ -121,8 +127,14 @@ def execute(run: Run, until: str) -> None:
         return
     for name in run.given.models:
         perform(run, name, functools.partial(train.train, name=name), collective=True)
-    if until != "train":
-        perform(run, "evaluation", evaluate.evaluate)
+    if run.given.estimator.modes:
+        perform(run, "estimator", estimator.fit)
+    if until == "train":
+        return
+    perform(run, "evaluation", evaluate.evaluate, again=evaluate.is_outdated(run))
+    if run.given.estimator.modes:
+        perform(run, "trial", estimator.trial)
+        perform(run, "estimates", estimator.score)
 
 
 def print_errors(found: dict[str, Any], models: Sequence[str]) -> None:
@@ -132,3 +144,6 @@ def print_errors(found: dict[str, Any], models: Sequence[str]) -> None:
     console.say("")
     for sentence in shortfalls(found["errors"], models):
         console.say(sentence)
+    if "estimator" in found:
+        console.say("\nThe estimator's errors, over those of own_mean:")
+        console.say(console.table(*ratio_table(found["estimator"])))

@@ -12,7 +12,8 @@ from t2f_jax.base.errors import UserError
 from t2f_jax.configs.catalogue import flow_of
 from t2f_jax.configs.loading import leaves
 from t2f_jax.evaluation.summary import error_table, number, shortfalls
-from t2f_jax.pipeline import examples, execute
+from t2f_jax.flows import drift
+from t2f_jax.pipeline import estimator_report, examples, execute
 from t2f_jax.pipeline.evaluate import uncertain_models
 from t2f_jax.pipeline.run import Run
 from t2f_jax.report import curves, fields, page
@@ -34,7 +35,9 @@ def _errors(run: Run, metrics: dict[str, Any]) -> list[Item]:
     return [
         "An error is ‖predicted - true‖₂ / ‖true‖₂ over a window, averaged over samples; predicting zero scores 1. "
         "The baselines are the training frames' time mean (mean_field), the training window with the closest "
-        "readings (nearest) and linear regression (ridge).",
+        "readings (nearest) and linear regression (ridge). own_mean is the test frames' own time mean, which no "
+        "vehicle could know: it shows how much of a gain is only slow drift.",
+        *filter(None, [drift.caution(metrics["drift"])]),
         *(
             Table(
                 f"errors_{name}",
@@ -175,6 +178,7 @@ def report(run: Run, more: Callable[[Run], page.Sections]) -> dict[str, Any]:
     """`more` makes the sections of the studies."""
     metrics = execute.metrics(run)
     sections: page.Sections = {
+        **({"Estimator": estimator_report.section(run, metrics["estimator"])} if "estimator" in metrics else {}),
         "Errors": _errors(run, metrics),
         "Flow and swimmer": _flow(run, metrics),
         "Reconstructions": _reconstructions(run),

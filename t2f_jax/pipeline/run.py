@@ -15,6 +15,7 @@ from t2f_jax.configs import derive
 from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.flows.overview import Overview, overview
 from t2f_jax.flows.record import Record
+from t2f_jax.models import baselines
 from t2f_jax.models.trained import Trained
 from t2f_jax.samples.course import Course
 from t2f_jax.samples.segments import Sampler, Samples, Segments
@@ -41,6 +42,7 @@ class Run:
         self.given, self.folder, self.parents = config, folder, parents
         self.stages = stages.stages(config, flow_key, studies)
         self._samples: dict[str, Samples] = {}
+        self._means: dict[str, dict[str, baselines.Baseline]] = {}
         self._models: dict[str, Trained] = {}
 
     def _home(self, stage: str) -> Folder:
@@ -126,6 +128,11 @@ class Run:
         if name != "train":
             self._samples[name] = found
         return found
+
+    def means(self, test_set: str) -> dict[str, baselines.Baseline]:
+        if test_set not in self._means:
+            self._means[test_set] = baselines.means(self.course, self.overview.mean_field, test_set)
+        return self._means[test_set]
 
     def model(self, name: str) -> Trained:
         if name not in self._models:

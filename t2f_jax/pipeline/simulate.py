@@ -5,14 +5,18 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
+from ml_collections import ConfigDict
 from numpy.typing import NDArray
 
 from t2f_jax.base import console, interrupts, storage
 from t2f_jax.base.errors import UserError
 from t2f_jax.configs import derive
+from t2f_jax.configs.catalogue import flow_of
 from t2f_jax.flows import file
 from t2f_jax.physics import equations as laws
 from t2f_jax.physics.derivatives import FiniteDifference
+from t2f_jax.pipeline import settling
 from t2f_jax.pipeline.run import Run
 from t2f_jax.solvers import march, spinup
 from t2f_jax.solvers.case import Case
@@ -23,7 +27,7 @@ from t2f_jax.workdir.stages import PARTIAL_FLOW, SOLVER_CHECKPOINTS
 CHECKPOINT_MOVES = 200
 
 
-def _masked(fields: march.Fields, solid: NDArray) -> dict[str, NDArray]:
+def masked(fields: march.Fields, solid: NDArray) -> dict[str, NDArray]:
     return {name: np.where(solid, np.nan, f) if solid.any() else np.asarray(f) for name, f in fields.items()}
 
 
@@ -41,9 +45,31 @@ def _imbalance(case: Case, state: State, frame: dict[str, NDArray]) -> dict[str,
     return laws.imbalance(jax.device_get(terms(frame, second, third)))
 
 
+def beginning(config: ConfigDict, key: Array) -> tuple[list[tuple[int, float]], State | None]:
+    """The grids of the spin-up with the time on each, and the state to start from if it is not the case's own."""
+    config = derive.meanings(config)[0]
+    flow = config.flow
+    if name := flow_of(config).stored(flow):  # on a coarser grid it would drift to another settled state
+        return [(flow.ny, flow.spinup)], spinup.stirred(settling.stored(name), key)
+    return spinup.levels(flow.ny, flow.spinup_ny, flow.spinup, flow.settle), None
+
+
+def costs(moves: list[spinup.Move], frame_dt: float) -> list[float]:
+    """The work of each move, in frames on the full grid."""
+    return [move.interval * (move.ny / moves[-1].ny) ** 3 / frame_dt for move in moves]
+
+
+def require_finite(fields: march.Fields, case: Case, ny: int) -> None:
+    if not np.isfinite(np.asarray(fields["u"])).all():
+        raise UserError(
+            f"The flow blew up on the grid with {ny} cells across. Raise flow.ny and flow.spinup_ny "
+            f"towards {case.resolving_ny()}, or lower the {'Rayleigh' if 'T' in fields else 'Reynolds'} number."
+        )
+
+
 def simulate(run: Run) -> dict[str, Any]:
     flow, partial = run.given.flow, run.folder.path / PARTIAL_FLOW
-    case, plan = derive.case(run.given), spinup.levels(flow.ny, flow.spinup_ny, flow.spinup, flow.settle)
+    case, (plan, start) = derive.case(run.given), beginning(run.given, run.key("flow"))
     moves = spinup.schedule(plan, flow.frames, flow.frame_dt)
     if flow.ny < case.resolving_ny():
         console.warn(f"flow.ny = {flow.ny} under-resolves this flow; it needs about {case.resolving_ny()}.")
@@ -64,22 +90,18 @@ def simulate(run: Run) -> dict[str, Any]:
         shutil.rmtree(checkpoints.folder, ignore_errors=True)
         partial.unlink(missing_ok=True)
         file.create(partial, layout)
-        done, probes, start = 0, {}, None
+        done, probes = 0, {}
 
-    intervals = [move.interval * (move.ny / flow.ny) ** 3 / flow.frame_dt for move in moves]
+    intervals = costs(moves, flow.frame_dt)
     with (
         interrupts.deferred() as signals,
         console.progress("simulate", sum(intervals) or 1, sum(intervals[:done]), "frame") as bar,
     ):
         states = spinup.follow(case, run.key("flow"), moves, done, start)
         for count, (move, (state, centred)) in enumerate(zip(moves[done:], states, strict=True), done + 1):
-            if not np.isfinite(np.asarray(centred["u"])).all():
-                raise UserError(
-                    f"The flow blew up on the grid with {move.ny} cells across. Raise flow.ny and flow.spinup_ny "
-                    f"towards {case.resolving_ny()}, or lower the {'Rayleigh' if problem.T else 'Reynolds'} number."
-                )
+            require_finite(centred, case, move.ny)
             if move.frame is not None:
-                file.write_frames(partial, move.frame, [frame := _masked(centred, solid)])
+                file.write_frames(partial, move.frame, [frame := masked(centred, solid)])
                 for name, value in probe(state).items():
                     probes.setdefault(name, []).append(float(value))
             bar.update(min(intervals[count - 1], bar.total - bar.n))

@@ -34,7 +34,7 @@ class Study:
 
 def variant(top: Run, parent: Run, name: str, changes: dict[str, Any], until: str = "train") -> Run:
     """`parent` with some fields changed, finished in studies/NAME. Stages that the change spares are shared."""
-    config = checked(changed(parent.given, changes))
+    config = checked(changed(parent.given, {"estimator.modes": 0, **changes}))
     flow = parent.stages["flow"].key if is_imported(config) else stages.flow_key(config)
     run = Run(config, Folder(top.folder.path / "studies" / name), flow, [parent])
     console.say(f"Study: {name}")
@@ -52,7 +52,7 @@ def reduced(run: Run) -> dict[str, Any]:
     """The size of the flows and trainings of a study that simulates."""
     study, flow = run.given.study, run.given.flow
     sizes = {"flow.ny": study.ny, "flow.frames": study.frames or flow.frames, "samples.window": 0}
-    return {**sizes, **shortened(run)}
+    return {**sizes, "flow.start": "conduction", **shortened(run)}
 
 
 def convection_settings(run: Run) -> Row:

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 from t2f_jax.evaluation.summary import number
 from t2f_jax.flows.overview import overview
-from t2f_jax.models.baselines import mean_field
+from t2f_jax.models.baselines import means
 from t2f_jax.pipeline.run import Run
 from t2f_jax.report import canvas, curves
 from t2f_jax.report.page import Item, Picture, Table
 from t2f_jax.studies import paper
 from t2f_jax.studies.common import Study, convection_settings, reduced, scored, trained, variant
-from t2f_jax.studies.rows import Row, Rows, case_name, errors_in, where
+from t2f_jax.studies.rows import MEANS, Row, Rows, case_name, errors_in, where
 
 MODEL = "t2f_plus"
 SEEN = (5e7, 1e7, 2e8, 1e9)  # the swimmer learns in the first
@@ -38,30 +38,35 @@ def _rows(run: Run) -> Iterator[Row]:
     for case in (*seen, *unseen):
         course = general.course.through(case.record)
         cuts = course.swum(general.pilot, counts.test_tracks, counts.per_track, "later_time", run.key("generalise"))
-        # This baseline knows the flow's own earlier frames; for an unseen flow the model does not.
-        baseline = mean_field(overview(case.record, course.blocks["train"]).mean_field, counts.window)
+        # These know the flow's own frames; for an unseen flow the model does not.
+        baselines = means(course, overview(case.record, course.blocks["train"]).mean_field, "later_time")
         settings = convection_settings(case) | {
             "perturbation": case.given.flow.perturbation,
             "seen": case in seen,
         }
-        methods = trained(general) | {"mean_field": baseline}
+        methods = trained(general) | baselines
         yield from scored(general, methods, course.gather(cuts, "later_time"), "later_time", settings)
 
 
 def _table(run: Run, rows: Rows) -> Table:
-    pairs = zip(where(rows, model=MODEL), where(rows, model="mean_field"), strict=True)
+    named = [name for name in MEANS if where(rows, model=name)]
+    pairs = zip(where(rows, model=MODEL), *(where(rows, model=name) for name in named), strict=True)
+
+    def bracket(baselines: list[Row], name: str) -> str:
+        return ", ".join(number(row["errors"][name]) for row in baselines)
+
     cells = [
         [
             case_name(ours),
             "yes" if ours["seen"] else "no",
             number(None if ours["seen"] else paper.applied_error(ours["rayleigh"])),
-            *(f"{number(error)} ({number(baseline['errors'][name])})" for name, error in ours["errors"].items()),
+            *(f"{number(error)} ({bracket(baselines, name)})" for name, error in ours["errors"].items()),
         ]
-        for ours, baseline in pairs
+        for ours, *baselines in pairs
     ]
     caption = (
         f"Errors of one t2f_plus on later_time, with {rows[0]['ny']} cells across (* under-resolved); in brackets, "
-        "the flow's own mean_field. The paper's u is that of its Ra 1e8 model."
+        f"that flow's {' and '.join(named)}. The paper's u is that of its Ra 1e8 model."
     )
     return Table("generalise", caption, ["flow", "seen", "paper's u", *rows[0]["errors"]], cells)
 

@@ -14,15 +14,16 @@ from t2f_jax.report.page import Item, Picture, Table
 from t2f_jax.samples.noise import noisy_readings
 from t2f_jax.samples.splits import TEST_SETS
 from t2f_jax.studies.common import Study, scored, trained
-from t2f_jax.studies.rows import Row, Rows, errors_in, where
+from t2f_jax.studies.rows import MEANS, Row, Rows, errors_in, where
 
 LEVELS = (0.0, 0.05, 0.1, 0.2, 0.5)
 FORMS = ("biased", "zero_mean")
 
 
 def _rows(run: Run) -> Iterator[Row]:
-    methods = trained(run) | fit_baselines(run)
+    fitted = fit_baselines(run)
     for test_set in TEST_SETS:
+        methods = trained(run) | run.means(test_set) | fitted
         clean = list(scored(run, methods, run.samples(test_set), test_set, {"flow": run.given.flow.kind, "eta": 0.0}))
         for form in FORMS:
             yield from ({"form": form, **row} for row in clean)
@@ -34,12 +35,12 @@ def _rows(run: Run) -> Iterator[Row]:
 
 
 def _table(run: Run, rows: Rows, test_set: str = "same_frames") -> Table:
-    names, shown = list(rows[0]["errors"]), [*run.given.models, "mean_field"]
+    names, shown = list(rows[0]["errors"]), [*run.given.models, *MEANS]
     cells = [
         [row["model"], row["form"], f"{row['eta']:g}", *(number(row["errors"][name]) for name in names)]
         for model in shown
         for row in where(rows, model=model, test_set=test_set)
-        if row["eta"] == 0 and row["form"] == "biased" or row["eta"] > 0 and model != "mean_field"
+        if row["eta"] == 0 and row["form"] == "biased" or row["eta"] > 0 and model not in MEANS
     ]
     return Table(
         f"noise_{test_set}",

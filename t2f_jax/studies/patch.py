@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from t2f_jax.configs.checks import usable_models
-from t2f_jax.models.baselines import mean_field
 from t2f_jax.models.catalogue import MODELS
 from t2f_jax.pipeline.run import Run
 from t2f_jax.report import canvas, curves
@@ -14,7 +13,7 @@ from t2f_jax.report.page import Item, Picture, Table
 from t2f_jax.samples.splits import TEST_SETS
 from t2f_jax.studies import paper
 from t2f_jax.studies.common import Study, scored, shortened, trained, variant
-from t2f_jax.studies.rows import Row, Rows, distinct, errors_in
+from t2f_jax.studies.rows import MEANS, Row, Rows, distinct, errors_in
 
 SIZES = (1, 2, 4, 8)
 
@@ -22,25 +21,24 @@ SIZES = (1, 2, 4, 8)
 def _rows(run: Run) -> Iterator[Row]:
     c = run.given
     models = tuple(name for name in usable_models(c) if MODELS[name].reads_patches)
-    baseline = {"mean_field": mean_field(run.overview.mean_field, run.course.sampler.window)}
     for size in SIZES:
         for seed in range(c.train.seed, c.train.seed + c.study.seeds):
             changes = {"samples.patch": size, "train.seed": seed, "models": models, **shortened(run)}
             case = variant(run, run, f"patch/size{size}-seed{seed}", changes)
             for test_set in TEST_SETS:
                 settings = {"flow": c.flow.kind, "patch": size, "seed": seed}
-                yield from scored(case, trained(case) | baseline, case.samples(test_set), test_set, settings)
+                yield from scored(case, trained(case) | run.means(test_set), case.samples(test_set), test_set, settings)
 
 
 def _table(run: Run, rows: Rows, test_set: str = "same_frames") -> Table:
     def cell(model: str, size: int, name: str) -> str:
         values = errors_in(rows, name, model=model, patch=size, test_set=test_set)
         theirs = paper.patch_error(run.given.flow.kind, model, size, name) if test_set == "same_frames" else None
-        spread = f" ± {np.ptp(values) / 2:.3f}" if len(values) > 1 and model != "mean_field" else ""
+        spread = f" ± {np.ptp(values) / 2:.3f}" if len(values) > 1 and model not in MEANS else ""
         return f"{values.mean():.3f}{spread}" + (f" [{theirs:.3f}]" if theirs else "")
 
     names = list(rows[0]["errors"])
-    cases = [(model, size) for model in distinct(rows, "model") for size in SIZES if model != "mean_field" or size == 1]
+    cases = [(model, size) for model in distinct(rows, "model") for size in SIZES if model not in MEANS or size == 1]
     caption = (
         f"Errors on {test_set} by patch size: mean ± half the range of {len(distinct(rows, 'seed'))} seeds "
         "[the paper's]."

@@ -7,6 +7,7 @@ import numpy as np
 
 Row = dict[str, Any]
 Rows = Sequence[Row]
+MEANS = ("mean_field", "own_mean")  # the rows of an older release lack the second
 
 
 def where(rows: Rows, **wanted: Any) -> list[Row]:

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from t2f_jax.evaluation.summary import number
-from t2f_jax.models.baselines import mean_field
 from t2f_jax.pipeline.evaluate import Method
 from t2f_jax.pipeline.run import Run
 from t2f_jax.report import canvas, curves
@@ -14,7 +13,7 @@ from t2f_jax.report.page import Item, Picture, Table
 from t2f_jax.samples.splits import TEST_SETS
 from t2f_jax.studies import paper
 from t2f_jax.studies.common import Study, convection_settings, reduced, scored, trained, variant
-from t2f_jax.studies.rows import Row, Rows, case_name, distinct, errors_in, where
+from t2f_jax.studies.rows import MEANS, Row, Rows, case_name, distinct, errors_in, where
 
 WAYS = ("applied", "retrained", "fine_tuned")
 
@@ -36,16 +35,17 @@ def _rows(run: Run) -> Iterator[Row]:
                 "train.steps": tenth,
             }
             tuned |= trained(variant(run, case, f"transfer/case{index}-tuned-{name}", changes))
-        baseline = {"mean_field": mean_field(case.overview.mean_field, case.course.sampler.window)}
-        ways = {"applied": trained(reference), "retrained": trained(case) | baseline, "fine_tuned": tuned}
-        for training, methods in ways.items():
+        for training, methods in zip(WAYS, (trained(reference), trained(case), tuned), strict=True):
             settings = {"case": index, **convection_settings(case), "training": training}
             for test_set in TEST_SETS:
-                yield from scored(case, methods, case.samples(test_set), test_set, settings)
+                means = case.means(test_set) if training == "retrained" else {}
+                yield from scored(case, methods | means, case.samples(test_set), test_set, settings)
 
 
 def _table(run: Run, rows: Rows, test_set: str = "same_frames") -> Table:
-    columns = [(model, way) for model in run.given.models for way in WAYS] + [("mean_field", "retrained")]
+    ways = [(model, way) for model in run.given.models for way in WAYS]
+    means = [name for name in MEANS if where(rows, model=name)]
+    columns = ways + [(name, "retrained") for name in means]
     cells = []
     for case in distinct(rows, "case"):
         own = where(rows, case=case, test_set=test_set)
@@ -55,8 +55,8 @@ def _table(run: Run, rows: Rows, test_set: str = "same_frames") -> Table:
         "case",
         "paper applied",
         "paper retrained",
-        *(f"{model} {way}" for model, way in columns[:-1]),
-        "mean_field",
+        *(f"{model} {way}" for model, way in ways),
+        *means,
     ]
     caption = (
         f"Error in u on {test_set}, with {rows[0]['ny']} cells across (* under-resolved). "

@@ -98,6 +98,10 @@ class Folder:
         record = self._record(stage)
         return record["key"] if record else None
 
+    def knows(self, stage: Stage) -> bool:
+        """Whether it holds work with this key, finished or not, in its place or set aside."""
+        return self.key(stage) == stage.key or (self.path / "superseded" / f"{stage.name}-{stage.key}").exists()
+
     def begin(self, stage: Stage) -> None:
         storage.write_json(self.path / stage.record, {"key": stage.key})
 

@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 
 from t2f_jax.base.errors import UserError
 from t2f_jax.configs.catalogue import is_imported
-from t2f_jax.configs.derive import settings_of
+from t2f_jax.configs.derive import meanings, settings_of
 from t2f_jax.configs.loading import selected
 from t2f_jax.models.catalogue import MODELS
 from t2f_jax.readers.common.options import ImportOptions
@@ -26,6 +26,7 @@ FORMAT_1_DATA = (
 NEUTRAL = (
     ("plus.drift", 0.0),
     ("plus.detail", False),
+    ("flow.start", "conduction"),
     *((f"data.{f.name}", f.default) for f in dataclasses.fields(ImportOptions) if f.name not in FORMAT_1_DATA),
 )
 PARTIAL_FLOW = "flow.partial.h5"
@@ -64,7 +65,7 @@ def flow_key(config: ConfigDict, marks: Sequence[Any] = ()) -> str:
     """`marks` identify what an imported flow was read from."""
     if is_imported(config):
         return digest(_settings(config, "data"), marks)
-    return digest(_settings(config, "seed", "flow"))
+    return digest(_settings(meanings(config)[0], "seed", "flow"))
 
 
 def steps(config: ConfigDict, model: str) -> int:
@@ -90,6 +91,10 @@ def stages(config: ConfigDict, flow: str, studies: Iterable[str] = ()) -> dict[s
     tracks = digest(agent, _settings(config, "samples.tracks", "samples.test_tracks"))
     models = {name: _model_key(config, name, tracks) for name in MODELS}
     evaluation = digest(tracks, _settings(config, "samples"), [models[name] for name in config.models])
+    vehicles = _settings(config, "seed", "split", "swimmer", "estimator.fleets", "estimator.drifters", *sizes)
+    estimator = digest(flow, vehicles, _settings(config, "estimator.modes", "estimator.tune"))
+    trial = digest(flow, vehicles, _settings(config, "estimator.repeats", "estimator.checks"))
+    scores = digest(estimator, trial, evaluation)
     found = [
         flow_stage(flow),
         Stage(
@@ -108,8 +113,11 @@ def stages(config: ConfigDict, flow: str, studies: Iterable[str] = ()) -> dict[s
             )
             for name, key in models.items()
         ),
+        Stage("estimator", estimator, ("estimator.h5",)),
+        Stage("trial", trial, ("trial.h5",)),
+        Stage("estimates", scores, ()),
         Stage("evaluation", evaluation, ("track.csv",)),
         *(Stage(f"study_{name}", evaluation, (f"studies/{name}.json",)) for name in studies),
-        Stage("report", evaluation, ("report.html",), ("figures", "tables")),
+        Stage("report", scores, ("report.html",), ("figures", "tables")),
     ]
     return {stage.name: stage for stage in found}

@@ -52,6 +52,8 @@ def test_the_target_follows_the_aspect_ratio():
         ("--config.flow.ny=3", "at least 16"),
         ("--config.flow.sides=open", "walls, periodic"),
         ("--config.flow.frames=50", "at least"),
+        ("--config.flow.start=settled", "stored only for"),
+        ("--config.estimator.fleets=", "estimator.fleets"),
         ("--config.models=unet", "t2f, t2f_pinn, t2f_plus"),
         ("--config.train.steps=0", "train.steps"),
         ("--config.network.heads=3", "network.heads"),
@@ -81,12 +83,14 @@ def test_mistakes_are_refused_before_any_work(t2f, tmp_path, flag, message):
         ("samples.patch", 4, {"t2f", "t2f_pinn"}),
         ("train.steps", 9, set(MODELS)),
         ("samples.tracks", 9, {"tracks", *MODELS}),
-        ("swimmer.speed", 0.4, {"agent", "tracks", *MODELS}),
-        ("flow.prandtl", 1.0, {"flow", "agent", "tracks", *MODELS}),
+        ("swimmer.speed", 0.4, {"agent", "tracks", "estimator", "trial", *MODELS}),
+        ("flow.prandtl", 1.0, {"flow", "agent", "tracks", "estimator", "trial", *MODELS}),
+        ("estimator.modes", 100, {"estimator"}),
+        ("estimator.checks", 10, {"trial"}),
     ],
 )
 def test_a_change_reaches_only_the_stages_that_depend_on_it(field, value, redone):
     configs = config.load("rb"), config.changed(config.load("rb"), {field: value})
     before, after = (stages.stages(c, stages.flow_key(c)) for c in configs)
-    late = {name for name in before if name in ("evaluation", "report") or name.startswith("study_")}
+    late = {"estimates", "report"} | ({"evaluation"} if redone & set(MODELS) else set())
     assert {name for name in before if before[name].key != after[name].key} == (redone and redone | late)

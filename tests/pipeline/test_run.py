@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 QUANTITIES = {"u", "v", "T", "vorticity", "dTdx", "Q"}
-METHODS = {"t2f", "t2f_pinn", "t2f_plus", "mean_field", "nearest", "ridge"}
+METHODS = {"t2f", "t2f_pinn", "t2f_plus", "mean_field", "own_mean", "nearest", "ridge"}
 
 
 def stored(folder, name="metrics.json"):

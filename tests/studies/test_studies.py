@@ -4,14 +4,14 @@ import pytest
 
 QUANTITIES = {"u", "v", "T", "vorticity", "dTdx", "Q"}
 STUDY_FLAGS = {
-    "noise": ((), 2 * 2 * 5 * 6, {"eta", "form"}),
-    "patch": (("--config.study.steps=2",), 4 * 2 * 3, {"patch", "seed"}),
+    "noise": ((), 2 * 2 * 5 * 7, {"eta", "form"}),
+    "patch": (("--config.study.steps=2",), 4 * 2 * 5, {"patch", "seed"}),
     "transfer": (
         ("--config.study.cases=2", "--config.models=t2f_plus"),
-        2 * 4,
+        2 * 5,
         {"training", "rayleigh", "aspect", "under_resolved"},
     ),
-    "generalise": ((), 8 * 2, {"seen", "rayleigh"}),
+    "generalise": ((), 8 * 3, {"seen", "rayleigh"}),
 }
 
 

@@ -4,12 +4,13 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import t2f_jax
-from t2f_jax.configs import loading
+from t2f_jax.configs import derive, loading
 from t2f_jax.configs.checks import checked
 from t2f_jax.studies.catalogue import STUDIES
 from t2f_jax.workdir import stages
@@ -24,21 +25,27 @@ def results(folder):
     return metrics
 
 
-def test_a_work_folder_of_format_1_opens_whole(t2f, tmp_path):
+def test_a_work_folder_of_format_1_opens_whole_and_gains_the_estimator(t2f, tmp_path, snapshot):
     """The fixture is what a released version stored. It is never made again."""
     folder = Path(shutil.copytree(FORMAT_1 / "run", tmp_path / "run"))
     before = results(folder)
-    text = t2f(*(FORMAT_1 / "flags.txt").read_text().split(), f"--workdir={folder}", "--mode=evaluate")
-    assert "moves to" not in text and results(folder) == before
+    kept = {
+        path: mark for path, mark in snapshot(folder).items() if path.suffix == ".h5" or "checkpoints" in path.parts
+    }
+    small = ("--config.estimator.modes=24", "--config.estimator.repeats=1", "--config.estimator.checks=3")
+    text = t2f(*(FORMAT_1 / "flags.txt").read_text().split(), *small, f"--workdir={folder}", "--mode=evaluate")
+    after = results(folder)
+    assert "moves to" not in text and (after["flow"], after["agent"]) == (before["flow"], before["agent"])
+    assert snapshot(folder).items() >= kept.items(), "its flow, tracks and models are untouched"
+    # Scoring again, to add own_mean, reads the flow, the tracks and the swimmer.
+    for method, errors in before["errors"]["later_time"].items():
+        assert after["errors"]["later_time"][method] == pytest.approx(errors, rel=1e-2)
+    assert "own_mean" in after["errors"]["later_time"] and "8_vehicles" in after["estimator"]["errors"]
+    assert np.isfinite(t2f_jax.estimate(folder / "track.csv", folder).field().T_std).all()
     for name in ("t2f", "t2f_pinn", "t2f_plus"):
         with xr.open_dataset(FORMAT_1 / f"{name}.nc") as expected:
             found = t2f_jax.load(folder, name).reconstruct(folder / "track.csv")
             xr.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
-    # Scoring again reads the flow, the tracks and the swimmer.
-    (folder / "track.csv").unlink()
-    t2f(*(FORMAT_1 / "flags.txt").read_text().split(), f"--workdir={folder}", "--mode=evaluate")
-    for method, errors in before["errors"]["later_time"].items():
-        assert results(folder)["errors"]["later_time"][method] == pytest.approx(errors, rel=1e-2)
 
 
 def test_a_geographic_folder_opens_resumes_and_reconstructs(t2f, tmp_path):
@@ -56,6 +63,12 @@ def test_a_geographic_folder_opens_resumes_and_reconstructs(t2f, tmp_path):
         text = t2f(*(stored / "flags.txt").read_text().split(), f"--workdir={folder}", "--mode=train")
         assert "resuming from step 5" in text and "moves to" not in text
         check()
+    # The estimator that it has gained answers on the same map, which lies across 180°.
+    log = pd.read_csv(stored / "run" / "track.csv")
+    estimator = t2f_jax.estimate(log, folder)
+    np.testing.assert_allclose(estimator.field().x % 360, np.linspace(179.6, 180.4, 12))
+    last = log.dropna().iloc[-1]
+    assert float(estimator.at(last.time, last.lon, last.lat).u[0]) == pytest.approx(last.u, abs=0.03)
 
 
 @pytest.mark.parametrize("name", CONFIGS)
@@ -64,8 +77,10 @@ def test_released_fields_are_still_flags_and_name_the_same_results(name):
     flags = [f"--config.{field}={value}" for field, value in fields.items() if field != "flow.kind"]
     config = checked(loading.overridden(loading.load(name), flags))
     assert json.loads(json.dumps({field: config[field] for field in fields})) == fields
+    # As a folder of that release is read. Only its report, which now has more to show, is made anew.
+    config = derive.meanings(config)[-1]
     found = stages.stages(config, stages.flow_key(config), STUDIES)
-    assert {stage: found[stage].key for stage in CONFIGS[name]["keys"]} == CONFIGS[name]["keys"]
+    assert {stage for stage, key in CONFIGS[name]["keys"].items() if found[stage].key != key} == {"report"}
 
 
 def test_released_names_and_flags_still_work(t2f, tmp_path):

@@ -1,0 +1,99 @@
+"""The stages that fit the estimator, fly the fleet that tries it, and score it."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from t2f_jax.base import console
+from t2f_jax.configs import derive
+from t2f_jax.configs.catalogue import is_imported
+from t2f_jax.estimation.record import fitting, scoring
+from t2f_jax.evaluation.trial import Schedule, conduct
+from t2f_jax.flows.overview import overview
+from t2f_jax.pipeline import simulate
+from t2f_jax.pipeline.run import Run
+from t2f_jax.solvers import spinup
+from t2f_jax.vehicles.fleet import Fleet, Patrol
+from t2f_jax.workdir import estimator_file
+
+Instants = Iterator[tuple[float, NDArray]]
+
+
+def _patrol(run: Run) -> Patrol:
+    c, presence = run.config, run.overview.presence
+    fluid = (presence > 0) & (presence >= 0.5 * presence.max())
+    speed = 0.0 if c.estimator.drifters else c.swimmer.speed
+    return Patrol(run.record.grid, fluid, speed, c.swimmer.fatal_edges or is_imported(c))
+
+
+def fit(run: Run) -> dict[str, Any]:
+    settings, blocks, seen = run.given.estimator, run.blocks(), run.overview
+    train, validation = blocks["train"], blocks["validation"]
+    if validation == train:  # error bars need frames that the modes have not seen
+        train, validation = train[: len(train) * 3 // 4], train[-max(len(train) // 6, 2) :]
+        seen = overview(run.record, train)
+    lessons = fitting.Lessons(run.record, train, validation, seen.mean_field, seen.std)
+    choices = fitting.choices(len(train), settings.modes) if settings.tune else {}
+    with console.progress("estimator", fitting.tries(choices), unit="setting") as bar:
+        prior, chosen = fitting.fit(
+            lessons, _patrol(run), max(settings.fleets), settings.modes, choices, run.key("estimator"), bar.update
+        )
+    estimator_file.write_prior(run.path("estimator"), prior, run.record.reference)
+    return {"settings": chosen}
+
+
+def _second_simulation(run: Run, schedule: Schedule) -> Instants:
+    """The same flow from another seed, read straight from the solver."""
+    flow, case, key = run.given.flow, derive.case(run.given), run.key("second flow")
+    (plan, start), solid, dt = simulate.beginning(run.given, key), case.solid(), flow.frame_dt / schedule.ticks
+    moves = spinup.schedule(plan, (schedule.frames - 1) * schedule.ticks + 1, dt)
+    work = simulate.costs(moves, flow.frame_dt)
+    with console.progress("second flow", sum(work) or 1, unit="frame") as bar:
+        for move, cost, (_, fields) in zip(moves, work, spinup.follow(case, key, moves, 0, start), strict=True):
+            simulate.require_finite(fields, case, move.ny)
+            bar.update(min(cost, bar.total - bar.n))
+            if move.frame is not None:
+                frame = simulate.masked({name: fields[name] for name in run.record.channels}, solid)
+                yield flow.spinup + move.frame * dt, np.stack(list(frame.values()))
+
+
+def _later_frames(run: Run, schedule: Schedule) -> Instants:
+    record, first = run.record, run.blocks()["later_time"].start - schedule.lead
+    for index in range(first, first + schedule.frames):
+        yield record.time[index], record.read(range(index, index + 1), record.channels)[:, 0]
+
+
+def trial(run: Run) -> dict[str, Any]:
+    c, blocks, frame_dt = run.config, run.blocks(), run.record.frame_dt
+    later = blocks["later_time"]
+    if is_imported(c):  # the log begins in the gap, and holds only what was measured
+        schedule = Schedule.like(len(later), c.estimator.checks, longest_lead=later.start - blocks["validation"].stop)
+        instants = _later_frames(run, schedule)
+    else:
+        schedule = Schedule.like(len(later), c.estimator.checks, ticks=max(round(frame_dt / c.swimmer.dt), 1))
+        instants = _second_simulation(run, schedule)
+    vehicles = max(scoring.groups(size, c.estimator.repeats)[-1].stop for size in c.estimator.fleets)
+    fleet = Fleet(_patrol(run), vehicles, run.key("fleet"))
+    estimator_file.write_trial(run.path("trial"), conduct(schedule, instants, fleet, frame_dt))
+    return {}
+
+
+def score(run: Run) -> dict[str, Any]:
+    settings, prior = run.given.estimator, estimator_file.read_prior(run.path("estimator"))[0]
+    models = {name: run.model(name) for name in run.given.models}
+    rivals = {name: dataclasses.replace(m, batch_sizes=(1,)) for name, m in models.items() if m.spec.patch == 1}
+    log = estimator_file.read_trial(run.path("trial"))
+    found = scoring.score(
+        prior,
+        run.overview.mean_field,
+        log,
+        settings.fleets,
+        settings.repeats,
+        run.course.sampler,
+        rivals,
+        run.key("scores"),
+    )
+    return {"metrics": found | {"settings": (run.results("estimator") or {})["settings"]}}
