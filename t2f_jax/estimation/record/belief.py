@@ -88,7 +88,7 @@ class RecordBelief:
             "unknown": np.isnan(new.values).all(1),
         }
         found = {name: new.vehicle[which] for name, which in unusable.items()}
-        new = new.take(np.sum(list(unusable.values()), 0) == 0)
+        new = new.take(~(unusable["outside"] | unusable["late"] | unusable["unknown"]))
         raw = Readings(*map(np.concatenate, zip(self.raw, new, strict=True)))
         order = np.argsort(raw.time, kind="stable")
         stuck = np.empty(raw.values.shape, bool)

@@ -95,6 +95,15 @@ def _learned_noise(state: State, misfit: Misfit, count: NDArray) -> tuple[NDArra
     return np.maximum(state.noise + rate * change, 0), seen
 
 
+def _spikes(prior: Prior, misfit: Misfit, read: NDArray) -> NDArray:
+    """Those worth reporting. If most readings of a step are far off, that is noise which has yet to be learned."""
+    surprise = np.abs(misfit.surprise)
+    found = read & (surprise > SPIKE * np.sqrt(misfit.expected)) & (surprise * prior.scale > prior.largest / 4)
+    for c in np.flatnonzero(found.any(0) & (read.sum(0) > 3)):
+        found[:, c] &= surprise[:, c] > SPIKE * np.median(surprise[read[:, c], c])
+    return found
+
+
 def advanced(prior: Prior, state: State, readings: Readings, step: int, share: float = 1.0) -> tuple[State, NDArray]:
     """A `share` of the way through `step`, in which all the readings lie; and the vehicle of each spike."""
     state, some = coasted(prior, state, step - 1), merged(prior, readings)
@@ -108,9 +117,8 @@ def advanced(prior: Prior, state: State, readings: Readings, step: int, share: f
     # The floor keeps the algebra within single precision where the modes leave almost nothing out.
     floor = 1e-4 * whole
     columns = (some.share, position, age, np.nan_to_num(some.departure), read * np.sqrt(prior.trust * fine))
-    batch = _Batch(
-        *map(padded, (*prior.lattice.stencil(some.position), *columns)), padded(np.where(read, own + floor, 1), 1)
-    )
+    arrays = [padded(values) for values in (*prior.lattice.stencil(some.position), *columns)]
+    batch = _Batch._make([*arrays, padded(np.where(read, own + floor, 1), 1)])
 
     gaussian, misfit = _assimilate(*prior.on_device, state.gaussian, batch, np.float32(share))
     misfit = Misfit(*(np.asarray(values)[: len(read)] for values in misfit))  # type: ignore[arg-type]
@@ -118,6 +126,5 @@ def advanced(prior: Prior, state: State, readings: Readings, step: int, share: f
     trail = detail.extended(
         detail.aged(prior, state.trail, share), Trail(position, age, misfit.left / np.sqrt(fine), slack)
     )
-    surprise = np.abs(misfit.surprise)
-    spikes = read & (surprise > SPIKE * np.sqrt(misfit.expected)) & (surprise * prior.scale > prior.largest / 4)
-    return State(step, gaussian, trail, *_learned_noise(state, misfit, some.counts)), some.vehicle[spikes.any(1)]
+    spikes = some.vehicle[_spikes(prior, misfit, read).any(1)]
+    return State(step, gaussian, trail, *_learned_noise(state, misfit, some.counts)), spikes
