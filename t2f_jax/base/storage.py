@@ -22,6 +22,10 @@ class NewerFormat(UserError):
     """The file is sound, but this release is too old for it."""
 
 
+class Damaged(UserError):
+    """The stored bytes themselves are shown to be wrong or missing."""
+
+
 def check_format(found: Any, path: Path) -> None:
     """Refuses a file that a later release wrote."""
     if not isinstance(found, int | np.integer):
@@ -30,8 +34,19 @@ def check_format(found: Any, path: Path) -> None:
         raise NewerFormat(f"{path} has format version {found}; this release reads up to {FORMAT}. Upgrade t2f-jax.")
 
 
-def damaged(path: Path, cause: Exception) -> UserError:
-    return UserError(f"{path} is truncated or damaged ({cause}). Restore it, or delete it to have it made again.")
+def damaged(path: Path, cause: Exception) -> Damaged:
+    return Damaged(f"{path} is truncated or damaged ({cause}). Restore it, or delete it to have it made again.")
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Around the reading of an HDF5 file. A refusal by the system, as of a permission or a lock, is no damage."""
+    try:
+        yield
+    except (OSError, KeyError) as error:
+        if isinstance(error, OSError) and error.errno not in (None, errno.ENOENT):
+            raise
+        raise damaged(path, error) from None
 
 
 def sync(path: Path) -> None:

@@ -47,18 +47,15 @@ class Record:
 
     @classmethod
     def open(cls, path: Path) -> "Record":
-        try:
-            with h5py.File(path, "r") as file:
-                storage.check_format(file.attrs["format"], path)
-                return cls(
-                    path,
-                    Grid.from_axes(file["y"][:], file["x"][:]),
-                    file["time"][:],
-                    tuple(name for name in ("u", "v", "T", "p") if name in file),
-                    Reference.from_dict(json.loads(file.attrs["reference"])),
-                )
-        except (OSError, KeyError) as error:
-            raise storage.damaged(path, error) from None
+        with storage.reading(path), h5py.File(path, "r") as file:
+            storage.check_format(file.attrs["format"], path)
+            return cls(
+                path,
+                Grid.from_axes(file["y"][:], file["x"][:]),
+                file["time"][:],
+                tuple(name for name in ("u", "v", "T", "p") if name in file),
+                Reference.from_dict(json.loads(file.attrs["reference"])),
+            )
 
     @property
     def frames(self) -> int:

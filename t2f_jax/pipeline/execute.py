@@ -3,7 +3,6 @@
 import functools
 import importlib.metadata
 import platform
-import shutil
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,6 +19,7 @@ from t2f_jax.flows import drift
 from t2f_jax.models.catalogue import MODELS
 from t2f_jax.pipeline import estimator, evaluate, navigate, simulate, train
 from t2f_jax.pipeline.run import Run
+from t2f_jax.training.checkpoints import Checkpoints
 from t2f_jax.workdir.stages import SOLVER_CHECKPOINTS
 
 LIBRARIES = ("t2f-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "h5py")
@@ -110,7 +110,7 @@ def reconcile(run: Run, overwrite: bool) -> None:
 def execute(run: Run, until: str) -> None:
     """`until` is simulate, navigate, train or evaluate."""
     perform(run, "flow", simulate.simulate)
-    shutil.rmtree(run.folder.path / SOLVER_CHECKPOINTS, ignore_errors=True)
+    Checkpoints(run.folder.path / SOLVER_CHECKPOINTS).clear()
     record = run.record  # refuses a damaged file, even if every stage is done
     if not run.parents and (caution := drift.caution(drift.measure(record))):
         console.warn(caution)

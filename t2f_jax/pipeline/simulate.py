@@ -1,6 +1,5 @@
 """The stage that spins a flow up and streams its frames to flow.h5."""
 
-import shutil
 from typing import Any
 
 import jax
@@ -87,7 +86,9 @@ def simulate(run: Run) -> dict[str, Any]:
         done, trees, probes = resumed
         start = State(**trees["state"])
     else:
-        shutil.rmtree(checkpoints.folder, ignore_errors=True)
+        if checkpoints.steps():  # they hold the solver's state, and none of the frames
+            console.warn(f"{partial} is missing or cut short, so the simulation starts again.")
+        checkpoints.clear()
         partial.unlink(missing_ok=True)
         file.create(partial, layout)
         done, probes = 0, {}

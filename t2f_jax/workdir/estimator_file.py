@@ -31,14 +31,9 @@ def _write(path: Path, settings: Mapping[str, Any], arrays: Mapping[str, NDArray
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[tuple[dict[str, Any], dict[str, NDArray]]]:
-    try:
-        with h5py.File(path, "r") as file:
-            storage.check_format(file.attrs["format"], path)
-            yield json.loads(file.attrs["settings"]), {name: values[()] for name, values in file.items()}
-    except PermissionError:
-        raise
-    except (OSError, KeyError) as error:
-        raise storage.damaged(path, error) from None
+    with storage.reading(path), h5py.File(path, "r") as file:
+        storage.check_format(file.attrs["format"], path)
+        yield json.loads(file.attrs["settings"]), {name: values[()] for name, values in file.items()}
 
 
 def write_prior(path: Path, prior: Prior, reference: Reference) -> None:

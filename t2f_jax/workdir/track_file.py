@@ -34,9 +34,6 @@ def read(path: Path, record: Record) -> dict[str, Tracks]:
         position = np.stack([group["x"], group["y"]], -1) - record.grid.corner
         return Tracks(launch, position.astype(np.float32), group["arrived"][:].astype(bool))
 
-    try:
-        with h5py.File(path, "r") as file:
-            storage.check_format(file.attrs["format"], path)
-            return {name: tracks(file[name]) for name in SETS}
-    except (OSError, KeyError) as error:
-        raise storage.damaged(path, error) from None
+    with storage.reading(path), h5py.File(path, "r") as file:
+        storage.check_format(file.attrs["format"], path)
+        return {name: tracks(file[name]) for name in SETS}
