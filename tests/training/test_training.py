@@ -17,7 +17,8 @@ from t2f_jax.flows.interpolation import Interpolator
 from t2f_jax.flows.reference import Reference
 from t2f_jax.models.spec import Spec
 from t2f_jax.models.t2f import loss as t2f_loss
-from t2f_jax.models.t2f.network import initial_params
+from t2f_jax.models.t2f.convolution import decode_by_products
+from t2f_jax.models.t2f.network import Decoder, initial_params
 from t2f_jax.physics.derivatives import FiniteDifference, Spectral
 from t2f_jax.physics.equations import Equations, total
 from t2f_jax.samples.segments import Samples
@@ -183,6 +184,17 @@ class TestAccelerators:
         gradient = jax.grad(lambda w: sum(jnp.sum(r**2) for r in total(physics.terms(w, w[:, 0] > 1)).values()))
         products = re.findall(r"stablehlo\.dot_general.*", lowered(jax.jit(gradient), platform, jnp.ones((2, 3, 8, 8))))
         assert products and all("HIGHEST" in product for product in products)
+
+    def test_the_decoder_keeps_full_precision(self, platform):
+        decoder, features = Decoder(8, (8, 4), 3), np.ones((2, 5), np.float32)
+        layers = [(np.ones((k, k, a, b), np.float32), np.ones(b, np.float32)) for k, a, b in ((4, 2, 4), (3, 4, 3))]
+        for decode, arguments, kinds in (
+            (decoder.apply, (jax.eval_shape(decoder.init, KEY, features), features), {"dot_general", "convolution"}),
+            (decode_by_products, (np.ones((2, 2, 4, 4), np.float32), layers), {"dot_general"}),
+        ):
+            gradient = jax.jit(jax.grad(lambda *values, f=decode: jnp.sum(f(*values) ** 2), (0, 1)))
+            found = re.findall(r"stablehlo\.(dot_general|convolution)(.*)", lowered(gradient, platform, *arguments))
+            assert {kind for kind, _ in found} == kinds and all(rest.count("HIGHEST") == 2 for _, rest in found)
 
     def test_acting_and_learning_are_one_loop(self, platform):
         flow = Flow(jnp.zeros((2, 3, 4, 4)), jnp.zeros((4, 4), bool), Interpolator((1.0, 1.0)), 0.1)

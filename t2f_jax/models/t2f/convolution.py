@@ -13,6 +13,12 @@ from t2f_jax.base.fusion import apart
 Image = Float[Array, "channel y x batch"]
 Layer = tuple[Float[Array, "ky kx in out"], Float[Array, " out"]]
 HALO = ((0, 0), (1, 1), (1, 1), (0, 0))
+# A GPU or TPU would otherwise round the factors to 10 or 7 bits, and the residuals would differentiate that noise.
+PRECISION = jax.lax.Precision.HIGHEST
+
+
+def _product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision=PRECISION)
 
 
 def _shifts(image: Array) -> list[Array]:
@@ -30,9 +36,9 @@ def _blocks(weights: Float[Array, "out 2 2 in"], image: Image) -> Image:
     (inputs, ny, nx, batch), outputs = image.shape, len(weights)
     if inputs <= outputs:
         return apart(
-            (_rows(weights) @ _rows(jnp.concatenate(apart(_shifts(image))))).reshape(-1, ny - 1, nx - 1, batch)
+            _product(_rows(weights), _rows(jnp.concatenate(apart(_shifts(image))))).reshape(-1, ny - 1, nx - 1, batch)
         )
-    products = weights.transpose(1, 2, 0, 3).reshape(-1, inputs) @ _rows(image)
+    products = _product(weights.transpose(1, 2, 0, 3).reshape(-1, inputs), _rows(image))
     first, *others = (shift[k] for k, shift in enumerate(_shifts(apart(products.reshape(4, -1, ny, nx, batch)))))
     return sum(others, first)
 
@@ -42,9 +48,9 @@ def _blocks_backward(saved: tuple[Array, Image], cotangent: Image) -> tuple[Arra
     weights, image = saved
     padded = apart(jnp.pad(apart(cotangent), HALO))
     if len(image) <= len(weights):
-        for_weights = (_rows(cotangent) @ _rows(jnp.concatenate(apart(_shifts(image)))).T).reshape(weights.shape)
+        for_weights = _product(_rows(cotangent), _rows(jnp.concatenate(apart(_shifts(image)))).T).reshape(weights.shape)
     else:
-        for_weights = _rows(jnp.concatenate(apart(_shifts(padded)[::-1]))) @ _rows(image).T
+        for_weights = _product(_rows(jnp.concatenate(apart(_shifts(padded)[::-1]))), _rows(image).T)
         for_weights = for_weights.reshape(2, 2, len(weights), -1).transpose(2, 0, 1, 3)
     return for_weights, _blocks(weights[:, ::-1, ::-1].transpose(3, 1, 2, 0), padded)
 
@@ -94,8 +100,8 @@ def decode_natively(image: Float[Array, "batch c y x"], layers: list[Layer]) -> 
     """The same with XLA's own convolutions, as `nn.ConvTranspose` and `nn.Conv` call them."""
     layout = ("NCHW", "HWIO", "NCHW")
     for kernel, bias in layers[:-1]:
-        image = jax.lax.conv_transpose(image, kernel, (2, 2), "SAME", dimension_numbers=layout)
+        image = jax.lax.conv_transpose(image, kernel, (2, 2), "SAME", dimension_numbers=layout, precision=PRECISION)
         image = jax.nn.relu(image + bias[None, :, None, None])
     kernel, bias = layers[-1]
-    image = jax.lax.conv_general_dilated(image, kernel, (1, 1), "SAME", dimension_numbers=layout)
+    image = jax.lax.conv_general_dilated(image, kernel, (1, 1), "SAME", dimension_numbers=layout, precision=PRECISION)
     return image + bias[None, :, None, None]

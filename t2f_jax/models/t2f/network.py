@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from t2f_jax.models.products import PRODUCTS
 from t2f_jax.models.spec import Spec
-from t2f_jax.models.t2f.convolution import Layer, decode_by_products, decode_natively
+from t2f_jax.models.t2f.convolution import PRECISION, Layer, decode_by_products, decode_natively
 
 
 class Encoder(nn.Module):
@@ -67,7 +67,7 @@ class Decoder(nn.Module):
     @nn.compact
     def __call__(self, features: Float[Array, "batch feature"]) -> Float[Array, "batch channel y x"]:
         side = math.ceil(self.window / 2 ** (len(self.widths) - 1)) + self.margin
-        dense = nn.Dense(self.widths[0] * side**2, dot_general=PRODUCTS[self.dtype])
+        dense = nn.Dense(self.widths[0] * side**2, precision=PRECISION, dot_general=PRODUCTS[self.dtype])
         image = dense(features).reshape(-1, self.widths[0], side, side)
         pairs = zip(self.widths, self.widths[1:], strict=False)
         layers = [self._layer(f"up{k}", 4, *pair) for k, pair in enumerate(pairs)]
