@@ -8,7 +8,7 @@ import jax
 from jax.experimental import multihost_utils
 from ml_collections import ConfigDict
 
-from t2f_jax.base import console
+from t2f_jax.base import console, devices
 from t2f_jax.configs import derive
 from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.pipeline import execute, importing
@@ -54,6 +54,8 @@ def launch(
             _check_length(config)
     if mode == "study":
         studies.check(study, config)
+    if mode != "import":
+        devices.announce()
 
     with folder.locked() if lead else contextlib.nullcontext():
         if is_imported(config):
