@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from t2f_jax.base.errors import UserError
 from t2f_jax.configs import derive
 from t2f_jax.evaluation import calibration
 from t2f_jax.flows.record import Record
+from t2f_jax.flows.reference import Reference
 from t2f_jax.models import envelope
 from t2f_jax.models.catalogue import MODELS
 from t2f_jax.models.model import Material
@@ -26,6 +28,8 @@ from t2f_jax.training import loop
 from t2f_jax.training.checkpoints import Checkpoints
 from t2f_jax.training.step import Variables
 from t2f_jax.workdir import model_files, stages
+
+SPACING_TOLERANCE = 0.01  # allows for rounded axes, and for a width that is no whole number of cells
 
 
 def make_spec(run: Run, name: str) -> Spec:
@@ -47,6 +51,16 @@ def make_spec(run: Run, name: str) -> Spec:
     return dataclasses.replace(spec, network={**spec.network, "dtype": c.train.precision})
 
 
+def _require_same_units(other: str, theirs: Reference, ours: Reference, fields: Sequence[str]) -> None:
+    for name in ("time", "x", "y", *fields):
+        found, wanted = (reference.units.get(name) or "no stated unit" for reference in (theirs, ours))
+        if found != wanted:
+            raise UserError(
+                f"{other} has {name} in {found}, and this run's record has it in {wanted}. Import both in the same "
+                "units; --config.data.units states those that the files leave out."
+            )
+
+
 def _parent(run: Run, spec: Spec) -> tuple[Spec, Variables | None]:
     """For fine-tuning: the other folder's weights, with the network and the scaling that they belong to."""
     if not run.config.train.init_from:
@@ -58,6 +72,14 @@ def _parent(run: Run, spec: Spec) -> tuple[Spec, Variables | None]:
                 f"train.init_from: that {spec.name} has {field} = {getattr(source.spec, field)}, and this run has "
                 f"{getattr(spec, field)}. Use the same samples.steps, samples.patch, samples.window and fields."
             )
+    other = f"train.init_from: that {spec.name}"
+    _require_same_units(other, source.spec.reference, spec.reference, spec.channels)
+    theirs, ours = source.spec.grid, spec.grid
+    if not np.allclose(theirs.cell, ours.cell, rtol=SPACING_TOLERANCE, atol=0):
+        raise UserError(
+            f"{other} learned on cells of {theirs.dx:g} x {theirs.dy:g}, and this run has {ours.dx:g} x {ours.dy:g}. "
+            "Use a record with the same spacing, or leave out train.init_from."
+        )
     network = {**source.spec.network, "dtype": spec.network["dtype"]}
     return dataclasses.replace(spec, mean=source.spec.mean, std=source.spec.std, network=network), source.variables
 
@@ -66,6 +88,7 @@ def _extra_records(run: Run) -> list[Record]:
     records = [Record.open(stages.flow_file(name)) for name in run.config.train.extra_flows]
     own, dt = run.record, run.config.swimmer.dt
     for record in records:
+        _require_same_units(f"train.extra_flows: {record.path}", record.reference, own.reference, own.fields)
         same_grid = np.allclose(dataclasses.astuple(record.grid), dataclasses.astuple(own.grid), rtol=1e-6, atol=0)
         if not (same_grid and record.fields == own.fields and math.isclose(commensurate(dt, record.frame_dt), dt)):
             raise UserError(
