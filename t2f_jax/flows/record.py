@@ -1,6 +1,7 @@
 """Reading flow.h5 in blocks of frames, so that a record of any length fits in memory."""
 
 import dataclasses
+import functools
 import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -17,8 +18,6 @@ from t2f_jax.flows.grid import Grid
 from t2f_jax.flows.reference import Reference
 
 BLOCK_BYTES = 200_000_000
-# The fields that change sign when the flow is reflected in x, or in y.
-ODD = {"x": ("u",), "y": ("v", "T")}
 
 
 class Block(NamedTuple):
@@ -74,13 +73,26 @@ class Record:
     def flipped_axes(self) -> tuple[int, ...]:
         return tuple("yx".index(axis) for axis in self.mirror)
 
+    @functools.cached_property
+    def _odd(self) -> dict[str, tuple[str, ...]]:
+        """The fields that change sign when the flow is reflected in x, or in y.
+
+        Convection upside down swaps hot and cold. That negates T only if T is measured from the middle temperature,
+        and so has no unit and takes both signs. Any other T is reflected as a dye would be.
+        """
+        centred = False
+        if "T" in self.fields and not self.reference.units.get("T"):
+            first = dataclasses.replace(self, mirror="").read(range(1), ("T",))
+            centred = bool((first < 0).any() and (first > 0).any())
+        return {"x": ("u",), "y": ("v", "T") if centred else ("v",)}
+
     def read(self, frames: range, fields: Sequence[str]) -> Float[NDArray, "channel frame y x"]:
         values = _aligned((len(fields), len(frames), self.grid.ny, self.grid.nx))
         with h5py.File(self.path, "r") as file:
             for name, out in zip(fields, values, strict=True):
                 file[name].read_direct(out, np.s_[frames.start : frames.stop : frames.step])
                 if self.mirror:
-                    sign = np.float32((-1) ** sum(name in ODD[axis] for axis in self.mirror))
+                    sign = np.float32((-1) ** sum(name in self._odd[axis] for axis in self.mirror))
                     for frame in out:
                         frame[:] = sign * np.flip(frame, self.flipped_axes)
         return values

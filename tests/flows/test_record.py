@@ -12,6 +12,7 @@ from t2f_jax.flows import record as records
 from t2f_jax.flows.interpolation import Interpolator
 from t2f_jax.flows.overview import overview
 from t2f_jax.flows.record import Record
+from t2f_jax.flows.reference import Reference
 
 
 def linear(t, x, y):
@@ -44,6 +45,18 @@ def test_mirror_images(record, mirror, signs):
     expected = linear(0.0, 2 - x if "x" in mirror else x, 1 - y if "y" in mirror else y)
     found = dataclasses.replace(record, mirror=mirror).read(range(1), record.channels)[:, 0]
     np.testing.assert_allclose(found, [s * f for s, f in zip(signs, expected.values(), strict=True)], atol=1e-6)
+
+
+@pytest.mark.parametrize("mirror", ["y", "xy"])
+@pytest.mark.parametrize(("units", "level"), [({"T": "K"}, 290), ({"T": "degC"}, 17), ({"T": "degC"}, 0), ({}, 290)])
+def test_a_mirror_keeps_the_sign_of_a_real_temperature(make_record, tmp_path, mirror, units, level):
+    def fields(t, x, y):
+        return {"u": 1.0, "v": 1.0, "T": level + y - 0.5}
+
+    record = make_record(tmp_path / "flow.h5", fields, 2, reference=Reference(units))
+    v, T = dataclasses.replace(record, mirror=mirror).read(range(1), ("v", "T"))[:, 0, :, 0]
+    np.testing.assert_allclose(T, level + 0.5 - record.grid.y, atol=1e-4)
+    assert (v == -1).all()
 
 
 def test_interpolation_is_exact_for_linear_fields(record):
