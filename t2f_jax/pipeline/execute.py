@@ -1,8 +1,6 @@
 """Running the stages that are not yet done, in order, and keeping config.json and metrics.json current."""
 
 import functools
-import importlib.metadata
-import platform
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,23 +18,19 @@ from t2f_jax.models.catalogue import MODELS
 from t2f_jax.pipeline import estimator, evaluate, navigate, simulate, train
 from t2f_jax.pipeline.run import Run
 from t2f_jax.training.checkpoints import Checkpoints
+from t2f_jax.workdir import versions
 from t2f_jax.workdir.stages import SOLVER_CHECKPOINTS
 
-LIBRARIES = ("t2f-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "h5py")
 Work = Callable[[Run], dict[str, Any]]
 
 
-def _version(library: str) -> str:
-    try:
-        return importlib.metadata.version(library)
-    except importlib.metadata.PackageNotFoundError:
-        return "not installed"
-
-
-def write_config(run: Run, config: ConfigDict) -> None:
-    versions = {"python": platform.python_version(), **{name: _version(name) for name in LIBRARIES}}
+def write_config(run: Run, config: ConfigDict | None = None) -> None:
+    """Without `config`, only the versions are brought up to date."""
     if jax.process_index() == 0:
-        storage.write_json(run.folder.path / "config.json", {"config": config.to_dict(), "versions": versions})
+        folder, path = run.folder, run.folder.path / "config.json"
+        done = {name: folder.made_with(s) for name, s in run.stages.items() if folder.results(s) is not None}
+        settings = storage.read_json(path)["config"] if config is None else config.to_dict()
+        storage.write_json(path, {"config": settings, **versions.summary(done)})
 
 
 def metrics(run: Run) -> dict[str, Any]:
@@ -84,6 +78,7 @@ def perform(run: Run, name: str, work: Work, collective: bool = False, again: bo
         began = time.perf_counter()
         results = work(run)
         run.folder.finish(run.stages[name], {**results, "seconds": time.perf_counter() - began})
+        write_config(run)
         write_metrics(run)
         return
     if collective:

@@ -16,6 +16,7 @@ import filelock
 
 from t2f_jax.base import console, storage
 from t2f_jax.base.errors import UserError
+from t2f_jax.workdir import versions
 
 SUMMARIES = ("config.json", "metrics.json")
 
@@ -98,6 +99,9 @@ class Folder:
         record = self._record(stage)
         return record["key"] if record else None
 
+    def made_with(self, stage: Stage) -> versions.Versions | None:
+        return (self._record(stage) or {}).get("versions") or versions.recorded(self.path, stage.name)
+
     def knows(self, stage: Stage) -> bool:
         """Whether it holds work with this key, finished or not, in its place or set aside."""
         return self.key(stage) == stage.key or (self.path / "superseded" / f"{stage.name}-{stage.key}").exists()
@@ -106,7 +110,8 @@ class Folder:
         storage.write_json(self.path / stage.record, {"key": stage.key})
 
     def finish(self, stage: Stage, results: dict[str, Any]) -> None:
-        storage.write_json(self.path / stage.record, {"key": stage.key, "results": results})
+        record = {"key": stage.key, "results": results, "versions": versions.installed()}
+        storage.write_json(self.path / stage.record, record)
 
     def reconcile(self, stage: Stage, overwrite: bool) -> None:
         """Leaves in the stage's places only what belongs to its key. Killed halfway, it can be repeated."""
@@ -133,6 +138,7 @@ class Folder:
         shelf = shelves / f"{stage.name}-{stage.key}"
         if (shelf / "stage.json").exists():
             console.say(f"The {stage.name} with these settings comes back from {shelf}.")
-            storage.write_json(self.path / stage.record, storage.read_json(shelf / "stage.json"))
+            record = {"versions": versions.recorded(shelf, stage.name)} | storage.read_json(shelf / "stage.json")
+            storage.write_json(self.path / stage.record, record)
             _move(names, shelf, self.path)
             shutil.rmtree(shelf)
