@@ -67,9 +67,12 @@ def _other_tracks(run: Run) -> dict[str, Samples]:
         if samples := segments.gather(record, run.course.interpolator, run.course.sampler, cuts):
             found[order.kind] = samples
     clean, key = run.samples("later_time"), run.key("faults")
+    shaken = noise.noisy_positions(clean, run.course.sampler.window / 50, record.grid, key)
+    moved = noise.recentred(shaken, record, run.course.interpolator, run.course.sampler)
     return found | {
         "noisy_readings": noise.noisy_readings(clean, 0.2, False, key),
-        "noisy_positions": noise.noisy_positions(clean, run.course.sampler.window / 50, record.grid, key),
+        "noisy_positions": shaken,
+        **({"noisy_positions_recentred": moved} if moved else {}),
         "dropped_readings": noise.dropped_readings(clean, 0.3, key),
     }
 

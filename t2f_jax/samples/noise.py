@@ -6,7 +6,9 @@ from numpy.typing import NDArray
 
 from t2f_jax.base.randomness import generator
 from t2f_jax.flows.grid import Grid
-from t2f_jax.samples.segments import Samples
+from t2f_jax.flows.interpolation import Interpolator
+from t2f_jax.flows.record import Record
+from t2f_jax.samples.segments import Sampler, Samples, Segments, join, read
 
 
 def noisy_readings(samples: Samples, eta: float, biased: bool, key: Array) -> Samples:
@@ -27,6 +29,16 @@ def noisy_positions(samples: Samples, cells: float, grid: Grid, key: Array) -> S
     """Independent errors of `cells` grid cells in each position. The window stays where it is."""
     error = generator(key).normal(0, cells * grid.cell, samples.position.shape)
     return samples._replace(position=(samples.position + error).astype(np.float32))
+
+
+def recentred(samples: Samples, record: Record, interpolate: Interpolator, sampler: Sampler) -> Samples | None:
+    """With each window around the last reported position, as a user gets it. The readings stay as they were taken.
+
+    A window that stays around the true position tells the model where the vehicle really is.
+    """
+    index, there = join(list(read(record, interpolate, sampler, Segments(samples.frame, samples.position))))
+    moved = there._replace(points=samples.points[index], patches=samples.patches[index])
+    return moved.take(np.argsort(index)) if len(index) else None
 
 
 def dropped_readings(samples: Samples, share: float, key: Array) -> Samples:

@@ -85,3 +85,19 @@ def test_noise_has_the_papers_mean_and_spread(biased):
     added = noise.noisy_readings(clean, 0.5, biased, KEY).points - points
     np.testing.assert_allclose(added.mean((0, 1)), np.array([1.0, -2.0]) * biased, atol=0.02)
     np.testing.assert_allclose(added.std((0, 1)), [0.5, 1.0], rtol=0.02)
+
+
+def test_a_model_that_trusts_wrong_positions_loses_by_them(make_record, tmp_path):
+    """The flow is u = x, which this model recalls perfectly around the place of its last reading."""
+    record, sampler = make_record(tmp_path / "f.h5", coordinates), Sampler(20, 0.01, 1, 4)
+    clean = segments.gather(record, INTERPOLATE, sampler, segments.cut(lines(steps=90), 30, 20, 0.1, 39, KEY))
+    noisy = noise.noisy_positions(clean, 2.0, record.grid, KEY)
+    moved = noise.recentred(noisy, record, INTERPOLATE, sampler)
+
+    def miss(samples):
+        return np.abs(samples.points[:, -1, 0] - samples.window[:, 0].mean((1, 2))).mean() * 16  # in cells
+
+    assert miss(noisy) == miss(clean) < 0.5 and miss(moved) > 1
+    np.testing.assert_array_equal(moved.points, clean.points)
+    np.testing.assert_array_equal(moved.corner, record.grid.window_corner(noisy.position[:, -1], 4))
+    np.testing.assert_allclose(moved.window[:, 0, 0, 0], record.grid.x[moved.corner[:, 0]], atol=1e-6)
