@@ -82,7 +82,7 @@ class RecordBelief:
     def _screened(self, new: Readings) -> tuple[Readings, Readings, dict[str, NDArray]]:
         """The readings to use, the next `raw`, and the vehicles behind each finding."""
         prior, horizon, span = self.prior, self.timeline.horizon, self.prior.memory * self.prior.dt
-        unusable = {
+        unusable: dict[str, NDArray] = {
             "outside": ~screening.in_fluid(prior, new.position),
             "late": prior.steps(new.time)[0] <= (-math.inf if horizon is None else horizon),
             "unknown": np.isnan(new.values).all(1),
