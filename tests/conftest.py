@@ -42,7 +42,8 @@ def t2f():
 
     def call(*arguments, status=0):
         stream = io.StringIO()
-        with contextlib.redirect_stdout(stream), contextlib.redirect_stderr(stream):
+        # A smoke run turns the compiler's optimisations off, which must not reach the next test.
+        with contextlib.redirect_stdout(stream), contextlib.redirect_stderr(stream), runtime.compiling(False):
             found = cli.main([str(argument) for argument in arguments])
         assert found == status, stream.getvalue()
         return stream.getvalue()

@@ -122,7 +122,7 @@ class Folder:
             if overwrite:
                 for name in names:
                     _remove(self.path / name)
-            elif any((self.path / name).exists() for name in names):
+            elif any((self.path / name).exists() for name in names or (stage.record,)):
                 unused = (
                     f"unknown{k}" for k in itertools.count() if not (shelves / f"{stage.name}-unknown{k}").exists()
                 )

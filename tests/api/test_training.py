@@ -20,8 +20,11 @@ def test_ten_lines_go_from_a_dataset_to_a_window(tmp_path, monkeypatch, snapshot
     exec(code, names := {})
     window, flow = names["window"], names["flow"]
     true = flow.u.sel(time=window.time, x=window.x, y=window.y, method="nearest")
-    assert np.corrcoef(window.u.values.ravel(), true.values.ravel())[0, 1] > 0.8
+    assert np.abs(window.u.values - true.transpose("y", "x").values).max() < 0.4
     assert 0 < names["metrics"]["errors"]["later_time"]["t2f_plus"]["u"] < 1
+    # The eddies repeat exactly, so a forecast must carry them on without fading.
+    ahead = names["metrics"]["estimator"]["errors"]["30_vehicles_forecast"]
+    assert ahead["estimator"]["u"] < 0.2 * ahead["persistence"]["u"]
 
     before = snapshot(Path("runs/eddies/checkpoints"))
     exec(code, {})

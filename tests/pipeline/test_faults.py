@@ -98,9 +98,9 @@ def test_truncated_files_are_named(t2f, smoke_copy, pattern):
     assert "truncated or damaged" in text and pattern.split("/variables")[0] in text
 
 
-def test_deleting_a_damaged_checkpoint_repairs_the_run(t2f, smoke, smoke_copy):
+def test_deleting_a_damaged_checkpoint_repairs_the_run(spawn, smoke, smoke_copy):
     shutil.rmtree(smoke_copy / "checkpoints" / "t2f" / "30")
-    assert "resuming from step 20" in t2f("--config=rb:smoke", f"--workdir={smoke_copy}", "--mode=train")
+    assert "resuming from step 20" in finish(spawn("--config=rb:smoke", f"--workdir={smoke_copy}", "--mode=train"))
     np.testing.assert_equal(
         *(model_files.read(folder / "checkpoints" / "t2f").variables for folder in (smoke, smoke_copy))
     )

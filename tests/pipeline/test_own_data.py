@@ -23,7 +23,7 @@ def test_the_walk_through(t2f, tmp_path, monkeypatch):
             # The same commands at the smallest size.
             t2f(*shlex.split(line.replace("--config=own_data", "--config=own_data:smoke"))[1:])
             ran += 1
-    assert ran == 3
+    assert ran == 4
     with xr.open_dataset("field.nc") as field, xr.open_dataset("currents.nc") as source:
         assert field.time.dtype.kind == "M" and field.x.attrs["units"] == "degrees_east"
         assert source.time[0] < field.time[0] and field.time[-1] <= source.time[-1]
@@ -49,6 +49,7 @@ def test_the_physics_loss_needs_parameters_and_no_pressure(t2f, vortices, tmp_pa
         f"--input={vortices}",
         f"--workdir={tmp_path / 'run'}",
         "--config.models=t2f_pinn",
+        "--config.estimator.modes=0",
     )
     assert "physics.viscosity" in t2f(*run, status=1)
     assert "--config.swimmer.dt=" in t2f(*run, "--mode=evaluate", "--config.physics.viscosity=0.01")

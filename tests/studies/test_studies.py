@@ -20,7 +20,14 @@ STUDY_FLAGS = {
 )
 def test_studies(t2f, smoke_copy, name):
     flags, count, settings = STUDY_FLAGS[name]
-    t2f("--config=rb:smoke", f"--workdir={smoke_copy}", "--mode=study", f"--study={name}", *flags)
+    t2f(
+        "--config=rb:smoke",
+        f"--workdir={smoke_copy}",
+        "--mode=study",
+        f"--study={name}",
+        "--config.estimator.modes=0",
+        *flags,
+    )
     study = json.loads((smoke_copy / "studies" / f"{name}.json").read_text())
     assert study["format"] == 1 and len(study["rows"]) == count
     assert all(

@@ -82,7 +82,7 @@ class RecordBelief:
     def _screened(self, new: Readings) -> tuple[Readings, Readings, dict[str, NDArray]]:
         """The readings to use, the next `raw`, and the vehicles behind each finding."""
         prior, horizon, span = self.prior, self.timeline.horizon, self.prior.memory * self.prior.dt
-        unusable: dict[str, NDArray] = {
+        unusable = {
             "outside": ~screening.in_fluid(prior, new.position),
             "late": prior.steps(new.time)[0] <= (-math.inf if horizon is None else horizon),
             "unknown": np.isnan(new.values).all(1),
@@ -98,7 +98,7 @@ class RecordBelief:
         found |= {"stuck": new.vehicle[stuck.any(1)], "impossible": new.vehicle[impossible.any(1)]}
         values = np.where(stuck | impossible, np.nan, new.values)
         recent = raw.time >= raw.time.max(initial=-math.inf) - max(2 * span, 16 * prior.dt)
-        return new._replace(values=values).take(~np.isnan(values).all(1)), raw.take(recent), found
+        return new._replace(values=values).take(np.flatnonzero(~np.isnan(values).all(1))), raw.take(recent), found
 
     def update(self, readings: Readings) -> tuple["RecordBelief", list[Finding]]:
         """All of this update's span stays answerable until the next, however long it is."""

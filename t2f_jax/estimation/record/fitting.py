@@ -22,6 +22,7 @@ from t2f_jax.vehicles.fleet import Patrol
 MOST_FRAMES = 4000  # the latest of a longer record
 MOST_VALIDATION_FRAMES = 200
 SLOW_PATCHES = 24
+MOST_WIDENING = 1.15  # for a calm validation block
 LIFE = 3.0  # of the detail, in steps; the errors hardly depend on it
 
 MIXTURES: dict[str, dict[str, float]] = {
@@ -91,6 +92,16 @@ def _correlation(frames: NDArray, lag: int) -> NDArray:
     first, second = frames[:-lag], frames[lag:]
     products = [np.einsum("kcyx,kcyx->c", a, b) for a, b in ((first, second), (first, first), (second, second))]
     return products[0] / np.maximum(0.5 * (products[1] + products[2]), 1e-30)
+
+
+def _liveliness(frames: NDArray, held_out: NDArray) -> NDArray:
+    """By channel, how much the record's liveliest eighth exceeds the validation frames, which may be a calm spell."""
+
+    def size(some: NDArray) -> NDArray:
+        return np.sqrt(np.einsum("kcyx,kcyx->c", some, some) / len(some))
+
+    liveliest = np.max([size(part) for part in np.array_split(frames, min(8, len(frames)))], 0)
+    return np.clip(liveliest / np.maximum(size(held_out), 1e-30), 1, MOST_WIDENING)
 
 
 class _Statistics:
@@ -178,5 +189,6 @@ def fit(
     whole, shift = seen.followed_by(onward)
     mean = (mean + lattice.spread(shift) * scale[:, None, None]).astype(np.float32)
     prior = _Statistics(lessons, whole, mean, scale, count, named(key, "modes")).prior(best, *detail(best.mixture))
+    widening = widening * _liveliness(whole.frames, held_out.frames)
     chosen = best._asdict() | {"validation_error": tried(best).error}
     return dataclasses.replace(prior, widening=widening, power=power), chosen

@@ -38,7 +38,7 @@ class Modes(NamedTuple):
 
     def dynamics(self, ridge: float) -> Float[NDArray, "mode mode"]:
         """The weakest modes are fitted worst, so `ridge` takes most from their influence."""
-        weakest = self.variance[self.variance > 0].min(initial=1e30)
+        weakest = self.variance[-1]  # zero if fewer modes hold the whole record, which then needs no ridge
         left, gains, right = np.linalg.svd(self.lagged * self.variance / (self.variance + ridge * weakest + 1e-30))
         return (left * np.minimum(gains, SLOWEST)) @ right
 
