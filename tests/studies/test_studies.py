@@ -16,7 +16,7 @@ STUDY_FLAGS = {
 
 
 @pytest.mark.parametrize(
-    "name", ["noise", "transfer", *(pytest.param(n, marks=pytest.mark.slow) for n in ("patch", "generalise"))]
+    "name", ["noise", *(pytest.param(n, marks=pytest.mark.slow) for n in ("transfer", "patch", "generalise"))]
 )
 def test_studies(t2f, smoke_copy, name):
     flags, count, settings = STUDY_FLAGS[name]
