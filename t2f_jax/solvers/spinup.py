@@ -83,7 +83,7 @@ def follow(
             if state is None or len(state.p) != move.ny:
                 state = start(level, key, state and (dataclasses.replace(case, ny=len(state.p)), state))
         if move.frame == 0:
-            state = case.oriented(state)
+            state = level.oriented(state)
         for interval in march.pieces(move.interval) or [0.0]:
             state, fields = advance(jax.tree.map(jnp.asarray, state), interval)
         yield state, fields
