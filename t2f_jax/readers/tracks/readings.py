@@ -75,6 +75,9 @@ def seconds(time: NDArray) -> NDArray:
 
 def by_group(values: NDArray, group: NDArray, statistic: str, *arguments: object) -> NDArray:
     """A statistic of each entry's group, such as "median". NaN is left out."""
+    if statistic in ("median", "min") and len(group) and (group == group[0]).all() and not np.isnan(values).all():
+        # One vehicle, as in every call of reconstruct, for which grouping would cost more than the network.
+        return np.full(len(values), getattr(np, statistic)(values[~np.isnan(values)]))
     return pd.Series(values).groupby(group).transform(statistic, *arguments).to_numpy()
 
 
