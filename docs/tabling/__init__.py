@@ -1,0 +1,1 @@
+"""The result tables of the docs. docs/tables.py is the command, and says how to add a table."""
