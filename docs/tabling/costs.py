@@ -1,4 +1,4 @@
-"""Times and memory, from metrics.json and from what the benchmarks write."""
+"""Times and memory, from what the benchmarks write."""
 
 from tabling.pages import Rows, table
 from tabling.store import stored
@@ -11,18 +11,10 @@ def printed(name: str) -> Rows:
 
 
 @table
-def stage_times(*names: str) -> Rows:
-    runs = [stored(name)["seconds"] for name in names]
-    yield ["Stage", *(f"`{name}`, minutes" for name in names)]
-    for stage in dict.fromkeys(stage for run in runs for stage in run if stage != "train"):
-        yield [f"`{stage}`", *(f"{run[stage] / 60:.1f}" if stage in run else "" for run in runs)]
-
-
-@table
 def peers(name: str) -> Rows:
     """From benchmarks/run.py."""
     yield ["Benchmark", "The peer's time over ours"]
-    yield from ([f"`{benchmark}`", f"{ratio:.2g}"] for benchmark, ratio in stored(name)["ratios"].items())
+    yield from ([f"`{benchmark}`", f"{ratio:.1f}"] for benchmark, ratio in stored(name)["ratios"].items())
 
 
 @table
