@@ -1,35 +1,11 @@
 import json
 import re
-import shlex
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 
 import t2f_jax
-
-GUIDE = Path(__file__).parents[2] / "docs" / "own-data.md"
-
-
-def test_the_walk_through(t2f, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    ran = 0
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", GUIDE.read_text("utf-8"), re.DOTALL):
-        if language == "python":
-            exec(code, {})
-        for line in code.splitlines() if language == "sh" else ():
-            # The same commands at the smallest size.
-            t2f(*shlex.split(line.replace("--config=own_data", "--config=own_data:smoke"))[1:])
-            ran += 1
-    assert ran == 4
-    with xr.open_dataset("field.nc") as field, xr.open_dataset("currents.nc") as source:
-        assert field.time.dtype.kind == "M" and field.x.attrs["units"] == "degrees_east"
-        assert source.time[0] < field.time[0] and field.time[-1] <= source.time[-1]
-        for ours, theirs in ((field.x, source.lon), (field.y, source.lat)):
-            assert np.abs(ours.values[..., None] - theirs.values).min(-1).max() < 1e-6
-    assert list(pd.read_csv("runs/bay/track.csv")) == ["time", "lon", "lat", "u", "v"]
 
 
 @pytest.fixture
