@@ -40,6 +40,14 @@ def _moment(belief: Belief, chart: Chart, time: Any) -> float:
     return float(clock)
 
 
+def _lasting(time: float, chart: Chart) -> str:
+    unit = chart.reference.units.get("time", "time units")
+    for name, seconds in ("days", 86400), ("hours", 3600):
+        if unit == "s" and time >= 2 * seconds:
+            return f"{time / seconds:.3g} {name}"
+    return f"{time:.3g} {unit}"
+
+
 def drift(
     belief: Belief, chart: Chart, walls: bool, x: NDArray, y: NDArray, start: Any, until: Any, members: Any
 ) -> Labelled:
@@ -75,10 +83,9 @@ def route(belief: Belief, chart: Chart, walls: bool, start: Any, goal: Any, spee
     try:
         found = routing.fastest(current, *ends)
     except routing.Unreachable as search:
-        unit = chart.reference.units.get("time", "time units")
         raise UserError(
             f"The goal cannot be reached at a speed of {speed:g} in the estimated flow, without crossing land or "
-            f"leaving the map. The search went {search.args[0]:.3g} {unit} ahead. "
+            f"leaving the map. The search went {_lasting(search.args[0], chart)} ahead. "
             "Give a higher --speed or another goal."
         ) from None
     position = pairs(found.position)

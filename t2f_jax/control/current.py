@@ -6,10 +6,14 @@ from scipy import ndimage
 
 from t2f_jax.control.drift import Scale
 from t2f_jax.estimation.belief import Belief
+from t2f_jax.estimation.record import scenarios
+from t2f_jax.estimation.record.belief import RecordBelief
 from t2f_jax.flows.grid import Grid
 
 PROBES = 64  # times at which the flow is tried, to learn how often it must be tabulated
 TOLERANCE = 0.01  # of the speed over the ground, for interpolating in time
+CLEARANCE = 0.4  # cells; enough not to cut the corner of a solid one
+EASING, SLACK = 0.05, 0.02  # near an end that is closer than that: the clearance regained in a cell, and forgiven
 
 
 def pairs(z: NDArray) -> NDArray:
@@ -33,17 +37,24 @@ class Current:
     def __init__(self, belief: Belief, ends: NDArray, speed: float, departure: float, scale: Scale, steady: bool):
         self._belief, self._departure, self.speed = belief, departure, speed
         self.grid = _covering(belief.grid, pairs(ends))
+        self._ends, self._guess = ends, None
+        if isinstance(belief, RecordBelief) and self.grid is belief.grid:
+            self._guess = scenarios.best_guess(belief.prior, belief.state_at, belief.last_time)
         self._centres = np.stack(np.meshgrid(self.grid.x, self.grid.y), -1)
         self._scale, first = scale(self._centres)[None], self._field(0.0)
         fluid = np.pad(np.isfinite(first), 1)
         inside, outside = (ndimage.distance_transform_edt(cells) for cells in (fluid, ~fluid))
         self._clearance = np.where(fluid, inside - 0.5, 0.5 - outside)[None]
+        self._at_ends = self._distance(ends)
         self._nearest = tuple(ndimage.distance_transform_edt(np.isnan(first), None, False, True))
         self._times, self._frames = [0.0], first[self._nearest][None]
         self._trip = 1.5 * abs(ends[1] - ends[0]) / (speed + np.nanmean(abs(first)))
         self._interval = np.inf if steady else self._longest_interval(ends)
 
     def _field(self, time: float) -> NDArray:
+        if self._guess:
+            u, v = self._guess(self._departure + time)
+            return np.where(self._belief.solid, np.nan, u + 1j * v).astype(np.complex64)
         if self.grid is self._belief.grid:
             found = self._belief.field(self._departure + time)
         else:
@@ -52,6 +63,8 @@ class Current:
         return (found["u"] + 1j * found["v"]).reshape(self._centres.shape[:2])
 
     def _longest_interval(self, ends: NDArray) -> float:
+        if isinstance(self._belief, RecordBelief):  # which is linear between its steps
+            return float(np.clip(self._belief.prior.dt, self._trip / PROBES, self._trip / 8))
         time, z = np.meshgrid(np.linspace(0, self._trip, PROBES + 1), np.linspace(ends[0], ends[1], 5))
         found = self._belief.at(self._departure + time.ravel(), pairs(z.ravel()))
         flow, stride = np.nan_to_num(found["u"] + 1j * found["v"]).reshape(time.shape), PROBES // 2
@@ -72,11 +85,21 @@ class Current:
         x, y = x - column, y - row
         return (a + (b - a) * x) * (1 - y) + (c + (d - c) * x) * y
 
-    def clearance(self, z: NDArray) -> NDArray:
-        """The distance to land or to the domain's edge, in cells. It is negative beyond them."""
+    def _distance(self, z: NDArray) -> NDArray:
+        """To land or to the domain's edge, in cells. It is negative beyond them."""
         grid = self.grid
         beyond = (abs(pairs(z) - grid.corner - grid.size / 2) / grid.cell - grid.counts / 2 - 0.5).max(-1)
         return self._sample(self._clearance, 0, z, pad=1) - beyond.clip(0)
+
+    def room(self, z: NDArray) -> NDArray:
+        """In cells, how much closer to land or the edge a path may go. It may go closest near an end that is close."""
+        margin: NDArray | float = CLEARANCE
+        for end, distance in zip(self._ends, self._at_ends, strict=True):
+            if distance < CLEARANCE + SLACK:
+                away = np.linalg.norm(pairs(z - end) / self.grid.cell, axis=-1)
+                # In a corner the interpolated distance is negative, and the margin must soon leave that behind.
+                margin = np.minimum(margin, np.minimum(distance + 0.7 * away, max(distance, 0) + EASING * away) - SLACK)
+        return self._distance(z) - margin
 
     def flow(self, time: NDArray | float, z: NDArray) -> NDArray:
         if self._interval == np.inf:
@@ -84,9 +107,9 @@ class Current:
         while self._times[-1] <= np.max(time):
             # A trip that takes far longer than expected gets ever fewer fields.
             self._times.append(self._times[-1] + self._interval * max(1, self._times[-1] / (3 * self._trip)))
-            self._frames = np.concatenate(
-                [self._frames, np.nan_to_num(self._field(self._times[-1])[self._nearest])[None]]
-            )
+            if len(self._times) > len(self._frames):
+                self._frames = np.concatenate([self._frames, np.zeros_like(self._frames)])
+            self._frames[len(self._times) - 1] = np.nan_to_num(self._field(self._times[-1])[self._nearest])
         frame, share = np.divmod(np.interp(time, self._times, np.arange(len(self._times))), 1)
         before, after = (self._sample(self._frames, frame.astype(int) + k, z) for k in (0, 1))
         return before + share * (after - before)

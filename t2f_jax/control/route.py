@@ -22,7 +22,6 @@ HEADINGS = np.linspace(-np.pi, np.pi, 16, endpoint=False)
 STEPS, PATIENCE = 500, 40  # of the search: in all, and without reaching anywhere new
 NODES = 41  # headings that are optimised
 ATTEMPTS = 4
-CLEARANCE = 0.4  # cells; enough not to cut the corner of a solid one
 
 
 class Route(NamedTuple):
@@ -37,13 +36,13 @@ class Unreachable(Exception):
     """Its argument is the time up to which the search went."""
 
 
-def _clear(current: Current, start: NDArray, end: NDArray, margin: float) -> NDArray:
+def _clear(current: Current, start: NDArray, end: NDArray) -> NDArray:
     """Whether straight lines stay in the fluid."""
-    cells, room = abs(end - start) / current.grid.cell.min(), current.clearance(end) - margin
+    cells, room = abs(end - start) / current.grid.cell.min(), current.room(end)
     clear, close = room >= 0, np.flatnonzero((room >= 0) & (room < cells))
     if len(close):
         shares = np.linspace(0, 1, math.ceil(2 * cells[close].max()) + 1)[1:, None]
-        clear[close] = (current.clearance(start[close] + shares * (end - start)[close]) >= margin).all(0)
+        clear[close] = (current.room(start[close] + shares * (end - start)[close]) >= 0).all(0)
     return clear
 
 
@@ -59,7 +58,7 @@ def _thinned(z: NDArray, cell: float) -> tuple[NDArray, NDArray]:
     return kept, depth[kept] < 0.9
 
 
-def _approaches(current: Current, start: complex, goal: complex, margin: float) -> Iterator[Route]:
+def _approaches(current: Current, start: complex, goal: complex) -> Iterator[Route]:
     """Paths that end near the goal, the earliest first."""
     coarsest = current.grid.size.max() / ACROSS
     z, on_edge, times = np.array([start]), np.array([True]), [0.0]
@@ -75,10 +74,10 @@ def _approaches(current: Current, start: complex, goal: complex, margin: float) 
         ends, parts = z[parent], math.ceil(dt * (fastest + current.speed) / (2 * cell))
         for part in range(parts):
             before, ends = ends, current.step(times[-1] + part * dt / parts, ends, HEADINGS[which], dt / parts)
-            clear = _clear(current, before, ends, margin)
+            clear = _clear(current, before, ends)
             parent, which, ends = parent[clear], which[clear], ends[clear]
             near = np.flatnonzero(abs(ends - goal) < cell)
-            near = near[_clear(current, ends[near], np.full(len(near), goal), margin)]
+            near = near[_clear(current, ends[near], np.full(len(near), goal))]
             if len(near):
                 best = near[abs(ends[near] - goal).argmin()]
                 path, headings, index = [ends[best]], [HEADINGS[which[best]]] * 2, parent[best]
@@ -97,7 +96,7 @@ def _approaches(current: Current, start: complex, goal: complex, margin: float) 
     raise Unreachable(times[-1])
 
 
-def _optimised(current: Current, guess: Route, goal: complex, margin: float) -> Route | None:
+def _optimised(current: Current, guess: Route, goal: complex) -> Route | None:
     """The fastest path near the guess that keeps clear and ends on the goal, if one is found."""
     start, cell = guess.position[0], current.grid.cell.min()
     length = abs(np.diff(guess.position)).sum()
@@ -115,7 +114,7 @@ def _optimised(current: Current, guess: Route, goal: complex, margin: float) -> 
         for step in range(steps):
             points.append(current.step(step * dt, points[-1], heading[2 * step + 1], dt))
         path = np.array(points)
-        miss, room = (path[-1] - goal) / length, current.clearance(path[1:]) - margin
+        miss, room = (path[-1] - goal) / length, current.room(path[1:])
         valid = abs(path[-1, 0] - goal) < min(cell / 10, 1e-3 * length) and room[:, 0].min() > -0.03
         if valid and (not best or steps * dt[0] < best[-1].time[-1]):
             best.append(Route(dt[0] * np.arange(steps + 1), path[:, 0], heading[::2, 0]))
@@ -149,11 +148,10 @@ def _optimised(current: Current, guess: Route, goal: complex, margin: float) -> 
 @single_threaded
 def fastest(current: Current, start: complex, goal: complex) -> Route:
     """Raises Unreachable if it finds none."""
-    margin = min(CLEARANCE, *current.clearance(np.array([start, goal])) - 1e-6)
     attempts, earliest = itertools.count(1), 0.0
-    for guess in _approaches(current, start, goal, margin):
+    for guess in _approaches(current, start, goal):
         if guess.time[-1] >= earliest:
-            if route := _optimised(current, guess, goal, margin):
+            if route := _optimised(current, guess, goal):
                 return route
             earliest = 1.25 * guess.time[-1]
             if next(attempts) == ATTEMPTS:

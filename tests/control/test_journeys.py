@@ -104,6 +104,20 @@ def test_a_route_goes_round_a_thin_wall():
     assert 0 < route.time[-1] / (2 * np.hypot(0.5, 2) + 0.1) - 1 < 0.03
 
 
+def test_a_route_may_begin_and_end_in_a_corner():
+    route = estimator(Known(lambda time, z: 0.2 * np.cos(np.pi / 4 * z.imag))).route((-2, -2), (2, 2), 1.0)
+    assert (
+        abs(complex(route.x[-1], route.y[-1]) - (2 + 2j)) < 0.01 and max(abs(route.x).max(), abs(route.y).max()) < 2.01
+    )
+
+
+def test_a_start_on_the_shore_does_not_let_the_rest_of_the_route_touch_land():
+    belief = Known(lambda time, z: 0, lambda z: (z.real > 0) & (z.real < 0.1) & (z.imag < 1))
+    route = estimator(belief).route((-2, -1), (0.6, -1), 1.0)
+    tip = np.clip(route.x, 0, 0.1) + 1j * np.minimum(route.y, 1)
+    assert abs(route.x + 1j * route.y - tip).min() > 0.005
+
+
 @pytest.mark.parametrize(
     ("belief", "goal", "words"),
     [

@@ -175,7 +175,7 @@ class RecordBelief:
             (first + dt * np.arange(steps + 2)).tolist(),
             -math.inf if self.last_time is None else self.last_time,
         )
-        return scenarios.draw(self.prior, times, lambda time: self.state_at(time).gaussian, known, members, key)
+        return scenarios.draw(self.prior, times, self.state_at, known, members, key)
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
         prior, arrays = self.prior.state()
