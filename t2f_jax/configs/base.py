@@ -107,6 +107,7 @@ def get_config() -> ConfigDict:
     c.study.steps = 0  # for the models that a study trains; 0: train.steps
     c.study.ny = 128  # of the flows that a study simulates
     c.study.frames = 0  # of those flows; 0: flow.frames
+    c.study.missions = 32  # of the navigate study, at each speed
     c.study.cases = ()  # of the transfer study, by number; empty: all ten
     return c
 
@@ -119,7 +120,7 @@ def smoke(c: ConfigDict) -> None:
     c.train.update(steps=30, batch=16, checkpoint_every=10)
     c.plus.update(step_factor=1.0, batch=32, samples=600, width=32, depth=1, velocity_modes=16, temperature_modes=16)
     c.estimator.update(modes=24, tune=False, repeats=1, checks=5)
-    c.study.update(seeds=1, ny=32)
+    c.study.update(seeds=1, ny=32, missions=3)
 
 
 def paper_protocol(c: ConfigDict) -> None:

@@ -27,7 +27,7 @@ def in_fluid(belief: Belief, position: NDArray) -> NDArray:
     return inside & ~belief.solid[grid.cell_index(position - grid.corner)]
 
 
-def _follow(flow: Scenarios, start: NDArray, time: NDArray, scale: Scale, walls: Belief | None) -> Drift:
+def follow(flow: Scenarios, start: NDArray, time: NDArray, scale: Scale, walls: Belief | None) -> Drift:
     """By the third-order Adams-Bashforth rule, which asks for the flow once a step. Runge-Kutta steps start it."""
 
     def rate(when: float, position: NDArray) -> NDArray:
@@ -64,7 +64,7 @@ def ensemble(
     probe, some = belief.scenarios(key, 1, start, until), points[None, :: 1 + len(points) // 5]
 
     def tried(steps: int) -> NDArray:
-        return _follow(probe, some, np.linspace(start, until, steps + 1), scale, bounds).position
+        return follow(probe, some, np.linspace(start, until, steps + 1), scale, bounds).position
 
     path = tried(steps)
     while steps < MOST:
@@ -74,4 +74,4 @@ def ensemble(
             break
         path, steps = finer, 2 * steps
     everyone, time = np.tile(points, (members, 1, 1)), np.linspace(start, until, steps + 1)
-    return _follow(belief.scenarios(key, members, start, until), everyone, time, scale, bounds)
+    return follow(belief.scenarios(key, members, start, until), everyone, time, scale, bounds)

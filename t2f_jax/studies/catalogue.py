@@ -12,4 +12,5 @@ STUDIES: "Table[Study]" = Table(
     patch="t2f_jax.studies.patch:STUDY",
     transfer="t2f_jax.studies.transfer:STUDY",
     generalise="t2f_jax.studies.generalise:STUDY",
+    navigate="t2f_jax.studies.navigate:STUDY",
 )

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+from ml_collections import ConfigDict
+
 from t2f_jax.base import console
 from t2f_jax.configs import derive
 from t2f_jax.configs.catalogue import is_imported
@@ -23,13 +25,14 @@ from t2f_jax.workdir.folder import Folder
 class Study:
     """One line of the table of studies: its rows, the table to print, and its section of the report.
 
-    `flows` are the kinds of flow that it can study; empty means any.
+    `flows` are the kinds of flow that it can study; empty means any. `check` refuses a config before any work.
     """
 
     rows: Callable[[Run], Iterator[Row]]
     table: Callable[[Run, Rows], Table]
     section: Callable[[Run, Rows], list[Item]]
     flows: tuple[str, ...] = ()
+    check: Callable[[ConfigDict], None] = lambda config: None
 
 
 def variant(top: Run, parent: Run, name: str, changes: dict[str, Any], until: str = "train") -> Run:

@@ -20,6 +20,7 @@ def check(name: str, config: ConfigDict) -> None:
     if kinds and config.flow.kind not in kinds:
         usable = {packaged: flow.title for packaged, flow in FLOWS.items() if flow.kind in kinds}
         raise UserError(f"--study={name} varies {' or '.join(usable.values())}. Use --config={' or '.join(usable)}.")
+    STUDIES[name].check(config)
     if jax.process_count() > 1:
         raise UserError("A study runs on one host. Leave out --distributed.")
 
