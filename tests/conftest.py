@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import io
 import os
 import shutil
@@ -17,10 +18,20 @@ from t2f_jax.flows.record import Record
 from t2f_jax.flows.reference import Reference
 
 ROOT = Path(__file__).parents[1]
-# As `smoke` does. Runs in this process and in their own must compile alike to agree bit for bit.
-runtime.use_older_emitters()
+# Compiling is most of the quick suite's work. This level halves it, and the tests' small programs run no slower.
+LIGHT_COMPILING = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
 # For the workers, whose idle BLAS threads would otherwise spin on each other's cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_configure(config):
+    """The slow tests compile as a user's run does, and so does any test if XLA_FLAGS names a level."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if config.getoption("markexpr") == "not slow" and "optimization_level" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {LIGHT_COMPILING}".strip()
+    # As `smoke` does. Runs in this process and in their own must compile alike to agree bit for bit.
+    runtime.use_older_emitters()
+    gc.set_threshold(50_000)  # tracing makes many short-lived objects, among a great many that stay
 
 
 @pytest.fixture(scope="session")
@@ -34,6 +45,13 @@ def common(tmp_path_factory):
 def compilation_cache(common):
     """Shared by the runs of these tests, and not the user's own."""
     os.environ["XDG_CACHE_HOME"] = str(common / "cache")
+
+
+@pytest.fixture
+def unoptimised():
+    """For tests that compile large programs and run them only briefly."""
+    with runtime.compiling(True):
+        yield
 
 
 @pytest.fixture(scope="session")

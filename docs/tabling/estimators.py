@@ -15,7 +15,7 @@ def _place(row: str, scores: dict[str, Any]) -> list[str]:
     """The number of vehicles and the region, from a name such as 8_vehicles_forecast."""
     count, _, *where = row.split("_")
     regions = {"window": "its window", "forecast": f"whole domain, {scores['forecast_time']:.3g} ahead"}
-    return [count, regions[where[0]] if where else "whole domain"]
+    return [count, regions.get(where[0], " ".join(where)) if where else "whole domain"]
 
 
 def _baselines(methods: dict[str, Any]) -> dict[str, Any]:

@@ -168,7 +168,7 @@ def test_a_snippet_is_valid_as_written(snippet, t2f, monkeypatch):
 
 @pytest.fixture
 def smoke_size(monkeypatch):
-    load, overridden, small = loading.load, loading.overridden, {"study.cases": (2,)}
+    load, overridden, small = loading.load, loading.overridden, {"study.cases": (2,), "study.steps": 2}
     monkeypatch.setattr(loading, "load", lambda name: loading.changed(load(f"{name.split(':')[0]}:smoke"), small))
     monkeypatch.setattr(loading, "overridden", lambda c, flags: overridden(c, [f for f in flags if not SIZES.match(f)]))
     monkeypatch.setattr("t2f_jax.estimation.process.belief.CELLS", 10)

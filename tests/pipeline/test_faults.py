@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import xarray as xr
 
 from t2f_jax.base import runtime
 from t2f_jax.workdir import model_files
@@ -36,15 +37,33 @@ def finish(process):
     return text
 
 
-def test_kills_after_checkpoints_change_nothing(spawn, smoke, tmp_path):
-    run = ("--config=rb:smoke", f"--workdir={tmp_path}", "--mode=evaluate")
-    for moment in ("checkpoints/solver/200", "checkpoints/t2f_plus/10"):
-        process = spawn(*run)
-        wait_for(tmp_path / moment, process)
-        process.kill()
-        process.communicate()
-    assert "t2f_plus: resuming from step" in finish(spawn(*run))
-    assert results(tmp_path) == results(smoke)
+def kill_at(path, process):
+    wait_for(path, process)
+    process.kill()
+    process.communicate()
+
+
+def test_a_kill_in_the_simulation_changes_nothing(spawn, smoke, tmp_path):
+    run = ("--config=rb:smoke", f"--workdir={tmp_path}", "--mode=simulate")
+    kill_at(tmp_path / "checkpoints/solver/200", spawn(*run))
+    assert "flow" not in results(tmp_path)
+    finish(spawn(*run))
+    assert results(tmp_path)["flow"] == results(smoke)["flow"]
+    with xr.open_dataset(tmp_path / "flow.h5") as resumed, xr.open_dataset(smoke / "flow.h5") as whole:
+        xr.testing.assert_equal(resumed, whole)
+
+
+def test_a_kill_in_training_and_a_deleted_checkpoint_change_nothing(spawn, smoke, smoke_copy):
+    run, checkpoints = ("--config=rb:smoke", f"--workdir={smoke_copy}", "--mode=train"), smoke_copy / "checkpoints"
+    shutil.rmtree(checkpoints / "t2f_plus")
+    kill_at(checkpoints / "t2f_plus" / "10", spawn(*run))
+    shutil.rmtree(checkpoints / "t2f" / "30")
+    text = finish(spawn(*run))
+    assert "t2f: resuming from step 20" in text and "t2f_plus: resuming from step" in text
+    for name in "t2f", "t2f_plus":
+        resumed, whole = checkpoints / name, smoke / "checkpoints" / name
+        np.testing.assert_equal(model_files.read(resumed).variables, model_files.read(whole).variables)
+        assert (resumed / "model.json").read_text() == (whole / "model.json").read_text()
 
 
 @pytest.mark.slow
@@ -81,10 +100,9 @@ def test_sigterm_saves_the_simulation(spawn, tmp_path):
     assert len([path for path in (tmp_path / "checkpoints" / "solver").iterdir() if path.name.isdigit()]) == 2
 
 
-def test_a_second_run_in_the_folder_is_refused(spawn, tmp_path):
+def test_a_second_run_in_the_folder_is_refused(t2f, tmp_path):
     with Folder(tmp_path).locked():
-        process = spawn("--config=rb:smoke", f"--workdir={tmp_path}")
-        assert "Another run is using" in process.communicate()[0] and process.returncode == 1
+        assert "Another run is using" in t2f("--config=rb:smoke", f"--workdir={tmp_path}", status=1)
 
 
 @pytest.mark.parametrize(
@@ -96,14 +114,6 @@ def test_truncated_files_are_named(t2f, smoke_copy, pattern):
         path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     text = t2f("--config=rb:smoke", f"--workdir={smoke_copy}", status=1)
     assert "truncated or damaged" in text and pattern.split("/variables")[0] in text
-
-
-def test_deleting_a_damaged_checkpoint_repairs_the_run(spawn, smoke, smoke_copy):
-    shutil.rmtree(smoke_copy / "checkpoints" / "t2f" / "30")
-    assert "resuming from step 20" in finish(spawn("--config=rb:smoke", f"--workdir={smoke_copy}", "--mode=train"))
-    np.testing.assert_equal(
-        *(model_files.read(folder / "checkpoints" / "t2f").variables for folder in (smoke, smoke_copy))
-    )
 
 
 def test_a_failed_write_keeps_the_last_checkpoint(t2f, smoke_copy):

@@ -50,6 +50,7 @@ def test_a_short_record_imports_but_does_not_train(t2f, vortices, tmp_path):
         "--mode=navigate",
         "--config.agent.iterations=1",
         "--config.samples.tracks=5",
+        "--config.quick_compile",
     )
 
 

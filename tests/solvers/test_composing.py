@@ -12,6 +12,7 @@ from t2f_jax.solvers.convection import Convection
 from t2f_jax.solvers.cylinder import Cylinder
 from t2f_jax.solvers.projection import Fluid, Problem, State, make_step
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 CASES = {
     "rb": (Convection(16, 1e4, 0.7, 1.0, perturbation=0.4), {"rayleigh": 1e5}),
     "cylinder": (Cylinder(16, 20.0, 6.0, 3.0, (1.5, 1.4)), {"reynolds": 50.0}),

@@ -15,7 +15,7 @@ WALLS, OUTLET = (ZERO_GRADIENT, ZERO_GRADIENT), (ZERO_GRADIENT, fixed(0))
 
 @pytest.mark.parametrize("shape", [(12, 20), (21, 8)])
 @pytest.mark.parametrize("sides", [(WALLS, WALLS), (WALLS, None), (WALLS, OUTLET), (None, None)])
-def test_poisson_inverts_the_laplacian(shape, sides):
+def test_poisson_inverts_the_laplacian(shape, sides, unoptimised):
     boundaries, (dy, dx) = Boundaries(*sides), (0.1, 0.07)
     phi = 1 + jax.random.normal(jax.random.key(0), shape)
     padded = pad(phi, boundaries)
@@ -56,21 +56,21 @@ def test_a_drifting_taylor_green_vortex_converges_at_second_order(upwind):
 @pytest.mark.parametrize(
     "case", [Convection(24, 1e5, 0.71, 1.3), Convection(24, 1e5, 2.0, 2.0, periodic=True), Cylinder(48, 100.0)]
 )
-def test_refined_flows_have_no_divergence(case):
+def test_refined_flows_have_no_divergence(case, unoptimised):
     state = spinup.spin_up(case, jax.random.key(0), [(case.ny * 2 // 3, 10.0), (case.ny, 1.0)])
     assert np.abs(state.v).max() > 0.1
     assert np.abs(divergence(state.u, state.v, case.problem())).max() < 1e-3
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_the_perturbation_decides_which_way_the_rolls_turn(sign):
+def test_the_perturbation_decides_which_way_the_rolls_turn(sign, unoptimised):
     state = spinup.spin_up(Convection(16, 2e4, 0.71, 2.0), jax.random.key(0), [(16, 30.0)])
     turned = Convection(16, 2e4, 0.71, 2.0, perturbation=0.05 * sign).oriented(state)
     assert np.sign(turned.v[8, 2]) == sign == -np.sign(turned.v[8, 16])
     assert turned.T[0].mean() > 0.3
 
 
-def test_a_runaway_ends_in_nan_instead_of_ever_smaller_steps():
+def test_a_runaway_ends_in_nan_instead_of_ever_smaller_steps(unoptimised):
     case = Convection(16, 1e5, 0.71, 1.0)
     state = case.first_state(jax.random.key(0))
     _, fields = march.make_advance(case.problem())(state._replace(u=state.u + 1e4), 1.0)
@@ -91,10 +91,13 @@ def test_published_values(name):
     assert rows and all(row.passed for row in rows), rows
 
 
-def test_heat_is_conserved():
+def test_heat_is_conserved(unoptimised):
     case = Convection(32, 1e6, 0.71, 2.0)
-    problem, state = case.problem(), spinup.spin_up(case, jax.random.key(0), [(32, 15.0)])
-    state, advance, inflow = state._replace(T=state.T - 0.1), march.make_advance(problem), []
+    problem, state = case.problem(), spinup.start(case, jax.random.key(0), None)
+    advance = march.make_advance(problem)
+    for _ in range(15):
+        state, _ = advance(state, 1.0)
+    state, inflow = state._replace(T=state.T - 0.1), []
     first = state.T.mean()
     for _ in range(101):
         last, inflow = state.T.mean(), [*inflow, -2 * 32 * problem.diffusivity * (state.T[0] + state.T[-1]).mean()]

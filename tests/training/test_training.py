@@ -33,6 +33,7 @@ from t2f_jax.vehicles.swimmer import Flow, Region, Task
 
 KEY = jax.random.key(0)
 WEIGHTS = {"continuity": 0.1, "momentum": 0.1, "heat": 0.1}
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 def pinn(back_end=FiniteDifference, dtype="float32", curl_form=False):
@@ -95,7 +96,8 @@ def compare_meshes(folder):
 
 def test_four_devices_match_one_and_their_checkpoint_opens_on_two_and_one(tmp_path):
     code = f"import runpy, pathlib; runpy.run_path({__file__!r})['compare_meshes'](pathlib.Path({str(tmp_path)!r}))"
-    environment = {**os.environ, "XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count=4"
+    environment = {**os.environ, "XLA_FLAGS": flags, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert Checkpoints(tmp_path).restore(1, "state")["variables"]["params"]["Decoder_0"]["Dense_0"]["kernel"].shape == (
