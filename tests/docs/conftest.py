@@ -8,7 +8,17 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from t2f_jax.workdir.estimator_file import read_trial
+
 ROOT = Path(__file__).parents[2]
+
+
+def fleet(smoke):
+    """The vehicles of the smoke run's trial, in its second simulation."""
+    log = read_trial(smoke / "trial.h5").log
+    numbers = np.concatenate([log.position, log.values], -1).reshape(log.vehicle.size, -1)
+    table = pd.DataFrame(numbers, columns=["x", "y", "u", "v", "T"])
+    return table.assign(vehicle=log.vehicle.ravel(), time=np.repeat(log.time, log.vehicle.shape[1]))
 
 
 def stand_ins(smoke):
@@ -26,6 +36,7 @@ def stand_ins(smoke):
     return {
         "track.csv": log,
         "logs/one.csv": log,
+        "changed/fleet.csv": fleet(smoke),
         "glider.csv": pd.DataFrame({"lon": -122.15 + 0.3 * x, "lat": 36.7 + 0.2 * y, "u": -0.1 * y, "v": 0.1 * x}),
         "currents/one.nc": flow,
         **{f"buoys/{name}.csv": own for name, own in polar},
