@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 Errors = Mapping[str, Mapping[str, float | None]]  # by method, then by quantity
+ORACLE = "own_mean"  # no vehicle could know it, so it never counts as the best baseline
 
 
 def number(value: float | None) -> str:
@@ -19,7 +20,7 @@ def shortfalls(errors: Mapping[str, Errors], models: Sequence[str]) -> list[str]
     """A sentence for each model and test set on which some baseline that a vehicle could use does as well."""
     sentences = []
     for test_set, table in errors.items():
-        baselines = [name for name in table if name not in (*models, "own_mean")]
+        baselines = [name for name in table if name not in (*models, ORACLE)]
         for model in models:
             lost = []
             for quantity, error in table[model].items():
@@ -31,7 +32,7 @@ def shortfalls(errors: Mapping[str, Errors], models: Sequence[str]) -> list[str]
     return sentences
 
 
-def ratios(errors: Errors, method: str, over: str = "own_mean") -> dict[str, float | None]:
+def ratios(errors: Errors, method: str, over: str = ORACLE) -> dict[str, float | None]:
     pairs = ((name, error, errors[over][name]) for name, error in errors[method].items())
     return {name: error / base if error is not None and base else None for name, error, base in pairs}
 
@@ -40,8 +41,8 @@ def ratio_table(scores: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
     """For each row of the estimator's scores: its errors and each baseline's over own_mean's, and its coverage."""
     quantities, rows = [], []
     for row, errors in scores["errors"].items():
-        quantities = list(errors["own_mean"])
-        for method in (name for name in errors if name != "own_mean"):
+        quantities = list(errors[ORACLE])
+        for method in (name for name in errors if name != ORACLE):
             ours = method == "estimator"
             covered = ", ".join(f"{share:.0%}" for share in scores["coverage"][row].values())
             rows.append([row * ours, method, *map(number, ratios(errors, method).values()), covered * ours])

@@ -6,7 +6,7 @@ It is streamed: when it is asked about a time, it has been given no later readin
 import collections
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +22,7 @@ from t2f_jax.estimation.record.prior import Prior
 from t2f_jax.estimation.record.view import View
 from t2f_jax.evaluation.calibration import HALF_WIDTH
 from t2f_jax.evaluation.errors import sample_errors
+from t2f_jax.evaluation.profiles import Reach, Spectra
 from t2f_jax.evaluation.trial import Trial
 from t2f_jax.flows.grid import Grid
 from t2f_jax.models.spec import Inputs
@@ -30,6 +31,7 @@ from t2f_jax.samples.segments import Sampler
 
 QUANTITIES = ("u", "v", "T", "vorticity")
 COVERED_POINTS = 64  # in each check
+PROFILED = ("estimator", "mean_field", "own_mean")
 
 
 def groups(size: int, repeats: int) -> list[slice]:
@@ -49,13 +51,26 @@ def readings_of(trial: Trial, places: slice, corner: NDArray) -> Readings:
     return found.take(~np.isnan(found.values).all(1))
 
 
-def _nearest(prior: Prior, readings: Readings, time: float, span: float) -> NDArray:
-    """Everywhere, the closest of the readings from the last `span` up to `time`."""
+def _recent(readings: Readings, time: float, span: float) -> Readings:
+    """The complete readings from the last `span` up to `time`."""
     recent = readings.take((readings.time <= time) & (readings.time >= time - span))
-    recent = recent.take(np.isfinite(recent.values).all(1))
+    return recent.take(np.isfinite(recent.values).all(1))
+
+
+def _nearest(prior: Prior, recent: Readings) -> NDArray:
+    """Everywhere, the closest reading."""
     painted = np.full(prior.mean.shape, np.nan, np.float32)
     painted[:, *prior.grid.cell_index(recent.position - prior.grid.corner)] = recent.values.T
     return filled(painted) if len(recent.time) else prior.mean
+
+
+def streamed(prior: Prior, readings: Readings, times: Iterable[float]) -> Iterator[RecordBelief]:
+    """For each of some ascending times, the belief that has been given the readings up to it, and no more."""
+    belief, given = RecordBelief.of(prior), 0
+    for time in times:
+        if (known := int(np.searchsorted(readings.time, time + 1e-9 * prior.dt, "right"))) > given:
+            belief, given = belief.update(readings.take(slice(given, known)))[0], known
+        yield belief
 
 
 class _Moment(NamedTuple):
@@ -63,24 +78,23 @@ class _Moment(NamedTuple):
     forecast: bool
     view: View
     fields: dict[str, NDArray]  # by method
+    recent: Readings
 
 
 def _moments(
     prior: Prior, mean: NDArray, trial: Trial, readings: Readings, span: float, forecasts: bool
 ) -> Iterator[_Moment]:
-    times, belief, given = trial.log.time[trial.checks], RecordBelief.of(prior), 0
-    reaches = (0.0, trial.ahead) if forecasts else (0.0,)
-    for made, check, reach in sorted(
-        (t - reach + 1e-9 * prior.dt, k, reach) for k, t in enumerate(times) for reach in reaches
-    ):
-        if (known := int(np.searchsorted(readings.time, made, "right"))) > given:
-            belief, given = belief.update(readings.take(slice(given, known)))[0], known
-        view = belief.view(times[check])
-        fields = {"estimator": view.field(), "mean_field": mean, "own_mean": trial.own_mean}
-        fields["nearest_reading"] = _nearest(prior, readings, made, span)
-        if reach:
-            fields["persistence"] = belief.view(made).field()
-        yield _Moment(check, bool(reach), view, fields)
+    times, reaches = trial.log.time[trial.checks], (0.0, trial.ahead) if forecasts else (0.0,)
+    asked = sorted((t - reach, k, reach) for k, t in enumerate(times) for reach in reaches)
+    last = -math.inf
+    for (made, check, reach), belief in zip(asked, streamed(prior, readings, (each[0] for each in asked)), strict=True):
+        if made > last + 1e-9 * prior.dt:  # a forecast often starts at the time of a check, and shares its work
+            last, present, recent = made, belief.view(made), _recent(readings, made + 1e-9 * prior.dt, span)
+            now, nearest = present.field(), _nearest(prior, recent)
+        view = belief.view(times[check]) if reach else present
+        fields = {"estimator": view.field() if reach else now, "mean_field": mean, "own_mean": trial.own_mean}
+        fields |= {"nearest_reading": nearest} | ({"persistence": now} if reach else {})
+        yield _Moment(check, bool(reach), view, fields, recent)
 
 
 def _segment(trial: Trial, place: int, row: int, sampler: Sampler) -> tuple[NDArray, NDArray] | None:
@@ -102,6 +116,28 @@ def _errors(field: Array, truth: Array, grid: Grid) -> dict[str, Array]:
     return {name: error for name, error in sample_errors(field, truth, grid).items() if name in QUANTITIES}
 
 
+def _compared(field: NDArray, truth: NDArray, grid: Grid) -> dict[str, float]:
+    found = jax.device_get(_errors(field[None].astype(np.float32), truth[None], grid))
+    return {name: found[name][0] for name in QUANTITIES if name in found}
+
+
+def _means(checks: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    known = {name: [each[name] for each in checks if not np.isnan(each[name])] for name in checks[0]}
+    return {name: float(np.mean(values or np.nan)) for name, values in known.items()}
+
+
+def _one_fleet(prior: Prior, trial: Trial, size: int) -> dict[str, float]:
+    """The estimator's errors alone, with the first `size` vehicles of the log."""
+    times, readings = trial.log.time[trial.checks], readings_of(trial, slice(size), prior.grid.corner)
+    checks = zip(streamed(prior, readings, times), times, trial.truth, strict=True)
+    return _means(
+        [
+            _compared(belief.view(time).field(), np.where(prior.solid, np.nan, truth), prior.grid)
+            for belief, time, truth in checks
+        ]
+    )
+
+
 class _Tally:
     def __init__(self, prior: Prior, key: Array):
         self._grid, self._channels, self._random = prior.grid, prior.channels, generator(key)
@@ -114,22 +150,16 @@ class _Tally:
         if not len(known):
             return
         for method, field in fields.items():
-            found = jax.device_get(_errors(field[None].astype(np.float32), truth[None], self._grid))
-            self._errors[row][method].append({name: found[name][0] for name in QUANTITIES if name in found})
+            self._errors[row][method].append(_compared(field, truth, self._grid))
         y, x = np.unravel_index(self._random.choice(known, COVERED_POINTS), truth.shape[1:])
         std = view.std((np.stack([x, y], 1) + corner + 0.5) * self._grid.cell)
         self._covered[row].append(HALF_WIDTH * std >= np.abs(fields["estimator"][:, y, x] - truth[:, y, x]).T)
 
     def results(self, order: Sequence[str]) -> dict[str, Any]:
         rows = [row for row in order if row in self._errors]
-
-        def means(checks: list[dict[str, float]]) -> dict[str, float]:
-            known = {name: [each[name] for each in checks if not np.isnan(each[name])] for name in checks[0]}
-            return {name: float(np.mean(values or np.nan)) for name, values in known.items()}
-
         shares = {row: np.concatenate(self._covered[row]).mean(0).tolist() for row in rows}
         return {
-            "errors": {row: {method: means(checks) for method, checks in self._errors[row].items()} for row in rows},
+            "errors": {row: {method: _means(checks) for method, checks in self._errors[row].items()} for row in rows},
             "coverage": {row: dict(zip(self._channels, shares[row], strict=True)) for row in rows},
             "checks": {row: len(self._covered[row]) for row in rows},
         }
@@ -145,13 +175,21 @@ def score(
     rivals: Mapping[str, Trained],
     key: Array,
 ) -> dict[str, Any]:
-    """Each fleet on the whole domain; one vehicle also in a model's window, and the largest fleet in forecasts."""
+    """Each fleet on the whole domain; one vehicle also in a model's window, and the largest fleet in forecasts.
+
+    `spectra` are of the largest fleet. `by_fleet` adds the powers of two below it, each flown once, unless a single
+    repeat asks for the quickest trial.
+    """
     tally, grid, origin = _Tally(prior, key), prior.grid, np.zeros(2, int)
     span, mean = max(sampler.steps * sampler.dt, prior.dt), filled(training_mean)
+    reaches = {size: Reach(prior.solid.shape, grid.cell) for size in sorted(fleets)}
+    spectra = Spectra(prior.solid.shape, grid.cell)
     for size in sorted(fleets):
         for places in groups(size, repeats):
             readings = readings_of(trial, places, grid.corner)
-            for check, forecast, view, fields in _moments(prior, mean, trial, readings, span, size == max(fleets)):
+            for check, forecast, view, fields, recent in _moments(
+                prior, mean, trial, readings, span, size == max(fleets)
+            ):
                 truth = np.where(prior.solid, np.nan, trial.truth[check])
                 if (
                     size == 1
@@ -165,5 +203,23 @@ def score(
                         inside[name] = model.predict(Inputs(*segment, model.spec.centre(corner)))[0][0]
                     tally.add(row_name(size, "window"), view, inside, truth[window], corner[0])
                 tally.add(row_name(size, "forecast" if forecast else ""), view, fields, truth, origin)
+                if not forecast:
+                    reaches[size].add({name: fields[name] for name in PROFILED}, truth, recent.position - grid.corner)
+                if not forecast and size == max(fleets) and places.start == 0:
+                    spectra.add({name: fields[name] for name in ("estimator", "mean_field")}, truth)
     order = [row_name(size, where) for size in sorted(fleets) for where in ("window", "", "forecast")]
-    return tally.results(order) | {"forecast_time": trial.ahead}
+    found = tally.results(order)
+    by_fleet = {
+        size: found["errors"][row]["estimator"] for size in fleets if (row := row_name(size)) in found["errors"]
+    }
+    between = (
+        {2**power for power in range((max(fleets) - 1).bit_length())} - set(fleets) if by_fleet and repeats > 1 else ()
+    )
+    by_fleet |= {size: _one_fleet(prior, trial, size) for size in between}
+    return found | {
+        "forecast_time": trial.ahead,
+        "by_fleet": {str(size): by_fleet[size] for size in sorted(by_fleet)},
+        "by_distance": {str(size): reach.results() for size, reach in reaches.items()},
+        "track_time": span,
+        "spectra": spectra.results(),
+    }

@@ -54,7 +54,7 @@ def test_it_beats_every_baseline_in_later_frames_with_honest_error_bars(fitted):
     record, seen, patrol, prior, _ = fitted[0]
     instants = ((record.time[k], record.read(range(k, k + 1), record.channels)[:, 0]) for k in LATER)
     trial = conduct(Schedule(10, 60, 3, 20), instants, Fleet(patrol, 4, KEY), 0.1)
-    scores = scoring.score(prior, seen.mean_field, trial, (4,), 1, Sampler(4, 0.1, 1, 4), {}, KEY)
+    scores = scoring.score(prior, seen.mean_field, trial, (4,), 2, Sampler(4, 0.1, 1, 4), {}, KEY)
     assert set(scores["errors"]["4_vehicles_forecast"]) == {
         "estimator",
         "mean_field",
@@ -66,6 +66,11 @@ def test_it_beats_every_baseline_in_later_frames_with_honest_error_bars(fitted):
         for baseline in errors.keys() - {"estimator"}:
             assert max(ratios(errors, "estimator", baseline).values()) < 0.9, (row, baseline)
     assert all(0.8 < share < 0.99 for share in scores["coverage"]["4_vehicles"].values())
+    by_fleet = [errors["u"] for errors in scores["by_fleet"].values()]
+    assert list(scores["by_fleet"]) == ["1", "2", "4"] and by_fleet[0] > by_fleet[1] > by_fleet[2]
+    ours, mean = (np.array(scores["by_distance"]["4"]["errors"][m]["velocity"]) for m in ("estimator", "mean_field"))
+    assert (ours / mean)[0] < 0.8 * (ours / mean)[-1]
+    assert sum(scores["spectra"]["error"]["estimator"]) < 0.8 * sum(scores["spectra"]["error"]["mean_field"])
 
     # A score at one time must not depend on what is read later.
     early = trial._replace(checks=trial.checks[:3], truth=trial.truth[:3])
