@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from t2f_jax.base import console, interrupts, storage
+from t2f_jax.evaluation import policy
 from t2f_jax.flows.interpolation import Interpolator
 from t2f_jax.pipeline.run import Run
 from t2f_jax.samples.splits import SETS
@@ -33,15 +34,33 @@ def environment(run: Run) -> Navigation:
     return jax.device_put(Navigation(flow, world.start, world.target, world.task, latest))
 
 
+def _tried(run: Run, task: Navigation, state: sac.State, iteration: int) -> dict[str, float]:
+    """The policy of `state` on episodes that are the same each time."""
+    actor, decisions = state.learner.params["actor"], -(-task.task.max_steps // task.task.hold)
+    totals = policy.tried(run.agent_settings, task, actor, run.key("policy"), decisions)
+    return {"iteration": iteration, **{name: float(total) for name, total in totals.items()}}
+
+
+def learning_curve(run: Run) -> list[dict[str, float]]:
+    """From the untrained policy on. An older release kept only the totals of the episodes that it learned from."""
+    notes = storage.read_json(run.path("agent"))
+    if "trials" in notes:
+        return notes["trials"]
+    task = environment(run)
+    return [_tried(run, task, sac.init(run.agent_settings, task, run.key("agent")), 0), *notes["rounds"]]
+
+
 def train_agent(run: Run) -> dict[str, Any]:
     task, iterations = environment(run), run.config.agent.iterations
     checkpoints = Checkpoints(run.path("agent").parent)
     done, notes = 0, {"rounds": []}  # type: int, dict[str, Any]
     state = sac.init(run.agent_settings, task, run.key("agent"))
+    untrained = _tried(run, task, state, 0)
     leaves, structure = jax.tree.flatten(state)
     if resumed := checkpoints.resume({"state": None}):
         done, trees, notes = resumed
         state = jax.tree.unflatten(structure, [jnp.asarray(trees["state"][str(k)]) for k in range(len(leaves))])
+    notes.setdefault("trials", [untrained, *notes["rounds"]])
 
     with interrupts.deferred() as signals, console.progress("navigate", iterations, done, "iteration") as bar:
         while done < iterations and not signals:
@@ -49,6 +68,7 @@ def train_agent(run: Run) -> dict[str, Any]:
             state, totals = sac.train(run.agent_settings, task, state, run.key("agent", done), count)
             done += count
             notes["rounds"].append({"iteration": done, **{name: float(total) for name, total in totals.items()}})
+            notes["trials"].append(_tried(run, task, state, done))
             bar.set_postfix_str(f"{totals['arrivals'] / max(totals['episodes'], 1):.0%} arrive", refresh=False)
             bar.update(count)
             if signals or done == iterations or done % (ROUND * CHECKPOINT_ROUNDS) == 0:
