@@ -11,7 +11,7 @@ from t2f_jax.base import console
 from t2f_jax.configs import derive
 from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.estimation.record import fitting, scoring
-from t2f_jax.evaluation.trial import Schedule, conduct
+from t2f_jax.evaluation.trial import Schedule, Trial, conduct
 from t2f_jax.flows.overview import overview
 from t2f_jax.pipeline import simulate
 from t2f_jax.pipeline.run import Run
@@ -79,6 +79,15 @@ def trial(run: Run) -> dict[str, Any]:
     fleet = Fleet(_patrol(run), vehicles, run.key("fleet"))
     estimator_file.write_trial(run.path("trial"), conduct(schedule, instants, fleet, frame_dt))
     return {}
+
+
+def showing(run: Run, moments: int, stride: int) -> Trial:
+    """The largest fleet in the first of the later frames, with the truth at every `stride`-th, for the animation."""
+    later, unseen = run.blocks()["later_time"], run.blocks()["validation"].stop
+    lead = Schedule.like(len(later), moments, longest_lead=later.start - unseen).lead
+    schedule = Schedule(lead, min(len(later), moments * stride), 1, moments)
+    fleet = Fleet(_patrol(run), max(run.given.estimator.fleets), run.key("showing"))
+    return conduct(schedule, _later_frames(run, schedule), fleet, run.record.frame_dt)
 
 
 def score(run: Run) -> dict[str, Any]:

@@ -1,57 +1,119 @@
-"""The estimator's section of the report."""
+"""The estimator's animation and its section of the report."""
 
+import dataclasses
+import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.estimation.record import scoring
-from t2f_jax.estimation.record.belief import RecordBelief
+from t2f_jax.estimation.record.prior import Prior
+from t2f_jax.estimation.record.view import View
 from t2f_jax.evaluation.summary import error_table, ratio_table
-from t2f_jax.pipeline import examples
+from t2f_jax.evaluation.trial import Trial
+from t2f_jax.evaluation.verdict import vehicles
+from t2f_jax.flows.grid import Grid
+from t2f_jax.pipeline import description, estimator, examples
 from t2f_jax.pipeline.run import Run
-from t2f_jax.report import departures
+from t2f_jax.report import animation, canvas, profiles
 from t2f_jax.report.page import Item, Picture, Table
 from t2f_jax.workdir import estimator_file
 
-TRAIL = 8  # frames of track in the picture
+FRAMES = 30  # of the animation, at most
+TRAIL = 4  # of those frames
+STD_CELLS = 2048  # at which the error bars are computed: they are smooth, and most of a frame's cost
 
 
-def _picture(run: Run) -> Picture:
-    prior, trial = estimator_file.read_prior(run.path("estimator"))[0], estimator_file.read_trial(run.path("trial"))
-    size, check = max(run.given.estimator.fleets), len(trial.checks) // 4
-    log, row, corner = trial.log, trial.checks[check], prior.grid.corner
-    readings = scoring.readings_of(trial, slice(size), corner)
-    belief, known = RecordBelief.of(prior), readings.take(readings.time <= log.time[row])
-    found = (belief.update(known)[0] if len(known.time) else belief).field(log.time[row])
-    mean = dict(zip(prior.channels, prior.mean, strict=True))
-    recent = np.flatnonzero((log.time <= log.time[row]) & (log.time >= log.time[row] - TRAIL * prior.dt))
-    same = log.vehicle[recent, :size] == log.vehicle[row, :size]
-    figure = departures.whole_domain(
-        {name: truth - mean[name] for name, truth in zip(mean, trial.truth[check], strict=True)},
-        {name: found[name] - mean[name] for name in mean},
-        {name: found[f"{name}_std"] for name in mean},
-        examples.domain_view(run),
-        np.where(same[..., None], log.position[recent, :size] + corner, np.nan),
+def _std(prior: Prior, view: View, centres: NDArray) -> NDArray:
+    """At `centres`, of shape (y, x, 2), between the values at some of the lattice's cells."""
+    fine = prior.lattice.grid
+    step = math.ceil(math.sqrt(fine.nx * fine.ny / STD_CELLS))
+    coarse: Grid = dataclasses.replace(
+        fine, dx=step * fine.dx, dy=step * fine.dy, nx=len(fine.x[::step]), ny=len(fine.y[::step])
     )
-    caption = f"One moment of the trial with {size} vehicle{'s' * (size > 1)}, as departures from the record's mean."
-    return Picture.of("estimator", caption, figure)
+    known = view.std(np.stack(np.meshgrid(coarse.x, coarse.y), -1).reshape(-1, 2)).T.reshape(-1, coarse.ny, coarse.nx)
+    return np.moveaxis(coarse.sample(known, centres.reshape(-1, 2) - coarse.corner), 0, 1).reshape(
+        -1, *centres.shape[:2]
+    )
+
+
+def _trail(trial: Trial, row: int, rows: int, corner: NDArray) -> NDArray:
+    """The last part of each vehicle's track, without that of a vehicle which it replaced."""
+    log, recent = trial.log, slice(max(row - rows, 0), row + 1)
+    return np.where((log.vehicle[recent] == log.vehicle[row])[..., None], log.position[recent] + corner, np.nan)
+
+
+def film(run: Run) -> Picture:
+    prior = estimator_file.read_prior(run.path("estimator"))[0]
+    grid, thin = prior.grid, examples.thinning(run)
+    trial = estimator.showing(run, min(FRAMES, run.given.estimator.checks), int(np.clip(prior.memory // 8, 1, 4)))
+    times, readings = trial.log.time[trial.checks], scoring.readings_of(trial, slice(None), grid.corner)
+    centres = np.stack(np.meshgrid(grid.x[thin], grid.y[thin]), -1) - grid.corner
+    views = (belief.view(time) for belief, time in zip(scoring.streamed(prior, readings, times), times, strict=True))
+    estimate, std = np.stack([(view.field()[:, thin, thin], _std(prior, view, centres)) for view in views], 1)
+    fluid = np.where(prior.solid, np.nan, 1)[thin, thin].astype(np.float32)
+    rows = TRAIL * int(np.diff(trial.checks).max(initial=1))
+    truth, mean = (fluid * fields[..., thin, thin] for fields in (trial.truth, prior.mean))
+    trails = [_trail(trial, row, rows, grid.corner) for row in trial.checks]
+    shown = animation.Film(times.tolist(), truth, fluid * estimate, fluid * std, mean, trails)
+    caption = (
+        f"The whole domain in frames that the estimator has not seen, with {vehicles(trial.log.vehicle.shape[1])} "
+        "(white dots) reading once a frame. Arrows show the velocity. The fourth and fifth maps take away the time "
+        "mean, and so show what the readings add."
+    ) + " Grey cells hold no data." * bool(np.isnan(truth).any())
+    figure, movie = animation.whole_domain(shown, examples.domain_view(run, thin=thin))
+    return Picture.of("estimator", caption, figure, movie, animation.TILES)
+
+
+def _profiles(run: Run, scores: dict[str, Any]) -> list[Item]:
+    """Scores stored by an earlier version have none."""
+    if not scores.get("by_fleet"):
+        return []
+    units, largest = description.units(run), int(list(scores["by_fleet"])[-1])
+    reaches = {int(size): found for size, found in scores["by_distance"].items() if found["distance"]}
+    lines: list[profiles.Curve] = [
+        (found, "estimator", {"color": canvas.shade(rank, len(reaches)), "label": vehicles(size)})
+        for rank, (size, found) in enumerate(reaches.items())
+    ]
+    lines += [(found, "own_mean", profiles.style("own_mean")) for found, *_ in lines[-1:]]
+    items: list[Item] = [
+        Picture.of(
+            "error_by_fleet",
+            "The estimator's error over the whole domain against the size of the fleet. Below 1, it beats the time "
+            "mean. A size that is not in the tables was flown only once.",
+            profiles.by_fleet(scores["by_fleet"], scores["errors"][scoring.row_name(largest)]),
+        )
+    ]
+    if lines:
+        caption = (
+            "The estimator's rms error against the distance from the nearest reading of the last "
+            f"{units.duration(scores['track_time'])}, over that of the time mean at the same places."
+        )
+        items.append(Picture.of("error_by_distance", caption, profiles.by_distance(lines, units)))
+    caption = (
+        f"Spectra of kinetic energy over the whole domain, with {vehicles(largest)}. Where the estimator's error meets "
+        "mean_field's, the eddies are too small for the readings to tell."
+    )
+    return [*items, Picture.of("spectra", caption, profiles.spectra(scores["spectra"], units))]
 
 
 def section(run: Run, scores: dict[str, Any]) -> list[Item]:
     flow = "the later frames, at their own times" if is_imported(run.given) else "a second simulation from another seed"
     moving = "drift" if run.given.estimator.drifters else "swim between random waypoints"
+    trial = f"In the estimator's trial, the vehicles {moving} and read {flow}."
+    if not scores["errors"]:
+        return [f"{trial} Those frames hold no data to score."]
     errors = {f"{row}: {method}": found for row, table in scores["errors"].items() for method, found in table.items()}
     return [
-        f"The estimator maps the whole domain from any number of vehicles. Here they {moving} and read {flow}. "
-        "No estimate uses a reading later than its own time. The window is the one that the models reconstruct, and "
-        f"a forecast reaches {scores['forecast_time']:.4g} time units ahead. nearest_reading takes the closest "
-        "recent reading, and persistence keeps the estimate that was made when the forecast began.",
+        f"{trial} No estimate uses a reading later than its own time. A forecast reaches "
+        f"{description.units(run).duration(scores['forecast_time'])} ahead.",
+        *_profiles(run, scores),
         Table(
             "estimator_ratios",
             "Each error over that of own_mean, the time mean of the scored frames themselves.",
             *ratio_table(scores),
         ),
-        _picture(run),
-        Table("estimator_errors", "The errors themselves.", *error_table(errors)),
+        Table("estimator_errors", "The errors themselves.", *error_table(errors), folded=True),
     ]

@@ -6,12 +6,16 @@ from numpy.typing import NDArray
 
 from t2f_jax.configs.catalogue import flow_of
 from t2f_jax.evaluation.errors import QUANTITIES, quantities, sample_errors
+from t2f_jax.pipeline import description
 from t2f_jax.pipeline.evaluate import example_track, ranked_models
 from t2f_jax.pipeline.run import Run
-from t2f_jax.report.fields import Moment, View
+from t2f_jax.report.animation import Moment
+from t2f_jax.report.fields import View
 from t2f_jax.samples.segments import Samples, Segments
 
 MOMENTS = 30
+SOME = 100  # samples behind a picture
+MOST_SHOWN = 300  # cells along a side of the domain, in an animation
 
 
 def best_model(run: Run) -> str:
@@ -28,10 +32,16 @@ def derived(run: Run, window: NDArray) -> dict[str, NDArray]:
     return {name: found[name][0] for name in QUANTITIES if name in found}
 
 
-def domain_view(run: Run, track: NDArray | None = None) -> View:
-    grid, unit = run.record.grid, run.record.reference.units.get("x")
-    names = (f"x ({unit})", f"y ({unit})") if unit else ("x", "y")
-    return View(grid.x, grid.y, names, None if track is None else track + grid.corner)
+def thinning(run: Run) -> slice:
+    """Of either axis of the domain: the cells that an animation has room for."""
+    grid = run.record.grid
+    step = min(-(-max(grid.nx, grid.ny) // MOST_SHOWN), max(min(grid.nx, grid.ny) // 16, 1))
+    return slice((step - 1) // 2, None, step)
+
+
+def domain_view(run: Run, track: NDArray | None = None, thin: slice = slice(None)) -> View:
+    grid, units = run.record.grid, description.units(run)
+    return View(grid.x[thin], grid.y[thin], units.rulers, None if track is None else track + grid.corner, units)
 
 
 def window_view(run: Run, samples: Samples, index: int = 0) -> View:
@@ -49,7 +59,7 @@ def frame(run: Run, index: int) -> NDArray:
 
 def typical(run: Run, test_set: str) -> Samples:
     """Of the first hundred samples, the one on which the best model has its median error in u."""
-    some = run.samples(test_set).take(slice(100))
+    some = run.samples(test_set).take(slice(SOME))
     errors = np.asarray(sample_errors(run.model(best_model(run)).windows(some), some.window, run.record.grid)["u"])
     return some.take(np.argsort(errors)[[len(errors) // 2]])
 
@@ -67,20 +77,20 @@ def moments(run: Run) -> tuple[list[Moment], View]:
     most = int(np.clip(run.record.grid.ny // 4, 6, MOMENTS))  # a coarse grid has less to show
     ends = ends[:: -(-len(ends) // most)]
     frames = track.frame[0] - np.round((last - ends) * frames_per_step).astype(int)
-    samples = run.course.gather(
-        Segments(frames, track.position[0][ends[:, None] + np.arange(1 - sampler.steps, 1)]), "later_time"
-    )
-    model, c = run.model(best_model(run)), run.record.channels.index(shown_channel(run))
+    steps = ends[:, None] + np.arange(1 - sampler.steps, 1)
+    along = (None if values is None else values[0][steps] for values in track[1:])
+    samples = run.course.gather(Segments._make([frames, *along]), "later_time")
+    model, thin = run.model(best_model(run)), thinning(run)
     guess, std = jax.tree.map(lambda values: masked(values, samples), model.predict(model.spec.inputs(samples)))
     found = [
         Moment(
             run.record.time[k],
-            frame(run, k)[c],
+            frame(run, k)[:, thin, thin].copy(),
             window_view(run, samples, i),
-            samples.window[i, c],
-            guess[i, c],
-            None if std is None else std[i, c],
+            samples.window[i],
+            guess[i],
+            None if std is None else std[i],
         )
         for i, k in enumerate(samples.frame)
     ]
-    return found, domain_view(run, track.position[0])
+    return found, domain_view(run, track.position[0], thin)

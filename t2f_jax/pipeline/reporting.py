@@ -1,6 +1,5 @@
 """The stage that writes report.html, and its figures and tables as files."""
 
-import contextlib
 import csv
 from collections.abc import Callable
 from typing import Any
@@ -8,45 +7,47 @@ from typing import Any
 import numpy as np
 
 from t2f_jax.base import storage
-from t2f_jax.base.errors import UserError
 from t2f_jax.configs.catalogue import flow_of
 from t2f_jax.configs.loading import leaves
 from t2f_jax.evaluation.summary import error_table, number, shortfalls
+from t2f_jax.evaluation.verdict import verdict
 from t2f_jax.flows import drift
-from t2f_jax.pipeline import estimator_report, examples, execute
+from t2f_jax.pipeline import description, estimator_report, examples, execute, navigate, window_report
 from t2f_jax.pipeline.evaluate import uncertain_models
 from t2f_jax.pipeline.run import Run
-from t2f_jax.report import curves, fields, page
+from t2f_jax.report import curves, fields, glossary, page
 from t2f_jax.report.page import Item, Picture, Table
 from t2f_jax.workdir import model_files
 
-TEST_SETS = {
-    "same_frames": "new tracks through the frames used for training",
-    "later_time": "new tracks through later frames that no model has seen",
-}
 
-
-def _pairs(name: str, caption: str, values: dict[str, Any]) -> Table:
+def _pairs(name: str, caption: str, values: dict[str, Any], folded: bool = False) -> Table:
     cells = [[key, f"{value:.5g}" if isinstance(value, float) else str(value)] for key, value in values.items()]
-    return Table(name, caption, ["name", "value"], cells)
+    return Table(name, caption, ["name", "value"], cells, folded)
+
+
+def _methods(run: Run, metrics: dict[str, Any]) -> list[Item]:
+    tables = [*metrics["errors"].values(), *metrics.get("estimator", {}).get("errors", {}).values()]
+    sampler = run.course.sampler
+    duration = description.units(run).duration((sampler.steps - 1) * sampler.dt)
+    return [
+        glossary.methods(method for table in tables for method in table),
+        "The report also uses these terms.",
+        glossary.terms(sampler.window, sampler.steps, duration, "T" in run.record.channels),
+    ]
 
 
 def _errors(run: Run, metrics: dict[str, Any]) -> list[Item]:
+    items: list[Item] = [*filter(None, [glossary.READINGS.get(metrics.get("readings", ""))])]
+    for name, meaning in reversed(glossary.TEST_SETS.items()):
+        caption = f"Errors on {name}: {metrics['samples'][name]} samples from {meaning}."
+        items.append(Table(f"errors_{name}", caption, *error_table(metrics["errors"][name])))
+        if strict := metrics.get("errors_at_frames", {}).get(name):
+            caption = f"Errors on {name}, with readings at the frames' times only."
+            items.append(Table(f"errors_at_frames_{name}", caption, *error_table(strict)))
     return [
-        "An error is ‖predicted - true‖₂ / ‖true‖₂ over a window, averaged over samples; predicting zero scores 1. "
-        "The baselines are the training frames' time mean (mean_field), the training window with the closest "
-        "readings (nearest) and linear regression (ridge). own_mean is the test frames' own time mean, which no "
-        "vehicle could know: it shows how much of a gain is only slow drift.",
-        *filter(None, [drift.caution(metrics["drift"])]),
-        *(
-            Table(
-                f"errors_{name}",
-                f"{name}: {metrics['samples'][name]} samples from {meaning}.",
-                *error_table(metrics["errors"][name]),
-            )
-            for name, meaning in TEST_SETS.items()
-        ),
+        *items,
         *shortfalls(metrics["errors"], run.config.models),
+        *window_report.where_errors_lie(run),
         _pairs(
             "divergence",
             "The rms of ∇·u over the rms of its two terms, on later_time windows.",
@@ -61,13 +62,17 @@ def _flow(run: Run, metrics: dict[str, Any]) -> list[Item]:
     picture = fields.tracks_over_flow(
         field, name, examples.domain_view(run), tracks.position[:25] + run.record.grid.corner
     )
-    rounds = storage.read_json(run.path("agent"))["rounds"]
     return [
-        *(run.results("flow") or {}).get("notes", []),
+        *filter(None, [" ".join((run.results("flow") or {}).get("notes", []))]),
         Picture.of(
             "tracks",
             "Training tracks, over the frame at which the first of them starts. Grey cells hold no data.",
             picture,
+        ),
+        Picture.of(
+            "swimmer_learning",
+            "The swimmer's episodes in the training frames, from its untrained policy on.",
+            curves.swimmer_learning(navigate.learning_curve(run)),
         ),
         _pairs(
             "flow",
@@ -76,41 +81,11 @@ def _flow(run: Run, metrics: dict[str, Any]) -> list[Item]:
         ),
         _pairs(
             "swimmer",
-            "The swimmer on new starts and targets. The naive one aims straight at its target.",
+            "The swimmer on new starts and targets, in the training frames and in later ones. The naive one aims "
+            f"straight at its target. Times are in {description.units(run).of('time')}.",
             metrics["agent"],
         ),
-        Picture.of(
-            "swimmer_learning",
-            "The swimmer while it learns, exploration included.",
-            curves.swimmer_learning(rounds),
-        ),
     ]
-
-
-def _reconstructions(run: Run) -> list[Item]:
-    items: list[Item] = []
-    with contextlib.suppress(UserError):  # the example track may lie wholly in gaps of a measured record
-        moments, domain = examples.moments(run)
-        still, movie = fields.following(moments, examples.shown_channel(run), examples.best_model(run), domain)
-        items.append(Picture.of("following", "The window follows a swimmer through later frames.", still, movie))
-    for test_set in TEST_SETS:
-        sample = examples.typical(run, test_set)
-        view, truth = examples.window_view(run, sample), examples.derived(run, sample.window[0])
-        guesses = {
-            name: examples.derived(run, examples.masked(run.model(name).windows(sample), sample)[0])
-            for name in run.config.models
-        }
-        caption = f"{test_set}: a sample of median error. The track ends at the circle."
-        items.append(Picture.of(f"fields_{test_set}", caption, fields.side_by_side({"truth": truth, **guesses}, view)))
-    misses = {model: {name: np.abs(guess[name] - truth[name]) for name in truth} for model, guess in guesses.items()}
-    items.append(
-        Picture.of(
-            "error_maps",
-            "The size of the error in the later_time sample above.",
-            fields.side_by_side(misses, view, False, "error in "),
-        )
-    )
-    return items
 
 
 def _uncertainty(run: Run, metrics: dict[str, Any], best: str) -> list[Item]:
@@ -118,7 +93,7 @@ def _uncertainty(run: Run, metrics: dict[str, Any], best: str) -> list[Item]:
     window, std = model.predict(model.spec.inputs(sample))
     maps = {
         "size of error": np.abs(window - sample.window),
-        "deviation": examples.masked(np.asarray(std), sample),
+        "predicted std": examples.masked(np.asarray(std), sample),
     }
     rows = {title: dict(zip(model.spec.channels, values[0], strict=True)) for title, values in maps.items()}
     coverage = {name: found[best] for name, found in metrics["coverage"].items()} | metrics["other_coverage"]
@@ -126,13 +101,13 @@ def _uncertainty(run: Run, metrics: dict[str, Any], best: str) -> list[Item]:
     return [
         Picture.of(
             "uncertainty",
-            "The predicted standard deviation beside the error, in the same sample.",
+            f"The error of {best} and the standard deviation that it predicts, in the later_time sample above.",
             fields.side_by_side(rows, examples.window_view(run, sample), False),
         ),
         Picture.of(
             "reliability",
             "later_time points, grouped by their predicted deviation.",
-            curves.reliability(metrics["reliability"]),
+            curves.reliability(metrics["reliability"], description.units(run)),
         ),
         Table(
             "coverage",
@@ -177,23 +152,31 @@ def _save(run: Run, item: Item) -> None:
 def report(run: Run, more: Callable[[Run], page.Sections]) -> dict[str, Any]:
     """`more` makes the sections of the studies."""
     metrics = execute.metrics(run)
+    scores, following = metrics.get("estimator"), window_report.following(run)
+    opening: list[Item] = [
+        description.paragraph(run),
+        *verdict(metrics, run.config.models),
+        *([estimator_report.film(run)] if scores else following),
+        *filter(None, [drift.caution(metrics["drift"])]),
+    ]
     sections: page.Sections = {
-        **({"Estimator": estimator_report.section(run, metrics["estimator"])} if "estimator" in metrics else {}),
-        "Errors": _errors(run, metrics),
-        "Flow and swimmer": _flow(run, metrics),
-        "Reconstructions": _reconstructions(run),
+        "Methods and terms": _methods(run, metrics),
+        **({"The whole domain": estimator_report.section(run, scores)} if scores else {}),
+        "Around one swimmer": [*(following if scores else ()), *_errors(run, metrics)],
+        "Reconstructions": window_report.reconstructions(run),
     }
     for best in uncertain_models(run)[-1:]:
         sections["Uncertainty and other tracks"] = _uncertainty(run, metrics, best)
+    sections["Flow and swimmer"] = _flow(run, metrics)
     sections["Training"] = _training(run)
     sections |= more(run)
     sections["Settings"] = [
-        _pairs("seconds", "Seconds by stage.", metrics["seconds"]),
-        _pairs("config", "The config in use.", dict(leaves(run.config))),
+        _pairs("seconds", "Seconds by stage.", metrics["seconds"], folded=True),
+        _pairs("config", "The config in use.", dict(leaves(run.config)), folded=True),
     ]
-    for items in sections.values():
+    for items in (opening, *sections.values()):
         for item in items:
             _save(run, item)
     with storage.replacing(run.path("report")) as scratch:
-        scratch.write_text(page.render(f"Track to flow: {flow_of(run.config).title}", sections), "utf-8")
+        scratch.write_text(page.render(f"Track to flow: {flow_of(run.config).title}", sections, opening), "utf-8")
     return {}

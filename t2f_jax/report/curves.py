@@ -4,13 +4,33 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from t2f_jax.evaluation.errors import QUANTITIES
 from t2f_jax.report import canvas
 from t2f_jax.report.canvas import label
+from t2f_jax.report.units import Units
 
 Histories = Mapping[str, dict[str, Any]]
+WIDTH = 5.7  # inches
+PARTS = [colormaps["tab20"](k) for first in (0, 1) for k in range(first, 20, 2)]  # the colours of the parts of a loss
+
+
+def sheet(count: int) -> tuple[Figure, list[Axes]]:
+    """Panels two abreast, as wide as a phone can show."""
+    columns, rows = min(count, 2), -(-count // 2)
+    figure, across = Figure((WIDTH, 2.6 * rows), 100), WIDTH / columns
+    grid = [
+        canvas.place(figure, 0.75 + across * (k % 2), 0.52 + 2.6 * (rows - 1 - k // 2), across - 0.92, 1.8)
+        for k in range(count)
+    ]
+    for axis in (axis for axes in grid for axis in (axes.xaxis, axes.yaxis)):
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+        axis.set_tick_params(labelsize=9)
+    return figure, grid
 
 
 def _smoothed(values: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
@@ -19,8 +39,9 @@ def _smoothed(values: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def losses(histories: Histories) -> Figure:
-    figure, grid = canvas.panels(1, len(histories), (3.9, 3.6))
-    for axes, (model, history) in zip(grid[0], histories.items(), strict=True):
+    figure, grid = sheet(len(histories))
+    looks: dict[str, Any] = {}
+    for axes, (model, history) in zip(grid, histories.items(), strict=True):
         axes.plot(*_smoothed(history["train"]["loss"]), "k-", label="training")
         axes.plot(
             *([row[key] for row in history["validation"]] for key in ("step", "loss")),
@@ -29,25 +50,40 @@ def losses(histories: Histories) -> Figure:
         )
         parts = {part: values for part, values in history["train"].items() if part not in ("loss", "spread")}
         for part, values in parts.items() if len(parts) > 1 else ():
-            axes.plot(*_smoothed(values), lw=0.9, label=label(part))
-        axes.set(title=label(model), xlabel="training step", ylabel="loss", yscale="log")
-        axes.legend(fontsize=7, ncols=2)
-    return figure
+            axes.plot(
+                *_smoothed(values),
+                lw=0.9,
+                label=label(part),
+                color=looks.setdefault(part, PARTS[len(looks) % len(PARTS)]),
+            )
+        axes.set(xlabel="training step", ylabel="loss")
+        canvas.logarithmic(axes.yaxis)
+        canvas.entitle(axes, label(model))
+    return legend(figure)
 
 
 def by_quantity(names: Sequence[str], xlabel: str) -> tuple[Figure, dict[str, Any]]:
-    """Empty panels of error, one for each quantity, in one row or two."""
-    rows = 2 if len(names) > 4 else 1
-    figure, grid = canvas.panels(rows, len(names) // rows)
-    panels = dict(zip(names, grid.flat, strict=True))
+    """Empty panels of error, one for each quantity."""
+    figure, grid = sheet(len(names))
+    panels = dict(zip(names, grid, strict=True))
     for name, axes in panels.items():
         axes.set(xlabel=xlabel, ylabel=f"error in {label(name)}")
     return figure, panels
 
 
 def legend(figure: Figure) -> Figure:
-    handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=min(len(labels), 4), fontsize=9, frameon=False)
+    """One entry for each label in any panel, above them. A figure that is laid out by hand grows to hold it."""
+    entries = {name: line for axes in figure.axes for line, name in zip(*axes.get_legend_handles_labels(), strict=True)}
+    columns = max(int(figure.get_figwidth() / (0.55 + 0.075 * max(map(len, entries), default=0))), 1)
+    if not (automatic := figure.get_layout_engine()):
+        height = figure.get_figheight()
+        figure.set_figheight(height + 0.1 + 0.2 * -(-len(entries) // columns))
+        for axes in figure.axes:
+            left, bottom, across, up = axes.get_position().bounds
+            shrunk = height / figure.get_figheight()
+            axes.set_position((left, bottom * shrunk, across, up * shrunk))
+    where: Any = "outside upper center" if automatic else "upper center"
+    figure.legend(list(entries.values()), list(entries), loc=where, ncols=columns, fontsize=9, frameon=False)
     return figure
 
 
@@ -63,26 +99,27 @@ def errors_by_step(histories: Histories) -> Figure:
                 color=canvas.colour(model),
                 label=label(model),
             )
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
     return legend(figure)
 
 
-def reliability(curves: Mapping[str, Mapping[str, Sequence[float]]]) -> Figure:
-    figure, grid = canvas.panels(1, len(curves), (3.3, 3.0))
-    for axes, (name, curve) in zip(grid[0], curves.items(), strict=True):
+def reliability(curves: Mapping[str, Mapping[str, Sequence[float]]], units: Units) -> Figure:
+    figure, grid = sheet(len(curves))
+    for axes, (name, curve) in zip(grid, curves.items(), strict=True):
         axes.plot(curve["std"], curve["error"], "o-", color=canvas.GREEN, label="tenths of all points")
-        axes.axline((0, 0), slope=1, color="k", lw=0.8, label="error = deviation")
-        axes.set(xlabel=f"predicted deviation of {name}", ylabel="rms error")
+        axes.axline((0, 0), slope=1, color="k", lw=0.8, label="error = std")
+        axes.set(xlabel=units.label(f"predicted std of {name}", name), ylabel=units.label("rms error", name))
     return legend(figure)
 
 
-def swimmer_learning(rounds: Sequence[Mapping[str, float]]) -> Figure:
-    figure, grid = canvas.panels(1, 2, (4.2, 2.6))
-    episodes = np.array([row["episodes"] for row in rounds])
-    for axes, name, title in zip(
-        grid[0], ("return", "arrivals"), ("mean reward of an episode", "share that arrives"), strict=True
-    ):
-        means = np.array([row[name] for row in rounds]) / np.where(episodes > 0, episodes, np.nan)
-        axes.plot(np.cumsum(episodes), means, "k.-")
-        axes.set(xlabel="episodes", ylabel=title)
-    return figure
+def swimmer_learning(trials: Sequence[Mapping[str, float]]) -> Figure:
+    """The first trial is that of the untrained policy."""
+    figure, grid = sheet(2)
+    ended = [row for row in trials if row["episodes"]]
+    for axes, name, title in zip(grid, ("return", "arrivals"), ("mean reward", "share that arrives"), strict=True):
+        means = [row[name] / row["episodes"] for row in ended]
+        axes.plot([row["iteration"] for row in ended], means, "k.-", label="while it learns")
+        axes.plot(0, means[0], "o", color="#D55E00", label="untrained")
+        axes.set(xlabel="training iteration", ylabel=title)
+    grid[1].set_ylim(-0.05, 1.05)
+    return legend(figure)

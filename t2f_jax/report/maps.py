@@ -3,10 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps, patheffects
+from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -21,7 +20,6 @@ from t2f_jax.report import canvas
 ARROWS = 22  # along the longer side
 TRUSTED = 0.5  # of the typical speed, or of the temperature's spread
 DRAWN = 50_000  # readings, at most
-SPEED = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.7, 128)))  # light enough for tracks to show on it
 TRACK, PATH = "#222222", "#D5004A"
 
 
@@ -81,15 +79,9 @@ def _tracks(axes: Axes, scene: Scene) -> None:
     axes.plot(*position[np.append(starts, 0) - 1].T, "o", color=TRACK, markersize=3.5, markeredgecolor="w", mew=0.5)
 
 
-def _panel(
-    axes: Axes, scene: Scene, values: NDArray, colours: Colormap | str, label: str, floor: float | None = None
-) -> None:
-    known = values[np.isfinite(values)]
-    low, high = np.quantile(known, [0.005, 0.995]) if len(known) else (0.0, 1.0)
-    limits = {"vmin": low if floor is None else floor, "vmax": max(high, low + 1e-30)}
-    limits["cmap"] = colormaps.get_cmap(colours).with_extremes(bad="0.6")
-    image = canvas.show(axes, values, scene.grid.x / scene.unit, scene.grid.y / scene.unit, limits)
-    axes.figure.colorbar(image, ax=axes, label=label, shrink=0.85)
+def _panel(axes: Axes, scene: Scene, values: NDArray, colours: dict[str, Any], label: str) -> None:
+    image = canvas.show(axes, values, scene.grid.x / scene.unit, scene.grid.y / scene.unit, colours)
+    canvas.colour_bar(image, values, ax=axes, label=label, shrink=0.85)
     unit = "km" if scene.unit > 1 else scene.reference.units.get("x", "")
     axes.set(xlabel=f"x ({unit})" if unit else "x", ylabel=f"y ({unit})" if unit else "y")
     if scene.reference.origin:
@@ -111,7 +103,7 @@ def _veil(axes: Axes, scene: Scene, error: NDArray, limit: float) -> None:
 def flow(axes: Axes, scene: Scene) -> None:
     """Speed and arrows."""
     u, v, grid = scene.fields["u"], scene.fields["v"], scene.grid
-    _panel(axes, scene, np.hypot(u, v), SPEED, scene.label("speed", "u"), 0.0)
+    _panel(axes, scene, np.hypot(u, v), canvas.size_scale(np.hypot(u, v), canvas.SPEED), scene.label("speed", "u"))
     apart = grid.size.max() / ARROWS
     across, up = (slice(n // 2, None, n) for n in np.maximum(np.round(apart / grid.cell), 1).astype(int))
     scale = (np.nanquantile(np.hypot(u, v), 0.95) or 1.0) / apart * scene.unit * 1.2
@@ -143,11 +135,11 @@ def estimate(scene: Scene, title: str) -> Figure:
             read = read[np.isfinite(read)] if np.isfinite(read).any() else np.hypot(fields["u"], fields["v"])
             limit, meaning = TRUSTED * np.sqrt(np.nanmean(read**2)), "velocity"
         else:
-            _panel(left, scene, fields["T"], "RdYlBu_r", scene.label("T", "T"))
+            _panel(left, scene, fields["T"], canvas.whole_scale(fields["T"]), scene.label("T", "T"))
             read = values[:, 2] if np.isfinite(values[:, 2]).sum() > 1 else fields["T"]
             error, limit, meaning = fields["T_std"], TRUSTED * np.nanstd(read), "T"
         _veil(left, scene, error, limit)
-        _panel(right, scene, error, "OrRd", scene.label("standard deviation", name), 0.0)
+        _panel(right, scene, error, canvas.size_scale(error), scene.label("standard deviation", name))
         left.set_title(f"The {meaning}; hatched where its error exceeds {limit:.2g}".replace("The T", "T"), fontsize=10)
         right.set_title(f"The expected error of {'the ' * (name == 'u')}{meaning}", fontsize=10)
         for axes in left, right:
