@@ -1,0 +1,49 @@
+"""The report as a reader gets it, in headless Chromium."""
+
+import os
+import shutil
+
+import pytest
+
+NAMES = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
+# The browser is offline and can look up no name, so a page that asks for anything is seen to, and gets nothing.
+FLAGS = ("--disable-gpu", "--disable-quic", "--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND")
+OVERFLOWING = """() => [...document.querySelectorAll('html, .scroll')]
+    .filter(box => box.scrollWidth > box.clientWidth).map(box => box.textContent.slice(0, 60))"""
+BROKEN = "() => [...document.images].filter(image => !image.naturalWidth).map(image => image.alt)"
+SHRINKAGE = "() => Math.max(...[...document.images].map(image => image.naturalWidth / image.width))"
+
+
+@pytest.fixture
+def browser():
+    """Not shared between tests: Playwright holds the thread's event loop, which checkpoints need too."""
+    path = next(filter(None, map(shutil.which, (os.environ.get("T2F_CHROMIUM", ""), *NAMES))), None)
+    if not path:
+        pytest.skip("There is no Chromium on the PATH. Install it, or name it in T2F_CHROMIUM.")
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=FLAGS)
+
+
+def plays(page, element):
+    """Whether it looks different at some later time."""
+    first = element.screenshot()
+    return any(page.wait_for_timeout(130) or element.screenshot() != first for _ in range(20))
+
+
+def test_the_report_reads_on_a_phone_and_on_a_desk(smoke, browser, tmp_path):
+    address = (smoke / "report.html").as_uri()
+    for width, abreast in ((390, 1), (1280, 3)):
+        page, faults, requests = browser.new_page(viewport={"width": width, "height": 844}, offline=True), [], []
+        page.on("console", lambda message, faults=faults: faults.append(message.text))
+        page.on("pageerror", lambda error, faults=faults: faults.append(error.message))
+        page.on("request", lambda request, requests=requests: requests.append(request.url))
+        page.goto(address)
+        page.screenshot(path=tmp_path / f"{width}.png")
+        page.evaluate("document.querySelectorAll('details').forEach(folded => folded.open = true)")
+
+        assert page.evaluate(OVERFLOWING) == [] and page.evaluate(BROKEN) == []
+        assert page.evaluate(SHRINKAGE) < 1.75, "type in a figure stays large enough to read"
+        tiles = page.locator("#estimator div")
+        assert len({round(tile.bounding_box()["x"]) for tile in tiles.all()}) == abreast
+        assert plays(page, tiles.last) and plays(page, page.get_by_alt_text("following"))
+        assert faults == [] and [url for url in requests if not url.startswith("data:")] == [address]
