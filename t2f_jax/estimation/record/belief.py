@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +16,11 @@ from t2f_jax.estimation.record import filtering, scenarios, screening
 from t2f_jax.estimation.record.detail import Trail
 from t2f_jax.estimation.record.filtering import State
 from t2f_jax.estimation.record.kalman import Gaussian
+from t2f_jax.estimation.record.lookout import Jitter, Lookout
 from t2f_jax.estimation.record.prior import Prior
-from t2f_jax.estimation.record.timeline import Timeline
+from t2f_jax.estimation.record.timeline import Filter, Timeline
 from t2f_jax.estimation.record.view import View
+from t2f_jax.estimation.watch import CHANGED, Watch
 from t2f_jax.flows.grid import Grid
 
 HISTORY = 64  # steps, unless the user says otherwise
@@ -27,15 +29,27 @@ FINDINGS = {
     "outside": "{count} readings of {vehicles} lie where the record has no data, and are not used.",
     "late": "{count} readings of {vehicles} are older than the past that is kept, and are not used. Raise --history.",
     "impossible": "{count} readings of {vehicles} are spikes far beyond anything in the record, and are not used. "
-    "If they are many, check the units.",
+    "If they are many, check the units; if the flow has grown that much stronger, use --mode=adapt.",
     "stuck": "A sensor of {vehicles} is stuck: {count} readings repeat one value exactly, and are not used.",
     "spikes": "{count} readings of {vehicles} disagree with all that is around them, and count little, as spikes.",
     "unknown": "{count} readings of {vehicles} hold only a temperature, which the record lacks, and are not used.",
 }
 
 
-def _prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, NDArray]:
+def prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, NDArray]:
     return {f"{prefix}.{name}": np.asarray(values) for name, values in arrays.items()}
+
+
+def under(prefix: str, arrays: Mapping[str, NDArray]) -> dict[str, NDArray]:
+    return {name.removeprefix(f"{prefix}."): a for name, a in arrays.items() if name.startswith(f"{prefix}.")}
+
+
+def _tuple(kind: Any, arrays: Mapping[str, NDArray]) -> Any:
+    return kind(*(arrays[name] for name in kind._fields))
+
+
+def _gaussian(arrays: Mapping[str, NDArray]) -> Gaussian:
+    return Gaussian(*map(jnp.asarray, _tuple(Gaussian, arrays)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,6 +61,7 @@ class RecordBelief:
     raw: Readings
     history: float
     last_time: float | None = None
+    warned: bool = False  # that the flow has changed
     # The latest state that was asked for, so that questions in order of time each cost one step.
     _asked: list[State] = dataclasses.field(default_factory=list, init=False)
 
@@ -79,6 +94,11 @@ class RecordBelief:
         found = np.sqrt(self.timeline.marks[-1].noise) * self.prior.scale
         return dict(zip(self.channels, found.tolist(), strict=True))
 
+    def unwatched(self) -> Self:
+        """With its error bars as they were calibrated, whatever it reads. It cannot be saved."""
+        marks = tuple(mark._replace(lookout=None) for mark in self.timeline.marks)
+        return dataclasses.replace(self, timeline=dataclasses.replace(self.timeline, marks=marks))
+
     def _screened(self, new: Readings) -> tuple[Readings, Readings, dict[str, NDArray]]:
         """The readings to use, the next `raw`, and the vehicles behind each finding."""
         prior, horizon, span = self.prior, self.timeline.horizon, self.prior.memory * self.prior.dt
@@ -100,7 +120,7 @@ class RecordBelief:
         recent = raw.time >= raw.time.max(initial=-math.inf) - max(2 * span, 16 * prior.dt)
         return new._replace(values=values).take(np.flatnonzero(~np.isnan(values).all(1))), raw.take(recent), found
 
-    def update(self, readings: Readings) -> tuple["RecordBelief", list[Finding]]:
+    def update(self, readings: Readings) -> tuple[Self, list[Finding]]:
         """All of this update's span stays answerable until the next, however long it is."""
         inside = readings.position - self.grid.corner
         new, raw, found = self._screened(
@@ -115,7 +135,10 @@ class RecordBelief:
             timeline = timeline.since(min(timeline.readings.time[-1] - self.history, float(readings.time.min())))
             found["spikes"] = np.concatenate([np.zeros(0, int), *spikes])
         findings = [Finding(FINDINGS[name], vehicles) for name, vehicles in found.items() if len(vehicles)]
-        return RecordBelief(timeline, raw, self.history, last), findings
+        lookout = timeline.marks[-1].lookout
+        changed = not self.warned and lookout is not None and bool(lookout.watch.raised)
+        findings += [Finding(CHANGED, new.vehicle)] * changed
+        return type(self)(timeline, raw, self.history, last, self.warned or changed), findings
 
     def state_at(self, time: float) -> State:
         prior, horizon = self.prior, self.timeline.horizon
@@ -177,31 +200,47 @@ class RecordBelief:
         )
         return scenarios.draw(self.prior, times, self.state_at, known, members, key)
 
+    def _mark_arrays(self, index: int, mark: State) -> dict[str, NDArray]:
+        parts = {**mark.gaussian._asdict(), **mark.trail._asdict(), "seen": mark.seen}
+        return prefixed(f"mark{index}", parts)
+
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
-        prior, arrays = self.prior.state()
-        arrays = (
-            _prefixed("prior", arrays)
-            | _prefixed("raw", self.raw._asdict())
-            | _prefixed("kept", self.timeline.readings._asdict())
-        )
-        for index, mark in enumerate(self.timeline.marks):
-            parts = {**mark.gaussian._asdict(), **mark.trail._asdict(), "noise": mark.noise, "seen": mark.seen}
-            arrays |= _prefixed(f"mark{index}", parts)
-        history = self.history if math.isfinite(self.history) else None
-        steps = [mark.step for mark in self.timeline.marks]
-        return {"prior": prior, "history": history, "last_time": self.last_time, "marks": steps}, arrays
+        (prior, own), marks = self.prior.state(), self.timeline.marks
+        arrays = prefixed("prior", own) | prefixed("raw", self.raw._asdict())
+        arrays |= prefixed("kept", self.timeline.readings._asdict())
+        for index, mark in enumerate(marks):
+            arrays |= self._mark_arrays(index, mark) | {f"mark{index}.noise": mark.noise}
+            for part in mark.lookout[1:]:
+                arrays |= prefixed(f"lookout{index}", part._asdict())
+        settings = {"prior": prior, "last_time": self.last_time, "warned": self.warned}
+        steps = {"marks": [mark.step for mark in marks], "lookouts": [mark.lookout.step for mark in marks]}
+        return settings | steps | {"history": self.history if math.isfinite(self.history) else None}, arrays
 
     @classmethod
-    def from_state(cls, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> "RecordBelief":
-        def part(prefix: str, *names: str) -> list[NDArray]:
-            return [arrays[f"{prefix}.{name}"] for name in names]
+    def _mark(cls, step: int | None, own: Mapping[str, NDArray], lookout: Lookout) -> Any:
+        return State(step, _gaussian(own), _tuple(Trail, own), own["noise"], own["seen"], lookout)
 
-        def mark(prefix: str, step: int | None) -> State:
-            gaussian = Gaussian(*map(jnp.asarray, part(prefix, *Gaussian._fields)))
-            return State(step, gaussian, Trail(*part(prefix, *Trail._fields)), *part(prefix, "noise", "seen"))
+    @classmethod
+    def _filter(cls, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> Filter:
+        return filtering
 
-        prior = Prior.from_state(settings["prior"], {name.removeprefix("prior."): a for name, a in arrays.items()})
-        marks = tuple(mark(f"mark{index}", step) for index, step in enumerate(settings["marks"]))
-        timeline = Timeline(prior, Readings(*part("kept", *Readings._fields)), marks)
+    @classmethod
+    def from_state(cls, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> Self:
+        def mark(index: int, step: int | None) -> State:
+            own, kept = under(f"mark{index}", arrays), under(f"lookout{index}", arrays)
+            if not kept:  # an older file
+                return cls._mark(step, own, Lookout.fresh(step, _gaussian(own), len(own["noise"])))
+            parts = _gaussian(kept), _tuple(Watch, kept), _tuple(Jitter, kept)
+            return cls._mark(step, own, Lookout(settings["lookouts"][index], *parts))
+
+        prior, kept = (
+            Prior.from_state(settings["prior"], under("prior", arrays)),
+            _tuple(Readings, under("kept", arrays)),
+        )
+        marks = tuple(mark(index, step) for index, step in enumerate(settings["marks"]))
+        timeline, raw = (
+            Timeline(prior, kept, marks, cls._filter(settings, arrays)),
+            _tuple(Readings, under("raw", arrays)),
+        )
         history = math.inf if settings["history"] is None else settings["history"]
-        return cls(timeline, Readings(*part("raw", *Readings._fields)), history, settings["last_time"])
+        return cls(timeline, raw, history, settings["last_time"], settings.get("warned", False))

@@ -13,10 +13,12 @@ from t2f_jax.estimation.belief import Readings
 from t2f_jax.estimation.record import detail, kalman
 from t2f_jax.estimation.record.detail import Trail
 from t2f_jax.estimation.record.kalman import Gaussian, Misfit
+from t2f_jax.estimation.record.lookout import Lookout, looked
 from t2f_jax.estimation.record.prior import Prior
 from t2f_jax.estimation.record.screening import merged
 
 NOISE_MEMORY = 300  # readings behind the estimate of a sensor's noise
+NOISE_SETTLED = 100  # readings, before which the noise may be far more than its estimate
 SPIKE = 8.0  # standard deviations, from which a reading that lost its weight is reported
 LONGEST_COAST = 2**30
 
@@ -29,15 +31,15 @@ class State(NamedTuple):
     trail: Trail
     noise: Float[NDArray, " channel"]  # the sensors' variance, in the prior's units
     seen: Float[NDArray, " channel"]  # readings behind it; infinite if it was given
+    lookout: Lookout | None  # None if no watch is kept
 
 
 def blank(prior: Prior, noise: NDArray) -> State:
     """`noise` holds the sensors' standard deviations in the record's units, and NaN where they are to be estimated."""
     size, given = len(prior.dynamics), np.isfinite(noise)
     nothing = Gaussian(jnp.zeros(size), jnp.zeros((size, size)))
-    return State(
-        None, nothing, Trail.none(len(noise)), np.nan_to_num(noise / prior.scale) ** 2, np.where(given, np.inf, 0)
-    )
+    variance, lookout = np.nan_to_num(noise / prior.scale) ** 2, Lookout.fresh(None, nothing, len(noise))
+    return State(None, nothing, Trail.none(len(noise)), variance, np.where(given, np.inf, 0), lookout)
 
 
 def padded(values: NDArray, fill: float = 0.0) -> NDArray:
@@ -127,4 +129,6 @@ def advanced(prior: Prior, state: State, readings: Readings, step: int, share: f
         detail.aged(prior, state.trail, share), Trail(position, age, misfit.left / np.sqrt(fine), slack)
     )
     spikes = some.vehicle[_spikes(prior, misfit, read).any(1)]
-    return State(step, gaussian, trail, *_learned_noise(state, misfit, some.counts)), spikes
+    unsettled = np.where(state.seen < NOISE_SETTLED, np.inf, state.noise)
+    lookout = looked(prior, state.lookout, some, unsettled, step, gaussian) if share == 1 else state.lookout
+    return State(step, gaussian, trail, *_learned_noise(state, misfit, some.counts), lookout), spikes

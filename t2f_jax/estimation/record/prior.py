@@ -57,6 +57,11 @@ class Prior:
         return np.einsum("pcn,pcn->pc", self.modes, self.modes) + self.detail
 
     @functools.cached_property
+    def typical(self) -> Float[NDArray, " channel"]:
+        """The spread over the whole domain, in units of `scale`."""
+        return np.sqrt(self.variance.mean(0))
+
+    @functools.cached_property
     def on_device(self) -> tuple[Array, Array]:
         """The modes and the dynamics."""
         return jax.device_put((self.modes, self.dynamics))

@@ -59,7 +59,7 @@ def flights(record: Record, frames: range, patrol: Patrol, fleet: int, key: Arra
 
 
 def _flown(prior: Prior, flight: Flight) -> Iterator[tuple[View, Check]]:
-    state = filtering.blank(prior, np.full(len(prior.channels), np.nan))
+    state = filtering.blank(prior, np.full(len(prior.channels), np.nan))._replace(lookout=None)
     for step, (readings, check) in enumerate(flight):
         readings = readings._replace(time=np.full(len(readings.time), prior.origin + step * prior.dt))
         if len(readings.time):

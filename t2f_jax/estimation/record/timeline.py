@@ -2,17 +2,29 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from t2f_jax.estimation.belief import Readings
 from t2f_jax.estimation.record import filtering
-from t2f_jax.estimation.record.filtering import State
 from t2f_jax.estimation.record.prior import Prior
 
 MARK_EVERY = 16  # steps
 MOST_MARKS = 12
+
+State = Any  # a filter's own, with the attribute `step`
+
+
+class Filter(Protocol):
+    """As in `filtering`."""
+
+    def advanced(
+        self, prior: Prior, state: State, readings: Readings, step: int, share: float = 1.0
+    ) -> tuple[State, NDArray]: ...
+
+    def coasted(self, prior: Prior, state: State, step: int, share: float = 1.0) -> State: ...
 
 
 def _by_step(prior: Prior, readings: Readings, after: int | None, before: int) -> Iterator[tuple[int, Readings]]:
@@ -36,6 +48,7 @@ class Timeline:
     prior: Prior
     readings: Readings
     marks: tuple[State, ...]
+    filter: Filter = filtering
 
     @property
     def horizon(self) -> int | None:
@@ -67,17 +80,17 @@ class Timeline:
         for mark in marks[1:]:
             add(thinned, mark)
         for step, some in _by_step(prior, readings, thinned[-1].step, latest):
-            state, vehicles = filtering.advanced(prior, thinned[-1], some, step)
+            state, vehicles = self.filter.advanced(prior, thinned[-1], some, step)
             add(thinned, state)
             spikes += [vehicles] if closed is None or step > closed else []
-        return Timeline(prior, readings, tuple(thinned)), spikes
+        return Timeline(prior, readings, tuple(thinned), self.filter), spikes
 
     def since(self, time: float) -> "Timeline":
         """Without most of what lies before `time`."""
         if not np.isfinite(time) or (dropped := len(self._before(int(self.prior.steps(time)[0]))) - 1) < 1:
             return self
         kept = self.prior.steps(self.readings.time)[0] > self.marks[dropped].step
-        return Timeline(self.prior, self.readings.take(kept), self.marks[dropped:])
+        return Timeline(self.prior, self.readings.take(kept), self.marks[dropped:], self.filter)
 
     def closed(self, step: int, start: State | None = None) -> State:
         """With all the readings before `step`. `start` is an earlier result, to go on from if that is quicker."""
@@ -90,7 +103,7 @@ class Timeline:
         ):
             state = start
         for each, some in _by_step(self.prior, self.readings, state.step, step):
-            state, _ = filtering.advanced(self.prior, state, some, each)
+            state, _ = self.filter.advanced(self.prior, state, some, each)
         return state
 
     def at(self, time: float, closed: State) -> State:
@@ -99,5 +112,5 @@ class Timeline:
         step, share = (value.item() for value in prior.steps(time))
         for _, some in _by_step(prior, self.readings, step - 1, step + 1):
             if (known := some.time <= time + 1e-9 * prior.dt).any():
-                return filtering.advanced(prior, closed, some.take(known), step, share)[0]
-        return filtering.coasted(prior, closed, step, share)
+                return self.filter.advanced(prior, closed, some.take(known), step, share)[0]
+        return self.filter.coasted(prior, closed, step, share)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from t2f_jax.estimation.record import detail
+from t2f_jax.estimation.record import detail, lookout
 from t2f_jax.estimation.record.detail import Trail
 from t2f_jax.estimation.record.filtering import State, padded
 from t2f_jax.estimation.record.prior import Prior
@@ -81,8 +81,11 @@ class View:
         return before, self._blend(cells, weights, True)
 
     def std(self, position: NDArray) -> Float[NDArray, "n channel"]:
-        before, left = self.spreads(position)
-        return self._prior.widening * before * left ** (self._prior.power / 2)
+        """Calibrated, and widened if the flow has changed."""
+        prior, (before, left) = self._prior, self.spreads(position)
+        return np.hypot(
+            prior.widening * before * left ** (prior.power / 2), lookout.added(prior, self._state.lookout, before)
+        )
 
     def field(self) -> Float[NDArray, "channel y x"]:
         """Equal to `values` at the centres of the record's cells."""

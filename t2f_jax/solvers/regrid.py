@@ -1,0 +1,60 @@
+"""Between fields at the centres of any grid and the solver's state on its own."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
+from scipy import interpolate
+
+from t2f_jax.base.arrays import AnyArray
+from t2f_jax.solvers.case import Case
+from t2f_jax.solvers.projection import Problem, State, make_projection
+
+
+@functools.cache
+def _matrix(new: int, old: int) -> NDArray:
+    """A cubic spline onto a finer axis, and the mean over each cell onto a coarser one."""
+    if new > old:
+        spline = interpolate.CubicSpline((np.arange(old) + 0.5) / old, np.eye(old))
+        weights = spline((np.arange(new) + 0.5) / new)
+        return np.where(np.abs(weights) > 1e-7, weights, 0).astype(np.float32)  # subnormal numbers are slow
+    edges, cells = np.arange(new + 1)[:, None] * old / new, np.arange(old)
+    overlap = np.minimum(edges[1:], cells + 1) - np.maximum(edges[:-1], cells)
+    return (np.maximum(overlap, 0) * new / old).astype(np.float32)
+
+
+def resized(fields: Float[AnyArray, "*batch y x"], shape: tuple[int, int]) -> NDArray:
+    """The same domain with another number of cells. Missing values count as 0, as the velocity in a body is."""
+    fields = np.nan_to_num(np.asarray(fields, np.float32))
+    if fields.shape[-2:] == shape:
+        return fields
+    return _matrix(shape[0], fields.shape[-2]) @ (fields @ _matrix(shape[1], fields.shape[-1]).T)
+
+
+def at_centres(state: State) -> Float[Array, "channel y x"]:
+    """u, v and, if the flow has one, T."""
+    velocity = [0.5 * (state.u[:, 1:] + state.u[:, :-1]), 0.5 * (state.v[1:] + state.v[:-1])]
+    return jnp.stack(velocity if state.T is None else [*velocity, state.T])
+
+
+def on_faces(fields: Float[Array, "channel y x"], periodic: bool) -> tuple[Array, Array]:
+    u = jnp.pad(fields[0], ((0, 0), (1, 1)), "wrap" if periodic else "edge")
+    v = jnp.pad(fields[1], ((1, 1), (0, 0)), "edge")
+    return 0.5 * (u[:, 1:] + u[:, :-1]), 0.5 * (v[1:] + v[:-1])
+
+
+def placed(fields: Float[Array, "channel y x"], template: State, problem: Problem) -> State:
+    """A state with nearly these fields: it has the boundary values of `template`, and no divergence."""
+    u, v = on_faces(fields, problem.u.x is None)
+    u, v = jnp.where(problem.free[0], u, template.u), jnp.where(problem.free[1], v, template.v)
+    u, v, _ = make_projection(problem)(u, v)
+    return State(u, v, template.p, None if template.T is None else fields[2])
+
+
+def state_of(fields: Float[AnyArray, "channel y x"], case: Case) -> State:
+    """From fields on any grid."""
+    problem = case.problem()
+    return jax.jit(lambda f: placed(f, case.first_state(jax.random.key(0)), problem))(resized(fields, problem.shape))
