@@ -9,17 +9,30 @@ from typing import TYPE_CHECKING, Any
 from t2f_jax.base.errors import TrackWarning, UserError
 
 if TYPE_CHECKING:
+    from t2f_jax.api.adaptation import adapt
     from t2f_jax.api.estimator import Estimator, estimate, restore
     from t2f_jax.api.flows import read_flow
     from t2f_jax.api.reconstructor import load
     from t2f_jax.api.tracks import read_tracks
     from t2f_jax.api.training import train
 
-__all__ = ["Estimator", "TrackWarning", "UserError", "estimate", "load", "read_flow", "read_tracks", "restore", "train"]
+__all__ = [
+    "Estimator",
+    "TrackWarning",
+    "UserError",
+    "adapt",
+    "estimate",
+    "load",
+    "read_flow",
+    "read_tracks",
+    "restore",
+    "train",
+]
 
 # Each is imported when first used, so that importing the package does not import JAX.
 _MODULES = {
     "Estimator": "estimator",
+    "adapt": "adaptation",
     "estimate": "estimator",
     "restore": "estimator",
     "load": "reconstructor",

@@ -16,7 +16,7 @@ from t2f_jax.pipeline.run import Run
 from t2f_jax.samples.splits import Split, commensurate
 from t2f_jax.studies import stage as studies
 from t2f_jax.studies.catalogue import STUDIES
-from t2f_jax.workdir import stages
+from t2f_jax.workdir import adapted, stages
 from t2f_jax.workdir.folder import Folder
 
 
@@ -46,6 +46,7 @@ def launch(
     study: str = "",
     overwrite: bool = False,
 ) -> None:
+    adapted.refuse_run(workdir)
     folder, lead = Folder(workdir), jax.process_index() == 0
     until = {"import": "simulate"}.get(mode, mode if mode in ("simulate", "navigate", "train") else "evaluate")
     if until != "simulate":

@@ -11,10 +11,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from t2f_jax.adaptation.windows import Onward, onward, watched
 from t2f_jax.api import windows
 from t2f_jax.base.cautions import warn
 from t2f_jax.base.errors import UserError
 from t2f_jax.base.spelling import public, spelled
+from t2f_jax.estimation.watch import CHANGED, WIDENED
 from t2f_jax.models import envelope
 from t2f_jax.models.spec import Inputs
 from t2f_jax.models.trained import Trained
@@ -23,7 +25,7 @@ from t2f_jax.readers.tracks.options import TrackOptions
 from t2f_jax.readers.tracks.resample import resample
 from t2f_jax.readers.tracks.track import Track, read_tracks
 from t2f_jax.samples.segments import LEAST_KNOWN, join
-from t2f_jax.workdir import model_files
+from t2f_jax.workdir import adapted
 
 LARGEST_RESULT = 4e9  # bytes
 CHOSEN_RESULT = 5e8  # bytes, where the stride is left to us
@@ -104,7 +106,8 @@ class Reconstructor:
         spans = [round((vehicle.time[-1] - vehicle.time[0]) / spec.dt) for vehicle in usable]
         if lost := (count := sum((span + 1 - spec.steps) // stride + 1 for span in spans)) - kept.sum():
             warn(f"{lost} of {count} windows fall in gaps of the track and are left out.")
-        result = self._windows(segments.take(kept), "time")
+        later = Onward(*(part[kept] for part in join([onward(spec, *pair) for pair in zip(usable, ends, strict=True)])))
+        result = self._windows(segments.take(kept), "time", later)
         result.attrs["notes"] = spelled("\n".join(notes))
         return (
             result.assign_coords(vehicle=("time", names[kept], {"long_name": "vehicle"}))
@@ -174,7 +177,8 @@ class Reconstructor:
             )
         return self._windows(segments, axis).assign_attrs(notes=spelled("\n".join(notes)))
 
-    def _windows(self, segments: _Segments, axis: str) -> xr.Dataset:
+    def _windows(self, segments: _Segments, axis: str, later: Onward | None = None) -> xr.Dataset:
+        """`later` holds the readings after each window, which tell whether the flow has changed."""
         spec, last = self._spec, segments.position[:, -1]
         corner = spec.grid.window_corner(last, spec.window)
         inputs = Inputs(segments.readings, segments.position, spec.centre(corner))
@@ -200,6 +204,13 @@ class Reconstructor:
                 f"The model expects a reading every {spec.dt:.4g} time units."
             )
         void = outside | (interpolated & (std is None))
+        if later is not None:
+            doubted = (void | interpolated)[:, None, None]
+            later = later._replace(values=np.where(doubted, np.nan, later.values))
+            lacking, changed = watched(spec, window, std, later, segments.time)
+            if changed.any():
+                warn(CHANGED if std is not None else CHANGED.replace(WIDENED, ""))
+            std = None if std is None else np.hypot(std, lacking.astype(std.dtype)[:, :, None, None])
         blank = self._solid[corner[:, 1], corner[:, 0]][:, None] | void[:, None, None, None]
         if std is not None:
             added = (share[:, None] * np.array(spec.std)).astype(std.dtype)[:, :, None, None]
@@ -213,9 +224,10 @@ def load(workdir: str | os.PathLike, model: str = "t2f_plus") -> Reconstructor:
     """The trained `model` of a work folder. Only checkpoints/MODEL is read."""
     checkpoints = Path(workdir).expanduser() / "checkpoints"
     if not (checkpoints / model / "model.json").is_file():
+        adapted.require_finished(checkpoints.parent)
         others = sorted(path.parent.name for path in checkpoints.glob("*/model.json"))
         remedy = (
             f"It has {', '.join(others)}." if others else "Name the work folder of a run that has finished training."
         )
         raise UserError(f"{workdir} holds no trained {model}. {remedy}")
-    return Reconstructor(model_files.read(checkpoints / model))
+    return Reconstructor(adapted.read_model(checkpoints / model))

@@ -22,6 +22,7 @@ _CALLS = {
     "simulate": "the t2f command",
     "reconstruct": "a model's reconstruct",
     "estimate": "t2f_jax.estimate",
+    "adapt": "t2f_jax.adapt",
 }
 _NUMBER = re.compile(r"-?[\d.]+(e[-+]?\d+)?|[A-Z]+")  # or a placeholder
 

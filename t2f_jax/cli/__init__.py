@@ -53,6 +53,11 @@ MODES = {
         "the fastest way through the estimated flow",
         "journeys:route",
     ),
+    "adapt": Mode(
+        "--workdir=runs/rb --input='logs/*.csv' --output=runs/rb_now",
+        "a new work folder for a flow that has changed, from tracks through it",
+        "adapt:run",
+    ),
 }
 
 

@@ -102,6 +102,20 @@ def get_config() -> ConfigDict:
     c.estimator.checks = 50  # times at which the trial is scored
     c.estimator.repeats = 8  # single vehicles in the trial; each larger fleet flies a third as often
 
+    c.adapt = ConfigDict()
+    c.adapt.methods = ("mean", "physics_loss", "simulation", "solver")  # the candidates beside the frozen model
+    c.adapt.parameters = ()  # to estimate; empty: the Rayleigh or the Reynolds number
+    c.adapt.held_out = 0.5  # the last share of the readings, on which the candidates are judged
+    c.adapt.ny = 160  # at most, of the fresh simulation
+    c.adapt.spinup = 60.0
+    c.adapt.frames = 800  # at most flow.frames
+    c.adapt.effort = 0.15  # the share of a network's steps and samples with which it is fine-tuned there
+    c.adapt.coarse_ny = 64  # of the ensemble filter
+    c.adapt.members = 24
+    c.adapt.loss_steps = 300  # of fine-tuning on the physics loss
+    c.adapt.loss_rate = 3e-4
+    c.adapt.loss_weight = 0.3  # of the residuals, beside 1 for the readings
+
     c.study = ConfigDict()
     c.study.seeds = 2  # of the patch study
     c.study.steps = 0  # for the models that a study trains; 0: train.steps
@@ -120,6 +134,7 @@ def smoke(c: ConfigDict) -> None:
     c.train.update(steps=30, batch=16, checkpoint_every=10)
     c.plus.update(step_factor=1.0, batch=32, samples=600, width=32, depth=1, velocity_modes=16, temperature_modes=16)
     c.estimator.update(modes=24, tune=False, repeats=1, checks=5)
+    c.adapt.update(spinup=5.0, frames=200, effort=0.5, coarse_ny=16, members=8, loss_steps=10)
     c.study.update(seeds=1, ny=32, missions=3)
 
 

@@ -20,6 +20,8 @@ CHOICES: dict[str, Sequence[Any]] = {
     "physics.rates": ("equations", "frames"),
     "train.precision": ("float32", "bfloat16"),
     "plus.mirrors": ("x", "y", "xy"),
+    "adapt.methods": ("mean", "physics_loss", "simulation", "solver"),
+    "adapt.parameters": ("rayleigh", "prandtl", "reynolds"),
     "study.cases": range(1, 11),
 }
 # Every other number must be positive.
@@ -37,8 +39,10 @@ BELOW_ONE = (
     "agent.target_rate",
     "plus.surveys",
     "plus.dropped",
+    "adapt.held_out",
 )
 AT_LEAST = {"flow.ny": 16, "flow.spinup_ny": 16, "study.ny": 16, "samples.steps": 4}
+AT_LEAST |= {"adapt.ny": 16, "adapt.coarse_ny": 16, "adapt.members": 4, "adapt.frames": 100}
 
 
 def _check_value(field: str, value: Any, flow: Flow) -> None:

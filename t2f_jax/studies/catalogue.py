@@ -12,5 +12,6 @@ STUDIES: "Table[Study]" = Table(
     patch="t2f_jax.studies.patch:STUDY",
     transfer="t2f_jax.studies.transfer:STUDY",
     generalise="t2f_jax.studies.generalise:STUDY",
+    adapt="t2f_jax.studies.adapt:STUDY",
     navigate="t2f_jax.studies.navigate:STUDY",
 )

@@ -13,11 +13,14 @@ from numpy.typing import NDArray
 
 from t2f_jax.base import storage
 from t2f_jax.base.errors import UserError
-from t2f_jax.estimation.record.belief import RecordBelief
+from t2f_jax.estimation.record.belief import RecordBelief, prefixed, under
 from t2f_jax.estimation.record.prior import Prior
+from t2f_jax.estimation.solver.belief import SolverBelief
+from t2f_jax.estimation.solver.model import Model
 from t2f_jax.evaluation.trial import Trial
 from t2f_jax.flows.reference import Reference
 from t2f_jax.vehicles.fleet import Log
+from t2f_jax.workdir import adapted
 
 NAME = "estimator.h5"
 
@@ -36,26 +39,42 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], dict[str, NDArray]]]:
         yield json.loads(file.attrs["settings"]), {name: values[()] for name, values in file.items()}
 
 
-def write_prior(path: Path, prior: Prior, reference: Reference) -> None:
+def write_prior(path: Path, prior: Prior, reference: Reference, solver: Model | None = None) -> None:
+    """With a `solver`, the estimator is its ensemble filter."""
     settings, arrays = prior.state()
+    if solver is not None:
+        settings["solver"], own = solver.state()
+        arrays |= prefixed("solver", own)
     _write(path, settings | {"reference": dataclasses.asdict(reference)}, arrays)
 
 
-def read_prior(path: Path) -> tuple[Prior, Reference]:
+def read(path: Path) -> tuple[Prior, Reference, Model | None]:
     with _opened(path) as (settings, arrays):
-        return Prior.from_state(settings, arrays), Reference.from_dict(settings["reference"])
+        solver = Model.from_state(settings["solver"], under("solver", arrays)) if "solver" in settings else None
+        return Prior.from_state(settings, arrays), Reference.from_dict(settings["reference"]), solver
+
+
+def read_prior(path: Path) -> tuple[Prior, Reference]:
+    return read(path)[:2]
+
+
+def belief_of(
+    prior: Prior, solver: Model | None, noise: dict[str, float] | None = None, history: float | None = None
+) -> RecordBelief:
+    return SolverBelief.running(prior, solver, noise, history) if solver else RecordBelief.of(prior, noise, history)
 
 
 def open_belief(workdir: Path, noise: dict[str, float], history: float | None) -> tuple[RecordBelief, Reference]:
     if not (workdir / NAME).is_file():
+        adapted.require_finished(workdir)
         remedy = (
             "Run the command that made it again: that keeps its flow and models, and adds the estimator."
             if (workdir / "stages").is_dir()
             else "Name the work folder of a finished run, or leave out --workdir to estimate from the tracks alone."
         )
         raise UserError(f"{workdir} holds no estimator. {remedy}")
-    prior, reference = read_prior(workdir / NAME)
-    return RecordBelief.of(prior, noise, history), reference
+    prior, reference, solver = read(workdir / NAME)
+    return belief_of(prior, solver, noise, history), reference
 
 
 def write_trial(path: Path, trial: Trial) -> None:

@@ -1,0 +1,103 @@
+"""Judging candidates on readings that they were not fitted to, and setting their error bars by the same readings."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import NDArray
+
+from t2f_jax.estimation.belief import Readings
+from t2f_jax.estimation.record import lookout
+from t2f_jax.estimation.record.belief import RecordBelief
+from t2f_jax.estimation.record.prior import Prior
+from t2f_jax.evaluation.calibration import HALF_WIDTH, LEVEL
+
+FROZEN = "frozen"
+LEAD_IN = 64  # steps of earlier readings that a belief is given first
+MOST_FORECASTS = 40
+MOST_TIMES = 4  # in one forecast
+LEAST_GAIN, LEAST_SURE = 0.03, 1.5  # of a winner: the share of the error, and that in standard errors
+ELSEWHERE = 2.5  # for a linear estimator, whose mean is poorest in the corners, which vehicles seldom enter
+TRUSTED = 10  # independent readings that a candidate's own error bars count for
+
+
+class Misses(NamedTuple):
+    """NaN where nothing was read. Readings in one `block` are not independent."""
+
+    block: Int[NDArray, " n"]
+    miss: Float[NDArray, "n channel"]
+    std: Float[NDArray, "n channel"]  # NaN for a model with no error bars
+
+
+def forecasts(belief: RecordBelief, readings: Readings, since: float, clock: Prior, noise: NDArray) -> Misses:
+    """The readings after `since`, each predicted from those well before it, as in `lookout`.
+
+    They ascend in time. The forecasts are timed by `clock`, so that all candidates are asked about the same readings.
+    `noise` is the most that the sensors can have.
+    """
+    span = lookout.span(clock) * clock.dt
+    slot = np.floor((readings.time - since) / span)
+    slots = np.unique(slot[slot >= 0])[:MOST_FORECASTS]
+    given = int(np.searchsorted(readings.time, since + slots[0] * span - LEAD_IN * clock.dt))
+    belief, channels, parts = belief.unwatched(), belief.channels, []
+    for number, each in enumerate(slots):
+        first, last = np.searchsorted(slot, [each, each + 1])
+        if first > given:
+            belief, given = belief.update(readings.take(slice(given, first)))[0], int(first)
+        some = readings.take(slice(first, last))
+        times = np.unique(some.time)
+        late = times[times >= min(since + (each + 0.5) * span, times[-1])]
+        some = some.take(np.isin(some.time, late[np.linspace(0, len(late) - 1, MOST_TIMES).round().astype(int)]))
+        found = belief.at(some.time, some.position)
+        values, std = (np.stack([found[name + suffix] for name in channels], 1) for suffix in ("", "_std"))
+        std = np.hypot(std, np.fmin([belief.noise[name] for name in channels], noise))
+        parts.append((number + len(slots) * some.vehicle, some.values[:, : len(channels)] - values, std))
+    return Misses(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _mean(values: NDArray, axis: int | None = 0) -> NDArray:
+    count = np.isfinite(values).sum(axis)
+    return np.where(count > 0, np.nansum(values, axis) / np.maximum(count, 1), np.nan)
+
+
+def summary(misses: Misses) -> dict[str, list[float]]:
+    """By channel, the mean size of the misses, and the share that lie inside their 90% interval."""
+    size = np.abs(misses.miss)
+    inside = np.where(np.isfinite(size + misses.std), size <= HALF_WIDTH * misses.std, np.nan)
+    return {"error": _mean(size).tolist(), "coverage": _mean(inside).tolist()}
+
+
+def _gain(ours: Misses, frozen: Misses) -> tuple[float, float, float]:
+    """The share of the frozen model's error that is removed, its standard error, and the share in the velocity."""
+    gains = (np.abs(frozen.miss) - np.abs(ours.miss)) / np.maximum(_mean(np.abs(frozen.miss)), 1e-30)
+    blocks = np.array([_mean(gains[frozen.block == block], None) for block in np.unique(frozen.block)])
+    blocks = blocks[np.isfinite(blocks)]
+    if len(blocks) < 3:
+        return 0.0, math.inf, 0.0
+    return blocks.mean(), blocks.std(ddof=1) / math.sqrt(len(blocks)), float(np.nan_to_num(_mean(gains[:, :2], None)))
+
+
+def winner(candidates: Mapping[str, Misses]) -> str:
+    """The best of those that beat the frozen model beyond chance, and are no worse in the velocity."""
+    gains = {name: _gain(misses, candidates[FROZEN]) for name, misses in candidates.items() if name != FROZEN}
+    sure = {
+        name: gain
+        for name, (gain, error, velocity) in gains.items()
+        if gain > max(LEAST_GAIN, LEAST_SURE * error) and velocity >= 0
+    }
+    return max(sure, key=sure.__getitem__, default=FROZEN)
+
+
+def widening(misses: Misses, elsewhere: float = 1.0) -> Float[NDArray, " channel"]:
+    """The factor with which the intervals cover 90%, drawn towards 1 if the readings are few. u and v share one.
+
+    The variance that the intervals lack along the tracks is taken to be `elsewhere` times as large over the whole map.
+    """
+    sizes, found = np.abs(misses.miss) / misses.std / HALF_WIDTH, np.ones(misses.miss.shape[1])
+    for part in (slice(0, 2), slice(2, None)):
+        if (known := np.isfinite(sizes[:, part])).any():
+            blocks = len(np.unique(misses.block[known.any(1)]))
+            found[part] = max(np.quantile(sizes[:, part][known], LEVEL), 0.1) ** (blocks / (blocks + TRUSTED))
+    return np.sqrt(found**2 + (elsewhere - 1) * np.maximum(found**2 - 1, 0))

@@ -1,0 +1,106 @@
+"""An estimator's and a network's errors in a trial whose first part was given to adapt on."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import NDArray
+
+from t2f_jax.adaptation import windows
+from t2f_jax.estimation.belief import Readings
+from t2f_jax.estimation.record import lookout
+from t2f_jax.estimation.record.belief import RecordBelief
+from t2f_jax.evaluation.calibration import HALF_WIDTH, coverage
+from t2f_jax.evaluation.trial import Trial
+from t2f_jax.flows.grid import Grid
+from t2f_jax.models.spec import Inputs
+from t2f_jax.models.trained import Trained
+
+COVERED_POINTS = 128  # in each check
+LEAD_IN = 5  # forecasts' spans of the log that an estimator is given before the first check
+
+
+class Test(NamedTuple):
+    """The first `vehicles` of the trial give the log up to the time `split`, and the checks up to `end` are scored."""
+
+    trial: Trial
+    vehicles: int
+    split: float
+    end: float
+
+    def log(self, until: float) -> Readings:
+        time, *columns = self.trial.log
+        vehicle, position, values = (column[time <= until, : self.vehicles] for column in columns)
+        time = np.repeat(time[time <= until], vehicle.shape[1])
+        return Readings(vehicle.ravel(), time, position.reshape(-1, 2), values.reshape(len(time), -1).astype(float))
+
+    @property
+    def checks(self) -> list[tuple[int, NDArray]]:
+        """The row of the log, and the true fields."""
+        pairs = zip(self.trial.checks, self.trial.truth, strict=True)
+        return [(row, truth) for row, truth in pairs if self.split < self.trial.log.time[row] <= self.end]
+
+    @property
+    def own_mean(self) -> Float[NDArray, "channel y x"]:
+        return np.mean([truth for _, truth in self.checks], 0)
+
+
+def _errors(found: NDArray, true: NDArray) -> NDArray:
+    return np.linalg.norm(found - true, axis=(-2, -1)) / np.linalg.norm(true, axis=(-2, -1))
+
+
+def _scores(errors: Any, covered: Any = None) -> dict[str, dict[str, float]]:
+    found = {"errors": np.mean(errors, 0), **({} if covered is None else {"coverage": covered})}
+    return {name: dict(zip("uvT", map(float, values), strict=False)) for name, values in found.items()}
+
+
+def whole_domain(belief: RecordBelief | None, test: Test, watch: bool = False) -> dict[str, Any]:
+    """With no belief, the scores of `own_mean`. With `watch`, it gets the whole log, and its warning is timed."""
+    if belief is None:
+        mean = test.own_mean
+        return _scores([_errors(mean, truth) for _, truth in test.checks])
+    log, prior, time, random = test.log(test.end), belief.prior, test.trial.log.time, np.random.default_rng(0)
+    checks = {float(time[row]): truth for row, truth in test.checks}
+    early = np.arange(time[0], test.split, 2 * prior.dt).tolist() if watch else []
+    given = 0 if watch else int(np.searchsorted(log.time, test.split - LEAD_IN * lookout.span(prior) * prior.dt))
+    errors, covered, warned = [], [], None
+    for now in [*early, *checks]:
+        if (known := int(np.searchsorted(log.time, now, "right"))) > given:
+            belief, given = belief.update(log.take(slice(given, known)))[0], known
+        warned = now - time[0] if warned is None and belief.warned else warned
+        if now in checks:
+            view, points = belief.view(now), random.random((COVERED_POINTS, 2)) * prior.grid.size
+            errors.append(_errors(field := view.field(), checks[now]))
+            covered.append(np.abs(prior.grid.sample(field - checks[now], points)) <= HALF_WIDTH * view.std(points))
+    return _scores(errors, np.mean(covered, (0, 1))) | ({"warned_after": warned} if watch else {})
+
+
+def _cut(grid: Grid, field: NDArray, position: NDArray, window: int) -> NDArray:
+    return np.array([field[:, y : y + window, x : x + window] for x, y in grid.window_corner(position, window)])
+
+
+def in_windows(model: Trained, test: Test, own_mean: bool = False) -> dict[str, Any]:
+    """Along all of the trial's vehicles, whose log must be at the model's own step."""
+    spec, log = model.spec, test.trial.log
+    rows = np.array([row for row, _ in test.checks])
+    true = np.concatenate([_cut(spec.grid, truth, log.position[row], spec.window) for row, truth in test.checks])
+    values, position = (
+        np.moveaxis(column[rows[:, None] + np.arange(1 - spec.steps, 1)], 2, 1).reshape(len(true), spec.steps, -1)
+        for column in (log.values.astype(np.float32), log.position.astype(np.float32))
+    )
+    if own_mean:
+        return _scores(_errors(_cut(spec.grid, test.own_mean, log.position[rows].reshape(-1, 2), spec.window), true))
+    centre = spec.centre(spec.grid.window_corner(log.position[rows].reshape(-1, 2), spec.window))
+    window, std = model.predict(Inputs(values[:, :, None, None], position, centre))
+    return _scores(_errors(window, true), None if std is None else coverage(window, std, true))
+
+
+def warned_after(model: Trained, test: Test) -> float | None:
+    """When `reconstruct_along` has seen enough of the log to warn."""
+    spec, some = model.spec, windows.passes(model, test.log(test.end), max(model.spec.steps // 5, 1))
+    if some is None:
+        return None
+    raised = windows.watched(spec, *model.predict(some.inputs), some.later, some.time)[1]
+    first = some.time[raised].min(initial=math.inf) - test.trial.log.time[0]
+    return float(first) if raised.any() else None

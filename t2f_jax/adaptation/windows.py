@@ -1,0 +1,152 @@
+"""A network's windows against the readings that its vehicle takes next, which were not in its input."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy.typing import NDArray
+
+from t2f_jax.adaptation.holdout import Misses
+from t2f_jax.base.arrays import AnyArray
+from t2f_jax.estimation.belief import Readings
+from t2f_jax.estimation.watch import Watch
+from t2f_jax.models import envelope
+from t2f_jax.models.spec import Inputs, Spec
+from t2f_jax.models.trained import Trained
+from t2f_jax.readers.tracks.resample import resample
+from t2f_jax.readers.tracks.track import Track
+from t2f_jax.samples.segments import LEAST_KNOWN, join
+
+AHEAD = (0.12, 0.16, 0.2, 0.24)  # of the readings that are compared, in segments after the window's time
+MOST_WINDOWS = 4000
+INDEPENDENT = 2.0  # readings in the time of one segment
+
+
+class Onward(NamedTuple):
+    """The readings after each window, and their places in it. NaN where there is none, or it lies outside."""
+
+    cell: Float[AnyArray, "n ahead channel 2"]  # (column, row)
+    values: Float[AnyArray, "n ahead channel"]
+
+
+def onward(spec: Spec, track: Track, ends: NDArray) -> Onward:
+    """`track` is on the model's clock. The fluid keeps its temperature, so that is traced back to the window's time."""
+    ahead = np.unique(np.ceil(np.array(AHEAD) * spec.steps).astype(int))
+    rows = np.minimum(ends[:, None] + ahead, len(track.time) - 1)
+    readings = np.stack([track.readings[name].reshape(len(track.time), -1).mean(1) for name in spec.channels], -1)
+    position = np.stack([track.x, track.y], -1) - spec.grid.corner
+    travelled = np.cumsum(np.nan_to_num(readings[:, :2]), 0) * spec.dt
+    back = (travelled[rows] - travelled[ends, None])[:, :, None] * (np.arange(len(spec.channels)) >= 2)[:, None]
+    corner = spec.grid.window_corner(position[ends], spec.window)
+    cell = (position[rows][:, :, None] - back) / spec.grid.cell - 0.5 - corner[:, None, None]
+    timely = np.abs(track.time[rows] - track.time[ends, None] - ahead * spec.dt) < 0.5 * spec.dt
+    usable = (timely & (track.remoteness[rows] <= 2))[..., None] & ((cell > -0.5) & (cell < spec.window - 0.5)).all(3)
+    values = np.where(usable, readings[rows], np.nan)
+    return Onward(np.clip(cell, 0, spec.window - 1).astype(np.float32), values.astype(np.float32))
+
+
+def at(window: Float[AnyArray, "n channel y x"], cell: AnyArray, xp: Any = np) -> Float[AnyArray, "n ahead channel"]:
+    """Bilinear. `xp` is NumPy, or JAX's for a loss."""
+    x, y = (
+        xp.maximum(1 - abs(cell[..., axis, None] - np.arange(window.shape[-1])[None, None, None]), 0) for axis in (0, 1)
+    )
+    return xp.sum(xp.swapaxes(xp.swapaxes(y, 1, 2) @ window, 1, 2) * x, 3)
+
+
+def watched(spec: Spec, window: NDArray, std: NDArray | None, later: Onward, time: NDArray) -> tuple[NDArray, NDArray]:
+    """For each window, the standard deviation by channel to add to its error bars, and whether a change was noticed.
+
+    Only readings up to a window's own time count for it. A model with no error bars is held to the flow's own spread.
+    """
+    unit, watch = np.array(spec.std), Watch.calm(len(spec.channels))
+    miss = later.values - at(window, later.cell)
+    spread = np.broadcast_to(unit, miss.shape) if std is None else at(std, later.cell)
+    order, segment = np.argsort(time, kind="stable"), spec.steps * spec.dt
+    gaps = np.diff(np.unique(time))
+    each = INDEPENDENT * min(float(np.median(gaps)) / segment if len(gaps) else 1.0, 1 / INDEPENDENT)
+    added, raised, seen = np.zeros((len(time), len(unit))), np.zeros(len(time), bool), 0
+    for row in order:
+        while time[order[seen]] + max(AHEAD) * segment <= time[row]:
+            watch, seen = watch.including(miss[order[seen]], spread[order[seen]], unit, each), seen + 1
+        added[row], raised[row] = watch.added * unit, watch.raised
+    return added, raised
+
+
+class Passes(NamedTuple):
+    """Windows along a log. Each also has the inputs of the window a few steps before it."""
+
+    vehicle: Int[NDArray, " n"]
+    time: Float[NDArray, " n"]
+    inputs: Inputs
+    earlier: Inputs
+    shift: Int[NDArray, "n 2"]  # the columns and rows from the earlier window to this one
+    fluid: Bool[NDArray, "n y x"]
+    later: Onward
+
+
+def lag(spec: Spec) -> int:
+    """The steps from the earlier window to the later."""
+    return max(spec.steps // 10, 1)
+
+
+def _inputs(spec: Spec, track: Track, ends: NDArray) -> tuple[Inputs, NDArray]:
+    rows = ends[:, None] + np.arange(1 - spec.steps, 1)
+    readings = np.stack([track.readings[name][rows] for name in spec.channels], -1)[:, :, None, None]
+    position = (np.stack([track.x[rows], track.y[rows]], -1) - spec.grid.corner).astype(np.float32)
+    corner = spec.grid.window_corner(position[:, -1], spec.window)
+    return Inputs(readings.astype(np.float32), position, spec.centre(corner)), corner
+
+
+def passes(model: Trained, readings: Readings, stride: int) -> Passes | None:
+    """None if the model reads patches, or the log is too sparse for it. `readings` ascend in time."""
+    spec, parts = model.spec, []
+    back, solid = spec.steps - 1 + lag(spec), envelope.solid_cells(spec, model.envelope)
+    for number in np.unique(readings.vehicle) if spec.patch == 1 else ():
+        own = readings.take(readings.vehicle == number)
+        own = own.take(np.unique(own.time, return_index=True)[1])
+        if len(own.time) < 2 or np.median(np.diff(own.time)) > spec.steps * spec.dt:
+            continue
+        values = dict(zip(spec.channels, own.values.T, strict=False))
+        track = resample(
+            Track(str(number), own.time, own.position[:, 0], own.position[:, 1], values), spec.dt, spec.steps
+        )
+        ends = np.arange(back, len(track.time), stride)
+        ends = ends[track.time[ends] - track.time[ends - back] < (back + 0.5) * spec.dt]
+        ends = ends[:: 1 + len(ends) * len(readings.time) // len(own.time) // MOST_WINDOWS]
+        (inputs, corner), (earlier, before) = _inputs(spec, track, ends), _inputs(spec, track, ends - lag(spec))
+        fluid = ~np.lib.stride_tricks.sliding_window_view(solid, (spec.window,) * 2)[corner[:, 1], corner[:, 0]]
+        later = onward(spec, track, ends)
+        found = Passes(np.full(len(ends), number), track.time[ends], inputs, earlier, corner - before, fluid, later)
+        full = np.isfinite(inputs.readings).mean((1, 2, 3)).min(1, initial=1) >= 2 * LEAST_KNOWN
+        parts.append(taken(found, full & np.isfinite(later.values).any((1, 2))))
+    return join(parts) if sum(len(part.time) for part in parts) else None
+
+
+def taken(some: Passes, which: NDArray) -> Passes:
+    return jax.tree.map(lambda values: values[which], some)
+
+
+def misses(model: Trained, some: Passes) -> Misses:
+    (window, std), spec = model.predict(some.inputs), model.spec
+    miss = some.later.values - at(window, some.later.cell)
+    spread = np.full(miss.shape, np.nan) if std is None else at(std, some.later.cell)
+    slot = ((some.time - some.time.min()) // (2 * spec.steps * spec.dt)).astype(int)
+    block = np.repeat(slot + (slot.max() + 1) * some.vehicle, miss.shape[1])
+    return Misses(block, miss.reshape(len(block), -1), spread.reshape(len(block), -1))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Shifted(Trained):
+    """A model in a flow whose mean has moved: it sees the readings less the shift, and its window gains the shift."""
+
+    shift: Float[NDArray, "channel y x"] = dataclasses.field(kw_only=True)
+
+    def predict(self, inputs: Inputs) -> tuple[NDArray, NDArray | None]:
+        spec, position = self.spec, np.asarray(inputs.position)
+        along = spec.grid.sample(self.shift, position.reshape(-1, 2)).reshape(*position.shape[:2], 1, 1, -1)
+        window, std = super().predict(inputs._replace(readings=inputs.readings - along.astype(np.float32)))
+        corner = spec.grid.window_corner(np.asarray(inputs.centre), spec.window)
+        shifts = np.lib.stride_tricks.sliding_window_view(self.shift, (spec.window,) * 2, (1, 2))
+        return window + shifts[:, corner[:, 1], corner[:, 0]].swapaxes(0, 1), std

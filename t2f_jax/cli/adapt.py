@@ -1,0 +1,54 @@
+"""--mode=adapt: a work folder and tracks through a changed flow in; a new work folder out."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from absl import flags
+
+from t2f_jax.api import adaptation
+from t2f_jax.base import console, runtime
+from t2f_jax.base.errors import UserError
+from t2f_jax.cli import estimating
+from t2f_jax.configs import loading
+from t2f_jax.evaluation.summary import number
+from t2f_jax.pipeline.adapting import choosing
+from t2f_jax.readers.tracks.options import TrackOptions
+
+
+def _describe(found: dict[str, Any]) -> None:
+    for name in (name.removesuffix("_interval") for name in found if name.endswith("_interval")):
+        low, high = found[f"{name}_interval"]
+        console.say(f"\n{name} = {found[name]:.3g}, with a 90% interval from {low:.3g} to {high:.3g}.")
+    channels = list(found["widening"][choosing.ESTIMATOR])
+    rows = [
+        [part, method, *map(number, scores["error"].values()), "chosen" * (method == found["chosen"][part])]
+        for part, methods in found["held_out"].items()
+        for method, scores in methods.items()
+    ]
+    console.say("\nThe mean error on the held-out readings:\n" + console.table(["", "method", *channels, ""], rows))
+    for part, methods in found["held_out"].items():
+        if not methods:
+            console.say(f"{part} cannot be judged on these tracks, and follows the estimator: {found['chosen'][part]}.")
+    if set(found["chosen"].values()) == {choosing.FROZEN}:
+        console.say("Nothing beat the old models, so the new folder keeps them.")
+
+
+def run(given: flags.FlagValues, rest: Sequence[str]) -> None:
+    if given.config:
+        raise UserError("--mode=adapt takes its config from --workdir. Leave out --config.")
+    if not (given.workdir and given.input and given["output"].present and given.output):
+        raise UserError(
+            "--mode=adapt needs --workdir, a trained folder; --input, the tracks; and --output, a new folder."
+        )
+    options = TrackOptions(**{f.name: getattr(given, f"track_{f.name}") for f in dataclasses.fields(TrackOptions)})
+    named = {flag.partition("=")[0].partition(loading.PREFIX)[2] for flag in rest if flag.startswith("-")}
+    workdir, output = Path(given.workdir).expanduser(), Path(given.output).expanduser()
+    with estimating.cautions():
+        override = functools.partial(loading.overridden, arguments=rest)
+        job = adaptation.prepared(workdir, given.input, output, override, named - {""}, options)
+        runtime.prepare(quick_compile=job.config.quick_compile)
+        _describe(choosing.adapt(job, given.overwrite))
+    console.say(f"The new work folder is {output}.")

@@ -1,0 +1,93 @@
+"""The parts of adapting that need no simulation, on flows whose answers are known."""
+
+import numpy as np
+import pytest
+
+from t2f_jax.adaptation import holdout, parameters, texture
+from t2f_jax.estimation.belief import Readings
+from t2f_jax.flows.grid import Grid
+from t2f_jax.solvers import regrid
+
+GRID = Grid(0.005, 0.005, 0.01, 0.01, 400, 100)
+
+
+def stream(wavenumber, speed):
+    """A uniform current that carries waves of temperature, as a function of time, x and y."""
+    return lambda t, x, y: np.stack([speed + 0 * x, 0 * y, np.sin(wavenumber * (x - speed * t))])
+
+
+def log_of(flow, speed):
+    time = np.tile(np.arange(0, 2.0, 0.01), 6)
+    vehicle = np.repeat(np.arange(6), 200)
+    x, y = 0.2 + 0.13 * vehicle + speed * time, 0.1 + 0.1 * vehicle
+    return Readings(vehicle, time, np.stack([x, y], 1), flow(time, x, y).T)
+
+
+def test_roughness_is_the_wavenumber_times_the_step():
+    log = texture.stretches(log_of(stream(20, 0.3), 0.8), 0.03)
+    assert log.step == pytest.approx(0.03)
+    assert np.exp(texture.roughness(log.values)[0, 2]) == pytest.approx(20 * 0.5 * 0.03, rel=0.05)
+
+
+def test_a_copy_keeps_its_speed_through_the_fluid_and_not_its_path():
+    log = texture.stretches(log_of(stream(20, 0.3), 0.8), 0.03)
+    frames = (stream(20, 0.7)(k * log.step, *np.meshgrid(GRID.x, GRID.y)) for k in range(100))
+    found = texture.replicas(log, texture.flown(log, GRID, frames, 3), 0.39, np.random.default_rng(0))
+    assert found[:, 0, 2] == pytest.approx(texture.roughness(log.values)[0, 2], abs=0.08)
+
+
+def test_sensor_noise_is_measured():
+    log = log_of(stream(3, 0.3), 0.8)
+    log = log._replace(values=log.values + [0.01, 0.02, 0.05] * np.random.default_rng(0).standard_normal((1200, 3)))
+    assert texture.noise(texture.stretches(log, 0.01)) == pytest.approx([0.01, 0.02, 0.05], rel=0.25)
+
+
+@pytest.mark.parametrize("true", [2e6, 3e7, 1e8, 2e9])
+def test_the_search_finds_a_parameter_on_either_side(true):
+    random = np.random.default_rng(0)
+
+    def roughness(rayleigh):
+        level = np.log(rayleigh / 1e8)
+        return np.outer([0.25, 0.45], np.ones(3)) * (level + 0.03 * level**2)
+
+    def simulate(values):
+        return roughness(values["rayleigh"]) + 0.02 * random.standard_normal((20, 2, 3))
+
+    found = parameters.estimate({"rayleigh": 1e8}, roughness(true), simulate)["rayleigh"]
+    assert found.value == pytest.approx(true, rel=0.15)
+    assert true / 2 < found.interval[0] < true < found.interval[1] < 2 * true
+
+
+def test_a_parameter_that_changes_nothing_keeps_a_wide_interval():
+    random = np.random.default_rng(0)
+    found = parameters.estimate(
+        {"reynolds": 800}, np.zeros((2, 2)), lambda _: 0.01 * random.standard_normal((20, 2, 2))
+    )
+    assert found["reynolds"].interval[0] < 200 and found["reynolds"].interval[1] > 3000
+
+
+def misses(sizes, seed, blocks=40):
+    miss = np.random.default_rng(seed).standard_normal((5 * blocks, 3)) * sizes
+    return holdout.Misses(np.repeat(np.arange(blocks), 5), miss, np.ones(miss.shape))
+
+
+def test_a_winner_must_be_clearly_better_and_no_worse_in_the_velocity():
+    frozen = {"frozen": misses(1, 0)}
+    assert holdout.winner(frozen | {"good": misses(0.7, 1), "best": misses(0.4, 2)}) == "best"
+    assert holdout.winner(frozen | {"heat": misses([1.2, 1.2, 0.1], 1)}) == "frozen"
+    assert (
+        sum(holdout.winner({"frozen": misses(1, 2 * k), "twin": misses(1, 2 * k + 1)}) == "twin" for k in range(60)) < 9
+    )
+
+
+def test_widening_restores_the_coverage():
+    assert holdout.widening(misses([2, 2, 0.5], 0, blocks=1000)) == pytest.approx([2, 2, 0.5], rel=0.05)
+
+
+def test_resizing_keeps_a_smooth_field():
+    def field(ny):
+        y, x = np.meshgrid((np.arange(ny) + 0.5) / ny, (np.arange(2 * ny) + 0.5) / ny, indexing="ij")
+        return np.sin(3 * y) * np.cos(2 * x)
+
+    np.testing.assert_allclose(regrid.resized(field(24), (64, 128)), field(64), atol=1e-4)
+    np.testing.assert_allclose(regrid.resized(field(64), (24, 48)), field(24), atol=5e-3)
