@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from t2f_jax.pipeline import examples
@@ -22,6 +23,7 @@ METHODS = {
     "fleet": ("replan on a fleet's readings", "#CC79A7", "-"),
     "truth": ("plan on the true future", "black", "--"),
 }
+ARROWS = 20  # across a picture
 MEANS = {"own_mean": "the scored frames' own mean", "record_mean": "the record's mean"}
 
 
@@ -37,10 +39,10 @@ def interval(found: Mapping[str, Any], form: str = ".3f") -> str:
 
 
 def amount(value: float, axis: str, rows: Rows) -> str:
-    unit = rows[0]["units"].get(axis, "time units" * (axis == "time"))
+    unit = rows[0]["units"].get(axis, ("time unit" if value == 1 else "time units") * (axis == "time"))
     if unit == "s" and value >= 3600:
         value, unit = value / 3600, "h"
-    return f"{value:.{3 if value < 1000 else 6}g} {unit}".strip()
+    return f"{value:{'.3g' if value < 100 else '.0f'}} {unit}".strip()
 
 
 def beside_the_mean(row: Row) -> list[str]:
@@ -85,8 +87,30 @@ def _verdict(row: Row, rows: Rows) -> str:
     return f"At a speed of {speed}, replanning on its own readings arrives {often} planning on the mean. {pace}"
 
 
+def _close_up(axes: Axes, run: Run, example: Row) -> None:
+    """One mission's paths, over the flow at its departure."""
+    grid, (u, v) = run.record.grid, examples.frame(run, example["frame"])[:2]
+    points = np.vstack([example["goal"], *(np.transpose(path) for path in example["paths"].values())])
+    size = np.minimum(
+        np.array([1.6, 1.0]) * max(1.3 * (np.ptp(points, axis=0) / (1.6, 1)).max(), 8 * grid.dy), grid.size
+    )
+    low = np.clip((points.min(0) + points.max(0) - size) / 2, grid.corner, grid.corner + grid.size - size)
+    green = {"cmap": colormaps["Greens"].with_extremes(bad="0.6"), "alpha": 0.4}
+    canvas.show(axes, np.hypot(u, v), grid.x, grid.y, canvas.scale(np.hypot(u, v), signed=False) | green)
+    apart = np.ceil(size.max() / ARROWS / grid.cell).astype(int)
+    across, up = (slice(n // 2, None, n) for n in apart)
+    scale = (np.nanquantile(np.hypot(u, v), 0.95) or 1.0) / (apart * grid.cell).max()
+    style: dict[str, Any] = {"color": "0.5", "angles": "xy", "scale_units": "xy", "pivot": "middle", "width": 0.003}
+    axes.quiver(grid.x[across], grid.y[up], u[up, across], v[up, across], scale=scale, **style)
+    for name, path in example["paths"].items():
+        axes.plot(*path, color=METHODS[name][1], linestyle=METHODS[name][2])
+    axes.plot(*points[1], "o", color="white", markeredgecolor="black")
+    axes.plot(*points[0], "*", color="gold", markeredgecolor="black", markersize=11)
+    axes.set(xlim=(low[0], low[0] + size[0]), ylim=(low[1], low[1] + size[1]))
+
+
 def _figure(run: Run, rows: Rows) -> Figure:
-    shown, grid = where(rows, part="example"), run.record.grid
+    shown = where(rows, part="example")
     figure, panels = canvas.panels(2, len(shown), (4.4, 3.0))
     unit = rows[0]["units"].get("time")
     per, unit = (3600, "h") if unit == "s" and rows[0]["time_limit"] > 7200 else (1, unit)
@@ -100,16 +124,7 @@ def _figure(run: Run, rows: Rows) -> Figure:
         above.set(ylim=(0, 102), xlabel="time" + (f" ({unit})" if unit else ""), ylabel="arrived (%)")
         above.set_title(f"speed {amount(example['speed'], 'u', rows)}", fontsize=10, parse_math=False)
 
-        u, v = examples.frame(run, example["frame"])[:2]
-        colours = canvas.scale(np.hypot(u, v), signed=False)
-        colours |= {"cmap": colormaps["Greens"].with_extremes(bad="0.6"), "alpha": 0.4}
-        canvas.show(below, np.hypot(u, v), grid.x, grid.y, colours)
-        across, up = (slice(n // 2, None, n) for n in np.ceil(grid.size.max() / 24 / grid.cell).astype(int))
-        below.quiver(grid.x[across], grid.y[up], u[up, across], v[up, across], color="0.45", angles="xy", pivot="mid")
-        for name, path in example["paths"].items():
-            below.plot(*path, color=METHODS[name][1], linestyle=METHODS[name][2])
-        below.plot(*np.array(example["paths"]["mean"])[:, 0], "o", color="white", markeredgecolor="black")
-        below.plot(*example["goal"], "*", color="gold", markeredgecolor="black", markersize=11)
+        _close_up(below, run, example)
     canvas.name_axes(panels[1:], examples.domain_view(run).names)
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return figure
@@ -151,7 +166,7 @@ def section(run: Run, rows: Rows) -> list[Item]:
         Picture.of(
             "navigate",
             "Above, the share of missions that have arrived. Below, the mission with the median gain from replanning, "
-            "from the dot to the star, over the flow at its departure; darker green is faster.",
+            "from the dot to the star, over the flow at its departure; darker green is faster, and grey had no data.",
             _figure(run, rows),
         ),
         *(_drift(rows) if scored else ["Drift could not be scored, since the flow carried every point off the map."]),

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
+from t2f_jax import UserError
 from t2f_jax.control import pilots, scoring
 from t2f_jax.control.missions import Contest
 from t2f_jax.control.planner import Board, Planner
@@ -138,6 +139,8 @@ def test_members_are_as_wide_as_the_error_bars_where_the_detail_dominates(tidal)
     assert now.std(0) == pytest.approx(belief.at(np.full(3, 2.0), points)["u_std"], rel=0.06)
     _, near, far, next_moment, long_after = np.corrcoef([*now.T, soon[:, 0], later[:, 0]])[0]
     assert min(near, next_moment) > 0.95 and max(abs(far), abs(long_after)) < 0.3
+    with pytest.raises(UserError, match="would not fit in memory"):
+        belief.scenarios(jax.random.key(0), 200_000, 0.3, 300.0)
 
 
 def test_regions_hold_nine_tenths_of_their_own_kind_and_less_of_a_wider_one():
