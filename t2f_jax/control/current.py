@@ -38,7 +38,8 @@ class Current:
         self._belief, self._departure, self.speed = belief, departure, speed
         self.grid = _covering(belief.grid, pairs(ends))
         self._ends, self._guess = ends, None
-        if isinstance(belief, RecordBelief) and self.grid is belief.grid:
+        # Not its subclasses, whose states hold no modes.
+        if type(belief) is RecordBelief and self.grid is belief.grid:
             self._guess = scenarios.best_guess(belief.prior, belief.state_at, belief.last_time)
         self._centres = np.stack(np.meshgrid(self.grid.x, self.grid.y), -1)
         self._scale, first = scale(self._centres)[None], self._field(0.0)
