@@ -52,9 +52,12 @@ class Convection:
             free=(np.ones((1, 1)) if self.periodic else between_walls(nx)[None], between_walls(ny)[:, None]),
         )
 
+    @property
+    def _roll_count(self) -> int:
+        return 2 * max(1, round(self.aspect / 2)) if self.periodic else max(1, round(self.aspect))
+
     def _rolls(self, x: NDArray) -> NDArray:
-        count = 2 * max(1, round(self.aspect / 2)) if self.periodic else max(1, round(self.aspect))
-        return np.cos(np.pi * count * x / self.aspect)
+        return np.cos(np.pi * self._roll_count * x / self.aspect)
 
     def first_state(self, key: Array) -> State:
         """Conduction, rolls about one height wide, and a little noise to break the mirror symmetry."""
@@ -69,9 +72,16 @@ class Convection:
     def oriented(self, state: State) -> State:
         """The state or its upside-down twin, whichever turns the way that `perturbation` asks.
 
-        Both solve the equations, and the violent first transient can end in either.
+        Both solve the equations, and the violent first transient can end in either. Between periodic sides the
+        rolls can also wander, and are moved back.
         """
         assert state.T is not None
+        if self.periodic:
+            problem, k = self.problem(), np.pi * self._roll_count / self.aspect
+            wave = self.perturbation * jnp.sum(state.v * np.exp(1j * k * problem.centres[1])[None])
+            shift = -jnp.round(jnp.angle(wave) / k / problem.spacing[1]).astype(int)
+            u, v, p, T = (jnp.roll(f, shift, 1) for f in (state.u[:, :-1], state.v, state.p, state.T))
+            return State(jnp.concatenate([u, u[:, :1]], 1), v, p, T)
         right_way = self.perturbation * jnp.sum(state.v * self._rolls(self.problem().centres[1])) >= 0
         twin = State(state.u[::-1], -state.v[::-1], state.p[::-1], -state.T[::-1])
         return jax.tree.map(lambda a, b: jnp.where(right_way, a, b), state, twin)

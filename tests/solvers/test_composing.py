@@ -70,3 +70,13 @@ def test_the_gradient_by_the_viscosity_is_that_of_a_decaying_shear_flow():
     march = marched(problem, steps=20, dt=0.05)
     slope = jax.jit(jax.grad(lambda viscosity: jnp.log(jnp.sum(march(start, Fluid(viscosity)).u ** 2))))(0.05)
     assert slope == pytest.approx(-2.0, rel=0.005)
+
+
+@pytest.mark.parametrize("perturbation", [0.05, -0.05])
+def test_periodic_rolls_that_have_wandered_are_moved_back(perturbation):
+    case = Convection(16, 1e4, 0.71, 2.0, True, perturbation)
+    wave = np.tile(np.cos(np.pi * (case.problem().centres[1] - 0.375)), (17, 1))
+    state = case.oriented(State(np.pad(wave[1:], ((0, 0), (0, 1)), "wrap"), wave, wave[1:], wave[1:]))
+    expected = np.sign(perturbation) * np.cos(np.pi * case.problem().centres[1])
+    np.testing.assert_allclose([state.v[5], state.T[5], state.u[5, :-1]], [expected] * 3, atol=1e-6)
+    np.testing.assert_array_equal(state.u[:, 0], state.u[:, -1])
