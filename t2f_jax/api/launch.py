@@ -11,6 +11,7 @@ from ml_collections import ConfigDict
 from t2f_jax.base import console, devices
 from t2f_jax.configs import derive
 from t2f_jax.configs.catalogue import is_imported
+from t2f_jax.configs.loading import changed
 from t2f_jax.pipeline import execute, importing
 from t2f_jax.pipeline.run import Run
 from t2f_jax.samples.splits import Split, commensurate
@@ -26,11 +27,21 @@ def _check_length(config: ConfigDict) -> None:
     Split(**config.split).blocks(config.flow.frames, config.flow.frame_dt, segment)
 
 
-def _as_begun(config: ConfigDict, folder: Folder) -> ConfigDict:
-    """A folder that an older release began keeps its flow, though the default has changed since."""
+def _as_begun(config: ConfigDict, folder: Folder, overwrite: bool) -> ConfigDict:
+    """A folder that an older release began keeps its flow and its models, though the defaults have changed since."""
     meanings = derive.meanings(config)
     known = (meaning for meaning in meanings if folder.knows(stages.flow_stage(stages.flow_key(meaning))))
-    return next(known, meanings[0])
+    config = next(known, meanings[0])
+    former = derive.former_defaults(config)
+    if overwrite or not former:
+        return config
+    older = changed(config, former)
+    ours, theirs = (stages.stages(c, stages.flow_key(c)) for c in (config, older))
+    if not any(ours[name] != theirs[name] and folder.is_from_older_release(theirs[name]) for name in config.models):
+        return config
+    flags = " ".join(f"--config.{field}={value}" for field, value in former.items())
+    console.say(f"An older release trained this folder, so it keeps {flags}. For today's defaults use a new --workdir.")
+    return older
 
 
 def _barrier() -> None:
@@ -64,7 +75,7 @@ def launch(
             if lead:
                 importing.import_flow(run, source, overwrite, for_training=until != "simulate")
         else:
-            config = _as_begun(config, folder)
+            config = _as_begun(config, folder, overwrite)
             run = Run(config, folder, stages.flow_key(config), studies=STUDIES)
         execute.reconcile(run, overwrite)
         _barrier()

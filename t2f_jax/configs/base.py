@@ -54,10 +54,13 @@ def get_config() -> ConfigDict:
     c.network.decoder = (32, 16, 8, 4)
     c.network.margin = 1
     c.network.temperature_weight = 3.0  # in the mean squared error, beside 1 for u and v
+    c.network.contrast = 1.0  # the factor on the velocity's differences within a patch
+    c.network.balanced = False  # a gentle start, and slower learning in the decoder than in the encoder
 
     c.physics = ConfigDict()
     c.physics.derivatives = "finite_difference"
-    c.physics.rates = "equations"
+    c.physics.rates = "equations"  # where time derivatives come from: equations, frames or predictions
+    c.physics.lag = 5  # steps between the two predictions
     c.physics.continuity = 2e-3
     c.physics.momentum = 2e-3
     c.physics.heat = 2e-2
@@ -81,9 +84,11 @@ def get_config() -> ConfigDict:
     c.plus.weight_decay = 0.1
     c.plus.samples = 240_000  # 0: the samples of T2F
     c.plus.surveys = 0.3  # share of drifters, transects and random walks
+    c.plus.patrols = 0.0  # share of the other vehicles that swim straight between any two places
     c.plus.mirrors = ()  # reflections that map the flow to an equally likely one
     c.plus.positions = True
     c.plus.detail = False  # second differences of the readings, and a learned map of the domain
+    c.plus.departures = False  # whether it reads and predicts departures from the time mean; needs positions
     c.plus.width = 192
     c.plus.depth = 3
     c.plus.velocity_modes = 128

@@ -26,6 +26,7 @@ class Flow:
       conflicts: rules that span several of its fields.
       choices, signed: its fields that take one of a few values, and those that may be negative.
       meanings: what its fields on "auto" may mean: the preferred values, then those that an older release used.
+      tuned: its default config's values that an older release did not have, each after the value of that release.
       stored: the file beside the configs that holds the state to start from, or "" to start from the case's own.
       shown: the channel that pictures show, if the record holds no temperature.
     """
@@ -39,6 +40,7 @@ class Flow:
     choices: Mapping[str, Sequence[Any]] = dataclasses.field(default_factory=dict)
     signed: tuple[str, ...] = ()
     meanings: Callable[[ConfigDict], Sequence[dict[str, Any]]] = lambda flow: [{}]
+    tuned: Mapping[str, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
     stored: Callable[[ConfigDict], str] = lambda flow: ""
     shown: str = "u"
 

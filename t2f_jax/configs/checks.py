@@ -17,7 +17,7 @@ CHOICES: dict[str, Sequence[Any]] = {
     "swimmer.launch": ("staggered", "together"),
     "swimmer.interpolation": ("advected", "linear"),
     "physics.derivatives": ("finite_difference", "spectral"),
-    "physics.rates": ("equations", "frames"),
+    "physics.rates": ("equations", "frames", "predictions"),
     "train.precision": ("float32", "bfloat16"),
     "plus.mirrors": ("x", "y", "xy"),
     "adapt.methods": ("mean", "physics_loss", "simulation", "solver"),
@@ -28,7 +28,7 @@ CHOICES: dict[str, Sequence[Any]] = {
 ANY_SIGN = re.compile(r"swimmer\.(start|target)_[xy]|physics\.buoyancy|data\..*")
 MAY_BE_ZERO = re.compile(
     r"(train\.)?seed|flow\.(spinup|settle)|split\.(gap|validation)|swimmer\.spread|samples\.window|network\.(dropout|margin)"
-    r"|estimator\.modes|physics\..*|study\.(steps|frames)|plus\.(samples|surveys|weight_decay|faulty|.*_noise|dropped|drift)"
+    r"|estimator\.modes|physics\..*|study\.(steps|frames)|plus\.(samples|surveys|patrols|weight_decay|faulty|.*_noise|dropped|drift)"
 )
 DERIVED_IF_IMPORTED = ("swimmer.speed", "swimmer.dt", "swimmer.max_time")
 BELOW_ONE = (
@@ -38,10 +38,11 @@ BELOW_ONE = (
     "agent.discount",
     "agent.target_rate",
     "plus.surveys",
+    "plus.patrols",
     "plus.dropped",
     "adapt.held_out",
 )
-AT_LEAST = {"flow.ny": 16, "flow.spinup_ny": 16, "study.ny": 16, "samples.steps": 4}
+AT_LEAST = {"flow.ny": 16, "flow.spinup_ny": 16, "study.ny": 16, "samples.steps": 4, "physics.lag": 1}
 AT_LEAST |= {"adapt.ny": 16, "adapt.coarse_ny": 16, "adapt.members": 4, "adapt.frames": 100}
 
 

@@ -31,6 +31,11 @@ def meanings(config: ConfigDict) -> list[ConfigDict]:
     return [changed(config, values) for values in flow_of(config).meanings(config.flow)]
 
 
+def former_defaults(config: ConfigDict) -> dict[str, Any]:
+    """For the fields that stand on a default which has changed, the one that the older release had."""
+    return {field: old for field, (old, new) in flow_of(config).tuned.items() if config[field] == new}
+
+
 def equations(config: ConfigDict) -> Equations:
     if is_imported(config):
         return Equations(config.physics.viscosity, config.physics.diffusivity, config.physics.buoyancy)

@@ -13,6 +13,22 @@ if TYPE_CHECKING:
 
 # The flow whose settled state is stored.
 SETTLED = {"ny": 256, "rayleigh": 1e8, "prandtl": 0.71, "aspect": 2.0, "sides": "walls"}
+# What the default config trains with, beside what the presets use and format 1's release did. Chosen on validation.
+TUNED = {
+    "network.balanced": (False, True),
+    "network.contrast": (1.0, 20.0),
+    "network.temperature_weight": (3.0, 1.0),
+    "physics.continuity": (2e-3, 1.5e-2),
+    "physics.momentum": (2e-3, 1.5e-2),
+    "physics.heat": (2e-2, 1e-2),
+    "train.learning_rate": (3e-3, 8e-3),
+    "plus.departures": (False, True),
+    "plus.patrols": (0.0, 0.45),
+    "plus.surveys": (0.3, 0.15),
+    "plus.faulty": (0.2, 0.1),
+    "plus.weight_decay": (0.1, 0.05),
+    "plus.step_factor": (3.0, 4.0),
+}
 
 
 def _smoke(c: ConfigDict) -> None:
@@ -60,6 +76,8 @@ def get_config(preset: str | None = None) -> ConfigDict:
     c.swimmer.target_x = aspect - 0.25
     c.swimmer.max_time = aspect * 4.0
     c.plus.update(mirrors=("x",), detail=True, step_factor=3.0)
+    if not preset:
+        c.update_from_flattened_dict({field: value for field, (_, value) in TUNED.items()})
     presets = {"smoke": _smoke, "paper_small": _paper_small, "paper_cpu": _paper_cpu, "paper": _paper}
     return base.with_preset(c, preset, presets)
 
@@ -98,5 +116,6 @@ FLOW = Flow(
     choices={"flow.sides": ("walls", "periodic"), "flow.start": ("auto", "settled", "conduction")},
     signed=("flow.perturbation",),
     meanings=_meanings,
+    tuned=TUNED,
     stored=lambda flow: "rb_settled.npz" if flow.start == "settled" else "",
 )

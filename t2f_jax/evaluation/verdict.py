@@ -17,6 +17,7 @@ SPOKEN = {
     "persistence": "the last estimate kept unchanged",
     "ridge": "linear regression",
     "ridge_positions": "linear regression with positions",
+    "ridge_patches_positions": "linear regression with patches and positions",
 }
 PARTS = {"velocity": ("u", "v"), "temperature": ("T",)}
 

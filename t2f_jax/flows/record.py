@@ -91,11 +91,14 @@ class Record:
         with h5py.File(self.path, "r") as file:
             for name, out in zip(fields, values, strict=True):
                 file[name].read_direct(out, np.s_[frames.start : frames.stop : frames.step])
-                if self.mirror:
-                    sign = np.float32((-1) ** sum(name in self._odd[axis] for axis in self.mirror))
-                    for frame in out:
-                        frame[:] = sign * np.flip(frame, self.flipped_axes)
+                for frame in out if self.mirror else ():
+                    frame[:] = self.reflected(frame, name)
         return values
+
+    def reflected(self, field: Float[NDArray, "y x"], name: str) -> Float[NDArray, "y x"]:
+        """A field of the flow as it is stored, in this record's mirror."""
+        sign = np.float32((-1) ** sum(name in self._odd[axis] for axis in self.mirror))
+        return sign * np.flip(field, self.flipped_axes)
 
     def blocks(self, frames: range, fields: Sequence[str], before: int = 0, after: int = 0) -> Iterator[Block]:
         """Covers `frames` with blocks of one shape, each with a margin of frames `before` and `after`."""

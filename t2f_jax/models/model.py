@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 from jaxtyping import Array, Float
+from numpy.typing import NDArray
 
 from t2f_jax.evaluation.errors import mean_errors
 from t2f_jax.models.spec import Inputs, Spec
@@ -41,24 +42,27 @@ class Material:
 
     Attributes:
       courses: the run's own record, then those of train.extra_flows.
-      segments: makes the training segments of each course.
+      segments, validation: make the training segments of each course, and the validation segments, with a given
+        number of extra steps at their start.
       parent: the variables to start from, when fine-tuning.
+      mean_field: the time mean of the first course's training frames.
     """
 
     courses: list[Course]
     pilot: Pilot
-    segments: Callable[[], list[Segments]]
-    validation: Segments
+    segments: Callable[[int], list[Segments]]
+    validation: Callable[[int], Segments]
     equations: Equations
     parent: Variables | None
+    mean_field: NDArray
 
-    def samples(self, **sampler: Any) -> Samples:
-        pairs = zip(self.courses, self.segments(), strict=True)
+    def samples(self, lead: int = 0, **sampler: Any) -> Samples:
+        pairs = zip(self.courses, self.segments(lead), strict=True)
         parts = [course.gather(cuts, "train", **sampler) for course, cuts in pairs]
         return join(parts) if len(parts) > 1 else parts[0]
 
-    def watched(self, **sampler: Any) -> Samples:
-        return self.courses[0].gather(self.validation.take(slice(WATCHED)), "validation", **sampler)
+    def watched(self, lead: int = 0, **sampler: Any) -> Samples:
+        return self.courses[0].gather(self.validation(lead).take(slice(WATCHED)), "validation", **sampler)
 
 
 @dataclasses.dataclass(frozen=True)

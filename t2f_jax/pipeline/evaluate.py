@@ -33,17 +33,7 @@ def uncertain_models(run: Run) -> list[str]:
 
 
 def fit_baselines(run: Run) -> dict[str, Method]:
-    train, field = run.samples("train"), run.overview.mean_field
-    return {
-        "nearest": baselines.nearest(train, field),
-        "ridge": baselines.ridge(train, run.samples("validation"), field),
-    }
-
-
-def is_outdated(run: Run) -> bool:
-    """An evaluation by an older release lacks own_mean, and is done again in its place."""
-    found = run.results("evaluation")
-    return found is not None and "own_mean" not in found["metrics"]["errors"]["later_time"]
+    return baselines.fitted(run.samples("train"), run.samples("validation"), run.overview.mean_field, run.record.grid)
 
 
 def score(run: Run, methods: Mapping[str, Method], samples: Samples) -> dict[str, dict[str, float]]:
@@ -58,14 +48,11 @@ def _uncertainty(model: Trained, samples: Samples, measure: Callable[..., list])
 def _other_tracks(run: Run) -> dict[str, Samples]:
     """Later-time samples from vehicles unlike the swimmer, and from swimmers with faulty sensors."""
     counts, record = run.config.samples, run.record
-    orders = [
-        run.course.order(kind, 4 * counts.test_tracks, "later_time", run.key("surveys", kind)) for kind in SURVEYS
-    ]
     found = {}
-    for order, tracks in zip(orders, run.course.fly(run.pilot, orders), strict=True):
-        cuts = run.course.cut(tracks, counts.test_tracks * counts.per_track, "later_time", order.key)
+    for kind in SURVEYS:
+        cuts = run.course.cut(run.flown(kind), counts.test_tracks * counts.per_track, "later_time", run.order(kind).key)
         if samples := segments.gather(record, run.course.interpolator, run.course.sampler, cuts):
-            found[order.kind] = samples
+            found[kind] = samples
     clean, key = run.samples("later_time"), run.key("faults")
     shaken = noise.noisy_positions(clean, run.course.sampler.window / 50, record.grid, key)
     moved = noise.recentred(shaken, record, run.course.interpolator, run.course.sampler)
@@ -79,13 +66,14 @@ def _other_tracks(run: Run) -> dict[str, Samples]:
 
 def example_track(run: Run) -> Segments:
     """The longest of the first few later-time tracks, up to the last frame that it passes."""
-    tracks, frames_per_step = run.tracks["later_time"], run.course.sampler.dt / run.record.frame_dt
+    tracks, frames_per_step = run.flown("later_time"), run.course.sampler.dt / run.record.frame_dt
     which = int(np.argmax(tracks.lengths[:10]))
     if tracks.lengths[which] < 2 * run.course.sampler.steps:
         which = int(np.argmax(tracks.lengths))
     stride = max(1, round(1 / frames_per_step))
     end = (tracks.lengths[which] - 1) // stride * stride
-    return Segments(tracks.launch[[which]] + round(end * frames_per_step), tracks.position[[which], : end + 1])
+    frame = tracks.launch[[which]] + round(end * frames_per_step)
+    return Segments.of(tracks, frame, np.array([which]), np.arange(end + 1)[None])
 
 
 def _write_example(run: Run) -> None:
@@ -115,7 +103,11 @@ def evaluate(run: Run) -> dict[str, Any]:
         "divergence": {name: divergence(window, some.window, run.record.grid) for name, window in windows.items()},
         "drift": drift.measure(run.record),
         "samples": {name: len(samples.frame) for name, samples in tests.items()},
+        "readings": run.reading_source,
     }
+    if run.reading_source == "interpolated":
+        sparse = {name: noise.at_frames(samples, run.course.ticks) for name, samples in tests.items()}
+        metrics["errors_at_frames"] = {name: score(run, methods[name], samples) for name, samples in sparse.items()}
     for name in uncertain_models(run):
         for test_set, samples in tests.items():
             metrics["coverage"][test_set][name] = _uncertainty(models[name], samples, calibration.coverage)

@@ -15,7 +15,7 @@ from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.evaluation.summary import error_table, ratio_table, shortfalls
 from t2f_jax.flows import drift
 from t2f_jax.models.catalogue import MODELS
-from t2f_jax.pipeline import estimator, evaluate, navigate, simulate, train
+from t2f_jax.pipeline import estimator, evaluate, navigate, readings, simulate, train
 from t2f_jax.pipeline.run import Run
 from t2f_jax.training.checkpoints import Checkpoints
 from t2f_jax.workdir import versions
@@ -39,6 +39,7 @@ def metrics(run: Run) -> dict[str, Any]:
     groups = {
         "simulate": ["flow"],
         "navigate": ["agent", "tracks"],
+        "readings": ["validation_readings", "test_readings"],
         "train": run.given.models,
         **{f"train_{name}": [name] for name in run.given.models},
         "evaluate": ["evaluation"],
@@ -71,9 +72,12 @@ def wait_for(condition: Callable[[], object]) -> None:
 
 def perform(run: Run, name: str, work: Work, collective: bool = False, again: bool = False) -> None:
     """Only the first host works and writes, unless the stage is `collective`."""
-    if run.results(name) is not None and not again:
+    outdated = run.folder.is_outdated(run.stages[name])
+    if run.results(name) is not None and not (again or outdated):
         return
     if jax.process_index() == 0:
+        if outdated:
+            run.folder.keep_outdated(run.stages[name])
         run.folder.begin(run.stages[name])
         began = time.perf_counter()
         results = work(run)
@@ -102,6 +106,12 @@ def reconcile(run: Run, overwrite: bool) -> None:
     write_metrics(run)
 
 
+def read_live(run: Run, part: str) -> None:
+    """`part` is validation or test."""
+    if run.course.is_live:
+        perform(run, f"{part}_readings", functools.partial(readings.record, part=part))
+
+
 def execute(run: Run, until: str) -> None:
     """`until` is simulate, navigate, train or evaluate."""
     perform(run, "flow", simulate.simulate)
@@ -120,13 +130,15 @@ def execute(run: Run, until: str) -> None:
     perform(run, "tracks", navigate.record_tracks)
     if until == "navigate":
         return
+    read_live(run, "validation")
     for name in run.given.models:
         perform(run, name, functools.partial(train.train, name=name), collective=True)
     if run.given.estimator.modes:
         perform(run, "estimator", estimator.fit)
     if until == "train":
         return
-    perform(run, "evaluation", evaluate.evaluate, again=evaluate.is_outdated(run))
+    read_live(run, "test")
+    perform(run, "evaluation", evaluate.evaluate)
     if run.given.estimator.modes:
         perform(run, "trial", estimator.trial)
         perform(run, "estimates", estimator.score)

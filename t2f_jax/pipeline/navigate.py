@@ -89,10 +89,7 @@ def _merit(tracks: Tracks, dt: float, prefix: str) -> dict[str, float]:
 
 def record_tracks(run: Run) -> dict[str, Any]:
     counts, dt = run.config.samples, run.world.task.dt
-    orders = [
-        run.course.order("swimmer", counts.tracks if s == "train" else counts.test_tracks, s, run.key("tracks", s))
-        for s in SETS
-    ]
+    orders = [run.order(name) for name in SETS]
     # The two swimmers get the same starts, targets and launch times.
     trials = {
         f"{when}{who}": run.course.order(kind, min(TRIALS, 5 * counts.test_tracks), block, run.key("trials", block))

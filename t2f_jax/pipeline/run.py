@@ -23,7 +23,7 @@ from t2f_jax.samples.splits import Split
 from t2f_jax.training.checkpoints import Checkpoints
 from t2f_jax.vehicles import sac
 from t2f_jax.vehicles.swimmer import Region, Task
-from t2f_jax.vehicles.tracks import Pilot, Tracks, World
+from t2f_jax.vehicles.tracks import SURVEYS, Order, Pilot, Tracks, World
 from t2f_jax.workdir import model_files, stages, track_file
 from t2f_jax.workdir.folder import Folder
 
@@ -41,6 +41,7 @@ class Run:
     ):
         self.given, self.folder, self.parents = config, folder, parents
         self.stages = stages.stages(config, flow_key, studies)
+        self._flown: dict[str, Tracks] = {}
         self._samples: dict[str, Samples] = {}
         self._means: dict[str, dict[str, baselines.Baseline]] = {}
         self._models: dict[str, Trained] = {}
@@ -111,16 +112,45 @@ class Run:
     def course(self) -> Course:
         c = self.config
         sampler = Sampler(c.samples.steps, c.swimmer.dt, c.samples.patch, c.samples.window)
-        return Course(self.record, Split(**c.split), self.world, sampler, c.swimmer.launch == "together")
+        case = None if is_imported(c) else derive.case(c)
+        return Course(self.record, Split(**c.split), self.world, sampler, c.swimmer.launch == "together", case)
+
+    def order(self, name: str) -> Order:
+        """The swimmers of one of the four sets, or one kind of survey in the later test block."""
+        counts = self.config.samples
+        if name in SURVEYS:
+            return self.course.order(name, 4 * counts.test_tracks, "later_time", self.key("surveys", name))
+        count = counts.tracks if name == "train" else counts.test_tracks
+        order = self.course.order("swimmer", count, name, self.key("tracks", name))
+        return self.course.in_waves(order) if name != "train" and order.frames == self.blocks()["train"] else order
 
     @functools.cached_property
     def tracks(self) -> dict[str, Tracks]:
         return track_file.read(self.path("tracks"), self.record)
 
-    def segments(self, name: str) -> Segments:
-        tracks = self.tracks[name]
+    def flown(self, name: str) -> Tracks:
+        """The vehicles of `order(name)`, as they are trained on or scored."""
+        if name not in self._flown:
+            if self.course.is_live and name != "train":
+                stage = "validation_readings" if name == "validation" else "test_readings"
+                self._flown |= track_file.read(self.path(stage), self.record)
+            elif name in SURVEYS:
+                self._flown |= zip(SURVEYS, self.course.fly(self.pilot, [*map(self.order, SURVEYS)]), strict=True)
+            else:
+                self._flown[name] = self.tracks[name]
+        return self._flown[name]
+
+    @property
+    def reading_source(self) -> str:
+        """Where the test readings come from: solver, frames or interpolated."""
+        if self.course.is_live:
+            return (self.results("test_readings") or {})["source"]
+        return "frames" if self.course.ticks == 1 else "interpolated"
+
+    def segments(self, name: str, lead: int = 0) -> Segments:
+        tracks = self.flown(name)
         count = len(tracks.launch) * self.config.samples.per_track
-        return self.course.cut(tracks, count, name, self.key("segments", name))
+        return self.course.cut(tracks, count, name, self.key("segments", name), lead)
 
     def samples(self, name: str) -> Samples:
         """One of the four sets. The large training set is not kept."""

@@ -1,6 +1,7 @@
 """The stage that trains one model."""
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Sequence
@@ -102,16 +103,17 @@ def _extra_records(run: Run) -> list[Record]:
 def material(run: Run, parent: Variables | None = None) -> Material:
     extra, counts = [run.course.through(record) for record in _extra_records(run)], run.config.samples
 
-    def segments() -> list[Segments]:
+    def segments(lead: int) -> list[Segments]:
         """The training set of tracks.h5, and one of the same size from each extra record."""
         more = (
-            course.swum(run.pilot, counts.tracks, counts.per_track, "train", run.key("extra", number))
+            course.swum(run.pilot, counts.tracks, counts.per_track, "train", run.key("extra", number), lead)
             for number, course in enumerate(extra)
         )
-        return [run.segments("train"), *more]
+        return [run.segments("train", lead), *more]
 
+    validation = functools.partial(run.segments, "validation")
     equations = derive.equations(run.config)
-    return Material([run.course, *extra], run.pilot, segments, run.segments("validation"), equations, parent)
+    return Material([run.course, *extra], run.pilot, segments, validation, equations, parent, run.overview.mean_field)
 
 
 def model_key(run: Run, name: str) -> Array:

@@ -17,6 +17,7 @@ METHODS = {
     "nearest_positions": "Baseline: the training window whose readings and positions are closest to the vehicle's.",
     "ridge": "Baseline: linear regression from the readings to the window.",
     "ridge_positions": "Baseline: linear regression from the readings and the positions, as t2f_plus gets them.",
+    "ridge_patches_positions": "Baseline: that regression from whole patches, which is more than any network gets.",
     "nearest_reading": "Baseline: at each place, the closest recent reading.",
     "persistence": "Baseline for forecasts: the estimate at the start of the forecast, kept unchanged.",
     "own_mean": "The time mean of the very frames that are scored. No vehicle could know it, so it never counts as the "

@@ -47,3 +47,20 @@ def dropped_readings(samples: Samples, share: float, key: Array) -> Samples:
         points=np.where(lost[:, :, None], np.nan, samples.points),
         patches=np.where(lost[:, :, None, None, None], np.nan, samples.patches),
     )
+
+
+def at_frames(samples: Samples, ticks: int) -> Samples:
+    """With only the readings that fall on stored frames, `ticks` steps apart, and straight lines between them.
+
+    That is how a log with those readings reaches a model. None of them depends on a later frame.
+    """
+    steps = np.arange(samples.points.shape[1])
+    kept = steps[::-ticks][::-1]
+    place = np.interp(steps, kept, np.arange(len(kept)))
+    before, after, share = kept[np.floor(place).astype(int)], kept[np.ceil(place).astype(int)], place % 1
+
+    def joined(values: NDArray) -> NDArray:
+        weight = share.reshape(-1, *[1] * (values.ndim - 2)).astype(np.float32)
+        return (1 - weight) * values[:, before] + weight * values[:, after]
+
+    return samples._replace(points=joined(samples.points), patches=joined(samples.patches))

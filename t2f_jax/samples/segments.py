@@ -25,9 +25,17 @@ LEAST_KNOWN = 0.25  # of a sample's window and of its readings
 class Segments(NamedTuple):
     frame: Int[NDArray, " n"]  # of the last reading
     position: Float[NDArray, "n step 2"]
+    # As in `Tracks`: the readings that were logged, if any.
+    points: Float[NDArray, "n step channel"] | None = None
+    patches: Float[NDArray, "n step patch patch channel"] | None = None
+
+    @classmethod
+    def of(cls, tracks: Tracks, frame: NDArray, track: NDArray, steps: Int[NDArray, "n step"]) -> "Segments":
+        along = jax.tree.map(lambda v: v[track[:, None], steps], (tracks.position, tracks.points, tracks.patches))
+        return cls(frame, *along)
 
     def take(self, which: NDArray | slice) -> "Segments":
-        return Segments(self.frame[which], self.position[which])
+        return jax.tree.map(lambda values: values[which], self)
 
 
 class Samples(NamedTuple):
@@ -45,6 +53,9 @@ class Samples(NamedTuple):
     def take(self, which: NDArray | slice) -> "Samples":
         return jax.tree.map(lambda values: values[which], self)
 
+    def last(self, steps: int) -> "Samples":
+        return self._replace(**{name: getattr(self, name)[:, -steps:] for name in ("position", "points", "patches")})
+
 
 def join(parts: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *values: np.concatenate(values), *parts)
@@ -61,8 +72,13 @@ class Sampler:
     reference: bool = False
 
 
-def cut(tracks: Tracks, count: int, steps: int, frames_per_step: float, last_frame: int, key: Array) -> Segments:
-    """Up to `count` different segments, shared evenly among the tracks. Each ends on a frame before `last_frame`."""
+def cut(
+    tracks: Tracks, count: int, steps: int, frames_per_step: float, last_frame: int, key: Array, lead: int = 0
+) -> Segments:
+    """Up to `count` different segments, shared evenly among the tracks. Each ends on a frame before `last_frame`.
+
+    A `lead` gives the same segments with that many steps more at their start. Before its launch a vehicle waits.
+    """
     random = generator(key)
     stride = max(1, round(1 / frames_per_step))
     ends = np.arange(math.ceil((steps - 1) / stride) * stride, tracks.position.shape[1], stride)
@@ -73,7 +89,19 @@ def cut(tracks: Tracks, count: int, steps: int, frames_per_step: float, last_fra
     track, end = np.nonzero(possible)
     chosen = np.argsort(turn[track, end] + random.random(len(track)))[:count]
     track, end = track[chosen], end[chosen]
-    return Segments(frame[track, end], tracks.position[track[:, None], ends[end, None] + np.arange(1 - steps, 1)])
+    along = np.maximum(ends[end, None] + np.arange(1 - steps - lead, 1), 0)
+    return Segments.of(tracks, frame[track, end], track, along)
+
+
+def sense(interpolate: Interpolator, patch: int, values: Array, times: Array, position: Array) -> tuple[Array, Array]:
+    """The readings at points (n, step), and in patches around them."""
+    points = interpolate(values, times, position)
+    if patch == 1:
+        return points, points[:, :, None, None]
+    line = np.arange(patch) - (patch - 1) / 2
+    offsets = np.stack(np.meshgrid(line, line), -1) * interpolate.cell
+    spots = position[:, :, None, None] + offsets[None, None]
+    return points, interpolate(values, jnp.broadcast_to(times[..., None, None], spots.shape[:-1]), spots)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
@@ -86,15 +114,11 @@ def _read(
     frame: Array,
     position: Array,
     corner: Array,
+    logged: tuple[Array, Array] | None,
 ) -> tuple[Array | None, ...]:
-    times = frame[:, None] + (np.arange(1 - sampler.steps, 1) * sampler.dt / frame_dt)[None]
-    points = interpolate(values, times, position)[..., :channels]
-    patches = points[:, :, None, None]
-    if sampler.patch > 1:
-        line = np.arange(sampler.patch) - (sampler.patch - 1) / 2
-        offsets = np.stack(np.meshgrid(line, line), -1) * interpolate.cell
-        spots = position[:, :, None, None] + offsets[None, None]
-        patches = interpolate(values, jnp.broadcast_to(times[..., None, None], spots.shape[:-1]), spots)[..., :channels]
+    times = frame[:, None] + (np.arange(1 - position.shape[1], 1) * sampler.dt / frame_dt)[None]
+    found = logged or sense(interpolate, sampler.patch, values, jnp.maximum(times, 0), position)
+    points, patches = (part[..., :channels] for part in found)
 
     def windows(shift: int) -> Array:
         shape = (len(values), 1, sampler.window, sampler.window)
@@ -109,6 +133,13 @@ def _read(
     return known.min(1) >= LEAST_KNOWN, points, patches, window[:, :channels], rates, pressure
 
 
+def _logged(segments: Segments, patch: int) -> tuple[NDArray, NDArray] | None:
+    if segments.points is None or segments.patches is None:
+        return None
+    assert patch in (1, segments.patches.shape[2])
+    return segments.points, segments.points[:, :, None, None] if patch == 1 else segments.patches
+
+
 def read(
     record: Record, interpolate: Interpolator, sampler: Sampler, segments: Segments
 ) -> Iterator[tuple[NDArray, Samples]]:
@@ -120,7 +151,8 @@ def read(
         return
     size = min(256, max(1, CHUNK_CELLS // sampler.window**2))
     fields = record.fields if sampler.reference else record.channels
-    history = math.ceil((sampler.steps - 1) * sampler.dt / record.frame_dt) + 1
+    history = math.ceil((segments.position.shape[1] - 1) * sampler.dt / record.frame_dt) + 1
+    logged = _logged(segments, sampler.patch)
     corner = record.grid.window_corner(segments.position[:, -1], sampler.window)
     frames = range(segments.frame.min(), segments.frame.max() + 1)
     for block in record.blocks(frames, fields, before=history, after=1):
@@ -138,6 +170,7 @@ def read(
                 block.values,
                 where[0] - block.first,
                 *where[1:],
+                logged and (logged[0][full], logged[1][full]),
             )
             usable, *values = jax.device_get(found)
             usable, samples = usable[: len(index)], Samples(*where, *values).take(slice(len(index)))
@@ -160,6 +193,8 @@ def gather(record: Record, interpolate: Interpolator, sampler: Sampler, segments
 
 def along(record: Record, interpolate: Interpolator, dt: float, track: Segments) -> Float[NDArray, "step channel"]:
     """Point readings along one track of any length."""
+    if track.points is not None:
+        return track.points[0]
     position = track.position[0]
     times = track.frame[0] + np.arange(1 - len(position), 1) * dt / record.frame_dt
     readings = np.full((len(position), len(record.channels)), np.nan, np.float32)

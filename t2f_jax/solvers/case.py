@@ -14,6 +14,8 @@ class Case(Protocol):
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
+    def __hash__(self) -> int: ...
+
     @property
     def ny(self) -> int: ...
 

@@ -43,6 +43,8 @@ def variant(top: Run, parent: Run, name: str, changes: dict[str, Any], until: st
     console.say(f"Study: {name}")
     execute.reconcile(run, overwrite=False)
     execute.execute(run, until)
+    if until == "train":
+        execute.read_live(run, "test")
     return run
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from t2f_jax.configs import derive
 from t2f_jax.evaluation.summary import number
 from t2f_jax.flows.overview import overview
 from t2f_jax.models.baselines import means
@@ -31,12 +32,14 @@ def _rows(run: Run) -> Iterator[Row]:
         "train.extra_flows": extra,
         "plus.mirrors": ("x", "y", "xy"),
         "plus.surveys": 0.5,
+        "plus.patrols": 0.0,
+        "plus.departures": False,  # these flows share no mean
     }
     general = variant(run, seen[0], "generalise/model", changes)
 
     counts = general.config.samples
     for case in (*seen, *unseen):
-        course = general.course.through(case.record)
+        course = general.course.through(case.record, derive.case(case.given))
         cuts = course.swum(general.pilot, counts.test_tracks, counts.per_track, "later_time", run.key("generalise"))
         # These know the flow's own frames; for an unseen flow the model does not.
         baselines = means(course, overview(case.record, course.blocks["train"]).mean_field, "later_time")

@@ -54,7 +54,7 @@ class Region(NamedTuple):
 class Flow:
     """Some frames of velocity, and the cells that are solid."""
 
-    velocity: Float[Array, "2 frame y x"]
+    velocity: Float[Array, "channel frame y x"]  # u, v and any others
     solid: Bool[Array, "rows columns"]
     interpolate: Interpolator = dataclasses.field(metadata={"static": True})
     frames_per_step: float = dataclasses.field(metadata={"static": True})
@@ -76,7 +76,7 @@ def launch(position: Array, target: Array, frame: Array) -> Swimmer:
 
 def fluid_velocity(flow: Flow, swimmer: Swimmer) -> Float[Array, "2"]:
     frame = swimmer.launch + swimmer.steps * flow.frames_per_step
-    return jnp.nan_to_num(flow.interpolate(flow.velocity, frame, swimmer.position))
+    return jnp.nan_to_num(flow.interpolate(flow.velocity, frame, swimmer.position)[:2])
 
 
 def observe(task: Task, flow: Flow, swimmer: Swimmer) -> Float[Array, "8"]:

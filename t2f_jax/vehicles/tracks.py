@@ -15,12 +15,13 @@ from numpy.typing import NDArray
 from t2f_jax.base.arrays import AnyArray
 from t2f_jax.base.randomness import generator
 from t2f_jax.flows.interpolation import Interpolator
-from t2f_jax.flows.record import Record
+from t2f_jax.flows.record import Block, Record
 from t2f_jax.vehicles import sac, swimmer
 from t2f_jax.vehicles.swimmer import Flow, Region, Swimmer, Task
 
 FLEET = 100  # vehicles in one vmap
 DECISIONS = 5  # in one call
+WAVES = 5
 
 
 class Kind(NamedTuple):
@@ -30,12 +31,14 @@ class Kind(NamedTuple):
     speed: tuple[float, float] = (1.0, 1.0)
     carried: float = 1.0
     wander: float = 0.0  # standard deviation of the change of heading at each decision, in radians
+    roams: bool = False  # whether its start and its target lie anywhere
 
 
 POLICY, AT_TARGET, BLIND = range(3)
 KINDS = {
     "swimmer": Kind(POLICY),
     "naive": Kind(AT_TARGET),
+    "patrol": Kind(AT_TARGET, roams=True),
     "drifter": Kind(BLIND, speed=(0.0, 0.0)),
     "transect": Kind(BLIND, speed=(0.5, 2.0), carried=0.0),
     "random_walk": Kind(BLIND, speed=(0.5, 1.5), wander=0.8),
@@ -48,6 +51,9 @@ class Tracks(NamedTuple):
     launch: Int[NDArray, " track"]  # the frame of step 0
     position: Float[NDArray, "track step 2"]  # from the domain's corner; NaN after the end
     arrived: Bool[NDArray, " track"]
+    # What the vehicles read, if they logged it. Otherwise readings are interpolated from the record.
+    points: Float[NDArray, "track step channel"] | None = None
+    patches: Float[NDArray, "track step patch patch channel"] | None = None
 
     @property
     def lengths(self) -> Int[NDArray, " track"]:
@@ -55,7 +61,10 @@ class Tracks(NamedTuple):
 
 
 class Order(NamedTuple):
-    """Vehicles of one kind, launched between two frames, none of which goes beyond `frames`."""
+    """Vehicles of one kind, launched between two frames, none of which goes beyond `frames`.
+
+    With a `crowding` above 1, the launches gather in WAVES even waves, which fill one part in that many of the time.
+    """
 
     kind: str
     vehicles: int
@@ -63,6 +72,7 @@ class Order(NamedTuple):
     latest_launch: int
     max_steps: int
     key: Array
+    crowding: float = 1.0
 
 
 class Pilot(NamedTuple):
@@ -129,8 +139,13 @@ def _launch(world: World, order: Order, frames_per_step: float) -> _Vehicle:
         return np.clip(random.choice(np.asarray(region.centres), count) + jitter, 0, world.task.size)
 
     frame = random.integers(order.frames.start, order.latest_launch + 1, count)
+    if order.crowding > 1:
+        late = (frame - order.frames.start) % ((order.latest_launch + 1 - order.frames.start) / WAVES)
+        frame = np.round(frame - late * (1 - 1 / order.crowding)).astype(int)
     if kind.steering == BLIND:
         position, target = draw(world.anywhere), np.tile(-np.array(world.task.size), (count, 1))
+    elif kind.roams:
+        position, target = draw(world.anywhere), draw(world.anywhere)
     else:
         position, target = draw(world.start), draw(world.target)
     room = np.floor((order.frames.stop - 1 - frame) / frames_per_step + 1e-6).astype(int)
@@ -145,38 +160,55 @@ def _launch(world: World, order: Order, frames_per_step: float) -> _Vehicle:
     )
 
 
+class Flight:
+    """The vehicles of some orders on their way. The blocks that carry them have `ticks` instants to a frame."""
+
+    def __init__(self, world: World, pilot: Pilot, orders: Sequence[Order], frames_per_step: float, ticks: int = 1):
+        self._task, self._pilot, self._ticks, self._pace = world.task, pilot, ticks, frames_per_step * ticks
+        launched = (_launch(world, order, frames_per_step) for order in orders)
+        self._fleet = jax.tree.map(lambda *parts: np.concatenate(parts), *launched)
+        self._edges = np.cumsum([0, *(order.vehicles for order in orders)])
+        self.launch = self._fleet.swimmer.launch.astype(int)
+        self.path = np.full((len(self.launch), self._fleet.last_step.max() + 1, 2), np.nan, np.float32)
+        self.path[:, 0] = self._fleet.swimmer.position
+
+    def advance(self, block: Block, interpolate: Interpolator, solid: NDArray) -> None:
+        """Takes every decision that falls in the block's own frames. The block must last until the next ones."""
+        fleet, state, launch = self._fleet, self._fleet.swimmer, self.launch * self._ticks
+        flow = Flow(block.values, jnp.asarray(solid), interpolate, self._pace)
+        state.launch[:] = launch - block.first
+        while True:
+            due = launch + state.steps * self._pace < block.owned.stop - 1e-2
+            moving = np.flatnonzero(due & ~state.arrived & ~state.failed & (state.steps < fleet.last_step))
+            if not len(moving):
+                return
+            for group in np.array_split(moving, math.ceil(len(moving) / FLEET)):
+                part = jax.tree.map(functools.partial(np.take, indices=np.resize(group, FLEET), axis=0), fleet)
+                part, piece = jax.device_get(_fly(self._task, *self._pilot, flow, part, block.owned.stop - block.first))
+                rows, steps = np.nonzero(np.isfinite(piece[: len(group), :, 0]))
+                self.path[group[rows], state.steps[group[rows]] + 1 + steps] = piece[rows, steps]
+                for whole, new in zip(jax.tree.leaves(fleet), jax.tree.leaves(part), strict=True):
+                    whole[group] = new[: len(group)]
+
+    def tracks(self, *readings: NDArray) -> list[Tracks]:
+        """Of each order. `readings` are the points and patches along `path`."""
+        found = []
+        for rows in map(slice, self._edges, self._edges[1:]):
+            longest = np.isfinite(self.path[rows, :, 0]).sum(1).max(initial=1)
+            path, *logged = (values[rows, :longest].copy() for values in (self.path, *readings))
+            for values in logged:
+                values[np.isnan(path[..., 0])] = np.nan
+            found.append(Tracks(self.launch[rows], path, self._fleet.swimmer.arrived[rows], *logged))
+        return found
+
+
 def fly(
     record: Record, world: World, settings: sac.Settings, actor: sac.Params, orders: Sequence[Order]
 ) -> list[Tracks]:
     """The tracks of each order, from one pass over the record."""
-    task, frames_per_step = world.task, world.task.dt / record.frame_dt
-    fleet = jax.tree.map(lambda *parts: np.concatenate(parts), *(_launch(world, o, frames_per_step) for o in orders))
-    state, launch = fleet.swimmer, fleet.swimmer.launch.astype(int)
-    path = np.full((len(launch), fleet.last_step.max() + 1, 2), np.nan, np.float32)
-    path[:, 0] = state.position
-    solid = jnp.asarray(np.flip(world.solid, record.flipped_axes))
-
+    frames_per_step = world.task.dt / record.frame_dt
+    flight = Flight(world, Pilot(settings, actor), orders, frames_per_step)
     frames = range(min(o.frames.start for o in orders), max(o.frames.stop for o in orders))
-    for block in record.blocks(frames, ("u", "v"), after=math.ceil(task.hold * frames_per_step) + 1):
-        flow = Flow(block.values, solid, world.interpolator(record), frames_per_step)
-        state.launch[:] = launch - block.first
-        while True:
-            due = launch + state.steps * frames_per_step < block.owned.stop - 1e-2
-            moving = np.flatnonzero(due & ~state.arrived & ~state.failed & (state.steps < fleet.last_step))
-            if not len(moving):
-                break
-            for group in np.array_split(moving, math.ceil(len(moving) / FLEET)):
-                part = jax.tree.map(functools.partial(np.take, indices=np.resize(group, FLEET), axis=0), fleet)
-                part, piece = jax.device_get(_fly(task, settings, actor, flow, part, block.owned.stop - block.first))
-                rows, steps = np.nonzero(np.isfinite(piece[: len(group), :, 0]))
-                path[group[rows], state.steps[group[rows]] + 1 + steps] = piece[rows, steps]
-                for whole, new in zip(jax.tree.leaves(fleet), jax.tree.leaves(part), strict=True):
-                    whole[group] = new[: len(group)]
-
-    edges = np.cumsum([order.vehicles for order in orders])[:-1]
-    parts = zip(*(np.split(values, edges) for values in (launch, path, state.arrived)), strict=True)
-    return [_trimmed(Tracks(*part)) for part in parts]
-
-
-def _trimmed(tracks: Tracks) -> Tracks:
-    return tracks._replace(position=tracks.position[:, : tracks.lengths.max(initial=1)].copy())
+    for block in record.blocks(frames, ("u", "v"), after=math.ceil(world.task.hold * frames_per_step) + 1):
+        flight.advance(block, world.interpolator(record), np.flip(world.solid, record.flipped_axes))
+    return flight.tracks()

@@ -26,6 +26,7 @@ class Stage(NamedTuple):
     key: str
     outputs: tuple[str, ...]  # present once the stage is done
     scratch: tuple[str, ...] = ()  # whatever else it owns: unfinished work, and the folders of its outputs
+    revision: int = 0  # raised when a release corrects or extends what the stage gives for the same settings
 
     @property
     def record(self) -> str:
@@ -95,6 +96,25 @@ class Folder:
             return record.get("results")
         return None
 
+    def _revision(self, stage: Stage) -> int:
+        return (self._record(stage) or {}).get("revision", 0)
+
+    def is_from_older_release(self, stage: Stage) -> bool:
+        """Whether the stage, finished or not, was begun by a release that recorded no revisions."""
+        return self.key(stage) == stage.key and "revision" not in (self._record(stage) or {})
+
+    def is_outdated(self, stage: Stage) -> bool:
+        return self.results(stage) is not None and self._revision(stage) < stage.revision
+
+    def keep_outdated(self, stage: Stage) -> None:
+        """Copies what an older release reported, before the stage is done again in its place."""
+        shelf = self.path / "superseded" / f"{stage.name}-{stage.key}-revision{self._revision(stage)}"
+        console.say(f"This release does the {stage.name} again. The earlier one is kept in {shelf}.")
+        shelf.mkdir(parents=True, exist_ok=True)
+        for name in (*SUMMARIES, stage.record, *stage.outputs):
+            if (self.path / name).is_file():
+                shutil.copy(self.path / name, shelf / ("stage.json" if name == stage.record else Path(name).name))
+
     def key(self, stage: Stage) -> str | None:
         record = self._record(stage)
         return record["key"] if record else None
@@ -107,10 +127,10 @@ class Folder:
         return self.key(stage) == stage.key or (self.path / "superseded" / f"{stage.name}-{stage.key}").exists()
 
     def begin(self, stage: Stage) -> None:
-        storage.write_json(self.path / stage.record, {"key": stage.key})
+        storage.write_json(self.path / stage.record, {"key": stage.key, "revision": stage.revision})
 
     def finish(self, stage: Stage, results: dict[str, Any]) -> None:
-        record = {"key": stage.key, "results": results, "versions": versions.installed()}
+        record = {"key": stage.key, "revision": stage.revision, "results": results, "versions": versions.installed()}
         storage.write_json(self.path / stage.record, record)
 
     def reconcile(self, stage: Stage, overwrite: bool) -> None:

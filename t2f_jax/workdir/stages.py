@@ -24,7 +24,12 @@ FORMAT_1_DATA = (
 )
 # Values at which a field has no effect. Leaving them out of the keys lets a field be added without redoing old runs.
 NEUTRAL = (
+    ("network.balanced", False),
+    ("network.contrast", 1.0),
     ("plus.drift", 0.0),
+    ("plus.patrols", 0.0),
+    ("plus.departures", False),
+    ("physics.lag", 5),
     ("plus.detail", False),
     ("flow.start", "conduction"),
     *((f"data.{f.name}", f.default) for f in dataclasses.fields(ImportOptions) if f.name not in FORMAT_1_DATA),
@@ -89,6 +94,7 @@ def stages(config: ConfigDict, flow: str, studies: Iterable[str] = ()) -> dict[s
     sizes = ("samples.steps", "samples.window") if is_imported(config) else ()
     agent = digest(flow, _settings(config, "seed", "split", "swimmer", "agent", *sizes))
     tracks = digest(agent, _settings(config, "samples.tracks", "samples.test_tracks"))
+    readings = digest(tracks, _settings(config, "samples.steps", "samples.patch"))
     models = {name: _model_key(config, name, tracks) for name in MODELS}
     evaluation = digest(tracks, _settings(config, "samples"), [models[name] for name in config.models])
     vehicles = _settings(config, "seed", "split", "swimmer", "estimator.fleets", "estimator.drifters", *sizes)
@@ -104,6 +110,7 @@ def stages(config: ConfigDict, flow: str, studies: Iterable[str] = ()) -> dict[s
             ("checkpoints/agent",),
         ),
         Stage("tracks", tracks, ("tracks.h5",)),
+        *(Stage(f"{part}_readings", readings, (f"readings/{part}.h5",)) for part in ("validation", "test")),
         *(
             Stage(
                 name,
@@ -115,9 +122,9 @@ def stages(config: ConfigDict, flow: str, studies: Iterable[str] = ()) -> dict[s
         ),
         Stage("estimator", estimator, ("estimator.h5",)),
         Stage("trial", trial, ("trial.h5",)),
-        Stage("estimates", scores, ()),
-        Stage("evaluation", evaluation, ("track.csv",)),
+        Stage("estimates", scores, (), revision=1),
+        Stage("evaluation", evaluation, ("track.csv",), revision=1),
         *(Stage(f"study_{name}", evaluation, (f"studies/{name}.json",)) for name in studies),
-        Stage("report", scores, ("report.html",), ("figures", "tables")),
+        Stage("report", scores, ("report.html",), ("figures", "tables"), revision=1),
     ]
     return {stage.name: stage for stage in found}

@@ -1,4 +1,7 @@
-"""tracks.h5: a group for each set, with `time`, `x` and `y` of shape (track, step), padded with NaN."""
+"""tracks.h5: a group for each set, with `time`, `x` and `y` of shape (track, step), padded with NaN.
+
+The files in readings/ are alike, and add what the vehicles read: `points` and `patches`.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,7 +11,6 @@ import numpy as np
 
 from t2f_jax.base import storage
 from t2f_jax.flows.record import Record
-from t2f_jax.samples.splits import SETS
 from t2f_jax.vehicles.tracks import Tracks
 
 
@@ -23,6 +25,7 @@ def write(path: Path, sets: Mapping[str, Tracks], record: Record, dt: float) -> 
                 "x": x,
                 "y": y,
                 "arrived": tracks.arrived.astype("i1"),
+                **({} if tracks.points is None else {"points": tracks.points, "patches": tracks.patches}),
             }
             for column, values in columns.items():
                 file[f"{name}/{column}"] = values
@@ -32,8 +35,9 @@ def read(path: Path, record: Record) -> dict[str, Tracks]:
     def tracks(group: h5py.Group) -> Tracks:
         launch = np.round((group["time"][:, 0] - record.time[0]) / record.frame_dt).astype(int)
         position = np.stack([group["x"], group["y"]], -1) - record.grid.corner
-        return Tracks(launch, position.astype(np.float32), group["arrived"][:].astype(bool))
+        logged = (group[name][:] for name in ("points", "patches") if name in group)
+        return Tracks(launch, position.astype(np.float32), group["arrived"][:].astype(bool), *logged)
 
     with storage.reading(path), h5py.File(path, "r") as file:
         storage.check_format(file.attrs["format"], path)
-        return {name: tracks(file[name]) for name in SETS}
+        return {name: tracks(file[name]) for name in file}

@@ -71,21 +71,30 @@ def test_the_map_interpolates_the_windows_place(window):
         np.testing.assert_allclose((weights * nodes).sum((1, 2)) * corner[2, axis], corner[:, axis], atol=1e-4)
 
 
-def linear_samples(seed, count):
-    points = np.random.default_rng(seed).standard_normal((count, 4, 2)).astype(np.float32)
-    window = points.reshape(count, 8) @ np.random.default_rng(9).standard_normal((8, 32), np.float32) + 5
-    return Samples(
-        np.zeros(count),
-        None,
-        np.tile([1, 2], (count, 1)),
-        points,
-        points[:, :, None, None],
-        window.reshape(-1, 2, 4, 4),
-    )
+GRID = Grid(0.5, 0.5, 1.0, 1.0, 24, 12)
+MEAN = np.stack(np.meshgrid(np.sin(GRID.x), np.cos(GRID.y))).astype(np.float32) * 10
 
 
-def test_baselines():
-    train, test, field = linear_samples(0, 200), linear_samples(1, 20), np.arange(128.0).reshape(2, 8, 8)
-    np.testing.assert_allclose(baselines.ridge(train, linear_samples(2, 50), field)(test), test.window, atol=1e-2)
-    np.testing.assert_array_equal(baselines.nearest(train, field)(train.take(slice(7, 9))), train.window[7:9])
-    np.testing.assert_array_equal(baselines.mean_field(field, 4)(test)[0], field[:, 2:6, 1:5])
+def linear_samples(seed, count, about_the_mean):
+    """Windows that are linear in the readings, or whose departures from MEAN are linear in the readings' departures."""
+    random = np.random.default_rng(seed)
+    points, position = random.standard_normal((count, 4, 2)), random.uniform(2, 10, (count, 4, 2))
+    window = (points.reshape(count, 8) @ np.random.default_rng(9).standard_normal((8, 32))).reshape(-1, 2, 4, 4)
+    corner = GRID.window_corner(position[:, -1], 4)
+    if about_the_mean:
+        points += GRID.sample(MEAN, position.reshape(-1, 2)).reshape(points.shape)
+        window += [MEAN[:, y : y + 4, x : x + 4] for x, y in corner]
+    else:
+        window += 5
+    return Samples(np.zeros(count), position, corner, *map(np.float32, (points, points[:, :, None, None], window)))
+
+
+@pytest.mark.parametrize(("about_the_mean", "suffix"), [(False, ""), (True, "_positions")])
+def test_baselines(about_the_mean, suffix):
+    train, validation, test = (linear_samples(seed, n, about_the_mean) for seed, n in enumerate((200, 50, 20)))
+    fitted = baselines.fitted(train, validation, MEAN, GRID)
+    np.testing.assert_allclose(fitted[f"ridge{suffix}"](test), test.window, atol=1e-2)
+    np.testing.assert_allclose(fitted[f"nearest{suffix}"](train.take(slice(7, 9))), train.window[7:9], atol=1e-5)
+    assert (np.abs(fitted["ridge"](test) - test.window).max() > 1) == about_the_mean
+    x, y = test.corner[0]
+    np.testing.assert_array_equal(baselines.mean_field(MEAN, 4)(test)[0], MEAN[:, y : y + 4, x : x + 4])

@@ -7,6 +7,7 @@ import xarray as xr
 
 QUANTITIES = {"u", "v", "T", "vorticity", "dTdx", "Q"}
 METHODS = {"t2f", "t2f_pinn", "t2f_plus", "mean_field", "own_mean", "nearest", "ridge"}
+METHODS |= {"nearest_positions", "ridge_positions", "ridge_patches_positions"}
 
 
 def stored(folder, name="metrics.json"):

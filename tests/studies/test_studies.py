@@ -4,7 +4,7 @@ import pytest
 
 QUANTITIES = {"u", "v", "T", "vorticity", "dTdx", "Q"}
 STUDY_FLAGS = {
-    "noise": ((), 2 * 2 * 5 * 7, {"eta", "form"}),
+    "noise": ((), 2 * 2 * 5 * 10, {"eta", "form"}),
     "patch": (("--config.study.steps=2",), 4 * 2 * 4, {"patch", "seed"}),
     "transfer": (
         ("--config.study.cases=2", "--config.models=t2f_plus"),

@@ -37,9 +37,11 @@ def test_a_work_folder_of_format_1_opens_whole_and_gains_the_estimator(t2f, tmp_
     after = results(folder)
     assert "moves to" not in text and (after["flow"], after["agent"]) == (before["flow"], before["agent"])
     assert snapshot(folder).items() >= kept.items(), "its flow, tracks and models are untouched"
-    # Scoring again, to add own_mean, reads the flow, the tracks and the swimmer.
+    # Scoring again reads the flow, the tracks and the swimmer. Only the readings' source differs.
     for method, errors in before["errors"]["later_time"].items():
-        assert after["errors"]["later_time"][method] == pytest.approx(errors, rel=1e-2)
+        assert after["errors"]["later_time"][method] == pytest.approx(errors, rel=5e-2)
+    (shelf,) = folder.glob("superseded/evaluation-*")
+    assert results(shelf)["errors"] == before["errors"] and after["readings"] == "solver"
     assert "own_mean" in after["errors"]["later_time"] and "8_vehicles" in after["estimator"]["errors"]
     assert np.isfinite(t2f_jax.estimate(folder / "track.csv", folder).field().T_std).all()
     for name in ("t2f", "t2f_pinn", "t2f_plus"):
@@ -78,7 +80,7 @@ def test_released_fields_are_still_flags_and_name_the_same_results(name):
     config = checked(loading.overridden(loading.load(name), flags))
     assert json.loads(json.dumps({field: config[field] for field in fields})) == fields
     # As a folder of that release is read. Only its report, which now has more to show, is made anew.
-    config = derive.meanings(config)[-1]
+    config = derive.meanings(loading.changed(config, derive.former_defaults(config)))[-1]
     found = stages.stages(config, stages.flow_key(config), STUDIES)
     assert {stage for stage, key in CONFIGS[name]["keys"].items() if found[stage].key != key} == {"report"}
 

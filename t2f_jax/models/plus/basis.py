@@ -78,11 +78,16 @@ def expand(basis: Basis, coefficients: dict[str, Array]) -> Float[Array, "n chan
     return jnp.concatenate([jnp.tensordot(coefficients[g], basis[g], 1, precision=highest) for g in groups], 1)
 
 
-def grams(basis: Basis, d: Derivatives) -> dict[str, dict[str, Float[Array, "mode mode"]]]:
-    """For each quantity q that is linear in the fields, G with ‖q‖² = cᵀGc: norms without building a window."""
-    u, v = basis["velocity"][:, 0], basis["velocity"][:, 1]
+def linear_quantities(fields: Basis, d: Derivatives) -> dict[str, dict[str, Array]]:
+    """By group, the scored quantities that are linear in its fields."""
+    u, v = fields["velocity"][:, 0], fields["velocity"][:, 1]
     strain = jnp.stack([d.x(u) - d.y(v), d.y(u) + d.x(v)], 1)
     quantities = {"velocity": {"u": u, "v": v, "vorticity": d.x(v) - d.y(u), "strain": strain}}
-    if "T" in basis:
-        quantities["T"] = {"T": basis["T"], "dTdx": d.x(basis["T"])}
-    return jax.tree.map(lambda q: _flat(q) @ _flat(q).T, quantities)
+    if "T" in fields:
+        quantities["T"] = {"T": fields["T"], "dTdx": d.x(fields["T"])}
+    return quantities
+
+
+def grams(basis: Basis, d: Derivatives) -> dict[str, dict[str, Float[Array, "mode mode"]]]:
+    """For each of those quantities q, G with ‖q‖² = cᵀGc: norms without building a window."""
+    return jax.tree.map(lambda q: _flat(q) @ _flat(q).T, linear_quantities(basis, d))

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import NDArray
+from scipy import ndimage
 
 from t2f_jax.models.plus import basis, network
 from t2f_jax.models.spec import Inputs, Spec
@@ -51,10 +53,12 @@ class Augmentation:
         return Inputs(readings[:, :, None, None], position, inputs.centre)
 
 
-def fit_constants(spec: Spec, modes: basis.Basis, data: Batch, augment: Augmentation, key: Array) -> dict[str, Any]:
+def fit_constants(
+    spec: Spec, modes: basis.Basis, mean: network.MeanField | None, data: Batch, augment: Augmentation, key: Array
+) -> dict[str, Any]:
     """The scaling of the network's inputs and outputs, from a random part of the training data."""
     features = np.asarray(
-        jax.jit(lambda inputs: network.features(spec, augment(spec, inputs, key)))(data.inputs), float
+        jax.jit(lambda inputs: network.features(spec, augment(spec, inputs, key), mean))(data.inputs), float
     )
     spreads = jax.tree.map(lambda c: c.std(0), data.coefficients)
     return {
@@ -67,18 +71,45 @@ def fit_constants(spec: Spec, modes: basis.Basis, data: Batch, augment: Augmenta
     }
 
 
-def make_loss(spec: Spec, modes: basis.Basis, usual: dict[str, Array], augment: Augmentation, drift: float) -> Loss:
-    """`usual` are the coefficients of some training windows.
+def _mean_sizes(spec: Spec, mean: network.MeanField) -> dict[str, NDArray]:
+    """By quantity, the squared norm of the mean field in the window at each corner."""
+    fields = (mean - network.modal_offset(spec, None, np.zeros((1, 2)))[0])[None]
+    groups = {group: jnp.asarray(fields[:, channels]) for group, channels in basis.GROUPS.items()}
+    if len(mean) < 3:
+        del groups["T"]
+    found = jax.jit(lambda f: basis.linear_quantities(f, FiniteDifference(spec.grid.dy, spec.grid.dx)))(groups)
+    squares = {name: np.square(q, dtype=float) for part in found.values() for name, q in part.items()}
+    return {
+        name: spec.window**2
+        * ndimage.uniform_filter(q.reshape(-1, *q.shape[-2:]).sum(0), spec.window, origin=-(spec.window // 2))
+        for name, q in squares.items()
+    }
+
+
+def make_loss(
+    spec: Spec,
+    modes: basis.Basis,
+    usual: Batch,
+    augment: Augmentation,
+    drift: float,
+    mean: network.MeanField | None = None,
+) -> Loss:
+    """`usual` are some training samples. A window's squared norm counts as the `mean`'s plus the departure's.
 
     With `drift`, each sample's readings and window gain a random constant of that many standard deviations. A short
     record does not show how its background level wanders, and the network would ignore its readings of that level.
     """
     grams = jax.device_get(jax.jit(lambda m: basis.grams(m, FiniteDifference(spec.grid.dy, spec.grid.dx)))(modes))
+    sizes = {} if mean is None else _mean_sizes(spec, mean)
     # In units of each quantity's usual squared norm.
-    grams = {
-        group: {name: g / (np.sum(usual[group] @ g * usual[group], 1).mean() + 1e-30) for name, g in part.items()}
-        for group, part in grams.items()
-    }
+    columns, rows = np.asarray(network.corners(spec, usual.inputs.centre)).T
+    for group, part in grams.items():
+        for name, gram in part.items():
+            norm = np.sum(usual.coefficients[group] @ gram * usual.coefficients[group], 1).mean() + 1e-30
+            if sizes:
+                norm += sizes[name][rows, columns].mean()
+                sizes[name] = (sizes[name] / norm).astype(np.float32)
+            part[name] = (gram / norm).astype(np.float32)
     points = np.unique(np.linspace(0, spec.window - 1, 10).round().astype(int))
     lattice = {group: np.asarray(part)[:, :, points][..., points] for group, part in modes.items()}
     weights = network.spread_weights(spec.window)[points]
@@ -105,6 +136,8 @@ def make_loss(spec: Spec, modes: basis.Basis, usual: dict[str, Array], augment: 
                 pulled = jax.lax.stop_gradient(miss @ gram)
                 square = jnp.sum(pulled * (2 * miss - jax.lax.stop_gradient(miss)), 1)
                 size = jnp.sum(true @ gram * true, 1) + NORM_FLOOR**2
+                if sizes:
+                    size += jnp.asarray(sizes[name])[tuple(network.corners(spec, inputs.centre).T[::-1])]
                 parts[name] = jnp.mean(jnp.sqrt(jnp.maximum(square, 1e-12) / size))
         total = sum(WEIGHTS[name] * part for name, part in parts.items())
 

@@ -6,15 +6,20 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from t2f_jax.base.arrays import AnyArray
+from t2f_jax.flows.interpolation import Interpolator
 from t2f_jax.models.products import PRODUCTS
 from t2f_jax.models.spec import Inputs, Spec
 from t2f_jax.training.step import Variables
 
 OCTAVES = 5
+GAIN = 5.0  # departures are small beside the flow, and `fit_constants` does not scale up a small feature
 SPREAD_NODES = 8  # log standard deviations on this many nodes a side, interpolated between them
 MAP_NODES = (13, 29)  # (y, x) of the learned map of the domain
+
+MeanField = Float[AnyArray, "channel y x"]
 
 
 def fill_gaps(values: Float[Array, "batch step channel"]) -> Float[Array, "batch step channel"]:
@@ -35,8 +40,11 @@ def fill_gaps(values: Float[Array, "batch step channel"]) -> Float[Array, "batch
     return (before + (after - before) * back / jnp.maximum(back + ahead, 1)).swapaxes(0, 1)
 
 
-def features(spec: Spec, inputs: Inputs) -> Float[Array, "batch feature"]:
-    """Readings and their changes; the track relative to the window; where that is; how noisy and full all are."""
+def features(spec: Spec, inputs: Inputs, mean: MeanField | None = None) -> Float[Array, "batch feature"]:
+    """Readings and their changes; the track relative to the window; where that is; how noisy and full all are.
+
+    With a `mean`, the readings are mostly given as their departures from it.
+    """
 
     def pairs(series: Array) -> Array:
         """Neighbouring steps are nearly equal; averaging them halves the first layer."""
@@ -46,6 +54,13 @@ def features(spec: Spec, inputs: Inputs) -> Float[Array, "batch feature"]:
         return jnp.log(jnp.mean(jnp.abs(jnp.diff(series, 2, axis=1)), 1) + 1e-2)
 
     scaled = spec.scaled(inputs.readings[:, :, 0, 0], axis=2)
+    if mean is not None:
+        position = jnp.asarray(inputs.position)
+        at = Interpolator((spec.grid.dx, spec.grid.dy)).in_frame(
+            mean[:, None], jnp.array(0), position[..., 0], position[..., 1]
+        )
+        usual = spec.scaled(jnp.moveaxis(at, 0, -1), axis=2)
+        scaled -= usual
     filled = fill_gaps(scaled)
     readings = pairs(filled)
     # Gradients and temperature are intermittent: asinh keeps the faint ones visible beside a plume.
@@ -58,6 +73,8 @@ def features(spec: Spec, inputs: Inputs) -> Float[Array, "batch feature"]:
         roughness(filled),
         jnp.isnan(scaled).mean(1),
     ]
+    if mean is not None:
+        parts = [GAIN * parts[0], *parts[1:], usual[:, ::-12]]
     if spec.network.get("detail"):
         parts.append(jnp.arcsinh(150 * jnp.diff(readings, 2, axis=1)))
     if spec.network["positions"]:
@@ -95,6 +112,7 @@ class Modal(nn.Module):
     temperature_modes: int
     positions: bool = True
     detail: bool = False
+    departures: bool = False
     dtype: str = "float32"
 
     @property
@@ -129,13 +147,16 @@ def modal_network(spec: Spec) -> Modal:
 
 def initial_params(spec: Spec, key: Array) -> Any:
     inputs = spec.example()
-    return modal_network(spec).init(key, features(spec, inputs), map_weights(spec, inputs))["params"]
+    mean = jnp.zeros((len(spec.channels), 2, 2)) if spec.network.get("departures") else None
+    return modal_network(spec).init(key, features(spec, inputs, mean), map_weights(spec, inputs))["params"]
 
 
 def modal_outputs(spec: Spec, variables: Variables, inputs: Inputs) -> tuple[dict[str, Array], Array]:
     """Coefficients of the basis, and the log of the spread at the nodes, in each channel's deviations."""
     constants = variables["constants"]
-    standard = (features(spec, inputs) - constants["feature_mean"][None]) / constants["feature_std"][None]
+    standard = (features(spec, inputs, constants.get("mean_field")) - constants["feature_mean"][None]) / constants[
+        "feature_std"
+    ][None]
     scaled, spread = modal_network(spec).apply({"params": variables["params"]}, standard, map_weights(spec, inputs))
     coefficients = jax.tree.map(
         lambda c, mean, scale: mean[None] + scale[None] * c,
@@ -146,6 +167,13 @@ def modal_outputs(spec: Spec, variables: Variables, inputs: Inputs) -> tuple[dic
     return coefficients, jnp.asarray(spread)
 
 
-def modal_offset(spec: Spec) -> Array:
-    """What is taken from a window before it meets the basis: the mean temperature, whose zero is arbitrary."""
-    return spec.scaling(1, 4)[0] * (np.arange(len(spec.channels)) >= 2)[None, :, None, None]
+def corners(spec: Spec, centre: Float[AnyArray, "batch 2"]) -> Int[Array, "batch 2"]:
+    return jnp.round(centre / spec.grid.cell[None] - spec.window / 2).astype(int)
+
+
+def modal_offset(spec: Spec, mean: MeanField | None, centre: Float[AnyArray, "batch 2"]) -> Array:
+    """What is taken from a window before it meets the basis: `mean`, or else only T's arbitrary level."""
+    if mean is None:
+        return spec.scaling(1, 4)[0] * (np.arange(len(spec.channels)) >= 2)[None, :, None, None]
+    shape = (len(mean), spec.window, spec.window)
+    return jax.vmap(lambda at: jax.lax.dynamic_slice(mean, (0, at[1], at[0]), shape))(corners(spec, centre))

@@ -89,11 +89,16 @@ class T2F(nn.Module):
     decoder: tuple[int, ...] = (64, 32, 16, 8)
     margin: int = 0
     dtype: str = "float32"
+    contrast: float = 1.0
 
     @nn.compact
     def __call__(
         self, patches: Float[Array, "batch step p p channel"], training: bool = False
     ) -> Float[Array, "batch channel y x"]:
+        if self.contrast != 1:  # linear, so the first layer could do the same, but it would take long to learn
+            level = jnp.nanmean(patches, (2, 3), keepdims=True)
+            factor = jnp.array([self.contrast, self.contrast, 1.0])[: patches.shape[-1]]  # T's fronts are sharp enough
+            patches = level + factor.reshape(1, 1, 1, 1, -1) * (patches - level)
         tokens = jnp.nan_to_num(patches).reshape(*patches.shape[:2], -1)
         encoder = Encoder(self.embedding, self.heads, self.feed_forward, self.blocks, self.dropout, self.dtype)
         features = encoder(tokens, training).reshape(len(tokens), -1)
