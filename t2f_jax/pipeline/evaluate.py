@@ -118,5 +118,6 @@ def evaluate(run: Run) -> dict[str, Any]:
             "other_tracks": {name: score(run, pair, samples) for name, samples in others.items()},
             "other_coverage": {name: _uncertainty(models[best], s, calibration.coverage) for name, s in others.items()},
         }
-    _write_example(run)
+    if not run.path("evaluation").exists():  # an older release's stays as it is
+        _write_example(run)
     return {"metrics": metrics}

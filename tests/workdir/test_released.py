@@ -30,7 +30,9 @@ def test_a_work_folder_of_format_1_opens_whole_and_gains_the_estimator(t2f, tmp_
     folder = Path(shutil.copytree(FORMAT_1 / "run", tmp_path / "run"))
     before = results(folder)
     kept = {
-        path: mark for path, mark in snapshot(folder).items() if path.suffix == ".h5" or "checkpoints" in path.parts
+        path: mark
+        for path, mark in snapshot(folder).items()
+        if path.suffix in (".h5", ".csv") or "checkpoints" in path.parts
     }
     small = ("--config.estimator.modes=24", "--config.estimator.repeats=1", "--config.estimator.checks=3")
     text = t2f(*(FORMAT_1 / "flags.txt").read_text().split(), *small, f"--workdir={folder}", "--mode=evaluate")
