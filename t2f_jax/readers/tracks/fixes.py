@@ -78,7 +78,10 @@ def spikes(stretch: NDArray, excess: NDArray, size: NDArray, at_ends: float) -> 
             done = step + back[0]
             wrong[step + 1 : done + 1] = True
         elif size[step] > at_ends and min(before, after) <= min(LONGEST_SPIKE, max(before, after) // 3):
-            wrong[slice(first[step], step + 1) if before < after else slice(step + 1, last[step] + 1)] = True
+            # Near an end the steady motion is that of steps further in, so a smooth turn departs from it too.
+            inward = step + 1 if before < after else step - 1
+            if size[step] * np.linalg.norm(excess[step] - excess[inward]) > at_ends * reach[step]:
+                wrong[slice(first[step], step + 1) if before < after else slice(step + 1, last[step] + 1)] = True
     return wrong
 
 

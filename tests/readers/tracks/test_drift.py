@@ -115,3 +115,11 @@ def test_fixes_at_random_times(seed):
     kept, found = drifted(time, circling(time)[0] + random.normal(0, 20, (300, 2)) @ [1, 1j])
     error = abs(found - circling(kept)[1])
     assert np.isfinite(error).sum() > 290 and np.nanmax(error) < 0.5 and np.nanmean(error) < 0.06
+
+
+def test_a_smooth_turn_at_the_end_of_a_track_is_no_spike():
+    time = 3600.0 * np.arange(30)
+    z = np.cumsum(700 * np.exp(0.07j * np.maximum(np.arange(30) - 23, 0) ** 2))
+    assert np.isfinite(drifted(time, z)[1]).sum() == 30
+    z[-1] += 5000
+    assert np.isfinite(drifted(time, z)[1]).sum() == 29
