@@ -5,10 +5,11 @@ from scipy import ndimage
 
 from t2f_jax.base.errors import UserError
 from t2f_jax.estimation.belief import Readings
-from t2f_jax.estimation.record import lookout, screening
+from t2f_jax.estimation.record import screening
 from t2f_jax.estimation.record.prior import Prior
 
 FEWEST = 20  # readings on each side of the split
+SHORTEST = 8  # frames of the record that the log must span
 STRONGEST = 20.0  # the readings' typical size over the largest in the old flow, from which their units are doubted
 
 
@@ -39,7 +40,7 @@ def cleaned(prior: Prior, readings: Readings, held_out: float) -> tuple[Readings
     }
     cautions = [f"{count} readings {what}, and are not used." for what, count in counts.items() if count]
 
-    needed, span = 2 * lookout.span(prior) * prior.dt, np.ptp(readings.time) if len(readings.time) else 0.0
+    needed, span = SHORTEST * prior.dt, np.ptp(readings.time) if len(readings.time) else 0.0
     early = np.sum(readings.time < np.quantile(readings.time, 1 - held_out, method="higher")) if span else 0
     if min(early, len(readings.time) - early) < FEWEST or span < needed:
         raise UserError(

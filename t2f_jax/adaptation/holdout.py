@@ -16,7 +16,7 @@ from t2f_jax.evaluation.calibration import HALF_WIDTH, LEVEL
 
 FROZEN = "frozen"
 LEAD_IN = 64  # steps of earlier readings that a belief is given first
-MOST_FORECASTS = 40
+FEWEST_FORECASTS, MOST_FORECASTS = 3, 40
 MOST_TIMES = 4  # in one forecast
 LEAST_GAIN, LEAST_SURE = 0.03, 1.5  # of a winner: the share of the error, and that in standard errors
 ELSEWHERE = 2.5  # for a linear estimator, whose mean is poorest in the corners, which vehicles seldom enter
@@ -37,7 +37,7 @@ def forecasts(belief: RecordBelief, readings: Readings, since: float, clock: Pri
     They ascend in time. The forecasts are timed by `clock`, so that all candidates are asked about the same readings.
     `noise` is the most that the sensors can have.
     """
-    span = lookout.span(clock) * clock.dt
+    span = float(np.clip((readings.time[-1] - since) / FEWEST_FORECASTS, clock.dt, lookout.span(clock) * clock.dt))
     slot = np.floor((readings.time - since) / span)
     slots = np.unique(slot[slot >= 0])[:MOST_FORECASTS]
     given = int(np.searchsorted(readings.time, since + slots[0] * span - LEAD_IN * clock.dt))

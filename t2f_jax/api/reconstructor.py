@@ -223,8 +223,8 @@ class Reconstructor:
 def load(workdir: str | os.PathLike, model: str = "t2f_plus") -> Reconstructor:
     """The trained `model` of a work folder. Only checkpoints/MODEL is read."""
     checkpoints = Path(workdir).expanduser() / "checkpoints"
+    adapted.require_finished(checkpoints.parent)
     if not (checkpoints / model / "model.json").is_file():
-        adapted.require_finished(checkpoints.parent)
         others = sorted(path.parent.name for path in checkpoints.glob("*/model.json"))
         remedy = (
             f"It has {', '.join(others)}." if others else "Name the work folder of a run that has finished training."

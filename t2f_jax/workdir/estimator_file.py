@@ -65,8 +65,8 @@ def belief_of(
 
 
 def open_belief(workdir: Path, noise: dict[str, float], history: float | None) -> tuple[RecordBelief, Reference]:
+    adapted.require_finished(workdir)
     if not (workdir / NAME).is_file():
-        adapted.require_finished(workdir)
         remedy = (
             "Run the command that made it again: that keeps its flow and models, and adds the estimator."
             if (workdir / "stages").is_dir()

@@ -23,7 +23,7 @@ from t2f_jax.workdir import adapted, estimator_file, stages, versions
 from t2f_jax.workdir.folder import Folder
 
 ESTIMATOR = "estimator"
-HOLDS = (0.8, 0.98)  # the coverage of held-out readings within which a frozen model keeps its error bars
+HOLDS = 0.8  # the coverage of held-out readings from which a frozen model keeps its error bars
 
 
 class Verdict(NamedTuple):
@@ -93,7 +93,7 @@ def _verdicts(job: Job, found: Physics | None, thorough: bool) -> dict[str, Verd
 
 
 def _holds(misses: Misses) -> bool:
-    return not any(share < HOLDS[0] or share > HOLDS[1] for share in holdout.summary(misses)["coverage"])
+    return not any(share < HOLDS for share in holdout.summary(misses)["coverage"])
 
 
 def _factors(job: Job, verdict: Verdict, method: str) -> np.ndarray:
