@@ -18,7 +18,7 @@ from t2f_jax.adaptation.holdout import Misses
 from t2f_jax.base import storage
 from t2f_jax.base.errors import UserError
 from t2f_jax.base.randomness import generator, named
-from t2f_jax.configs import loading
+from t2f_jax.configs import derive, loading
 from t2f_jax.configs.catalogue import flow_of
 from t2f_jax.estimation.belief import Readings
 from t2f_jax.estimation.record.prior import Prior
@@ -31,7 +31,7 @@ SHORTEST_STEP = 3  # between the readings whose differences give the roughness, 
 
 
 def stored_config(workdir: Path) -> ConfigDict:
-    """That of a work folder. Fields that are newer than the folder have their defaults."""
+    """That of a work folder. Fields that are newer than the folder have their earliest defaults."""
     adapted.require_finished(workdir)
     if not (workdir / "config.json").is_file():
         raise UserError(f"{workdir} holds no config.json. Name the work folder of a finished run with --workdir.")
@@ -39,7 +39,7 @@ def stored_config(workdir: Path) -> ConfigDict:
     config = flow_of(stored).get_config()
     known = dict(loading.leaves(config))
     values = {field: tuple(v) if isinstance(v, list) else v for field, v in loading.leaves(stored) if field in known}
-    return loading.changed(config, values).lock()
+    return loading.changed(config, derive.former_defaults(config) | values).lock()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Fitting the estimator and fine-tuning the networks on another record, with the stages of an ordinary run."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -17,10 +18,19 @@ from t2f_jax.configs import derive, loading
 from t2f_jax.flows import file
 from t2f_jax.pipeline import estimator, execute, navigate, train
 from t2f_jax.pipeline.run import Run
+from t2f_jax.samples.course import Course
 from t2f_jax.solvers import regrid
 from t2f_jax.workdir.folder import Folder
 
 VALIDATION = 0.12  # of the record
+
+
+class _FromFrames(Run):
+    """Its record was made on another grid, so its own solver cannot say what lies between two frames."""
+
+    @functools.cached_property
+    def course(self) -> Course:
+        return dataclasses.replace(super().course, case=None)
 
 
 def shortened(config: ConfigDict, old: Path, frames: int, effort: float) -> ConfigDict:
@@ -63,7 +73,7 @@ def _write(run: Run, frames: Callable[[], Iterator[NDArray]]) -> dict[str, Any]:
 
 def begin(config: ConfigDict, folder: Path, key: str, frames: Callable[[], Iterator[NDArray]]) -> Run:
     """A run whose record holds `frames`, brought to the config's grid."""
-    run = Run(config, Folder(folder), key)
+    run = _FromFrames(config, Folder(folder), key)
     execute.reconcile(run, overwrite=True)
     execute.perform(run, "flow", functools.partial(_write, frames=frames))
     return run
