@@ -21,7 +21,10 @@ from t2f_jax.samples.segments import LEAST_KNOWN, join
 
 AHEAD = (0.12, 0.16, 0.2, 0.24)  # of the readings that are compared, in segments after the window's time
 MOST_WINDOWS = 4000
-INDEPENDENT = 2.0  # readings in the time of one segment
+INDEPENDENT = 1.4  # readings in the time of one segment
+# With these, later readings are covered about as often as the true window is. The velocity has changed meanwhile, by
+# this share of the change along the track; and the traced temperature is easier than the rest of the window.
+MEANWHILE, EASIER = 0.15, 0.8
 
 
 class Onward(NamedTuple):
@@ -29,6 +32,12 @@ class Onward(NamedTuple):
 
     cell: Float[AnyArray, "n ahead channel 2"]  # (column, row)
     values: Float[AnyArray, "n ahead channel"]
+    change: Float[AnyArray, "n ahead channel"]  # since the window's last reading
+
+    def spread(self, std: NDArray) -> NDArray:
+        """That of each reading about the window, given the window's own."""
+        found, velocity = at(std, self.cell), np.arange(std.shape[1]) < 2
+        return np.where(velocity, np.hypot(found, MEANWHILE * self.change), EASIER * found)
 
 
 def onward(spec: Spec, track: Track, ends: NDArray) -> Onward:
@@ -44,7 +53,8 @@ def onward(spec: Spec, track: Track, ends: NDArray) -> Onward:
     timely = np.abs(track.time[rows] - track.time[ends, None] - ahead * spec.dt) < 0.5 * spec.dt
     usable = (timely & (track.remoteness[rows] <= 2))[..., None] & ((cell > -0.5) & (cell < spec.window - 0.5)).all(3)
     values = np.where(usable, readings[rows], np.nan)
-    return Onward(np.clip(cell, 0, spec.window - 1).astype(np.float32), values.astype(np.float32))
+    change = np.nan_to_num(values - readings[ends, None])
+    return Onward(*(part.astype(np.float32) for part in (np.clip(cell, 0, spec.window - 1), values, change)))
 
 
 def at(window: Float[AnyArray, "n channel y x"], cell: AnyArray, xp: Any = np) -> Float[AnyArray, "n ahead channel"]:
@@ -62,7 +72,7 @@ def watched(spec: Spec, window: NDArray, std: NDArray | None, later: Onward, tim
     """
     unit, watch = np.array(spec.std), Watch.calm(len(spec.channels))
     miss = later.values - at(window, later.cell)
-    spread = np.broadcast_to(unit, miss.shape) if std is None else at(std, later.cell)
+    spread = np.broadcast_to(unit, miss.shape) if std is None else later.spread(std)
     order, segment = np.argsort(time, kind="stable"), spec.steps * spec.dt
     gaps = np.diff(np.unique(time))
     each = INDEPENDENT * min(float(np.median(gaps)) / segment if len(gaps) else 1.0, 1 / INDEPENDENT)
@@ -131,7 +141,7 @@ def taken(some: Passes, which: NDArray) -> Passes:
 def misses(model: Trained, some: Passes) -> Misses:
     (window, std), spec = model.predict(some.inputs), model.spec
     miss = some.later.values - at(window, some.later.cell)
-    spread = np.full(miss.shape, np.nan) if std is None else at(std, some.later.cell)
+    spread = np.full(miss.shape, np.nan) if std is None else some.later.spread(std)
     slot = ((some.time - some.time.min()) // (2 * spec.steps * spec.dt)).astype(int)
     block = np.repeat(slot + (slot.max() + 1) * some.vehicle, miss.shape[1])
     return Misses(block, miss.reshape(len(block), -1), spread.reshape(len(block), -1))
