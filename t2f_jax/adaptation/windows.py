@@ -22,9 +22,10 @@ from t2f_jax.samples.segments import LEAST_KNOWN, join
 AHEAD = (0.12, 0.16, 0.2, 0.24)  # of the readings that are compared, in segments after the window's time
 MOST_WINDOWS = 4000
 INDEPENDENT = 1.4  # readings in the time of one segment
-# With these, later readings are covered about as often as the true window is. The velocity has changed meanwhile, by
-# this share of the change along the track; and the traced temperature is easier than the rest of the window.
-MEANWHILE, EASIER = 0.15, 0.8
+# Later readings miss by about these multiples of what the true window does: the velocity has changed meanwhile, and
+# the traced temperature is easier than the rest of the window.
+HARDER = np.array([1.2, 1.2, 0.8])
+MEANWHILE = 0.1  # of the velocity's change along the track, which raises no alarm either
 
 
 class Onward(NamedTuple):
@@ -36,8 +37,7 @@ class Onward(NamedTuple):
 
     def spread(self, std: NDArray) -> NDArray:
         """That of each reading about the window, given the window's own."""
-        found, velocity = at(std, self.cell), np.arange(std.shape[1]) < 2
-        return np.where(velocity, np.hypot(found, MEANWHILE * self.change), EASIER * found)
+        return at(std, self.cell) * HARDER[: std.shape[1]]
 
 
 def onward(spec: Spec, track: Track, ends: NDArray) -> Onward:
@@ -73,6 +73,7 @@ def watched(spec: Spec, window: NDArray, std: NDArray | None, later: Onward, tim
     unit, watch = np.array(spec.std), Watch.calm(len(spec.channels))
     miss = later.values - at(window, later.cell)
     spread = np.broadcast_to(unit, miss.shape) if std is None else later.spread(std)
+    spread = np.hypot(spread, MEANWHILE * later.change * (np.arange(len(unit)) < 2))
     order, segment = np.argsort(time, kind="stable"), spec.steps * spec.dt
     gaps = np.diff(np.unique(time))
     each = INDEPENDENT * min(float(np.median(gaps)) / segment if len(gaps) else 1.0, 1 / INDEPENDENT)
