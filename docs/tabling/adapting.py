@@ -29,10 +29,11 @@ def adapt_findings(name: str) -> Rows:
     yield ["Ra", "Cells across", "Estimated Ra", "90% interval", *(f"Warning from `{model}` after" for model in models)]
     for row in (row for row in rows if "found" in row):
         found, frozen = row["found"], where(rows, rayleigh=row["rayleigh"], method="frozen")
+        warnings = {each["model"]: number(each["warned_after"], 1).replace("n/a", "none") for each in frozen}
         yield [
             flow_name(row["rayleigh"]),
             str(row["ny"]),
             flow_name(found["rayleigh"]),
             " to ".join(flow_name(float(f"{end:.2g}")) for end in found["rayleigh_interval"]),
-            *("none" if each["warned_after"] is None else number(each["warned_after"], 1) for each in frozen),
+            *(warnings.get(model, "not run") for model in models),
         ]
