@@ -90,7 +90,8 @@ class SolverBelief(RecordBelief):
             raise UserError(f"That is {len(steps)} cycles; at most {LONGEST_SCENARIO} are followed. Shorten it.")
         known = -math.inf if self.last_time is None else self.last_time
         times = np.unique([first, *(prior.origin + prior.dt * np.array(steps))])
-        frames, state = [], None
+        frames: list[NDArray] = []
+        state: Any = None
         for index, time in enumerate(times.tolist()):
             if state is not None and index > 1 and times[index - 1] >= known:
                 state = self.timeline.filter.coasted(prior, state, state.step + 1)

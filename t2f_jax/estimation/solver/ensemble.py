@@ -73,7 +73,7 @@ class EnsembleFilter:
         """A member that has blown up gives its place to another."""
         key = jax.random.fold_in(jax.random.key(0), step % 2**31)
         members, fields = self.model.forward(state.members, state.logs.astype(np.float32), key, np.float32(share))
-        sound = np.isfinite(fields).all((1, 2, 3))
+        sound = np.asarray(np.isfinite(fields).all((1, 2, 3)))
         if not sound.any():
             return state._replace(step=step, members=self.model.start, logs=self.model.logs)
         if sound.all():

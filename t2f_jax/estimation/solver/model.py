@@ -50,7 +50,7 @@ def nudged(problem: Problem, state: State, change: Float[Array, "channel y x"]) 
     return State(u, v, state.p, None if state.T is None else state.T + change[2])
 
 
-def advanced(problem: Problem, state: State, duration: float, logs: Array) -> State:
+def advanced(problem: Problem, state: State, duration: Array | float, logs: Array) -> State:
     """With no correction, and the viscosity and diffusivity of `problem` multiplied by exp(`logs`)."""
     fluid, step = (
         Fluid(problem.viscosity * jnp.exp(logs[0]), problem.diffusivity * jnp.exp(logs[1])),
