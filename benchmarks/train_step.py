@@ -79,7 +79,7 @@ def peer_step(spec: Spec, params: Any, data: t2f_loss.Batch, details: dict[str, 
 
 def measure(details: dict[str, Any]) -> float:
     c = config.load("rb:paper")
-    network = {field: value for field, value in c.network.items() if field != "temperature_weight"}
+    network = {field: value for field, value in c.network.items() if field not in ("temperature_weight", "balanced")}
     grid = Grid(0.0, 0.0, 1 / 512, 1 / 512, 1024, 512)
     spec = Spec("t2f", grid, Reference(), ("u", "v", "T"), 50, 0.01, 2, 128, (0.0,) * 3, (1.0,) * 3, network)
     random, batch = np.random.default_rng(0), c.train.batch

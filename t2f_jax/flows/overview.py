@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 
 from t2f_jax.flows.record import Record
@@ -21,6 +21,11 @@ class Overview(NamedTuple):
     coarse: Float[NDArray, "2 frame y x"]  # u and v, thinned out until they fit on the device
     cell_stride: int
     frame_stride: int
+
+    @property
+    def fluid(self) -> Bool[NDArray, "y x"]:
+        """The cells that usually have a velocity, in which vehicles start."""
+        return (self.presence > 0) & (self.presence >= 0.5 * self.presence.max())
 
     @property
     def rms_speed(self) -> float:

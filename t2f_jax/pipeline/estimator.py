@@ -16,17 +16,10 @@ from t2f_jax.flows.overview import overview
 from t2f_jax.pipeline import simulate
 from t2f_jax.pipeline.run import Run
 from t2f_jax.solvers import spinup
-from t2f_jax.vehicles.fleet import Fleet, Patrol
+from t2f_jax.vehicles.fleet import Fleet
 from t2f_jax.workdir import estimator_file
 
 Instants = Iterator[tuple[float, NDArray]]
-
-
-def _patrol(run: Run) -> Patrol:
-    c, presence = run.config, run.overview.presence
-    fluid = (presence > 0) & (presence >= 0.5 * presence.max())
-    speed = 0.0 if c.estimator.drifters else c.swimmer.speed
-    return Patrol(run.record.grid, fluid, speed, c.swimmer.fatal_edges or is_imported(c))
 
 
 def fit(run: Run) -> dict[str, Any]:
@@ -39,7 +32,7 @@ def fit(run: Run) -> dict[str, Any]:
     choices = fitting.choices(len(train), settings.modes) if settings.tune else {}
     with console.progress("estimator", fitting.tries(choices), unit="setting") as bar:
         prior, chosen = fitting.fit(
-            lessons, _patrol(run), max(settings.fleets), settings.modes, choices, run.key("estimator"), bar.update
+            lessons, run.patrol, max(settings.fleets), settings.modes, choices, run.key("estimator"), bar.update
         )
     estimator_file.write_prior(run.path("estimator"), prior, run.record.reference)
     return {"settings": chosen}
@@ -76,7 +69,7 @@ def trial(run: Run) -> dict[str, Any]:
         schedule = Schedule.like(len(later), c.estimator.checks, ticks=max(round(frame_dt / c.swimmer.dt), 1))
         instants = _second_simulation(run, schedule)
     vehicles = max(scoring.groups(size, c.estimator.repeats)[-1].stop for size in c.estimator.fleets)
-    fleet = Fleet(_patrol(run), vehicles, run.key("fleet"))
+    fleet = Fleet(run.patrol, vehicles, run.key("fleet"))
     estimator_file.write_trial(run.path("trial"), conduct(schedule, instants, fleet, frame_dt))
     return {}
 
@@ -86,7 +79,7 @@ def showing(run: Run, moments: int, stride: int) -> Trial:
     later, unseen = run.blocks()["later_time"], run.blocks()["validation"].stop
     lead = Schedule.like(len(later), moments, longest_lead=later.start - unseen).lead
     schedule = Schedule(lead, min(len(later), moments * stride), 1, moments)
-    fleet = Fleet(_patrol(run), max(run.given.estimator.fleets), run.key("showing"))
+    fleet = Fleet(run.patrol, max(run.given.estimator.fleets), run.key("showing"))
     return conduct(schedule, _later_frames(run, schedule), fleet, run.record.frame_dt)
 
 

@@ -22,6 +22,7 @@ from t2f_jax.samples.segments import Sampler, Samples, Segments
 from t2f_jax.samples.splits import Split
 from t2f_jax.training.checkpoints import Checkpoints
 from t2f_jax.vehicles import sac
+from t2f_jax.vehicles.fleet import Patrol
 from t2f_jax.vehicles.swimmer import Region, Task
 from t2f_jax.vehicles.tracks import SURVEYS, Order, Pilot, Tracks, World
 from t2f_jax.workdir import model_files, stages, track_file
@@ -91,13 +92,20 @@ class Run:
             fatal_edges=s.fatal_edges,
             time_unit=float(grid.size.min()) / (2 * s.speed) if is_imported(self.config) else 1.0,
         )
-        cells = np.argwhere((presence > 0) & (presence >= 0.5 * presence.max()))[:, ::-1]
+        cells = np.argwhere(self.overview.fluid)[:, ::-1]
         anywhere = Region((cells + 0.5) * grid.cell, grid.cell / 2)
         start, target = (
             Region(np.array([point]) - grid.corner, np.full(2, s.spread)) if s.spread else anywhere
             for point in ((s.start_x, s.start_y), (s.target_x, s.target_y))
         )
         return World(task, start, target, anywhere, presence == 0, s.interpolation == "advected")
+
+    @property
+    def patrol(self) -> Patrol:
+        """How the estimator's fleets move."""
+        c = self.config
+        speed = 0.0 if c.estimator.drifters else c.swimmer.speed
+        return Patrol(self.record.grid, self.overview.fluid, speed, c.swimmer.fatal_edges or is_imported(c))
 
     @property
     def agent_settings(self) -> sac.Settings:

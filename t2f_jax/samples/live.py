@@ -22,7 +22,7 @@ from t2f_jax.solvers import march, replay
 from t2f_jax.solvers.case import Case
 from t2f_jax.vehicles.tracks import Flight, Order, Pilot, Tracks, World
 
-LARGEST_MISS = 0.2  # a frame lacks the cells at a body's surface, so a wake misses by a few percent there
+LARGEST_MISS = 0.2  # a frame lacks the cells at a body's surface, so a coarse wake misses by a few percent
 
 
 class NotSolved(Exception):

@@ -18,7 +18,6 @@ from t2f_jax.estimation.belief import Readings
 from t2f_jax.estimation.record.belief import RecordBelief
 from t2f_jax.estimation.record.departures import filled
 from t2f_jax.evaluation.trial import MOST_FRAMES, Schedule
-from t2f_jax.pipeline.estimator import _patrol
 from t2f_jax.pipeline.run import Run
 from t2f_jax.studies import navigate_report
 from t2f_jax.studies.common import Study
@@ -37,7 +36,7 @@ def _check(config: ConfigDict) -> None:
 
 
 def contest_in(run: Run, frames: range) -> Contest:
-    patrol, prior = _patrol(run), estimator_file.read_prior(run.path("estimator"))[0]
+    patrol, prior = run.patrol, estimator_file.read_prior(run.path("estimator"))[0]
     waters = Waters(run.record, frames, patrol.fluid & ~prior.solid, patrol.open_edges)
     radius = run.config.swimmer.arrival_radius * float(prior.grid.size[1])
     return Contest(waters, prior, run.overview.rms_speed, radius)
@@ -46,7 +45,7 @@ def contest_in(run: Run, frames: range) -> Contest:
 def _streamed(run: Run, contest: Contest, lead: int) -> Iterator[tuple[int, RecordBelief]]:
     """What the largest fleet knows at each frame. Its log begins `lead` frames before the first."""
     waters, belief = contest.waters, RecordBelief.of(contest.prior)
-    fleet = Fleet(_patrol(run), max(run.given.estimator.fleets), run.key("navigate", "fleet"))
+    fleet = Fleet(run.patrol, max(run.given.estimator.fleets), run.key("navigate", "fleet"))
     for frame in range(waters.frames.start - lead, waters.frames.stop):
         time = float(run.record.time[frame])
         vehicle, position, values = fleet.visit(time, waters.measured(frame))

@@ -74,17 +74,20 @@ def test_mistakes_are_refused_before_any_work(t2f, tmp_path, flag, message):
     assert not list(tmp_path.iterdir())
 
 
+READINGS = ("validation_readings", "test_readings")
+
+
 @pytest.mark.parametrize(
     ("field", "value", "redone"),
     [
         ("train.checkpoint_every", 7, set()),
         ("physics.heat", 0.5, {"t2f_pinn"}),
         ("plus.width", 8, {"t2f_plus"}),
-        ("samples.patch", 4, {"t2f", "t2f_pinn"}),
+        ("samples.patch", 4, {"t2f", "t2f_pinn", *READINGS}),
         ("train.steps", 9, set(MODELS)),
-        ("samples.tracks", 9, {"tracks", *MODELS}),
-        ("swimmer.speed", 0.4, {"agent", "tracks", "estimator", "trial", *MODELS}),
-        ("flow.prandtl", 1.0, {"flow", "agent", "tracks", "estimator", "trial", *MODELS}),
+        ("samples.tracks", 9, {"tracks", *READINGS, *MODELS}),
+        ("swimmer.speed", 0.4, {"agent", "tracks", "estimator", "trial", *READINGS, *MODELS}),
+        ("flow.prandtl", 1.0, {"flow", "agent", "tracks", "estimator", "trial", *READINGS, *MODELS}),
         ("estimator.modes", 100, {"estimator"}),
         ("estimator.checks", 10, {"trial"}),
     ],

@@ -40,7 +40,7 @@ def test_the_decoder_equals_flax_in_values_and_gradients(decode, widths):
 
 def test_the_paper_preset_has_the_papers_size():
     sizes = config.load("rb:paper").network.to_dict()
-    del sizes["temperature_weight"]
+    del sizes["temperature_weight"], sizes["balanced"]
     network = T2F(128, **sizes)
     output, variables = jax.eval_shape(network.init_with_output, jax.random.key(0), jnp.zeros((1, 50, 2, 2, 3)))
     assert output.shape == (1, 3, 128, 128)
