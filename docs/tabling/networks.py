@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 
-import numpy as np
-
 from t2f_jax.models.catalogue import MODELS
 from t2f_jax.studies import paper
 from tabling.cells import (
@@ -129,13 +127,25 @@ def imported_records(*names: str) -> Rows:
 
 
 @table
-def seeds(test_set: str, *names: str) -> Rows:
-    """The mean and the range of runs that differ only in train.seed."""
-    runs = [stored(name)["errors"][test_set] for name in names]
-    quantities = quantities_of(runs[0])
-    yield ["Method", *symbols(quantities)]
-    for model in (model for model in MODELS if all(model in run for run in runs)):
-        values = np.array([[run[model][name] for run in runs] for name in quantities], float)
-        yield [f"`{model}`", *(f"{v.mean():.4f} ({v.min():.4f} to {v.max():.4f})" for v in values)]
-    yield ["best baseline", *numbers(best_baseline(runs[0]), quantities)]
-    yield [f"`{ORACLE}`", *numbers(runs[0][ORACLE], quantities)]
+def beside_shred(name: str) -> Rows:
+    """From benchmarks/shred.py."""
+    found = stored(name)
+    methods = found["errors"]["later_time"]
+    cost = f"SHRED, after {found['steps']} steps and {found['cpu_seconds'] / 60:.0f} CPU minutes"
+    yield ["On `later_time`", *symbols(quantities_of(methods))]
+    for title, method in ("`t2f_plus`", "t2f_plus"), (cost, "shred"):
+        yield [title, *numbers(methods[method], quantities_of(methods))]
+
+
+@table
+def physics_losses(labelled: str, unlabelled: str) -> Rows:
+    first, second = (stored(name)["errors"]["later_time"] for name in (labelled, unlabelled))
+    rows = {
+        "`t2f`": second["t2f"],
+        "`t2f_pinn`, from the true field": first["t2f_pinn"],
+        "`t2f_pinn`, from two predictions": second["t2f_pinn"],
+        "`ridge`": first["ridge"],
+        "best baseline": best_baseline(first),
+    }
+    yield ["Method", *symbols(quantities_of(first))]
+    yield from ([title, *numbers(errors, quantities_of(first))] for title, errors in rows.items())

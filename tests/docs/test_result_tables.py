@@ -77,7 +77,7 @@ def test_the_best_baseline_is_the_lowest_of_any_name_but_own_mean(tables, page, 
 
 def test_the_tables_of_a_run_read_what_a_run_stores_today(tables, page, run):
     names = "beside_the_paper run_facts other_tracks imported_records estimator_scores estimator_headline"
-    calls = [f"{name} rb" for name in (*names.split(), "estimator_records", "seeds later_time rb")]
+    calls = [f"{name} rb" for name in (*names.split(), "estimator_records")]
     page.write_text(marked(*calls))
     tables(f"--take=rb={run}")
     assert page.read_text("utf-8").count("---|\n|") == len(calls)
