@@ -82,7 +82,8 @@ def test_released_fields_are_still_flags_and_name_the_same_results(name):
     config = checked(loading.overridden(loading.load(name), flags))
     assert json.loads(json.dumps({field: config[field] for field in fields})) == fields
     # As a folder of that release is read. Only its report, which now has more to show, is made anew.
-    config = derive.meanings(loading.changed(config, derive.former_defaults(config)))[-1]
+    former = {} if ":" in name else derive.former_defaults(config)  # the presets' defaults have not changed
+    config = derive.meanings(loading.changed(config, former))[-1]
     found = stages.stages(config, stages.flow_key(config), STUDIES)
     assert {stage for stage, key in CONFIGS[name]["keys"].items() if found[stage].key != key} == {"report"}
 
