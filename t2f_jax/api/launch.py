@@ -27,13 +27,13 @@ def _check_length(config: ConfigDict) -> None:
     Split(**config.split).blocks(config.flow.frames, config.flow.frame_dt, segment)
 
 
-def _as_begun(config: ConfigDict, folder: Folder, overwrite: bool) -> ConfigDict:
+def _as_begun(config: ConfigDict, folder: Folder) -> ConfigDict:
     """A folder that an older release began keeps its flow and its models, though the defaults have changed since."""
     meanings = derive.meanings(config)
     known = (meaning for meaning in meanings if folder.knows(stages.flow_stage(stages.flow_key(meaning))))
     config = next(known, meanings[0])
     former = derive.former_defaults(config)
-    if overwrite or not former:
+    if not former:
         return config
     older = changed(config, former)
     ours, theirs = (stages.stages(c, stages.flow_key(c)) for c in (config, older))
@@ -75,7 +75,7 @@ def launch(
             if lead:
                 importing.import_flow(run, source, overwrite, for_training=until != "simulate")
         else:
-            config = _as_begun(config, folder, overwrite)
+            config = _as_begun(config, folder)
             run = Run(config, folder, stages.flow_key(config), studies=STUDIES)
         execute.reconcile(run, overwrite)
         _barrier()

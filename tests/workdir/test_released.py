@@ -34,8 +34,11 @@ def test_a_work_folder_of_format_1_opens_whole_and_gains_the_estimator(t2f, tmp_
         for path, mark in snapshot(folder).items()
         if path.suffix in (".h5", ".csv") or "checkpoints" in path.parts
     }
+    # Even --overwrite must find nothing made with other settings, though some defaults have changed.
     small = ("--config.estimator.modes=24", "--config.estimator.repeats=1", "--config.estimator.checks=3")
-    text = t2f(*(FORMAT_1 / "flags.txt").read_text().split(), *small, f"--workdir={folder}", "--mode=evaluate")
+    text = t2f(
+        *(FORMAT_1 / "flags.txt").read_text().split(), *small, f"--workdir={folder}", "--mode=evaluate", "--overwrite"
+    )
     after = results(folder)
     assert "moves to" not in text and (after["flow"], after["agent"]) == (before["flow"], before["agent"])
     assert snapshot(folder).items() >= kept.items(), "its flow, tracks and models are untouched"
