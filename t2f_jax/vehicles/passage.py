@@ -103,9 +103,11 @@ def sail(waters: Waters, mission: Mission, pilots: Sequence[Pilot], longest_step
         frame, here = mission.frames[tick // steps], position[going]
         time = float(record.time[frame]) + tick % steps * dt
         if tick % steps == 0:
-            for index, place, values in zip(going, here, waters.grid.sample(waters.measured(frame), here), strict=True):
+            for index, place, values in zip(
+                going.tolist(), here, waters.grid.sample(waters.measured(frame), here), strict=True
+            ):
                 pilots[index].read(time, place, values)
-        headings = np.array([pilots[index].heading(time, position[index]) for index in going])
+        headings = np.array([pilots[index].heading(time, position[index]) for index in going.tolist()])
         position[going], gone = waters.moved(time, dt, here, mission.speed * headings)
         arrival[going] = dt * (tick + _entry(here - mission.goal, position[going] - mission.goal, mission.radius))
         lost[going] = gone & np.isnan(arrival[going])

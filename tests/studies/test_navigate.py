@@ -13,6 +13,7 @@ def stored(folder):
     return json.loads((folder / "studies" / "navigate.json").read_text())["rows"]
 
 
+@pytest.mark.slow
 def test_in_nearly_steady_rolls_every_plan_arrives_at_about_the_same_time(t2f, smoke_copy):
     assert "plan on the true future" in t2f("--config=rb:smoke", f"--workdir={smoke_copy}", *FLAGS)
     rows = stored(smoke_copy)
