@@ -111,7 +111,7 @@ def sail(waters: Waters, mission: Mission, pilots: Sequence[Pilot], longest_step
         position[going], gone = waters.moved(time, dt, here, mission.speed * headings)
         arrival[going] = dt * (tick + _entry(here - mission.goal, position[going] - mission.goal, mission.radius))
         lost[going] = gone & np.isnan(arrival[going])
-        for index in going:
+        for index in going.tolist():
             paths[index].append(position[index].copy())
     return [
         Passage(float(time), bool(gone), np.array(path)) for time, gone, path in zip(arrival, lost, paths, strict=True)
