@@ -5,26 +5,19 @@ import functools
 from pathlib import Path
 
 import jax
-from jax.experimental import multihost_utils
 from ml_collections import ConfigDict
 
-from t2f_jax.base import console, devices
+from t2f_jax.base import console, devices, hosts
 from t2f_jax.configs import derive
 from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.configs.loading import changed
-from t2f_jax.pipeline import execute, importing
+from t2f_jax.pipeline import execute, importing, summaries
 from t2f_jax.pipeline.run import Run
-from t2f_jax.samples.splits import Split, commensurate
+from t2f_jax.pipeline.schedule import perform, wait_for
 from t2f_jax.studies import stage as studies
 from t2f_jax.studies.catalogue import STUDIES
 from t2f_jax.workdir import adapted, stages
 from t2f_jax.workdir.folder import Folder
-
-
-def _check_length(config: ConfigDict) -> None:
-    """A simulated record's length is known before it is made."""
-    segment = config.samples.steps * commensurate(config.swimmer.dt, config.flow.frame_dt)
-    Split(**config.split).blocks(config.flow.frames, config.flow.frame_dt, segment)
 
 
 def _as_begun(config: ConfigDict, folder: Folder) -> ConfigDict:
@@ -44,9 +37,20 @@ def _as_begun(config: ConfigDict, folder: Folder) -> ConfigDict:
     return older
 
 
-def _barrier() -> None:
-    if jax.process_count() > 1:
-        multihost_utils.sync_global_devices("t2f")
+def _run(config: ConfigDict, folder: Folder, source: importing.Source) -> Run:
+    if is_imported(config):
+        return Run(config, folder, importing.flow_key(config, folder, source), studies=STUDIES)
+    config = _as_begun(config, folder)
+    return Run(config, folder, stages.flow_key(config), studies=STUDIES)
+
+
+def _begun(config: ConfigDict, folder: Folder, source: importing.Source, overwrite: bool, for_training: bool) -> Run:
+    """With its flow imported, and nothing of other settings in its way."""
+    run = _run(config, folder, source)
+    if is_imported(config):
+        importing.import_flow(run, source, overwrite, for_training)
+    execute.reconcile(run, overwrite)
+    return run
 
 
 def launch(
@@ -63,33 +67,27 @@ def launch(
     if until != "simulate":
         execute.check_devices(config)
         if not is_imported(config):
-            _check_length(config)
+            derive.blocks(config)
     if mode == "study":
         studies.check(study, config)
     if mode != "import":
         devices.announce()
 
     with folder.locked() if lead else contextlib.nullcontext():
-        if is_imported(config):
-            run = Run(config, folder, importing.flow_key(config, folder, source), studies=STUDIES)
-            if lead:
-                importing.import_flow(run, source, overwrite, for_training=until != "simulate")
-        else:
-            config = _as_begun(config, folder)
-            run = Run(config, folder, stages.flow_key(config), studies=STUDIES)
-        execute.reconcile(run, overwrite)
-        _barrier()
+        with hosts.led_by_first():
+            run = _begun(config, folder, source, overwrite, until != "simulate") if lead else None
+        run = run or _run(config, folder, source)
         execute.execute(run, until)
         if until == "evaluate" and lead:
-            execute.print_errors(execute.metrics(run), config.models)
+            execute.print_errors(summaries.metrics(run), config.models)
             if mode == "study":
-                execute.perform(run, f"study_{study}", functools.partial(studies.study, name=study), again=True)
+                perform(run, f"study_{study}", functools.partial(studies.study, name=study), again=True)
             if mode != "evaluate":
                 from t2f_jax.pipeline import reporting  # Matplotlib is slow to import
 
                 report = functools.partial(reporting.report, more=studies.sections)
-                execute.perform(run, "report", report, again=mode == "study")
+                perform(run, "report", report, again=mode == "study")
                 console.say(f"Report: {run.path('report')}")
         elif until == "evaluate" and mode != "evaluate":
-            execute.wait_for(lambda: run.results("report") is not None)
-        _barrier()
+            wait_for(lambda: run.results("report") is not None)
+        hosts.barrier()

@@ -1,7 +1,7 @@
 """What a run tells its user. With several hosts, only the first speaks."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TextIO
 
 from tqdm import tqdm
@@ -9,6 +9,8 @@ from tqdm import tqdm
 from t2f_jax.base.spelling import spelled
 
 quiet = False
+# In a worker, what takes (say, warn or bar; the text) to its parent.
+relay: Callable[[str, str], None] | None = None
 
 
 def printable(text: str, stream: TextIO) -> str:
@@ -18,14 +20,52 @@ def printable(text: str, stream: TextIO) -> str:
 
 
 def say(message: str) -> None:
-    if not quiet:
+    if relay:
+        relay("say", message)
+    elif not quiet:
         tqdm.write(printable(spelled(message), sys.stdout))
         sys.stdout.flush()
 
 
 def warn(message: str) -> None:
-    if not quiet:
+    if relay:
+        relay("warn", message)
+    elif not quiet:
         tqdm.write(printable(f"Warning: {spelled(message)}", sys.stderr), file=sys.stderr)
+
+
+class _Relayed:
+    """The file of a worker's bar. tqdm ends a bar with a line break."""
+
+    encoding = getattr(sys.stderr, "encoding", None)
+
+    def write(self, text: str) -> None:
+        if relay and (text.strip() or text == "\n"):
+            relay("bar", text.strip())
+
+
+class Bars:
+    """The workers' bars, each on a line of its own."""
+
+    def __init__(self) -> None:
+        self._lines: dict[int, tqdm] = {}
+
+    def show(self, worker: int, text: str) -> None:
+        """An empty text ends the worker's bar."""
+        if text and sys.stderr.isatty():
+            if worker not in self._lines:
+                self._lines[worker] = tqdm(bar_format="{desc}", leave=False)
+            self._lines[worker].set_description_str(text)
+            return
+        if worker in self._lines:
+            text = self._lines[worker].desc
+            self._lines.pop(worker).close()
+        if text:
+            tqdm.write(printable(text, sys.stderr), sys.stderr)
+
+    def close(self) -> None:
+        for worker in list(self._lines):
+            self.show(worker, "")
 
 
 def progress(label: str, total: float, initial: float = 0, unit: str = "step") -> tqdm:
@@ -41,6 +81,8 @@ def progress(label: str, total: float, initial: float = 0, unit: str = "step") -
         mininterval=interval,
         maxinterval=60,
         disable=quiet,
+        file=_Relayed() if relay else None,
+        ncols=200 if relay else None,
     )
 
 

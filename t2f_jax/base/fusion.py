@@ -17,5 +17,6 @@ def apart(values: Tree) -> Tree:
 
 
 def options() -> dict[str, Any]:
-    """For `jax.jit`. The CPU compiler otherwise drops barriers before it fuses."""
-    return {"xla_disable_hlo_passes": "cse_barrier_expander"} if jax.default_backend() == "cpu" else {}
+    """For `jax.jit`. The CPU compiler otherwise drops barriers before it fuses, and leaves AVX-512 half used."""
+    settings = {"xla_disable_hlo_passes": "cse_barrier_expander", "xla_cpu_prefer_vector_width": 512}
+    return settings if jax.default_backend() == "cpu" else {}

@@ -14,9 +14,12 @@ class Interrupted(KeyboardInterrupt):
         super().__init__(signal.Signals(number).name)
         self.number = number
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Interrupted, (self.number,)
+
 
 @contextlib.contextmanager
-def _handled_by(handler: Callable[[int, Any], None]) -> Iterator[None]:
+def _handled_by(handler: Callable[[int, Any], None] | signal.Handlers) -> Iterator[None]:
     possible = SIGNALS if threading.current_thread() is threading.main_thread() else ()
     previous = {number: signal.signal(number, handler) for number in possible}
     try:
@@ -31,6 +34,11 @@ def raising() -> contextlib.AbstractContextManager[None]:
         raise Interrupted(number)
 
     return _handled_by(stop)
+
+
+def fatal() -> contextlib.AbstractContextManager[None]:
+    """Around a library's call that waits where Python cannot interrupt it, or that takes the signals for itself."""
+    return _handled_by(signal.SIG_DFL)
 
 
 @contextlib.contextmanager

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jax
 
-from t2f_jax.base import console
+from t2f_jax.base import console, interrupts
 
 M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
 
@@ -33,6 +33,12 @@ def use_older_emitters() -> None:
     flag, flags = "--xla_cpu_use_fusion_emitters", os.environ.get("XLA_FLAGS", "")
     if jax.__version_info__[:2] == (0, 10) and flag not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {flag}=false".strip()
+
+
+def spare_threads() -> None:
+    """On a single core, handing each call to another thread only costs time. Has effect only before JAX computes."""
+    if os.environ.get("PJRT_NPROC") == "1":
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
 def drop_source_lines() -> None:
@@ -71,5 +77,6 @@ def prepare(distributed: bool = False, quick_compile: bool = False) -> None:
         drop_source_lines()
         # JAX finds the coordinator by itself on Slurm, Open MPI and TPU pods.
         count, index = os.environ.get("T2F_NUM_PROCESSES"), os.environ.get("T2F_PROCESS_ID")
-        jax.distributed.initialize(os.environ.get("T2F_COORDINATOR"), count and int(count), index and int(index))  # type: ignore[arg-type]
+        with interrupts.fatal():  # JAX's own handler would swallow SIGTERM
+            jax.distributed.initialize(os.environ.get("T2F_COORDINATOR"), count and int(count), index and int(index))  # type: ignore[arg-type]
         console.quiet = jax.process_index() > 0

@@ -14,6 +14,7 @@ def get_config() -> ConfigDict:
     c.seed = 0
     c.models = ("t2f", "t2f_pinn", "t2f_plus")
     c.quick_compile = False  # unoptimised programs, for runs in which compiling is most of the work
+    c.workers = 1  # processes that do stages side by side on a CPU, each on its share of the cores
 
     c.split = ConfigDict()
     c.split.gap = 5.0  # time units between the blocks
@@ -129,6 +130,12 @@ def get_config() -> ConfigDict:
     c.study.missions = 32  # of the navigate study, at each speed
     c.study.cases = ()  # of the transfer study, by number; empty: all ten
     return c
+
+
+def thrifty(c: ConfigDict) -> None:
+    """For a default run, whose record is long and whose networks are small."""
+    c.workers = 2
+    c.flow.rounding = 1e-3
 
 
 def smoke(c: ConfigDict) -> None:

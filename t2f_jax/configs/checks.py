@@ -27,11 +27,12 @@ CHOICES: dict[str, Sequence[Any]] = {
 # Every other number must be positive.
 ANY_SIGN = re.compile(r"swimmer\.(start|target)_[xy]|physics\.buoyancy|data\..*")
 MAY_BE_ZERO = re.compile(
-    r"(train\.)?seed|flow\.(spinup|settle)|split\.(gap|validation)|swimmer\.spread|samples\.window|network\.(dropout|margin)"
+    r"(train\.)?seed|flow\.(spinup|settle|rounding)|split\.(gap|validation)|swimmer\.spread|samples\.window|network\.(dropout|margin)"
     r"|estimator\.modes|physics\..*|study\.(steps|frames)|plus\.(samples|surveys|patrols|weight_decay|faulty|.*_noise|dropped|drift)"
 )
 DERIVED_IF_IMPORTED = ("swimmer.speed", "swimmer.dt", "swimmer.max_time")
 BELOW_ONE = (
+    "flow.rounding",
     "split.validation",
     "split.later",
     "network.dropout",

@@ -52,6 +52,7 @@ def get_config(preset: str | None = None) -> ConfigDict:
     c.flow.settle = 25.0  # the part of the spin-up spent on each finer grid
     c.flow.frames = 1200
     c.flow.frame_dt = 0.06
+    c.flow.rounding = 0.0  # the largest error of a stored value, in its field's standard deviations
 
     c.split.update(validation=0.17, later=0.22)
     c.swimmer.update(speed=0.8, dt=0.02, start_x=2.5, start_y=3.0, target_x=10.0, target_y=3.0, spread=0.5)
@@ -60,6 +61,8 @@ def get_config(preset: str | None = None) -> ConfigDict:
     c.agent.update(iterations=3000, updates=16, learning_rate=1e-3, discount=0.99, target_rate=0.01)
     # The wake repeats itself, so there is little to overfit.
     c.plus.update(weight_decay=0.01, samples=120_000, velocity_modes=256, step_factor=3.0)
+    if not preset:
+        base.thrifty(c)
     presets = {"smoke": _smoke, "paper_small": _paper_small, "paper_cpu": _paper_cpu, "paper": _paper}
     return base.with_preset(c, preset, presets)
 

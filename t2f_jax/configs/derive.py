@@ -11,7 +11,7 @@ from t2f_jax.configs.loading import changed, selected
 from t2f_jax.flows.record import Record
 from t2f_jax.models.catalogue import MODELS
 from t2f_jax.physics.equations import Equations
-from t2f_jax.samples.splits import commensurate
+from t2f_jax.samples.splits import Split, commensurate
 from t2f_jax.solvers.case import Case
 
 SMALLEST_GRID = 8
@@ -27,8 +27,18 @@ def case(config: ConfigDict) -> Case:
 
 
 def meanings(config: ConfigDict) -> list[ConfigDict]:
-    """The config with nothing of its flow left on "auto": as this release reads it, then as older ones did."""
-    return [changed(config, values) for values in flow_of(config).meanings(config.flow)]
+    """The config with nothing of its flow left on "auto": as this release reads it, then as older ones did.
+
+    A record that was stored exactly also serves where a rounded one is asked for.
+    """
+    roundings = [{}, {"flow.rounding": 0.0}] if config.flow.get("rounding") else [{}]
+    return [changed(config, values | each) for values in flow_of(config).meanings(config.flow) for each in roundings]
+
+
+def blocks(config: ConfigDict) -> dict[str, range]:
+    """Of a simulated record, before it is made. Refuses one that would be too short."""
+    segment = config.samples.steps * commensurate(config.swimmer.dt, config.flow.frame_dt)
+    return Split(**config.split).blocks(config.flow.frames, config.flow.frame_dt, segment)
 
 
 def former_defaults(config: ConfigDict) -> dict[str, Any]:

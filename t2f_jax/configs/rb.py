@@ -70,6 +70,7 @@ def get_config(preset: str | None = None) -> ConfigDict:
     c.flow.settle = 5.0  # the part of the spin-up spent on each finer grid
     c.flow.frames = 2000
     c.flow.frame_dt = 0.15
+    c.flow.rounding = 0.0  # the largest error of a stored value, in its field's standard deviations
 
     aspect = c.flow.get_ref("aspect")
     c.swimmer.update(speed=0.5, dt=0.01, start_x=0.25, start_y=0.25, target_y=0.75, spread=0.1)
@@ -77,6 +78,7 @@ def get_config(preset: str | None = None) -> ConfigDict:
     c.swimmer.max_time = aspect * 4.0
     c.plus.update(mirrors=("x",), detail=True, step_factor=3.0)
     if not preset:
+        base.thrifty(c)
         c.update_from_flattened_dict({field: value for field, (_, value) in TUNED.items()})
     presets = {"smoke": _smoke, "paper_small": _paper_small, "paper_cpu": _paper_cpu, "paper": _paper}
     return base.with_preset(c, preset, presets)

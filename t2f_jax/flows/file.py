@@ -1,18 +1,21 @@
 """Writing flow.h5, one frame at a time."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from t2f_jax.base import storage
-from t2f_jax.flows import conventions
+from t2f_jax.flows import conventions, packing
 from t2f_jax.flows.reference import Reference
 
 AXES = ("time", "y", "x")
+LESS = "Free some space, or keep fewer frames or a coarser grid."
 Frame = Mapping[str, NDArray]
 
 
@@ -44,16 +47,9 @@ def _describe(dataset: h5py.Dataset, axes: Sequence[str], attributes: Mapping[st
         dim.attach_scale(dataset.file[axis])
 
 
-def create(path: Path, layout: Layout) -> None:
-    """Makes a record whose frames are yet to be written.
-
-    The fields are contiguous and allocated now, so writing a frame changes no HDF5 metadata: a process
-    killed while writing leaves a file that still opens.
-    """
-    storage.require_space(path, layout.nbytes, "Free some space, or keep fewer frames or a coarser grid.")
+def _outline(path: Path, layout: Layout, **stored: Any) -> None:
+    """All but the frames. `stored` is what h5py needs to make a field."""
     reference = layout.reference
-    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     with h5py.File(path, "w") as file:
         file.attrs.update(conventions.record_attributes(reference))
         for axis in AXES:
@@ -67,8 +63,20 @@ def create(path: Path, layout: Layout) -> None:
         links = {"coordinates": "lat lon"} if geography else {}
         links |= {"grid_mapping": "crs"} if "crs" in geography else {}
         for name in layout.fields:
-            field = file.create_dataset(name, layout.shape, "float32", dcpl=early, fill_time="never")
+            field = file.create_dataset(name, layout.shape, **stored)
             _describe(field, AXES, conventions.attributes(name, reference) | links)
+
+
+def create(path: Path, layout: Layout) -> None:
+    """Makes a record whose frames are yet to be written.
+
+    The fields are contiguous and allocated now, so writing a frame changes no HDF5 metadata: a process
+    killed while writing leaves a file that still opens.
+    """
+    storage.require_space(path, layout.nbytes, LESS)
+    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    _outline(path, layout, dtype="float32", dcpl=early, fill_time="never")
 
 
 def write_frames(path: Path, first: int, frames: Iterable[Frame]) -> int:
@@ -88,3 +96,15 @@ def write(path: Path, layout: Layout, frames: Iterable[Frame]) -> None:
         count = write_frames(scratch, 0, frames)
         if count != len(layout.time):
             raise ValueError(f"expected {len(layout.time)} frames, received {count}")
+
+
+def write_packed(path: Path, layout: Layout, tolerance: float, chunks: Iterable[bytes]) -> None:
+    """Like `write`, from what `packing.packed` made of each field of each frame."""
+    with storage.replacing(path) as scratch:
+        _outline(scratch, layout, **packing.filters(layout.shape))
+        with h5py.File(scratch, "r+") as file:
+            fields = [file[name] for name in layout.fields]
+            for field in fields:
+                field.attrs["comment"] = f"Rounded by at most {tolerance:g} of its standard deviation in each frame."
+            for (index, field), chunk in zip(itertools.product(range(len(layout.time)), fields), chunks, strict=True):
+                field.id.write_direct_chunk((index, 0, 0), chunk)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from t2f_jax.base import storage
+from t2f_jax.flows import packing
 from t2f_jax.flows.grid import Grid
 from t2f_jax.flows.reference import Reference
 
@@ -88,9 +89,12 @@ class Record:
 
     def read(self, frames: range, fields: Sequence[str]) -> Float[NDArray, "channel frame y x"]:
         values = _aligned((len(fields), len(frames), self.grid.ny, self.grid.nx))
-        with h5py.File(self.path, "r") as file:
+        with storage.reading(self.path), h5py.File(self.path, "r") as file:
             for name, out in zip(fields, values, strict=True):
-                file[name].read_direct(out, np.s_[frames.start : frames.stop : frames.step])
+                if packing.is_packed(field := file[name]):
+                    packing.read(field, frames, out)
+                else:
+                    field.read_direct(out, np.s_[frames.start : frames.stop : frames.step])
                 for frame in out if self.mirror else ():
                     frame[:] = self.reflected(frame, name)
         return values

@@ -13,6 +13,7 @@ from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.estimation.record import fitting, scoring
 from t2f_jax.evaluation.trial import Schedule, Trial, conduct
 from t2f_jax.flows.overview import overview
+from t2f_jax.models.catalogue import MODELS
 from t2f_jax.pipeline import simulate
 from t2f_jax.pipeline.run import Run
 from t2f_jax.solvers import spinup
@@ -49,7 +50,7 @@ def _second_simulation(run: Run, schedule: Schedule) -> Instants:
             simulate.require_finite(fields, case, move.ny)
             bar.update(min(cost, bar.total - bar.n))
             if move.frame is not None:
-                frame = simulate.masked({name: fields[name] for name in run.record.channels}, solid)
+                frame = simulate.masked({name: fields[name] for name in "uvT" if name in fields}, solid)
                 yield flow.spinup + move.frame * dt, np.stack(list(frame.values()))
 
 
@@ -60,13 +61,15 @@ def _later_frames(run: Run, schedule: Schedule) -> Instants:
 
 
 def trial(run: Run) -> dict[str, Any]:
-    c, blocks, frame_dt = run.config, run.blocks(), run.record.frame_dt
-    later = blocks["later_time"]
+    c = run.given
     if is_imported(c):  # the log begins in the gap, and holds only what was measured
+        blocks, frame_dt = run.blocks(), run.record.frame_dt
+        later = blocks["later_time"]
         schedule = Schedule.like(len(later), c.estimator.checks, longest_lead=later.start - blocks["validation"].stop)
         instants = _later_frames(run, schedule)
     else:
-        schedule = Schedule.like(len(later), c.estimator.checks, ticks=max(round(frame_dt / c.swimmer.dt), 1))
+        frame_dt = c.flow.frame_dt
+        schedule = Schedule.like(len(derive.blocks(c)["later_time"]), c.estimator.checks, ticks=run.ticks)
         instants = _second_simulation(run, schedule)
     vehicles = max(scoring.groups(size, c.estimator.repeats)[-1].stop for size in c.estimator.fleets)
     fleet = Fleet(run.patrol, vehicles, run.key("fleet"))
@@ -83,10 +86,14 @@ def showing(run: Run, moments: int, stride: int) -> Trial:
     return conduct(schedule, _later_frames(run, schedule), fleet, run.record.frame_dt)
 
 
+def rivals(run: Run) -> list[str]:
+    """The models that read one sensor, as the trial's vehicles do."""
+    return [name for name in run.given.models if run.given.samples.patch == 1 or not MODELS[name].reads_patches]
+
+
 def score(run: Run) -> dict[str, Any]:
     settings, prior = run.given.estimator, estimator_file.read_prior(run.path("estimator"))[0]
-    models = {name: run.model(name) for name in run.given.models}
-    rivals = {name: dataclasses.replace(m, batch_sizes=(1,)) for name, m in models.items() if m.spec.patch == 1}
+    models = {name: dataclasses.replace(run.model(name), batch_sizes=(1,)) for name in rivals(run)}
     log = estimator_file.read_trial(run.path("trial"))
     found = scoring.score(
         prior,
@@ -95,7 +102,7 @@ def score(run: Run) -> dict[str, Any]:
         settings.fleets,
         settings.repeats,
         run.course.sampler,
-        rivals,
+        models,
         run.key("scores"),
     )
     return {"metrics": found | {"settings": (run.results("estimator") or {})["settings"]}}

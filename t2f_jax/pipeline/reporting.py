@@ -12,7 +12,7 @@ from t2f_jax.configs.loading import leaves
 from t2f_jax.evaluation.summary import error_table, number, shortfalls
 from t2f_jax.evaluation.verdict import verdict
 from t2f_jax.flows import drift
-from t2f_jax.pipeline import description, estimator_report, examples, execute, navigate, window_report
+from t2f_jax.pipeline import description, estimator_report, examples, navigate, summaries, window_report
 from t2f_jax.pipeline.evaluate import uncertain_models
 from t2f_jax.pipeline.run import Run
 from t2f_jax.report import curves, fields, glossary, page
@@ -151,7 +151,7 @@ def _save(run: Run, item: Item) -> None:
 
 def report(run: Run, more: Callable[[Run], page.Sections]) -> dict[str, Any]:
     """`more` makes the sections of the studies."""
-    metrics = execute.metrics(run)
+    metrics = summaries.metrics(run)
     scores, following = metrics.get("estimator"), window_report.following(run)
     opening: list[Item] = [
         description.paragraph(run),

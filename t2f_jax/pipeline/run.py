@@ -13,13 +13,14 @@ from ml_collections import ConfigDict
 from t2f_jax.base.randomness import named
 from t2f_jax.configs import derive
 from t2f_jax.configs.catalogue import is_imported
+from t2f_jax.flows.grid import Grid
 from t2f_jax.flows.overview import Overview, overview
 from t2f_jax.flows.record import Record
 from t2f_jax.models import baselines
 from t2f_jax.models.trained import Trained
 from t2f_jax.samples.course import Course
 from t2f_jax.samples.segments import Sampler, Samples, Segments
-from t2f_jax.samples.splits import Split
+from t2f_jax.samples.splits import Split, ticks
 from t2f_jax.training.checkpoints import Checkpoints
 from t2f_jax.vehicles import sac
 from t2f_jax.vehicles.fleet import Patrol
@@ -73,6 +74,11 @@ class Run:
         record, c = self.record, self.config
         return Split(**c.split).blocks(record.frames, record.frame_dt, c.samples.steps * c.swimmer.dt)
 
+    @property
+    def ticks(self) -> int:
+        """Of a simulated flow, before it is made: the vehicles' steps in a frame."""
+        return ticks(self.given.swimmer.dt, self.given.flow.frame_dt)
+
     @functools.cached_property
     def overview(self) -> Overview:
         twins = (parent for parent in self.parents if parent.stages["agent"] == self.stages["agent"])
@@ -103,9 +109,13 @@ class Run:
     @property
     def patrol(self) -> Patrol:
         """How the estimator's fleets move."""
-        c = self.config
-        speed = 0.0 if c.estimator.drifters else c.swimmer.speed
-        return Patrol(self.record.grid, self.overview.fluid, speed, c.swimmer.fatal_edges or is_imported(c))
+        imported = is_imported(self.given)
+        if imported:
+            c, grid, fluid = self.config, self.record.grid, self.overview.fluid
+        else:  # without the record, so that the second simulation can run beside the first
+            c, case = self.given, derive.case(self.given)
+            grid, fluid = Grid.from_axes(*case.problem().centres), ~case.solid()
+        return Patrol(grid, fluid, 0.0 if c.estimator.drifters else c.swimmer.speed, c.swimmer.fatal_edges or imported)
 
     @property
     def agent_settings(self) -> sac.Settings:

@@ -8,11 +8,11 @@ from jaxtyping import Array
 from ml_collections import ConfigDict
 from numpy.typing import NDArray
 
-from t2f_jax.base import console, interrupts, storage
+from t2f_jax.base import console, interrupts
 from t2f_jax.base.errors import UserError
 from t2f_jax.configs import derive
 from t2f_jax.configs.catalogue import flow_of
-from t2f_jax.flows import file
+from t2f_jax.flows import draft, file
 from t2f_jax.physics import equations as laws
 from t2f_jax.physics.derivatives import FiniteDifference
 from t2f_jax.pipeline import settling
@@ -21,7 +21,7 @@ from t2f_jax.solvers import march, spinup
 from t2f_jax.solvers.case import Case
 from t2f_jax.solvers.projection import State
 from t2f_jax.training.checkpoints import Checkpoints
-from t2f_jax.workdir.stages import PARTIAL_FLOW, SOLVER_CHECKPOINTS
+from t2f_jax.workdir.stages import PACKED_FLOW, PARTIAL_FLOW, SOLVER_CHECKPOINTS
 
 CHECKPOINT_MOVES = 200
 
@@ -67,7 +67,7 @@ def require_finite(fields: march.Fields, case: Case, ny: int) -> None:
 
 
 def simulate(run: Run) -> dict[str, Any]:
-    flow, partial = run.given.flow, run.folder.path / PARTIAL_FLOW
+    flow = run.given.flow
     case, (plan, start) = derive.case(run.given), beginning(run.given, run.key("flow"))
     moves = spinup.schedule(plan, flow.frames, flow.frame_dt)
     if flow.ny < case.resolving_ny():
@@ -76,21 +76,20 @@ def simulate(run: Run) -> dict[str, Any]:
     fields = ("u", "v", "T", "p") if problem.T else ("u", "v", "p")
     layout = file.Layout(flow.spinup + flow.frame_dt * np.arange(flow.frames), *problem.centres, fields)
 
+    if rounding := flow.get("rounding"):
+        record: draft.Plain = draft.Packed(run.folder.path / PACKED_FLOW, run.path("flow"), layout, rounding)
+    else:
+        record = draft.Plain(run.folder.path / PARTIAL_FLOW, run.path("flow"), layout)
     checkpoints = Checkpoints(run.folder.path / SOLVER_CHECKPOINTS)
-    if run.path("flow").exists():  # the last attempt was killed at its very end
-        run.path("flow").replace(partial)
-    resumed = (
-        checkpoints.resume({"state": None}) if partial.exists() and partial.stat().st_size > layout.nbytes else None
-    )
-    if resumed:
+    resumed = checkpoints.resume({"state": None})
+    if resumed and record.resume(sum(move.frame is not None for move in moves[: resumed[0]])):
         done, trees, probes = resumed
         start = State(**trees["state"])
     else:
-        if checkpoints.steps():  # they hold the solver's state, and none of the frames
-            console.warn(f"{partial} is missing or cut short, so the simulation starts again.")
+        if resumed:  # it holds the solver's state, and none of the frames
+            console.warn(f"{record.path} is missing or cut short, so the simulation starts again.")
         checkpoints.clear()
-        partial.unlink(missing_ok=True)
-        file.create(partial, layout)
+        record.begin()
         done, probes = 0, {}
 
     intervals = costs(moves, flow.frame_dt)
@@ -102,19 +101,24 @@ def simulate(run: Run) -> dict[str, Any]:
         for count, (move, (state, centred)) in enumerate(zip(moves[done:], states, strict=True), done + 1):
             require_finite(centred, case, move.ny)
             if move.frame is not None:
-                file.write_frames(partial, move.frame, [frame := masked(centred, solid)])
-                for name, value in probe(state).items():
+                record.add(move.frame, frame := masked(centred, solid))
+                for name, value in jax.device_get(probe(state)).items():
                     probes.setdefault(name, []).append(float(value))
             bar.update(min(intervals[count - 1], bar.total - bar.n))
             if count < len(moves) and (signals or count % CHECKPOINT_MOVES == 0):
-                storage.sync(partial)
+                record.secure()
                 checkpoints.save(count, {"state": state._asdict()}, probes)
                 if signals:
                     break
 
     summary = case.summary(layout.time, {name: np.array(values) for name, values in probes.items()})
     summary |= {f"residual_{name}": value for name, value in _imbalance(case, state, frame).items()}
-    storage.sync(partial)
-    partial.replace(run.path("flow"))
+    record.finish()
     console.say("Flow: " + ", ".join(f"{name} {value:.4g}" for name, value in summary.items()))
     return {"metrics": summary}
+
+
+def tidy(run: Run) -> None:
+    """Once the stage is done, what it kept for resuming can go."""
+    Checkpoints(run.folder.path / SOLVER_CHECKPOINTS).clear()
+    (run.folder.path / PACKED_FLOW).unlink(missing_ok=True)

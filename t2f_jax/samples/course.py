@@ -12,7 +12,7 @@ from t2f_jax.flows.interpolation import Interpolator
 from t2f_jax.flows.record import Record
 from t2f_jax.samples import live, segments
 from t2f_jax.samples.segments import Sampler, Samples, Segments
-from t2f_jax.samples.splits import Split
+from t2f_jax.samples.splits import Split, ticks
 from t2f_jax.solvers.case import Case
 from t2f_jax.vehicles.tracks import KINDS, SURVEYS, Order, Pilot, Tracks, World, fly
 
@@ -35,7 +35,7 @@ class Course:
     @property
     def ticks(self) -> int:
         """The vehicles' steps in a frame. With 1, every reading falls on a stored frame."""
-        return max(round(self.record.frame_dt / self.sampler.dt), 1)
+        return ticks(self.sampler.dt, self.record.frame_dt)
 
     @property
     def is_live(self) -> bool:

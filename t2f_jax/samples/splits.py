@@ -51,3 +51,8 @@ class Split:
 def commensurate(dt: float, frame_dt: float) -> float:
     """The step nearest to `dt` that divides the frames' or is a multiple of it, so that segments end on frames."""
     return frame_dt / round(frame_dt / dt) if dt < frame_dt else frame_dt * round(dt / frame_dt)
+
+
+def ticks(dt: float, frame_dt: float) -> int:
+    """The steps of `dt` in a frame, and 1 if a step is longer."""
+    return max(round(frame_dt / dt), 1)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from t2f_jax.physics.equations import Equations
-from t2f_jax.solvers.boundaries import ZERO_GRADIENT, Boundaries, fixed, pad
+from t2f_jax.solvers.boundaries import ZERO_GRADIENT, Boundaries, Sheet, fixed
 from t2f_jax.solvers.projection import Problem, State, between_walls
 
 CELLS_IN_BOUNDARY_LAYER = 4
@@ -107,12 +107,13 @@ class Convection:
             square = derivative**2
             return (square.sum() if axis is None else jnp.trapezoid(square, axis=axis).sum()) / T.size
 
-        u, v = pad(state.u, problem.u, faces=1)[:, 1:-1], pad(state.v, problem.v, faces=0)[1:-1]
+        corners = T.shape[0] + 1, T.shape[1] + 1
+        u, v = (Sheet.of(f, 1, problem.u, faces).stencil(corners) for f, faces in ((state.u, 1), (state.v, 0)))
         dissipation = (
             mean_square(jnp.diff(state.u, axis=1) / dx, None)
             + mean_square(jnp.diff(state.v, axis=0) / dy, None)
-            + mean_square(jnp.diff(u, axis=0)[:, 1:] / dy, 0)
-            + mean_square(jnp.diff(v, axis=1)[1:] / dx, 1)
+            + mean_square((u(0, 0) - u(-1, 0))[:, 1:] / dy, 0)
+            + mean_square((v(0, 0) - v(0, -1))[1:] / dx, 1)
         )
         flux = jnp.sum(state.v[1:-1] * 0.5 * (T[1:] + T[:-1])) / T.size
         return {

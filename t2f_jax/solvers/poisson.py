@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
+from t2f_jax.base.fusion import apart
 from t2f_jax.solvers.boundaries import Boundaries, Sides
 
 Solver = Callable[[Float[Array, "y x"]], Float[Array, "y x"]]
@@ -71,31 +72,32 @@ def make_solver(shape: tuple[int, int], spacing: tuple[float, float], boundaries
         along, across = across, along
     tridiagonal = along[0, -1] == 0
 
-    def block_solver(matrix: NDArray, norm: float) -> Solver:
-        shifts, vectors = np.linalg.eigh(matrix)
-        dense = by_eigenvectors(along, shifts)
-        sparse = by_elimination(along, shifts) if tridiagonal else dense
-
-        def solve(f: Array) -> Array:
-            spectrum = _product(f.T if transposed else f, vectors)
-            spectrum = jax.lax.platform_dependent(spectrum, cpu=sparse, default=dense)
-            return _product(norm * vectors, spectrum.T) if transposed else _product(spectrum, norm * vectors.T)
-
-        return solve
-
     half = len(across) // 2
-    if len(across) % 2 or not np.array_equal(across, across[::-1, ::-1]):
-        return block_solver(across, 1.0)
-
     # On a mirror-symmetric axis, even and odd parts decouple, and two half-size products are half the work.
+    folded = len(across) % 2 == 0 and np.array_equal(across, across[::-1, ::-1])
     near, far = across[:half, :half], across[:half, half:][:, ::-1]
-    solve_even, solve_odd = block_solver(near + far, 0.5), block_solver(near - far, 0.5)
+    shifts, vectors = np.linalg.eigh(np.stack([near + far, near - far]) if folded else across[None])
+    dense = by_eigenvectors(along, shifts.ravel())
+    sparse = by_elimination(along, shifts.ravel()) if tridiagonal else dense
     axis = 0 if transposed else 1
 
+    def transformed(f: Array, vectors: NDArray) -> Array:
+        return apart(_product(vectors.T, f)).T if transposed else _product(f, vectors)
+
+    def restored(spectrum: Array, vectors: NDArray) -> Array:
+        return _product(vectors, spectrum.T) if transposed else _product(spectrum, vectors.T)
+
     def solve(f: Array) -> Array:
-        low, high = jnp.split(f, 2, axis)
-        even, odd = solve_even(low + jnp.flip(high, axis)), solve_odd(low - jnp.flip(high, axis))
-        phi = jax.lax.dynamic_update_slice_in_dim(jnp.zeros_like(f), even + odd, 0, axis)
-        return jax.lax.dynamic_update_slice_in_dim(phi, jnp.flip(even - odd, axis), half, axis)
+        parts = [apart(f)]
+        if folded:
+            low, high = jnp.split(parts[0], 2, axis)
+            parts = [low + jnp.flip(high, axis), low - jnp.flip(high, axis)]
+        spectrum = jnp.concatenate(apart(list(map(transformed, parts, vectors))), 1)
+        spectrum = jax.lax.platform_dependent(spectrum, cpu=sparse, default=dense)
+        parts = list(map(restored, jnp.split(spectrum, len(parts), 1), vectors / len(parts)))
+        if not folded:
+            return parts[0]
+        phi = jax.lax.dynamic_update_slice_in_dim(apart(jnp.zeros_like(f)), parts[0] + parts[1], 0, axis)
+        return apart(jax.lax.dynamic_update_slice_in_dim(phi, jnp.flip(parts[0] - parts[1], axis), half, axis))
 
     return solve

@@ -17,8 +17,9 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from t2f_jax.base.arrays import AnyArray
+from t2f_jax.base.fusion import apart
 from t2f_jax.solvers import poisson
-from t2f_jax.solvers.boundaries import Boundaries, pad
+from t2f_jax.solvers.boundaries import Boundaries, Sheet, Stencil
 
 
 class State(NamedTuple):
@@ -56,6 +57,11 @@ class Problem:
         return self.size[0] / self.shape[0], self.size[1] / self.shape[1]
 
     @property
+    def reach(self) -> int:
+        """Of the stencils, in cells."""
+        return 2 if self.upwind else 1
+
+    @property
     def centres(self) -> tuple[NDArray, NDArray]:
         y, x = ((np.arange(n) + 0.5) * h for n, h in zip(self.shape, self.spacing, strict=True))
         return y, x
@@ -79,12 +85,17 @@ def between_walls(cells: int) -> NDArray:
     return np.pad(np.ones(cells - 1), 1)
 
 
-Stencil = Callable[[int, int], Array]
+class _Sheets(NamedTuple):
+    u: Sheet
+    v: Sheet
+    p: Sheet
+    T: Sheet | None
 
-
-def _stencil(padded: Array, width: int, shape: tuple[int, ...]) -> Stencil:
-    """(j, i) -> the block of `shape` that starts j rows and i columns from the first real value."""
-    return lambda j, i: padded[width + j : width + j + shape[0], width + i : width + i + shape[1]]
+    @classmethod
+    def of(cls, state: State, problem: Problem, margin: int) -> "_Sheets":
+        u, v = Sheet.of(state.u, margin, problem.u, faces=1), Sheet.of(state.v, margin, problem.v, faces=0)
+        T = None if state.T is None or problem.T is None else Sheet.of(state.T, margin, problem.T)
+        return cls(u, v, Sheet.of(state.p, margin, problem.p), T)
 
 
 def _transport(f: Stencil, speeds: tuple[Array, Array, Array, Array], diffusivity: float, problem: Problem) -> Array:
@@ -95,25 +106,23 @@ def _transport(f: Stencil, speeds: tuple[Array, Array, Array, Array], diffusivit
     """
 
     def along(at: Callable[[int], Array], low: Array, high: Array, h: float) -> Array:
-        def flux(speed: Array, k: int) -> Array:
-            mean = 0.5 * (at(k) + at(k + 1))
-            if problem.upwind:
-                mean -= 0.125 * jnp.where(
-                    speed > 0, at(k - 1) - 2 * at(k) + at(k + 1), at(k) - 2 * at(k + 1) + at(k + 2)
-                )
-            return speed * (mean - at(0))
-
-        return (flux(low, -1) - flux(high, 0)) * (1 / h) + (at(-1) - 2 * at(0) + at(1)) * (diffusivity / h**2)
+        before, after = at(-1) - at(0), at(1) - at(0)
+        rate = (diffusivity / h**2 + low * (0.5 / h)) * before + (diffusivity / h**2 - high * (0.5 / h)) * after
+        if not problem.upwind:
+            return rate
+        bends = at(-2) - at(-1) - before, before + after, at(2) - at(1) - after
+        entering, leaving = low * jnp.where(low > 0, *bends[:2]), high * jnp.where(high > 0, *bends[1:])
+        return rate + (leaving - entering) * (0.125 / h)
 
     dy, dx = problem.spacing
     south, north, west, east = speeds
     return along(lambda k: f(k, 0), south, north, dy) + along(lambda k: f(0, k), west, east, dx)
 
 
-def _gradient(p: Array, problem: Problem) -> tuple[Array, Array]:
-    dy, dx = problem.spacing
-    p = pad(p, problem.p)
-    return (p[1:-1, 1:] - p[1:-1, :-1]) * (1 / dx), (p[1:, 1:-1] - p[:-1, 1:-1]) * (1 / dy)
+def _gradient(p: Sheet, problem: Problem, margin: int = 0) -> tuple[Array, Array]:
+    (dy, dx), (ny, nx) = problem.spacing, problem.shape
+    at_u, at_v = p.stencil((ny, nx + 1), margin), p.stencil((ny + 1, nx), margin)
+    return (at_u(0, 0) - at_u(0, -1)) * (1 / dx), (at_v(0, 0) - at_v(-1, 0)) * (1 / dy)
 
 
 def divergence(u: Array, v: Array, problem: Problem) -> Float[Array, "y x"]:
@@ -121,28 +130,30 @@ def divergence(u: Array, v: Array, problem: Problem) -> Float[Array, "y x"]:
     return (u[:, 1:] - u[:, :-1]) * (1 / dx) + (v[1:] - v[:-1]) * (1 / dy)
 
 
-def tendencies(state: State, problem: Problem) -> tuple[Array, Array, Array | None]:
-    """u_t, v_t and T_t, before walls and bodies have their say."""
-    w = 2 if problem.upwind else 1
-    U, V = pad(state.u, problem.u, w, faces=1), pad(state.v, problem.v, w, faces=0)
-    p_x, p_y = _gradient(state.p, problem)
+def _tendencies(fields: _Sheets, problem: Problem, margin: int) -> tuple[Array, Array, Array | None]:
+    def stencils(shape: tuple[int, ...]) -> tuple[Stencil, Stencil]:
+        return fields.u.stencil(shape, margin), fields.v.stencil(shape, margin)
 
-    u, v = _stencil(U, w, state.u.shape), _stencil(V, w, state.u.shape)
+    p_x, p_y = _gradient(fields.p, problem, margin)
+    u, v = stencils(fields.u.shape)
     sums = v(0, -1) + v(0, 0), v(1, -1) + v(1, 0), u(0, -1) + u(0, 0), u(0, 0) + u(0, 1)
     u_t = _transport(u, jax.tree.map(lambda s: 0.5 * s, sums), problem.viscosity, problem) - p_x
 
-    u, v = _stencil(U, w, state.v.shape), _stencil(V, w, state.v.shape)
+    u, v = stencils(fields.v.shape)
     sums = v(-1, 0) + v(0, 0), v(0, 0) + v(1, 0), u(-1, 0) + u(0, 0), u(-1, 1) + u(0, 1)
     v_t = _transport(v, jax.tree.map(lambda s: 0.5 * s, sums), problem.viscosity, problem) - p_y
 
-    if state.T is None or problem.T is None:
+    if fields.T is None:
         return u_t, v_t, None
-    padded = pad(state.T, problem.T, w)
-    T = _stencil(padded, w, state.v.shape)
-    u, v = _stencil(U, w, problem.shape), _stencil(V, w, problem.shape)
+    (u, v), T = stencils(problem.shape), fields.T.stencil(fields.v.shape, margin)
     speeds = v(0, 0), v(1, 0), u(0, 0), u(0, 1)
-    T_t = _transport(_stencil(padded, w, problem.shape), speeds, problem.diffusivity, problem)
+    T_t = _transport(fields.T.stencil(problem.shape, margin), speeds, problem.diffusivity, problem)
     return u_t, v_t + 0.5 * (T(-1, 0) + T(0, 0)), T_t
+
+
+def tendencies(state: State, problem: Problem) -> tuple[Array, Array, Array | None]:
+    """u_t, v_t and T_t, before walls and bodies have their say."""
+    return _tendencies(_Sheets.of(state, problem, problem.reach), problem, 0)
 
 
 def make_projection(problem: Problem) -> Callable[[Array, Array], tuple[Array, Array, Array]]:
@@ -151,18 +162,29 @@ def make_projection(problem: Problem) -> Callable[[Array, Array], tuple[Array, A
 
     def project(u: Array, v: Array) -> tuple[Array, Array, Array]:
         phi = solve(divergence(u, v, problem))
-        phi_x, phi_y = _gradient(phi, problem)
+        phi_x, phi_y = _gradient(Sheet.of(phi, 1, problem.p), problem)
         return u - phi_x, v - phi_y, phi
 
     return project
 
 
-def _stage(start: State, current: State, h: Array, problem: Problem) -> State:
-    u_t, v_t, T_t = tendencies(current, problem)
-    u, v = start.u + h * problem.free[0] * u_t, start.v + h * problem.free[1] * v_t
-    if problem.friction is not None:
-        u, v = u / (1 + h * problem.friction[0]), v / (1 + h * problem.friction[1])
-    return State(u, v, start.p, None if T_t is None or start.T is None else start.T + h * T_t)
+def _stage(start: _Sheets, current: _Sheets, h: Array, problem: Problem) -> _Sheets:
+    """It uses up some of the margins."""
+    margin = current.u.margin - problem.reach
+
+    def widened(values: NDArray) -> Array:
+        return values if values.shape == (1, 1) else jnp.pad(values, [(margin * (n > 1),) * 2 for n in values.shape])
+
+    def stepped(f: Sheet, rate: Array, component: int | None = None) -> Sheet:
+        free = 1 if component is None else widened(problem.free[component])
+        values = f.stencil(f.shape, margin)(0, 0) + h * free * rate
+        if component is not None and problem.friction is not None:
+            values /= 1 + h * widened(problem.friction[component])
+        return dataclasses.replace(f, values=apart(values), margin=margin)
+
+    u_t, v_t, T_t = _tendencies(current, problem, margin)
+    T = None if start.T is None or T_t is None else stepped(start.T, T_t)
+    return _Sheets(stepped(start.u, u_t, 0), stepped(start.v, v_t, 1), start.p, T)
 
 
 def make_step(problem: Problem) -> Callable[..., State]:
@@ -170,10 +192,11 @@ def make_step(problem: Problem) -> Callable[..., State]:
     project = make_projection(problem)
 
     def step(state: State, dt: Array, fluid: Fluid | None = None) -> State:
-        current, filled = state, problem if fluid is None else _filled_with(problem, fluid)
+        filled = problem if fluid is None else _filled_with(problem, fluid)
+        current = start = _Sheets.of(state, problem, 3 * problem.reach)
         for fraction in (1 / 3, 1 / 2, 1.0):
-            current = _stage(state, current, fraction * dt, filled)
-        u, v, phi = project(current.u, current.v)
-        return State(u, v, state.p + phi / dt, current.T)
+            current = _stage(start, current, fraction * dt, filled)
+        u, v, phi = project(current.u.values, current.v.values)
+        return State(u, v, state.p + phi * (1 / dt), current.T and current.T.values)
 
     return step

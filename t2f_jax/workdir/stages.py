@@ -32,9 +32,11 @@ NEUTRAL = (
     ("physics.lag", 5),
     ("plus.detail", False),
     ("flow.start", "conduction"),
+    ("flow.rounding", 0.0),
     *((f"data.{f.name}", f.default) for f in dataclasses.fields(ImportOptions) if f.name not in FORMAT_1_DATA),
 )
 PARTIAL_FLOW = "flow.partial.h5"
+PACKED_FLOW = "flow.partial.chunks"
 SOLVER_CHECKPOINTS = "checkpoints/solver"
 
 
@@ -63,7 +65,7 @@ def _settings(config: ConfigDict, *groups: str) -> dict[str, Any]:
 
 
 def flow_stage(key: str) -> Stage:
-    return Stage("flow", key, ("flow.h5",), (PARTIAL_FLOW, SOLVER_CHECKPOINTS))
+    return Stage("flow", key, ("flow.h5",), (PARTIAL_FLOW, PACKED_FLOW, SOLVER_CHECKPOINTS))
 
 
 def flow_key(config: ConfigDict, marks: Sequence[Any] = ()) -> str:

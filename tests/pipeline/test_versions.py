@@ -3,7 +3,7 @@ import json
 
 import pytest
 
-from t2f_jax.pipeline import execute
+from t2f_jax.pipeline import execute, schedule
 
 
 @pytest.fixture
@@ -12,7 +12,7 @@ def rerun(t2f, tmp_path, monkeypatch):
 
     def stages(run, until):
         for name in ("flow", "tracks"):
-            execute.perform(run, name, lambda run, name=name: run.path(name).touch() or {"metrics": {}})
+            schedule.perform(run, name, lambda run, name=name: run.path(name).touch() or {"metrics": {}})
 
     def call(version, *flags):
         monkeypatch.setattr(importlib.metadata, "version", lambda _: version)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from t2f_jax.solvers import march, poisson, spinup
-from t2f_jax.solvers.boundaries import ZERO_GRADIENT, Boundaries, fixed, pad
+from t2f_jax.solvers.boundaries import ZERO_GRADIENT, Boundaries, fixed
 from t2f_jax.solvers.convection import Convection
 from t2f_jax.solvers.cylinder import Cylinder, frequency
 from t2f_jax.solvers.projection import Problem, State, divergence
@@ -18,7 +18,11 @@ WALLS, OUTLET = (ZERO_GRADIENT, ZERO_GRADIENT), (ZERO_GRADIENT, fixed(0))
 def test_poisson_inverts_the_laplacian(shape, sides, unoptimised):
     boundaries, (dy, dx) = Boundaries(*sides), (0.1, 0.07)
     phi = 1 + jax.random.normal(jax.random.key(0), shape)
-    padded = pad(phi, boundaries)
+    padded = phi
+    for axis, ends in enumerate(sides):
+        widths = [(int(axis == k),) * 2 for k in (0, 1)]
+        padded = jnp.pad(padded, widths, "edge" if ends else "wrap")
+    padded = padded.at[:, -1].multiply(-1 if OUTLET in sides else 1)
     f = jnp.diff(padded, 2, axis=0)[:, 1:-1] / dy**2 + jnp.diff(padded, 2, axis=1)[1:-1] / dx**2
     miss = jax.jit(poisson.make_solver(shape, (dy, dx), boundaries))(f) - phi
     np.testing.assert_allclose(miss, 0 if OUTLET in sides else miss.mean(), atol=1e-3)

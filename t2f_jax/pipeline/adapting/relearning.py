@@ -18,6 +18,7 @@ from t2f_jax.configs import derive, loading
 from t2f_jax.flows import file
 from t2f_jax.pipeline import estimator, execute, navigate, train
 from t2f_jax.pipeline.run import Run
+from t2f_jax.pipeline.schedule import perform
 from t2f_jax.samples.course import Course
 from t2f_jax.solvers import regrid
 from t2f_jax.workdir.folder import Folder
@@ -75,12 +76,12 @@ def begin(config: ConfigDict, folder: Path, key: str, frames: Callable[[], Itera
     """A run whose record holds `frames`, brought to the config's grid."""
     run = _FromFrames(config, Folder(folder), key)
     execute.reconcile(run, overwrite=True)
-    execute.perform(run, "flow", functools.partial(_write, frames=frames))
+    perform(run, "flow", functools.partial(_write, frames=frames))
     return run
 
 
 def prior(run: Run) -> Path:
-    execute.perform(run, "estimator", estimator.fit)
+    perform(run, "estimator", estimator.fit)
     return run.path("estimator")
 
 
@@ -94,7 +95,7 @@ def _old_agent(run: Run) -> dict[str, Any]:
 
 
 def model(run: Run, name: str) -> Path:
-    execute.perform(run, "agent", _old_agent)
-    execute.perform(run, "tracks", navigate.record_tracks)
-    execute.perform(run, name, functools.partial(train.train, name=name))
+    perform(run, "agent", _old_agent)
+    perform(run, "tracks", navigate.record_tracks)
+    perform(run, name, functools.partial(train.train, name=name))
     return run.path(name).parent

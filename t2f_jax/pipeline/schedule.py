@@ -1,0 +1,134 @@
+"""Doing stages one after another in this process, or side by side in workers as soon as each can begin."""
+
+import contextlib
+import functools
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+from ml_collections import ConfigDict
+
+from t2f_jax.base import runtime, workers
+from t2f_jax.pipeline import summaries
+from t2f_jax.pipeline.run import Run
+from t2f_jax.workdir.folder import Folder
+
+Work = Callable[[Run], dict[str, Any]]
+
+
+class Task(NamedTuple):
+    """`needs` names the stages that must be done first, if they are scheduled at all."""
+
+    work: Work
+    needs: tuple[str, ...] = ()
+    collective: bool = False
+
+
+def wait_for(condition: Callable[[], object]) -> None:
+    """Other hosts follow the first through the shared folder: a collective call would time out."""
+    while not condition():
+        time.sleep(0.2)
+
+
+def _is_due(run: Run, name: str) -> bool:
+    return run.results(name) is None or run.folder.is_outdated(run.stages[name])
+
+
+def _begin(run: Run, name: str) -> None:
+    if run.folder.is_outdated(run.stages[name]):
+        run.folder.keep_outdated(run.stages[name])
+    run.folder.begin(run.stages[name])
+
+
+def _timed(work: Work, run: Run) -> dict[str, Any]:
+    began = time.perf_counter()
+    return {**work(run), "seconds": time.perf_counter() - began}
+
+
+def _finish(run: Run, name: str, results: dict[str, Any]) -> None:
+    run.folder.finish(run.stages[name], results)
+    summaries.write_config(run)
+    summaries.write_metrics(run)
+
+
+def perform(run: Run, name: str, work: Work, collective: bool = False, again: bool = False) -> None:
+    """Only the first host works and writes, unless the stage is `collective`."""
+    if not (again or _is_due(run, name)):
+        return
+    if jax.process_index() == 0:
+        _begin(run, name)
+        _finish(run, name, _timed(work, run))
+        return
+    if collective:
+        work(run)
+    wait_for(lambda: run.results(name) is not None)
+
+
+class InTurn:
+    """Does each task as it is added."""
+
+    overlaps = False
+
+    def __init__(self, run: Run):
+        self.run = run
+
+    def add(self, name: str, task: Task) -> None:
+        perform(self.run, name, task.work, task.collective)
+
+    def finish(self, name: str | None = None) -> None:
+        """Waits for one stage, or for all."""
+
+    def close(self) -> None: ...
+
+
+def _opened(config: ConfigDict, path: Path, flow_key: str, studies: list[str]) -> Run:
+    runtime.prepare(quick_compile=config.quick_compile)
+    runtime.spare_threads()
+    return Run(config, Folder(path), flow_key, studies=studies)
+
+
+class SideBySide(InTurn):
+    """Of the tasks that can begin, the first to be added goes first. No worker starts until one is due."""
+
+    overlaps = True
+
+    def __init__(self, run: Run, count: int):
+        super().__init__(run)
+        self._count, self._pool = count, None  # type: int, workers.Pool | None
+        self._waiting: dict[str, Task] = {}
+        self._unfinished: set[str] = set()
+
+    def add(self, name: str, task: Task) -> None:
+        if name not in self._unfinished and _is_due(self.run, name):
+            self._waiting[name] = task
+            self._unfinished.add(name)
+
+    def finish(self, name: str | None = None) -> None:
+        run = self.run
+        while name in self._unfinished or (name is None and self._unfinished):
+            if self._pool is None:
+                studies = [stage.removeprefix("study_") for stage in run.stages if stage.startswith("study_")]
+                arguments = run.given.copy_and_resolve_references(), run.folder.path, run.stages["flow"].key, studies
+                self._pool = workers.Pool(self._count, functools.partial(_opened, *arguments))
+            for ready in [each for each, task in self._waiting.items() if self._unfinished.isdisjoint(task.needs)]:
+                if self._pool.has_room:
+                    _begin(run, ready)
+                    self._pool.submit(ready, functools.partial(_timed, self._waiting.pop(ready).work))
+            done, results = self._pool.finished()
+            _finish(run, done, results)
+            self._unfinished.remove(done)
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.close()
+
+
+@contextlib.contextmanager
+def schedule(run: Run) -> Iterator[InTurn]:
+    """An accelerator belongs to one process, and a study's run to the process that has its parents."""
+    count = min(run.given.workers, len(workers.cores()))
+    alone = count == 1 or run.parents or jax.device_count() > 1 or jax.default_backend() != "cpu"
+    with contextlib.closing(InTurn(run) if alone else SideBySide(run, count)) as found:
+        yield found
