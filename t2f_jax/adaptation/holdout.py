@@ -19,7 +19,7 @@ LEAD_IN = 64  # steps of earlier readings that a belief is given first
 FEWEST_FORECASTS, MOST_FORECASTS = 3, 40
 MOST_TIMES = 4  # in one forecast
 LEAST_GAIN, LEAST_SURE = 0.03, 1.5  # of a winner: the share of the error, and that in standard errors
-ELSEWHERE = 2.5  # for a linear estimator, whose mean is poorest in the corners, which vehicles seldom enter
+ELSEWHERE = 2.5  # an adapted mean is poorest away from the tracks, where nothing can be held out
 TRUSTED = 10  # independent readings that a candidate's own error bars count for
 
 
@@ -90,14 +90,14 @@ def winner(candidates: Mapping[str, Misses]) -> str:
     return max(sure, key=sure.__getitem__, default=FROZEN)
 
 
-def widening(misses: Misses, elsewhere: float = 1.0) -> Float[NDArray, " channel"]:
+def widening(misses: Misses) -> Float[NDArray, " channel"]:
     """The factor with which the intervals cover 90%, drawn towards 1 if the readings are few. u and v share one.
 
-    The variance that the intervals lack along the tracks is taken to be `elsewhere` times as large over the whole map.
+    The variance that the intervals lack along the tracks is taken to be ELSEWHERE times as large over the whole map.
     """
     sizes, found = np.abs(misses.miss) / misses.std / HALF_WIDTH, np.ones(misses.miss.shape[1])
     for part in (slice(0, 2), slice(2, None)):
         if (known := np.isfinite(sizes[:, part])).any():
             blocks = len(np.unique(misses.block[known.any(1)]))
             found[part] = max(np.quantile(sizes[:, part][known], LEVEL), 0.1) ** (blocks / (blocks + TRUSTED))
-    return np.sqrt(found**2 + (elsewhere - 1) * np.maximum(found**2 - 1, 0))
+    return np.sqrt(found**2 + (ELSEWHERE - 1) * np.maximum(found**2 - 1, 0))

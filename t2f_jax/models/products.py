@@ -14,9 +14,13 @@ from jaxtyping import Array, Float
 from t2f_jax.base.fusion import apart
 
 
+def _stored(values: Array) -> Array:
+    """Row by row. XLA's CPU back end multiplies in bfloat16 only if neither factor is a transposed view."""
+    return apart(values.reshape(-1)).reshape(values.shape)
+
+
 def _half(values: Array) -> Array:
-    """Stored as integers, since XLA's CPU back end otherwise widens it again and multiplies in float32."""
-    return apart(values.astype(jnp.bfloat16).view(jnp.uint16)).view(jnp.bfloat16)
+    return _stored(values.astype(jnp.bfloat16))
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -31,9 +35,10 @@ def _forward(x: Array, kernel: Array) -> tuple[Array, tuple[Array, Array]]:
 def _backward(factors: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
     """A product is quickest with no factor transposed. Each transpose is a copy, so the largest array gets none."""
     x, kernel = factors
-    by_row, by_column = _half(cotangent), _half(cotangent.T)
-    for_x = _product(by_row, _half(kernel.T)) if len(x) > len(kernel) else apart(_product(kernel, by_column)).T
-    return for_x, _product(_half(x.T), by_row) if x.size <= by_row.size else apart(_product(by_column, x)).T
+    by_row = _half(cotangent)
+    by_column = _stored(by_row.T)
+    for_x = _product(by_row, _stored(kernel.T)) if len(x) > len(kernel) else _stored(_product(kernel, by_column)).T
+    return for_x, _product(_stored(x.T), by_row) if x.size <= by_row.size else _stored(_product(by_column, x)).T
 
 
 @jax.custom_vjp

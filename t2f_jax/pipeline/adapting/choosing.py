@@ -32,7 +32,6 @@ class Verdict(NamedTuple):
     method: str
     misses: dict[str, Misses]
     write: Callable[[str, np.ndarray, Path], None]
-    elsewhere: float = 1.0
 
 
 def _key(job: Job) -> str:
@@ -73,7 +72,7 @@ def _verdicts(job: Job, found: Physics | None, thorough: bool) -> dict[str, Verd
             console.say(f"Judging {label}: {method}.")
             misses[method] = kind.misses(job, found, method, **name)
         write = functools.partial(kind.write, job, found, **name)
-        return Verdict(holdout.winner(misses), misses, write, 1.0 if name else holdout.ELSEWHERE)
+        return Verdict(holdout.winner(misses), misses, write)
 
     methods = [method for method in config.adapt.methods if method == "mean"]
     verdicts = {ESTIMATOR: judged(estimators, methods, "the estimator")}
@@ -99,7 +98,7 @@ def _holds(misses: Misses) -> bool:
 def _factors(job: Job, verdict: Verdict, method: str) -> np.ndarray:
     if method not in verdict.misses or (method == FROZEN and _holds(verdict.misses[method])):
         return np.ones(len(job.prior.channels))
-    return holdout.widening(verdict.misses[method], 1.0 if method == "solver" else verdict.elsewhere)
+    return holdout.widening(verdict.misses[method])
 
 
 def _found(job: Job, found: Physics | None, verdicts: dict[str, Verdict]) -> dict[str, Any]:

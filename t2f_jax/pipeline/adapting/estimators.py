@@ -13,7 +13,6 @@ from t2f_jax.adaptation.holdout import FROZEN, Misses
 from t2f_jax.base.randomness import generator
 from t2f_jax.estimation.record.prior import Prior
 from t2f_jax.estimation.solver.model import Model
-from t2f_jax.pipeline.adapting import relearning
 from t2f_jax.pipeline.adapting.job import Job
 from t2f_jax.pipeline.adapting.physics import Physics
 from t2f_jax.workdir import estimator_file
@@ -44,9 +43,7 @@ def _mean(job: Job, physics: Physics | None, final: bool) -> Candidate:
 
 @functools.lru_cache(2)
 def _simulation(job: Job, physics: Physics, final: bool) -> Candidate:
-    """The cores of the rolls settle too slowly for a short simulation, so its mean is corrected from the tracks."""
-    prior = estimator_file.read_prior(relearning.prior(physics.run))[0]
-    return Candidate(recentring.recentred(prior, recentring.change(prior, job.known(final))))
+    return Candidate(recentring.recentred(physics.prior, physics.change(final)))
 
 
 def _solver(job: Job, physics: Physics, final: bool) -> Candidate:

@@ -39,10 +39,13 @@ def _frozen(job: Job, physics: Physics | None, name: str, final: bool) -> Traine
     return _old(job, name)
 
 
+def _shifted(model: Trained, shift: np.ndarray) -> Trained:
+    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Trained)}
+    return Shifted(**fields, shift=shift + getattr(model, "shift", 0))
+
+
 def _mean(job: Job, physics: Physics | None, name: str, final: bool) -> Trained:
-    old = _old(job, name)
-    fields = {field.name: getattr(old, field.name) for field in dataclasses.fields(Trained)}
-    return Shifted(**fields, shift=job.change(final).shift + getattr(old, "shift", 0))
+    return _shifted(_old(job, name), job.change(final).shift)
 
 
 def _physics_loss(job: Job, physics: Physics | None, name: str, final: bool) -> Trained:
@@ -57,7 +60,7 @@ def _physics_loss(job: Job, physics: Physics | None, name: str, final: bool) -> 
 
 
 def _simulation(job: Job, physics: Physics, name: str, final: bool) -> Trained:
-    return model_files.read(relearning.model(physics.run, name))
+    return _shifted(model_files.read(relearning.model(physics.run, name)), physics.change(final).shift)
 
 
 METHODS: dict[str, Callable[..., Trained]] = {

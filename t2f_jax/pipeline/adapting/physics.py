@@ -2,11 +2,12 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from ml_collections import ConfigDict
 
-from t2f_jax.adaptation import parameters, simulating, texture
+from t2f_jax.adaptation import parameters, recentring, simulating, texture
 from t2f_jax.adaptation.parameters import Estimate
 from t2f_jax.base import console
 from t2f_jax.base.cautions import warn
@@ -14,11 +15,12 @@ from t2f_jax.base.errors import UserError
 from t2f_jax.base.randomness import generator
 from t2f_jax.configs import derive, loading
 from t2f_jax.configs.catalogue import is_imported
+from t2f_jax.estimation.record.prior import Prior
 from t2f_jax.pipeline.adapting import relearning
 from t2f_jax.pipeline.adapting.job import Job
 from t2f_jax.pipeline.run import Run
 from t2f_jax.solvers.case import Case
-from t2f_jax.workdir import stages
+from t2f_jax.workdir import estimator_file, stages
 
 USUAL = ("rayleigh", "reynolds")  # estimated, unless adapt.parameters names others
 MOST_DOUBT = 1.0  # of a parameter's log, beyond which the tracks are said to tell little
@@ -69,6 +71,16 @@ class Physics:
             return simulating.frames(self.case, job.start, c.adapt.spinup, c.flow.frame_dt)
 
         return relearning.begin(config, job.work / "simulation", stages.digest(self.values), frames)
+
+    @functools.cached_property
+    def prior(self) -> Prior:
+        """Of the fresh simulation."""
+        return estimator_file.read_prior(relearning.prior(self.run))[0]
+
+    @functools.cached_property
+    def change(self) -> Callable[[bool], recentring.Change]:
+        """The cores of the rolls settle too slowly for a short simulation, so its mean is corrected from the tracks."""
+        return functools.cache(lambda final: recentring.change(self.prior, self.job.known(final)))
 
 
 def find(job: Job) -> Physics | None:
