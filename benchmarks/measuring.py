@@ -48,10 +48,10 @@ def in_turns(works: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, f
     return {name: statistics.median(row[name] for row in seconds[2:]) for name in works}
 
 
-def matmul_ceiling() -> float:
-    """GFLOP/s of a large float32 product, over all devices."""
-    a = jnp.ones((3072, 3072))
-    product = jax.jit(lambda a: jnp.matmul(a, a, precision="highest"))
+def matmul_ceiling(factors: str = "float32") -> float:
+    """GFLOP/s of a large product with sums in float32, over all devices."""
+    a = jnp.ones((3072, 3072), factors)
+    product = jax.jit(lambda a: jnp.matmul(a, a, precision="highest", preferred_element_type="float32"))
     return jax.device_count() * 2 * 3072**3 / median(lambda: product(a), 3) / 1e9
 
 

@@ -4,6 +4,7 @@ Each ratio is the peer's time over ours. docs/performance.md gives the method an
 """
 
 import argparse
+import functools
 import json
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,14 @@ import palabos_peer
 import pandas as pd
 import swimmer_learning
 import train_step
+import whole_runs
 
 import t2f_jax
 from t2f_jax.base import runtime
 
+DEFAULT_RUN = f"default_run_vs_{whole_runs.RELEASE}"
 BENCHMARKS = {
+    DEFAULT_RUN: whole_runs.default_run,
     "sac_vs_sb3": swimmer_learning.measure,
     "convection_vs_openfoam": openfoam_peer.measure,
     "cylinder_vs_palabos": palabos_peer.measure,
@@ -42,7 +46,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, required=True)
     parser.add_argument("--only", nargs="*", choices=BENCHMARKS, default=list(BENCHMARKS))
-    parser.add_argument("--workdir", type=Path, help="a finished run, whose t2f_plus is timed too")
+    parser.add_argument(
+        "--workdir",
+        type=Path,
+        help="a run of rb, whose t2f_plus is timed too. If it does not exist, the default run is kept there",
+    )
     options = parser.parse_args()
     runtime.keep_freed_memory()
     jax.config.update("jax_enable_compilation_cache", False)
@@ -59,17 +67,22 @@ def main() -> None:
         **machine,
         "matmul_gflops": measuring.matmul_ceiling(),
     }
-    if options.workdir:
-        found["reconstruction"] = reconstruction(options.workdir)
+    benchmarks = dict(BENCHMARKS)
+    if options.workdir and not options.workdir.exists():
+        if DEFAULT_RUN not in options.only:
+            parser.error(f"there is no {options.workdir}")
+        benchmarks[DEFAULT_RUN] = functools.partial(whole_runs.default_run, keep=options.workdir)
     for name in options.only:
         try:
-            found["ratios"][name] = BENCHMARKS[name](found["details"].setdefault(name, {}))
+            found["ratios"][name] = benchmarks[name](found["details"].setdefault(name, {}))
             print(f"{name}: {found['ratios'][name]:.2f}", flush=True)
         except measuring.MissingPeer as remedy:
             found["left_out"][name] = str(remedy)
             print(f"{name} is left out, since its peer is not installed: {remedy}", flush=True)
         found["details"][name]["peak_gib_so_far"] = measuring.peak_gib()
         options.output.write_text(json.dumps(found, indent=1) + "\n")
+    if options.workdir and options.workdir.exists():
+        found["reconstruction"] = reconstruction(options.workdir) | whole_runs.quick_start(options.workdir)
     options.output.write_text(json.dumps(found, indent=1) + "\n")
 
 

@@ -1,4 +1,4 @@
-"""Seconds of learning until 95% of swimmers arrive, here and in Stable-Baselines3."""
+"""Seconds of compiling and learning until 95% of swimmers arrive, here and in Stable-Baselines3."""
 
 import functools
 import statistics
@@ -76,13 +76,13 @@ def ours(task: Navigation, settings: sac.Settings, seed: int) -> tuple[float, in
 
 
 def measure(details: dict[str, Any]) -> float:
-    c = config.changed(config.load("rb"), {"flow.ny": 128, "flow.spinup": 60.0, "flow.frames": 400})
+    c = config.changed(config.load("rb"), {"flow.ny": 128, "flow.spinup": 60.0, "flow.frames": 400, "workers": 1})
     with tempfile.TemporaryDirectory() as name:
         run = Run(c, Folder(Path(name)), stages.flow_key(c))
         execute.execute(run, "simulate")
         task, settings = navigate.environment(run), run.agent_settings
-    first = sac.init(settings, task, jax.random.key(0))
-    details["compile_seconds"], _ = measuring.once(lambda: sac.train(settings, task, first, jax.random.key(0), ROUND))
+    key = jax.random.key(0)
+    compiling = measuring.once(lambda: sac.train(settings, task, sac.init(settings, task, key), key, ROUND))[0]
 
     measuring.require("pip install stable-baselines3", modules=("stable_baselines3",))
     import sb3_peer
@@ -90,5 +90,7 @@ def measure(details: dict[str, Any]) -> float:
     # In turns, so that a busy machine slows both alike.
     pairs = [(ours(task, settings, seed), sb3_peer.time_to_arrive(task, settings, seed)) for seed in range(SEEDS)]
     own, theirs = zip(*pairs, strict=True)
-    details.update(seconds_and_iterations=own, peer_seconds_and_iterations=theirs)
-    return statistics.mean(seconds for seconds, _ in theirs) / statistics.mean(seconds for seconds, _ in own)
+    details.update(seconds_and_iterations=own, peer_seconds_and_iterations=theirs, compile_seconds=compiling)
+    seconds, peer = (statistics.mean(seconds for seconds, _ in runs) for runs in (own, theirs))
+    details.update(seconds=compiling + seconds, peer_seconds=peer, once_compiled=peer / seconds)
+    return peer / (compiling + seconds)

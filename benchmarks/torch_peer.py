@@ -1,5 +1,9 @@
-"""T2F in eager PyTorch, with our weights: fused Adam, fused attention and channels-last convolutions."""
+"""T2F in PyTorch, with our weights: fused Adam, fused attention and channels-last convolutions.
 
+Its forms are eager or compiled, and in float32 or, like ours, with bfloat16 in the dense layers alone.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import measuring
@@ -33,9 +37,9 @@ class Peer:
     def _dense(self, name: str, layer: dict[str, np.ndarray]) -> None:
         self._keep(name, layer["kernel"].reshape(-1, layer["bias"].size).T, layer["bias"].ravel())
 
-    def _forward(self, readings: np.ndarray, dropout: float) -> torch.Tensor:
-        w, widths = self.weights, self.network["decoder"]
-        x = F.linear(torch.from_numpy(readings).flatten(2), *w["embed"]) + w["positions"][0]
+    def _features(self, readings: torch.Tensor, dropout: float) -> torch.Tensor:
+        w = self.weights
+        x = F.linear(readings.flatten(2), *w["embed"]) + w["positions"][0]
         for b in range(self.network["blocks"]):
             heads = (
                 F.linear(x, *w[f"{part}{b}"]).unflatten(2, (self.network["heads"], -1))
@@ -44,7 +48,12 @@ class Peer:
             attended = F.scaled_dot_product_attention(*(h.transpose(1, 2) for h in heads), dropout_p=dropout)
             hidden = F.linear(F.linear(attended.transpose(1, 2).flatten(2), *w[f"out{b}"]), *w[f"wide{b}"]).relu_()
             x = F.layer_norm(x + F.linear(hidden, *w[f"narrow{b}"]), x.shape[2:], *w[f"norm{b}"], eps=1e-6)
-        flat = F.linear(x.flatten(1), *w["image"])
+        return F.linear(x.flatten(1), *w["image"])
+
+    def _forward(self, readings: torch.Tensor, dropout: float, half: bool = False) -> torch.Tensor:
+        w, widths = self.weights, self.network["decoder"]
+        with torch.autocast("cpu", torch.bfloat16, enabled=half):
+            flat = self._features(readings, dropout).float()
         side = round((flat.shape[1] / widths[0]) ** 0.5)
         image = flat.view(-1, widths[0], side, side).contiguous(memory_format=torch.channels_last)
         for k in range(len(widths) - 1):
@@ -53,9 +62,19 @@ class Peer:
 
     def predict(self, readings: np.ndarray) -> np.ndarray:
         with torch.no_grad():
-            return self._forward(readings, 0.0).numpy()
+            return self._forward(torch.from_numpy(readings), 0.0).numpy()
 
-    def step(self, readings: np.ndarray, window: np.ndarray) -> None:
-        self.optimizer.zero_grad()
-        F.mse_loss(self._forward(readings, self.network["dropout"]), torch.from_numpy(window)).backward()
-        self.optimizer.step()
+    def form(self, readings: np.ndarray, window: np.ndarray, half: bool, compiled: bool) -> Callable[[], None]:
+        """One training step."""
+
+        def eager(readings: torch.Tensor, window: torch.Tensor) -> torch.Tensor:
+            return F.mse_loss(self._forward(readings, self.network["dropout"], half), window)
+
+        loss, batch = torch.compile(eager) if compiled else eager, tuple(map(torch.from_numpy, (readings, window)))
+
+        def step() -> None:
+            self.optimizer.zero_grad()
+            loss(*batch).backward()
+            self.optimizer.step()
+
+        return step

@@ -1,7 +1,6 @@
 """The paper-size training step: plain, with the physics loss, in bfloat16, and in PyTorch."""
 
 import dataclasses
-import functools
 import importlib.util
 from collections.abc import Callable
 from typing import Any
@@ -21,7 +20,8 @@ from t2f_jax.models.t2f.network import initial_params, t2f_window
 from t2f_jax.physics.derivatives import FiniteDifference
 from t2f_jax.training import step
 
-ROUNDS = 5
+ROUNDS = 3
+PRECISIONS = ("float32", "bfloat16")
 RESIDUALS = ("continuity", "momentum_x", "momentum_y", "heat")
 
 
@@ -66,7 +66,7 @@ class Ours:
         return work
 
 
-def peer_step(spec: Spec, params: Any, data: t2f_loss.Batch, details: dict[str, Any]) -> Callable[[], Any]:
+def peer_steps(spec: Spec, params: Any, data: t2f_loss.Batch, details: dict[str, Any]) -> dict[str, Callable]:
     import torch_peer
 
     expected = np.asarray(jax.jit(lambda p: t2f_window(spec, p, data.readings[:2]))(params))
@@ -74,7 +74,11 @@ def peer_step(spec: Spec, params: Any, data: t2f_loss.Batch, details: dict[str, 
     details["peer_from_ours"] = measuring.distance(peer.predict(data.readings[:2]), expected)
     if not details["peer_from_ours"] < 1e-3:
         raise RuntimeError(f"PyTorch computes another network: {details['peer_from_ours']}")
-    return functools.partial(peer.step, data.readings, data.window)
+    return {
+        f"{form} {precision}": peer.form(data.readings, data.window, precision == "bfloat16", form == "compiled")
+        for form in ("eager", "compiled")
+        for precision in PRECISIONS
+    }
 
 
 def measure(details: dict[str, Any]) -> float:
@@ -94,13 +98,14 @@ def measure(details: dict[str, Any]) -> float:
     ours = Ours(spec)
     works = {name: ours.variant(*arguments, details.setdefault(name, {})) for name, arguments in variants.items()}
     if importlib.util.find_spec("torch"):
-        works["peer"] = peer_step(spec, ours.state.variables["params"], data, details)
+        works |= peer_steps(spec, ours.state.variables["params"], data, details)
 
     seconds, gflop = measuring.in_turns(works, ROUNDS), useful_gflop(spec, batch)
     for name in variants:
         details[name].update(seconds=seconds[name], over_float32=seconds[name] / seconds["float32"])
-    details["seconds_at_ceiling"] = gflop / measuring.matmul_ceiling()
-    details["share_of_ceiling"] = details["seconds_at_ceiling"] / seconds["float32"]
+    for name in PRECISIONS:
+        details[name]["share_of_ceiling"] = gflop / measuring.matmul_ceiling(name) / seconds[name]
     measuring.require("pip install torch==2.13.0", modules=("torch",))
-    details["peer_seconds"] = seconds["peer"]
-    return seconds["peer"] / seconds["float32"]
+    details["peer"] = {name: spent for name, spent in seconds.items() if name not in variants}
+    details.update(seconds=min(seconds[name] for name in PRECISIONS), peer_seconds=min(details["peer"].values()))
+    return details["peer_seconds"] / details["seconds"]

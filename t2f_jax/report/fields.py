@@ -124,31 +124,31 @@ def along_track(windows: xr.Dataset, most: int = 6) -> Figure:
     """Some of the windows of --mode=reconstruct, evenly spaced along the track."""
     picks = np.unique(np.linspace(windows.sizes["time"] - 1, 0, most).round().astype(int))
     names = [name for name in ("u", "v", "T", "vorticity", "u_std") if name in windows]
-    figure, grid = canvas.panels(len(names), len(picks), (2.4, 2.0))
-    figure.set_figwidth(max(figure.get_figwidth(), 4.5))
-    track = np.stack([windows.track_x, windows.track_y], 1)
-    for row, name in zip(grid, names, strict=True):
-        colours = canvas.scale_of(name, windows[name].values[picks], signed=name != "u_std")
-        for axes, pick in zip(row, picks, strict=True):
-            image = canvas.show(
-                axes, windows[name].values[pick], windows.x.values[pick], windows.y.values[pick], colours
-            )
-            own = (
-                windows.vehicle.values[: pick + 1] == windows.vehicle.values[pick]
-                if "vehicle" in windows.coords
-                else slice(None)
-            )
-            draw_track(axes, track[: pick + 1][own])
-        unit = windows[name].attrs.get("units")
-        canvas.colour_bar(
-            image,
-            windows[name].values[picks],
-            ax=row,
-            label=f"{label(name)} ({unit})" if unit else label(name),
-            pad=0.01,
+    side, left, bottom = 1.7, 0.8, 0.6  # inches
+    across, up = side + 0.25, side + 0.12
+    figure = Figure((max(left + across * len(picks) + 1.2, 4.5), bottom + up * len(names) + 0.3), canvas.DPI)
+    track, x, y = np.stack([windows.track_x, windows.track_y], 1), windows.x.values, windows.y.values
+    vehicle = windows.vehicle.values if "vehicle" in windows.coords else np.zeros(len(track))
+    grid = np.empty((len(names), len(picks)), object)
+    for row, name in enumerate(names):
+        values, low = windows[name].values[picks], bottom + up * (len(names) - 1 - row)
+        colours = canvas.scale_of(name, values, signed=name != "u_std")
+        for column, pick in enumerate(picks):
+            grid[row, column] = axes = canvas.place(figure, left + across * column, low, side, side)
+            image = canvas.show(axes, values[column], x[pick], y[pick], colours)
+            draw_track(axes, track[: pick + 1][vehicle[: pick + 1] == vehicle[pick]])
+            # A column shows one place, and ticks are most of the cost of drawing.
+            axes.xaxis.set_visible(row == len(names) - 1)
+            axes.yaxis.set_visible(row == len(names) - 1)
+            axes.tick_params("y", labelsize=8, labelrotation=90, pad=1, length=2)
+            time = windows.time.values[pick]
+            when = np.datetime_as_string(time, "s") if time.dtype.kind == "M" else f"time {time:.5g}"
+            axes.set_title(when * (row == 0), y=1.0, fontsize=10)
+        unit, bar = (
+            windows[name].attrs.get("units"),
+            canvas.place(figure, left + across * len(picks) - 0.15, low, 0.1, side),
         )
-    for axes, time in zip(grid[0], windows.time.values[picks], strict=True):
-        axes.set_title(np.datetime_as_string(time, "s") if time.dtype.kind == "M" else f"time {time:.5g}", fontsize=10)
+        canvas.colour_bar(image, values, bar, label=f"{label(name)} ({unit})" if unit else label(name))
     canvas.name_axes(
         grid, [f"{axis} ({unit})" if (unit := windows[axis].attrs.get("units")) else axis for axis in "xy"]
     )

@@ -80,8 +80,9 @@ def test_a_winner_must_be_clearly_better_and_no_worse_in_the_velocity():
     )
 
 
-def test_widening_restores_the_coverage():
-    assert holdout.widening(misses([2, 2, 0.5], 0, blocks=1000)) == pytest.approx([2, 2, 0.5], rel=0.05)
+def test_widening_restores_the_coverage_and_counts_what_was_lacking_several_times():
+    wider = np.sqrt(1 + holdout.ELSEWHERE * (2**2 - 1))
+    assert holdout.widening(misses([2, 2, 0.5], 0, blocks=1000)) == pytest.approx([wider, wider, 0.5], rel=0.05)
 
 
 def test_resizing_keeps_a_smooth_field():
