@@ -19,7 +19,7 @@ LEAD_IN = 64  # steps of earlier readings that a belief is given first
 FEWEST_FORECASTS, MOST_FORECASTS = 3, 40
 MOST_TIMES = 4  # in one forecast
 LEAST_GAIN, LEAST_SURE = 0.03, 1.5  # of a winner: the share of the error, and that in standard errors
-ELSEWHERE = 2.5  # an adapted mean is poorest away from the tracks, where nothing can be held out
+ELSEWHERE = 2.0  # an adapted mean is poorest away from the tracks, where nothing can be held out
 TRUSTED = 10  # independent readings that a candidate's own error bars count for
 
 

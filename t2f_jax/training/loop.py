@@ -6,6 +6,7 @@ import signal
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import numpy as np
 import optax
@@ -79,6 +80,7 @@ def fit(
 
     step = make_step(objective.loss, objective.optimizer, mesh, sharding)
     samples = len(jax.tree.leaves(objective.data)[0])
+    chex.assert_tree_shape_prefix(objective.data, (samples,))
     batch_seed, step_key = int(generator(named(key, "batches")).integers(2**62)), np.asarray(jax.random.key_data(key))
 
     def draw(number: int) -> Any:

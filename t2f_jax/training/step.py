@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import numpy as np
 import optax
@@ -70,6 +71,7 @@ def make_step(loss: Loss, optimizer: optax.GradientTransformation, mesh: Mesh, s
         # Weights that were updated while the backward pass still read them would have to be copied.
         changes, optimizer_state = optimizer.update(fusion.apart(gradients), state.optimizer, params)
         variables = {**state.variables, "params": optax.apply_updates(params, changes)}
+        chex.assert_trees_all_equal_shapes_and_dtypes(variables, state.variables)  # or donating would save nothing
         return TrainState(variables, optimizer_state), {"loss": total, **parts}
 
     everywhere, by_row = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(AXIS))

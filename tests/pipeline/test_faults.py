@@ -1,4 +1,5 @@
 import json
+import random
 import resource
 import shutil
 import signal
@@ -13,10 +14,16 @@ import pytest
 import xarray as xr
 
 from t2f_jax.base import runtime
+from t2f_jax.training.checkpoints import Checkpoints
 from t2f_jax.workdir import model_files
 from t2f_jax.workdir.folder import Folder
 
-STAGES = ("flow", "agent", "tracks", "t2f", "t2f_pinn", "t2f_plus", "evaluation", "report")
+STAGES = (
+    *("flow", "trial", "agent", "estimator", "tracks", "validation_readings", "t2f_plus", "t2f_pinn", "t2f"),
+    *("test_readings", "evaluation", "estimates", "report"),
+)
+# As the default run has them.
+THRIFTY = ("--config.workers=2", "--config.flow.rounding=1e-3")
 
 
 def results(folder):
@@ -66,29 +73,67 @@ def test_a_kill_in_training_and_a_deleted_checkpoint_change_nothing(spawn, smoke
         assert (resumed / "model.json").read_text() == (whole / "model.json").read_text()
 
 
+def unfinished(folder):
+    return {path.stem for path in folder.glob("stages/[!.]*.json") if "results" not in path.read_text()}
+
+
 @pytest.mark.slow
-def test_kills_all_through_a_run_change_nothing(spawn, smoke, tmp_path):
-    """In each stage, at its start and a little later; and in the middle of each model's saves."""
-    run, hit = ("--config=rb:smoke", f"--workdir={tmp_path}"), []
+@pytest.mark.parametrize("flags", [(), THRIFTY], ids=["in_turn", "thrifty"])
+def test_kills_at_random_moments_of_every_stage_change_nothing(spawn, tmp_path, flags):
+    """Each stage is killed once within a share of its own length, and each that saves is killed as it does so."""
+    calm, folder, chance, hit = tmp_path / "calm", tmp_path / "run", random.Random(0), []
+    finish(spawn("--config=rb:smoke", f"--workdir={calm}", *flags))
+    run = ("--config=rb:smoke", f"--workdir={folder}", *flags)
+    moments = {}
     for stage in STAGES:
-        record = tmp_path / "stages" / f"{stage}.json"
-        folder = tmp_path / "checkpoints" / stage.replace("flow", "solver")
-        saves = {"flow": (200,), "agent": (20,), "tracks": (), "evaluation": (), "report": ()}.get(stage, (10, 30))
-        moments = [(record, 0.0), (record, 0.25), *((folder / f".writing-{step}", 0.0) for step in saves)]
-        for path, delay in moments:
-            if record.exists() and "results" in record.read_text():
-                break
-            began = time.time()
-            process = spawn(*run)
-            while not (path.exists() and path.stat().st_mtime >= began) and process.poll() is None:
-                time.sleep(0.001)
-            time.sleep(delay)
-            process.kill()
-            process.communicate()
-            hit += [stage] * (process.returncode == -signal.SIGKILL)
-    finish(spawn(*run))
-    assert len(hit) >= 20 and set(hit) == set(STAGES), hit
-    assert results(tmp_path) == results(smoke)
+        seconds = json.loads((calm / "stages" / f"{stage}.json").read_text())["results"]["seconds"]
+        moments[folder / "stages" / f"{stage}.json"] = chance.uniform(0, 0.15 * seconds)
+    for name, steps in {"solver": (200,), "agent": (20,), **dict.fromkeys(STAGES[6:9], (10, 30))}.items():
+        moments |= {folder / "checkpoints" / name / f".writing-{step}": 0.0 for step in steps}
+    while True:
+        began, process = time.time(), spawn(*run)
+        while process.poll() is None and not (due := [path for path in moments if is_newer(path, began)]):
+            time.sleep(0.001)
+        if process.poll() is not None:
+            break
+        time.sleep(moments.pop(due[0]))
+        process.kill()
+        process.communicate()
+        hit.append(unfinished(folder))
+    finish(process)
+    assert len(hit) >= 20 and set().union(*hit) == set(STAGES), hit
+    assert results(folder) == results(calm)
+    assert not [*folder.glob("flow.partial.*"), *folder.glob("checkpoints/solver")]
+
+
+def is_newer(path, moment):
+    try:
+        return path.stat().st_mtime >= moment
+    except FileNotFoundError:
+        return False
+
+
+def test_workers_resume_a_packed_record_after_sigterm_and_a_kill(spawn, t2f, smoke, tmp_path):
+    run = ("--config=rb:smoke", f"--workdir={tmp_path}", "--mode=simulate", "--config.flow.frames=2500", *THRIFTY)
+    kill_at(tmp_path / "checkpoints/solver/200", spawn(*run))
+    process = spawn(*run)
+    wait_for(tmp_path / "checkpoints/solver/600", process)
+    process.terminate()
+    text, _ = process.communicate(timeout=60)
+    assert process.returncode == 128 + signal.SIGTERM and "Traceback" not in text and "continues from here" in text
+    assert max(Checkpoints(tmp_path / "checkpoints/solver").steps()) > 600
+    assert "starts again" not in t2f(*run) and not list(tmp_path.glob("flow.partial.*"))
+    with xr.open_dataset(tmp_path / "flow.h5") as packed, xr.open_dataset(smoke / "flow.h5") as exact:
+        assert packed.sizes["time"] == 2500
+        for name in "uvTp":
+            shares = abs(packed[name] - exact[name]).max(("y", "x")) / exact[name].std(("y", "x"))
+            assert len(shares) == 300 and 2e-4 < shares.max() < 1.001e-3
+
+
+def test_an_exact_record_is_not_made_again_to_round_it(t2f, smoke_copy, snapshot):
+    before = snapshot(smoke_copy / "stages")
+    t2f("--config=rb:smoke", f"--workdir={smoke_copy}", *THRIFTY)
+    assert snapshot(smoke_copy / "stages") == before
 
 
 def test_sigterm_saves_the_simulation(spawn, tmp_path):
