@@ -40,7 +40,7 @@ class Fleet:
     """Each reading comes from the fields of its own instant, so it is one that a vehicle could have had."""
 
     def __init__(self, patrol: Patrol, vehicles: int, key: Array):
-        self._patrol, self._random, self._cells = patrol, generator(key), np.argwhere(patrol.fluid)[:, ::-1]
+        self._patrol, self._random, self._cells = patrol, generator(key), np.argwhere(patrol.fluid)[:, ::-1].copy()
         self._position, self._waypoint = self._anywhere(vehicles), self._anywhere(vehicles)
         self._vehicle, self._swum = np.arange(vehicles), np.zeros(vehicles)
         self._velocity: NDArray | None = None
