@@ -47,7 +47,7 @@ def _changed_flow(run: Run, rayleigh: float, name: str) -> Run:
     needed = dataclasses.replace(derive.case(c), rayleigh=rayleigh).resolving_ny()  # type: ignore[call-arg]
     ny = int(np.clip(simulating.SMALLEST * math.ceil(needed / simulating.SMALLEST), c.study.ny, FINEST * c.study.ny))
     changes = {"flow.rayleigh": rayleigh, "flow.ny": ny, "flow.frames": c.study.frames or c.flow.frames}
-    changes |= {"seed": c.seed + 1, "flow.start": "conduction", "samples.window": 0}
+    changes |= {"seed": c.seed + 2, "flow.start": "conduction", "samples.window": 0}
     return variant(run, run, f"{name}/flow", changes, "simulate")
 
 
@@ -60,7 +60,9 @@ def _trial(run: Run, true: Run, path: Path, frames: int) -> Trial:
         last = record.read(range(record.frames - 1, record.frames), record.channels)[:, 0]
         fields = simulating.frames(derive.case(true.given), last, c.split.gap, step)
         instants = ((k * step, regrid.resized(next(fields), (grid.ny, grid.nx))) for k in range(frames * ticks))
-        fleet = Fleet(Patrol(grid, ~run.world.solid, c.swimmer.speed, False), ALL_VEHICLES, run.key("adapt", "fleet"))
+        fleet = Fleet(
+            Patrol(grid, ~run.world.solid, c.swimmer.speed, False), ALL_VEHICLES, run.key("adapt", "vehicles")
+        )
         estimator_file.write_trial(path, conduct(schedule, instants, fleet, c.flow.frame_dt))
     return estimator_file.read_trial(path)
 
