@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from t2f_jax.base.errors import UserError
 from t2f_jax.flows.interpolation import Interpolator
 from t2f_jax.flows.record import Block, Record
 from t2f_jax.samples.segments import sense
@@ -25,7 +26,7 @@ from t2f_jax.vehicles.tracks import Flight, Order, Pilot, Tracks, World
 LARGEST_MISS = 0.2  # a frame lacks the cells at a body's surface, so a coarse wake misses by a few percent
 
 
-class NotSolved(Exception):
+class NotSolved(UserError):
     """A stored frame does not follow from the one before it."""
 
 

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 import pytest
 
+from t2f_jax.base.errors import UserError
 from t2f_jax.flows import file
 from t2f_jax.flows.record import Record
-from t2f_jax.samples import live, noise, segments
+from t2f_jax.samples import noise, segments
 from t2f_jax.samples.course import Course
 from t2f_jax.samples.segments import Sampler, Samples
 from t2f_jax.samples.splits import Split
@@ -82,7 +83,7 @@ def test_no_reading_or_position_depends_on_a_later_frame(records, pilot, tmp_pat
         np.testing.assert_array_equal(getattr(first, name)[:, : 3 * TICKS], getattr(second, name)[:, : 3 * TICKS])
     assert np.nanmax(np.abs(first.points - second.points)[:, 3 * TICKS]) > 1e-3
 
-    with pytest.raises(live.NotSolved, match="frame 3"):
+    with pytest.raises(UserError, match="frame 3"):
         course(changed(records[1], tmp_path, 3, lambda u: -u), CASE).fly_live(pilot, [order(records[1])])
 
 
