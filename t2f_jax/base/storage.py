@@ -15,6 +15,7 @@ import numpy as np
 from t2f_jax.base.errors import UserError
 
 FORMAT = 1
+LOSSLESS: dict[str, Any] = {"shuffle": True, "compression": "gzip", "compression_opts": 1}  # for create_dataset
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 

@@ -14,6 +14,8 @@ from isal import isal_zlib
 from jaxtyping import Float
 from numpy.typing import NDArray
 
+from t2f_jax.base import storage
+
 SIZE_SHARE = 1 / 3  # of the plain size, for a check of the free space
 FINEST = 2.0**-100  # for a uniform field
 
@@ -36,7 +38,7 @@ def packed(field: Float[NDArray, "y x"], tolerance: float) -> bytes:
 
 def filters(shape: tuple[int, int, int]) -> dict[str, Any]:
     """For `create_dataset`."""
-    return {"dtype": "<f4", "chunks": (1, *shape[1:]), "shuffle": True, "compression": "gzip", "compression_opts": 1}
+    return {"dtype": "<f4", "chunks": (1, *shape[1:]), **storage.LOSSLESS}
 
 
 def is_packed(dataset: h5py.Dataset) -> bool:

@@ -29,7 +29,8 @@ def _write(path: Path, settings: Mapping[str, Any], arrays: Mapping[str, NDArray
     storage.require_space(path, sum(values.nbytes for values in arrays.values()), "Free some space and run again.")
     with storage.replacing(path) as scratch, h5py.File(scratch, "w") as file:
         file.attrs.update(format=storage.FORMAT, settings=json.dumps(settings))
-        file.update(arrays)
+        for name, values in arrays.items():
+            file.create_dataset(name, data=values, **(storage.LOSSLESS if name == "truth" else {}))
 
 
 @contextlib.contextmanager

@@ -28,7 +28,7 @@ def write(path: Path, sets: Mapping[str, Tracks], record: Record, dt: float) -> 
                 **({} if tracks.points is None else {"points": tracks.points, "patches": tracks.patches}),
             }
             for column, values in columns.items():
-                file[f"{name}/{column}"] = values
+                file.create_dataset(f"{name}/{column}", data=values, **storage.LOSSLESS)
 
 
 def read(path: Path, record: Record) -> dict[str, Tracks]:
