@@ -1,7 +1,8 @@
 // The cylinder wake in Palabos (D2Q9, single precision), from the state in start.bin:
 //     wake SPEED DURATION plain|matched
-// SPEED is the inflow in lattice units. "plain" is the usual BGK fluid with a zero-gradient outlet. "matched" is the
-// incompressible form of BGK with a fixed pressure at the outlet, as our solver has.
+// SPEED is the inflow in lattice units. "plain" is the usual, slightly compressible fluid with a zero-gradient outlet.
+// "matched" is the incompressible form with a fixed pressure at the outlet, as our solver has. Both collide by
+// regularised BGK, since the simple form blows up in this wake.
 // Prints the time, drag and lift ten times in each D/U, and last the seconds that the steps took. Leaves the velocity
 // after the first D/U in first.txt.
 #include <cmath>
@@ -17,7 +18,7 @@ typedef float T;
 #define LATTICE descriptors::D2Q9Descriptor
 
 // The nodes are the corners of our cells, so that the edges of both domains coincide.
-const plint NX = 1025, NY = 513;
+const plint NX = 1025, NY = 513, SPONGE = 32;
 const T DIAMETER = (NY - 1) / 6.0, REYNOLDS = 800;
 T speed;
 std::vector<float> start(3 * NX * NY);  // u, v and p, each (y, x)
@@ -61,10 +62,17 @@ int main(int argc, char* argv[]) {
     const bool matched = std::string(argv[3]) == "matched";
     std::ifstream("start.bin", std::ios::binary).read((char*)start.data(), start.size() * sizeof(float));
 
-    const T omega = 1 / (3 * speed * DIAMETER / REYNOLDS + 0.5);
-    Dynamics<T, LATTICE>* fluid = new BGKdynamics<T, LATTICE>(omega);
-    if (matched) fluid = new IncBGKdynamics<T, LATTICE>(omega);
-    MultiBlockLattice2D<T, LATTICE> lattice(NX, NY, fluid);
+    const auto fluid = [matched](T reynolds) -> Dynamics<T, LATTICE>* {
+        const T omega = 1 / (3 * speed * DIAMETER / reynolds + 0.5);
+        if (matched) return new IncRegularizedBGKdynamics<T, LATTICE>(omega);
+        return new RegularizedBGKdynamics<T, LATTICE>(omega);
+    };
+    MultiBlockLattice2D<T, LATTICE> lattice(NX, NY, fluid(REYNOLDS));
+    // Vortices are damped just before the outlet, which would reflect them as sound.
+    for (plint k = 1; k <= SPONGE; ++k) {
+        const plint x = NX - 1 - SPONGE + k;
+        defineDynamics(lattice, Box2D(x, x, 0, NY - 1), fluid(REYNOLDS / (1 + 20.0 * k * k / (SPONGE * SPONGE))));
+    }
     OnLatticeBoundaryCondition2D<T, LATTICE>* edges = createLocalBoundaryCondition2D<T, LATTICE>();
     const Box2D inlet(0, 0, 0, NY - 1), outlet(NX - 1, NX - 1, 1, NY - 2);
     edges->setVelocityConditionOnBlockBoundaries(lattice, inlet);
@@ -86,6 +94,7 @@ int main(int argc, char* argv[]) {
         global::timer("steps").stop();
         const Array<double, 2> found = force(lattice) * (2.0 / (speed * speed * DIAMETER));
         pcout << step * speed / DIAMETER << " " << found[0] << " " << found[1] << std::endl;
+        if (!std::isfinite(found[0])) return 1;
         if (tenth == 10) {
             plb_ofstream first("first.txt");
             first << *computeVelocity(lattice);

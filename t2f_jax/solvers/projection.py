@@ -177,7 +177,8 @@ def _stage(start: _Sheets, current: _Sheets, h: Array, problem: Problem) -> _She
     margin = current.u.margin - problem.reach
 
     def widened(values: NDArray) -> Array:
-        return values if values.shape == (1, 1) else jnp.pad(values, [(margin * (n > 1),) * 2 for n in values.shape])
+        pad = np.pad if isinstance(values, np.ndarray) else jnp.pad  # XLA is slow to pad a constant
+        return pad(values, [(margin * (n > 1),) * 2 for n in values.shape])
 
     def stepped(f: Sheet, rate: Array, component: int | None = None) -> Sheet:
         free = 1 if component is None else widened(problem.free[component])
