@@ -8,6 +8,7 @@ from t2f_jax.control.drift import Scale
 from t2f_jax.estimation.belief import Belief
 from t2f_jax.estimation.record import scenarios
 from t2f_jax.estimation.record.belief import RecordBelief
+from t2f_jax.flows.gaps import nearest_known
 from t2f_jax.flows.grid import Grid
 
 PROBES = 64  # times at which the flow is tried, to learn how often it must be tabulated
@@ -47,7 +48,7 @@ class Current:
         inside, outside = (ndimage.distance_transform_edt(cells) for cells in (fluid, ~fluid))
         self._clearance = np.where(fluid, inside - 0.5, 0.5 - outside)[None]
         self._at_ends = self._distance(ends)
-        self._nearest = tuple(ndimage.distance_transform_edt(np.isnan(first), None, False, True))
+        self._nearest = nearest_known(np.isnan(first))
         self._times, self._frames = [0.0], first[self._nearest][None]
         self._trip = 1.5 * abs(ends[1] - ends[0]) / (speed + np.nanmean(abs(first)))
         self._interval = np.inf if steady else self._longest_interval(ends)

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
-from scipy import fft, ndimage, spatial
+from scipy import fft, spatial
+
+from t2f_jax.flows.gaps import nearest_known
 
 Field = Float[NDArray, "channel y x"]
 
@@ -84,7 +86,7 @@ class Spectra:
         missing = ~np.isfinite(truth[:2]).all(0)
         if missing.all():
             return
-        nearest = ndimage.distance_transform_edt(missing, None, False, True) if missing.any() else ()
+        nearest = nearest_known(missing) if missing.any() else ()
         modes = {name: self._transform(field[:2][:, *nearest]) for name, field in {"truth": truth, **fields}.items()}
         for name, own in modes.items():
             self._totals["energy"][name] += self._energy(own)

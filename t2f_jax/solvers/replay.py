@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy import ndimage
 
+from t2f_jax.flows.gaps import nearest_known
 from t2f_jax.solvers import march
 from t2f_jax.solvers.case import Case
 from t2f_jax.solvers.cylinder import SOLID_FRICTION
@@ -38,8 +38,7 @@ def make_restart(case: Case) -> Callable[[march.Fields], State]:
     project = make_projection(problem)
     free_u, free_v = (jnp.asarray(free) for free in problem.free)
     # A solid cell takes the pressure of the fluid beside it.
-    cells = ndimage.distance_transform_edt(case.solid(), return_distances=False, return_indices=True)
-    nearest = np.ravel_multi_index(tuple(cells), problem.shape)
+    nearest = np.ravel_multi_index(nearest_known(case.solid()), problem.shape)
     # Faces inside a body are at rest.
     open_u, open_v = (rate < SOLID_FRICTION for rate in problem.friction or (np.zeros((1, 1)),) * 2)
 

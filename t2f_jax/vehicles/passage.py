@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import NDArray
-from scipy import ndimage
 
+from t2f_jax.flows.gaps import nearest_known
 from t2f_jax.flows.record import Record
 
 KEPT_BYTES = 1e9  # of frames
@@ -35,7 +35,7 @@ class Waters:
         fields = self.record.read(range(frame, frame + 1), self.record.channels)[:, 0]
         if not (missing := np.isnan(fields[:2]).any(0)).any():
             return fields, fields[:2]
-        return fields, np.nan_to_num(fields[:2, *ndimage.distance_transform_edt(missing, None, False, True)])
+        return fields, np.nan_to_num(fields[:2, *nearest_known(missing)])
 
     def measured(self, frame: int) -> Float[NDArray, "channel y x"]:
         return self._kept(frame)[0]

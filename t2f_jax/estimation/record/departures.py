@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from t2f_jax.estimation.record.lattice import Lattice
+from t2f_jax.flows.gaps import nearest_known
 from t2f_jax.flows.record import Record
 
 TEMPERATURE_WEIGHT = 0.7  # beside a component of the velocity, in the choice of modes
@@ -51,8 +52,8 @@ def filled(field: Float[NDArray, "channel y x"]) -> NDArray:
     found, nearest, missing = np.empty_like(field), None, np.isnan(field)
     for c, values in enumerate(field):
         if nearest is None or not np.array_equal(missing[c], missing[c - 1]):
-            nearest = ndimage.distance_transform_edt(missing[c], return_distances=False, return_indices=True)
-        found[c] = np.nan_to_num(values[tuple(nearest)])
+            nearest = nearest_known(missing[c])
+        found[c] = np.nan_to_num(values[nearest])
     return found
 
 

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from t2f_jax.base.randomness import generator, named
+from t2f_jax.flows.gaps import nearest_known
 from t2f_jax.models.model import Material
 from t2f_jax.models.plus import basis
 from t2f_jax.models.plus.loss import Batch
@@ -42,8 +42,8 @@ def training_mean(material: Material, mix: Mix) -> MeanField:
     images = [dataclasses.replace(record, mirror=mirror) for mirror in ("", *mix.mirrors)]
 
     def channel(name: str, field: NDArray) -> NDArray:
-        nearest = ndimage.distance_transform_edt(np.isnan(field), return_distances=False, return_indices=True)
-        return np.mean([image.reflected(field[tuple(nearest)], name) for image in images], 0)
+        filled = field[nearest_known(np.isnan(field))]
+        return np.mean([image.reflected(filled, name) for image in images], 0)
 
     return jax.device_put(np.stack(list(map(channel, record.channels, material.mean_field))))
 
