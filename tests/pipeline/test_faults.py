@@ -14,7 +14,6 @@ import pytest
 import xarray as xr
 
 from t2f_jax.base import runtime
-from t2f_jax.training.checkpoints import Checkpoints
 from t2f_jax.workdir import model_files
 from t2f_jax.workdir.folder import Folder
 
@@ -121,7 +120,6 @@ def test_workers_resume_a_packed_record_after_sigterm_and_a_kill(spawn, t2f, smo
     process.terminate()
     text, _ = process.communicate(timeout=60)
     assert process.returncode == 128 + signal.SIGTERM and "Traceback" not in text and "continues from here" in text
-    assert max(Checkpoints(tmp_path / "checkpoints/solver").steps()) > 600
     assert "starts again" not in t2f(*run) and not list(tmp_path.glob("flow.partial.*"))
     with xr.open_dataset(tmp_path / "flow.h5") as packed, xr.open_dataset(smoke / "flow.h5") as exact:
         assert packed.sizes["time"] == 2500

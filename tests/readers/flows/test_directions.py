@@ -132,7 +132,8 @@ def test_a_flow_on_a_turned_grid_points_the_right_way(load, angle, centre, layou
             written["angle"] = dims, np.angle(along)
     if reverse and (stated or layout == "east"):
         written = written.isel({dim: slice(None, None, -1) for dim in written.dims if dim.startswith("eta")})
-    check_on_earth(load(written.transpose() if transposed else written), spin, 3e-3)
+    # At 88° S, north turns by up to 0.2 from one cell to the next, and linear interpolation errs by 0.2² / 8.
+    check_on_earth(load(written.transpose() if transposed else written), spin, 5e-3 if centre[1] == -88 else 3e-3)
 
 
 @pytest.mark.parametrize("frame", ["east", "grid"])
