@@ -50,7 +50,8 @@ class Pool:
         def listen() -> None:
             with contextlib.suppress(EOFError, pickle.UnpicklingError), process.stdout as stream:  # type: ignore[union-attr]
                 while True:
-                    self._events.put((number, *pickle.load(stream)))
+                    kind, content = pickle.load(stream)
+                    self._events.put((number, kind, content))
             self._events.put((number, "ended", process.wait()))
 
         threading.Thread(target=listen, daemon=True).start()

@@ -84,8 +84,9 @@ class Sheet:
                 )
             axis, found = axes[0], read(offsets, axes[1:])
             sides, offset, last = self.boundaries.axes[axis], offsets[axis], self.shape[axis] - 1
-            beyond = (*range(-offset), *range(last + 1 - offset, shape[axis])) if sides else ()
-            for cell in beyond:
+            if not sides:
+                return found
+            for cell in (*range(-offset), *range(last + 1 - offset, shape[axis])):
                 high = cell + offset > last
                 mirror = (2 * last + 1 if high else -1) - cell - offset + (axis == self.faces) * (-1 if high else 1)
                 image = read((*offsets[:axis], mirror - cell, *offsets[axis + 1 :]), axes[1:])

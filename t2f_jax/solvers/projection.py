@@ -176,7 +176,7 @@ def _stage(start: _Sheets, current: _Sheets, h: Array, problem: Problem) -> _She
     """It uses up some of the margins."""
     margin = current.u.margin - problem.reach
 
-    def widened(values: NDArray) -> Array:
+    def widened(values: NDArray) -> Array | NDArray:
         pad = np.pad if isinstance(values, np.ndarray) else jnp.pad  # XLA is slow to pad a constant
         return pad(values, [(margin * (n > 1),) * 2 for n in values.shape])
 
@@ -202,6 +202,6 @@ def make_step(problem: Problem) -> Callable[..., State]:
         for fraction in (1 / 3, 1 / 2, 1.0):
             current = _stage(start, current, fraction * dt, filled)
         u, v, phi = project(current.u.values, current.v.values)
-        return State(u, v, state.p + phi * (1 / dt), current.T and current.T.values)
+        return State(u, v, state.p + phi * (1 / dt), None if current.T is None else current.T.values)
 
     return step
