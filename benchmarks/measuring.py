@@ -55,6 +55,11 @@ def matmul_ceiling(factors: str = "float32") -> float:
     return jax.device_count() * 2 * 3072**3 / median(lambda: product(a), 3) / 1e9
 
 
+def has_bfloat16() -> bool:
+    """Whether the processor multiplies in it. Only Linux tells."""
+    return (listed := Path("/proc/cpuinfo")).exists() and "bf16" in listed.read_text()
+
+
 def peak_gib() -> float:
     """On the device where it keeps count, otherwise in this process."""
     stats = jax.local_devices()[0].memory_stats()

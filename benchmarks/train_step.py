@@ -77,7 +77,7 @@ def peer_steps(spec: Spec, params: Any, data: t2f_loss.Batch, details: dict[str,
     return {
         f"{form} {precision}": peer.form(data.readings, data.window, precision == "bfloat16", form == "compiled")
         for form in ("eager", "compiled")
-        for precision in PRECISIONS
+        for precision in (PRECISIONS if details["native_bfloat16"] else PRECISIONS[:1])  # else PyTorch's is very slow
     }
 
 
@@ -95,7 +95,7 @@ def measure(details: dict[str, Any]) -> float:
     physics = t2f_loss.Physics(derive.equations(c), FiniteDifference(grid.dy, grid.dx), False, c.physics.to_dict())
     half = dataclasses.replace(spec, network={**spec.network, "dtype": "bfloat16"})
     variants = {"float32": (spec, data, None), "physics": (spec, data, physics), "bfloat16": (half, data, None)}
-    ours = Ours(spec)
+    ours, details["native_bfloat16"] = Ours(spec), measuring.has_bfloat16()
     works = {name: ours.variant(*arguments, details.setdefault(name, {})) for name, arguments in variants.items()}
     if importlib.util.find_spec("torch"):
         works |= peer_steps(spec, ours.state.variables["params"], data, details)
