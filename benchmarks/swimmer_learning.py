@@ -79,6 +79,7 @@ def measure(details: dict[str, Any]) -> float:
     c = config.changed(config.load("rb"), {"flow.ny": 128, "flow.spinup": 60.0, "flow.frames": 400, "workers": 1})
     with tempfile.TemporaryDirectory() as name:
         run = Run(c, Folder(Path(name)), stages.flow_key(c))
+        execute.reconcile(run, overwrite=False)
         execute.execute(run, "simulate")
         task, settings = navigate.environment(run), run.agent_settings
     key = jax.random.key(0)
