@@ -1,10 +1,11 @@
 """The command line: flags in, a short message and a non-zero status out when something is wrong."""
 
 import dataclasses
+import gc
 import importlib.metadata
 import pkgutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from absl import flags
@@ -97,7 +98,17 @@ def _flags() -> flags.FlagValues:
     return values
 
 
-def _dispatch(arguments: Sequence[str]) -> None:
+def _imported_for_good(name: str) -> Callable:
+    """The libraries live as long as the process, so searching them for garbage would only cost a second."""
+    gc.disable()
+    try:
+        return pkgutil.resolve_name(name)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _dispatch(arguments: Sequence[str], imported: Callable[[str], Callable]) -> None:
     given = _flags()
     try:
         rest = given(["t2f", *arguments], known_only=True)[1:]
@@ -110,13 +121,13 @@ def _dispatch(arguments: Sequence[str]) -> None:
     elif given.version:
         print(f"t2f-jax {importlib.metadata.version('t2f-jax')}")
     else:
-        pkgutil.resolve_name(f"t2f_jax.cli.{MODES[given.mode].command}")(given, rest)
+        imported(f"t2f_jax.cli.{MODES[given.mode].command}")(given, rest)
 
 
-def main(arguments: Sequence[str]) -> int:
+def main(arguments: Sequence[str], imported: Callable[[str], Callable] = pkgutil.resolve_name) -> int:
     try:
         with interrupts.raising(), spelling.command_line():
-            _dispatch(arguments)
+            _dispatch(arguments, imported)
     except UserError as error:
         message, status = f"Error: {error}", 1
     except interrupts.Interrupted as stop:
@@ -132,4 +143,4 @@ def main(arguments: Sequence[str]) -> int:
 
 
 def run() -> None:
-    sys.exit(main(sys.argv[1:]))
+    sys.exit(main(sys.argv[1:], _imported_for_good))
