@@ -3,8 +3,8 @@
 // SPEED is the inflow in lattice units. "plain" is the usual, slightly compressible fluid with a zero-gradient outlet.
 // "matched" is the incompressible form with a fixed pressure at the outlet, as our solver has. Both collide by
 // regularised BGK, since the simple form blows up in this wake.
-// Prints the time, drag and lift ten times in each D/U, and last the seconds that the steps took. Leaves the velocity
-// after the first D/U in first.txt.
+// Prints the time, drag and lift ten times in each D/U, until they blow up, and last the seconds that the steps took.
+// Leaves the velocity after the first D/U in first.txt.
 #include <cmath>
 #include <fstream>
 #include <string>
@@ -94,7 +94,7 @@ int main(int argc, char* argv[]) {
         global::timer("steps").stop();
         const Array<double, 2> found = force(lattice) * (2.0 / (speed * speed * DIAMETER));
         pcout << step * speed / DIAMETER << " " << found[0] << " " << found[1] << std::endl;
-        if (!std::isfinite(found[0])) return 1;
+        if (!std::isfinite(found[0])) break;
         if (tenth == 10) {
             plb_ofstream first("first.txt");
             first << *computeVelocity(lattice);

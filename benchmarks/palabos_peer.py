@@ -55,14 +55,18 @@ def prepare(folder: Path, start: solver_runs.Fields) -> None:
 
 
 def peer(folder: Path, speed: float, duration: int, form: str, first: np.ndarray) -> dict[str, Any]:
-    """Seconds for one D/U, the distance from our velocity after the first, and the wake's numbers."""
-    *forces, seconds = measuring.command(
+    """Seconds for one D/U, the distance from our velocity after the first, and the wake's numbers if it lasts."""
+    *lines, seconds = measuring.command(
         ["./wake", str(speed), str(duration), form], folder, measuring.CORES
     ).splitlines()
-    velocity, fluid = _between(np.loadtxt(folder / "first.txt").reshape(1025, 513, 2).T / speed), ~CASE.solid()
-    found = {"form": form, "speed": speed, "seconds": float(seconds) / duration}
-    found["peer_from_ours"] = measuring.distance(velocity[:, fluid], first[:, fluid])
-    return found | (wake(*np.loadtxt(forces).T) if duration > SETTLING else {})
+    forces, found = np.loadtxt(lines), dict[str, Any](form=form, speed=speed)
+    found["seconds"] = float(seconds) / forces[-1, 0]
+    if forces[-1, 0] > 1 or np.isfinite(forces).all():
+        velocity, fluid = _between(np.loadtxt(folder / "first.txt").reshape(1025, 513, 2).T / speed), ~CASE.solid()
+        found["peer_from_ours"] = measuring.distance(velocity[:, fluid], first[:, fluid])
+    if not np.isfinite(forces).all():
+        return found | {"blows_up_at": forces[-1, 0]}
+    return found | (wake(*forces.T) if duration > SETTLING else {})
 
 
 def measure(details: dict[str, Any]) -> float:
@@ -76,6 +80,7 @@ def measure(details: dict[str, Any]) -> float:
         tried = details["peer"] = [peer(Path(name), SPEEDS[0], 1, "plain", first)]
         for speed in SPEEDS:
             tried.append(peer(Path(name), speed, DURATION, "matched", first))
-            if all(abs(tried[-1][each] / details[each] - 1) <= AGREEMENT for each in ("strouhal", "mean_drag")):
+            print(tried[-1], flush=True)
+            if all(abs(tried[-1].get(each, 0) / details[each] - 1) <= AGREEMENT for each in ("strouhal", "mean_drag")):
                 return tried[-1]["seconds"] / details["seconds"]
     raise RuntimeError(f"Palabos's wake is not within {AGREEMENT:.0%} of ours at any speed: {details}")

@@ -30,12 +30,13 @@ def _details(name: str, benchmark: str) -> dict[str, Any]:
 
 
 @table
-def peers(name: str) -> Rows:
+def peers(*names: str) -> Rows:
     """From benchmarks/run.py, as are the next four."""
     yield ["Benchmark", "Our seconds", "The peer's", "The peer's time over ours"]
-    for benchmark, ratio in stored(name)["ratios"].items():
-        ours = _details(name, benchmark)["seconds"]
-        yield [f"`{benchmark}`", f"{ours:.3g}", f"{ratio * ours:.3g}", f"{ratio:.1f}"]
+    for name in names:
+        for benchmark, ratio in stored(name)["ratios"].items():
+            ours = _details(name, benchmark)["seconds"]
+            yield [f"`{benchmark}`", f"{ours:.3g}", f"{ratio * ours:.3g}", f"{ratio:.3g}"]
 
 
 @table
@@ -82,7 +83,9 @@ def wakes(name: str) -> Rows:
     found = _details(name, "cylinder")
     yield ["Solver", "Distance from ours after one D/U", "Strouhal number", "Mean drag", "Seconds for one D/U"]
     yield ["ours", *cells(found)]
-    yield from ([f"Palabos, {run['form']}, lattice speed {run['speed']}", *cells(run)] for run in found["peer"])
+    for run in found["peer"]:
+        end = f"; blows up after {run['blows_up_at']:.0f} D/U" if "blows_up_at" in run else ""
+        yield [f"Palabos, {run['form']}, lattice speed {run['speed']}{end}", *cells(run)]
 
 
 @table
