@@ -11,9 +11,6 @@ words after the function's name are its arguments.
 
     <!-- table: window_errors rb later_time -->
     <!-- end of table -->
-
-A table whose run is not stored has the one line `<!-- not stored: window_errors rb later_time -->` above it instead. It
-is left as it is until that run is taken, and is generated from then on.
 """
 
 import argparse
@@ -34,9 +31,6 @@ def main() -> None:
         drafts = [pages.draft(path) for path in pages.paths()]
     except store.Fault as fault:
         sys.exit(f"Error: {fault}")
-    for draft in drafts:
-        for call, name in draft.waiting:
-            print(f"{draft.path.name}: `{call}` is not generated, since docs/results/{name}.json is missing.")
     stale = [draft for draft in drafts if draft.changed]
     if options.check and stale:
         sys.exit(f"Out of step with docs/results/: {', '.join(d.path.name for d in stale)}. Run python docs/tables.py.")

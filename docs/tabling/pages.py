@@ -7,14 +7,13 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from tabling.store import Fault, NotStored
+from tabling.store import Fault
 
 Rows = Iterable[Sequence[str]]  # the header comes first
 TABLES: dict[str, Callable[..., Rows]] = {}
 ROOT = Path(__file__).parents[2]
 END = "<!-- end of table -->"
-MARKER = re.compile(r"^<!-- (table|not stored): (.+?) -->\n", re.M)
-PLACE = re.compile(MARKER.pattern + rf"(?:\|.*\n)*({END}\n)?", re.M)
+PLACE = re.compile(rf"^<!-- table: (.+?) -->\n(?:\|.*\n)*({END}\n)?", re.M)
 
 
 def table(function: Callable[..., Rows]) -> Callable[..., Rows]:
@@ -42,7 +41,6 @@ class Draft(NamedTuple):
     path: Path
     text: str
     changed: bool
-    waiting: list[tuple[str, str]]  # each table that is not generated, and the run that it lacks
 
 
 def paths() -> list[Path]:
@@ -51,22 +49,16 @@ def paths() -> list[Path]:
 
 def draft(path: Path) -> Draft:
     """The page as it should be."""
-    waiting = []
 
     def filled(place: re.Match[str]) -> str:
-        kind, call, end = place.groups()
-        if kind == "table" and not end:
+        call, end = place.groups()
+        if not end:
             raise Fault(f"In {path.name}, only the table may stand between the marker of `{call}` and {END}.")
         try:
             return f"<!-- table: {call} -->\n{markdown(call)}{END}\n"
-        except NotStored as missing:
-            if kind == "table":
-                raise
-            waiting.append((call, missing.name))
-            return place[0]
         except KeyError as key:
             raise Fault(f"In {path.name}, `{call}` needs {key}, which its run lacks. Take a finished run.") from None
 
     before = path.read_text("utf-8")
     text = PLACE.sub(filled, before)
-    return Draft(path, text, text != before, waiting)
+    return Draft(path, text, text != before)

@@ -14,12 +14,6 @@ class Fault(Exception):
     """Its message names the cause and the remedy."""
 
 
-class NotStored(Fault):
-    def __init__(self, name: str):
-        super().__init__(f"docs/results/{name}.json is missing. Copy it in with --take {name.split('.')[0]}=SOURCE.")
-        self.name = name
-
-
 def is_stored(name: str) -> bool:
     return (RESULTS / f"{name}.json").is_file()
 
@@ -27,7 +21,7 @@ def is_stored(name: str) -> bool:
 def stored(name: str) -> dict[str, Any]:
     """The run that was taken as `name`. Its studies are NAME.STUDY."""
     if not is_stored(name):
-        raise NotStored(name)
+        raise Fault(f"docs/results/{name}.json is missing. Copy it in with --take {name.split('.')[0]}=SOURCE.")
     return _read(RESULTS / f"{name}.json")
 
 

@@ -47,10 +47,8 @@ def test_every_table_is_in_step_with_its_stored_numbers(tables):
 
 
 def test_a_table_follows_its_run_and_an_edit_by_hand_is_caught(tables, page, run):
-    typed = "Before.\n<!-- not stored: window_errors rb later_time -->\n| typed |\n|---|\n| 1 |\n\nAfter.\n"
-    page.write_text(typed)
-    tables()
-    assert page.read_text() == typed
+    place = "<!-- table: window_errors rb later_time -->\n| typed |\n|---|\n| 1 |\n<!-- end of table -->\n"
+    page.write_text(f"Before.\n{place}\nAfter.\n")
     tables(f"--take=rb={run}")
     text, error = page.read_text("utf-8"), json.loads((run / "metrics.json").read_text())["errors"]["later_time"]
     row = "|  | `ridge` | " + " | ".join(f"{value:.3f}" for value in error["ridge"].values())
