@@ -96,7 +96,7 @@ class _Sheets(NamedTuple):
     def of(cls, state: State, problem: Problem, margin: int) -> "_Sheets":
         ny, nx = problem.shape
         chex.assert_shape([state.u, state.v, state.p], [(ny, nx + 1), (ny + 1, nx), (ny, nx)])
-        chex.assert_tree_shape(state.T, (ny, nx))
+        chex.assert_shape(jax.tree.leaves(state.T), (ny, nx))
         u, v = Sheet.of(state.u, margin, problem.u, faces=1), Sheet.of(state.v, margin, problem.v, faces=0)
         T = None if state.T is None or problem.T is None else Sheet.of(state.T, margin, problem.T)
         return cls(u, v, Sheet.of(state.p, margin, problem.p), T)

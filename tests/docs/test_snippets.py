@@ -170,7 +170,9 @@ def test_a_snippet_is_valid_as_written(snippet, t2f, monkeypatch):
 def smoke_size(monkeypatch):
     load, overridden, small = loading.load, loading.overridden, {"study.cases": (2,), "study.steps": 2}
     monkeypatch.setattr(loading, "load", lambda name: loading.changed(load(f"{name.split(':')[0]}:smoke"), small))
-    monkeypatch.setattr(loading, "overridden", lambda c, flags: overridden(c, [f for f in flags if not SIZES.match(f)]))
+    monkeypatch.setattr(
+        loading, "overridden", lambda c, arguments: overridden(c, [f for f in arguments if not SIZES.match(f)])
+    )
     monkeypatch.setattr("t2f_jax.estimation.process.belief.CELLS", 10)
     monkeypatch.setattr("t2f_jax.cli.estimate.FIELDS", 3)
     monkeypatch.setattr("t2f_jax.studies.patch.SIZES", (1, 2))
