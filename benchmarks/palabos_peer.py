@@ -61,7 +61,7 @@ def peer(folder: Path, speed: float, duration: int, form: str, first: np.ndarray
     ).splitlines()
     forces, found = np.loadtxt(lines), dict[str, Any](form=form, speed=speed)
     found["seconds"] = float(seconds) / forces[-1, 0]
-    if forces[-1, 0] > 1 or np.isfinite(forces).all():
+    if np.isfinite(forces[:10]).all():  # it lasted one D/U, and so wrote first.txt
         velocity, fluid = _between(np.loadtxt(folder / "first.txt").reshape(1025, 513, 2).T / speed), ~CASE.solid()
         found["peer_from_ours"] = measuring.distance(velocity[:, fluid], first[:, fluid])
     if not np.isfinite(forces).all():
