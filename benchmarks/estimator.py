@@ -18,21 +18,21 @@ import numpy as np
 import pandas as pd
 
 import t2f_jax
-from t2f_jax.workdir import estimator_file
+from t2f_jax.pipeline.workdir import estimator_file
 
 VEHICLES, ROUND = 8, 100
 
 
 def instants(workdir: Path) -> Iterator[dict[str, np.ndarray]]:
     """One reading of each vehicle at a time, for ever: at its end the log begins again."""
-    trial, prior = (
+    trial, rom = (
         estimator_file.read_trial(workdir / "trial.h5"),
-        estimator_file.read_prior(workdir / "estimator.h5")[0],
+        estimator_file.read_rom(workdir / "estimator.h5")[0],
     )
     log, step = trial.log, trial.log.time[trial.given[1]] - trial.log.time[0]
     for count, row in enumerate(itertools.cycle(trial.given)):
-        x, y = (log.position[row, :VEHICLES] + prior.grid.corner).T
-        values = dict(zip(prior.channels, log.values[row, :VEHICLES].T, strict=True))
+        x, y = (log.position[row, :VEHICLES] + rom.grid.corner).T
+        values = dict(zip(rom.channels, log.values[row, :VEHICLES].T, strict=True))
         yield {
             "vehicle": np.arange(VEHICLES),
             "time": np.full(VEHICLES, log.time[0] + count * step),

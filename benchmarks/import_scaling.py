@@ -14,9 +14,9 @@ import h5py
 import netCDF4
 import numpy as np
 
-from t2f_jax.flows import file
-from t2f_jax.readers.common.options import ImportOptions
-from t2f_jax.readers.flows.flow import open_flow
+from t2f_jax.io import record_writing
+from t2f_jax.io.fields.reading import open_flow
+from t2f_jax.io.parsing.options import ImportOptions
 
 Y, X = np.arange(96.0), np.arange(128.0)
 FRAME = np.sin(X / 9) * np.cos(Y / 7)[:, None]
@@ -90,7 +90,7 @@ def measure(source: Path, output: Path) -> tuple[float, float]:
     for frames in ":2", "":
         start = time.process_time()
         with open_flow(str(source), ImportOptions(frame_dt=1.0, frames=frames)) as flow:
-            file.write(output, flow.layout, flow.frames())
+            record_writing.write(output, flow.layout, flow.frames())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return time.process_time() - start, peak / (1e6 if sys.platform == "darwin" else 1e3)
 

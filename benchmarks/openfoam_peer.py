@@ -9,7 +9,7 @@ import measuring
 import numpy as np
 import solver_runs
 
-from t2f_jax.solvers.convection import Convection
+from t2f_jax.physics.solver.convection import Convection
 
 SOLVER = "buoyantBoussinesqPimpleFoam"
 STEPS = 250  # a Courant number near 1, which PISO bears; the paper used 0.3

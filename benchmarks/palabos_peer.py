@@ -9,9 +9,9 @@ import measuring
 import numpy as np
 import solver_runs
 
-from t2f_jax.solvers import march, spinup
-from t2f_jax.solvers.cylinder import Cylinder
-from t2f_jax.solvers.projection import State
+from t2f_jax.physics.solver import time_stepping
+from t2f_jax.physics.solver.cylinder import Cylinder
+from t2f_jax.physics.solver.projection import State
 
 HEADERS = Path("/usr/include/palabos")
 INSTALL = "apt-get install libplb-dev libopenmpi-dev libtinyxml-dev libeigen3-dev"
@@ -34,7 +34,7 @@ def wake(time: np.ndarray, drag: np.ndarray, lift: np.ndarray) -> dict[str, floa
 
 def ours(state: State, details: dict[str, Any]) -> np.ndarray:
     """The velocity after the first D/U."""
-    advance, probe = march.make_advance(CASE.problem()), jax.jit(CASE.probe)
+    advance, probe = time_stepping.make_advance(CASE.problem()), jax.jit(CASE.probe)
     details["compile_seconds"], _ = measuring.once(lambda: advance(state, 0.0))
     seconds, forces = 0.0, []
     for tenth in range(1, 10 * DURATION + 1):
@@ -73,10 +73,10 @@ def measure(details: dict[str, Any]) -> float:
     measuring.require(INSTALL, programs=("mpicxx", "mpirun"))
     if not HEADERS.is_dir():
         raise measuring.MissingPeer(INSTALL)
-    state = spinup.spin_up(CASE, jax.random.key(0), [(128, 40.0), (256, 12.0), (512, 8.0)])
+    state = time_stepping.spin_up(CASE, jax.random.key(0), [(128, 40.0), (256, 12.0), (512, 8.0)])
     first = ours(state, details)
     with tempfile.TemporaryDirectory() as name:
-        prepare(Path(name), jax.device_get(march.centred(state, CASE.problem())))
+        prepare(Path(name), jax.device_get(time_stepping.centred(state, CASE.problem())))
         tried = details["peer"] = [peer(Path(name), SPEEDS[0], 1, "plain", first)]
         for speed in SPEEDS:
             tried.append(peer(Path(name), speed, DURATION, "matched", first))

@@ -19,7 +19,7 @@ import train_step
 import whole_runs
 
 import t2f_jax
-from t2f_jax.base import runtime
+from t2f_jax.core import runtime
 
 DEFAULT_RUN = f"default_run_vs_{whole_runs.RELEASE}"
 BENCHMARKS = {

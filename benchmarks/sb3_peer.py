@@ -10,8 +10,8 @@ from gymnasium.spaces import Box
 from stable_baselines3 import SAC
 from stable_baselines3.common.vec_env import VecEnv
 
-from t2f_jax.vehicles.environment import Navigation
-from t2f_jax.vehicles.sac import Settings
+from t2f_jax.swimmer.environment import Navigation
+from t2f_jax.swimmer.sac import Settings
 
 
 class Swimmers(VecEnv):

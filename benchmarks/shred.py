@@ -22,22 +22,21 @@ import pyshred
 import torch
 from numpy.typing import NDArray
 
-from t2f_jax.base import runtime
-from t2f_jax.base.randomness import named
 from t2f_jax.configs import loading as config
 from t2f_jax.configs.checks import checked
-from t2f_jax.evaluation.errors import mean_errors
-from t2f_jax.models.plus import basis
-from t2f_jax.models.plus.data import Mix, encoded, modal_data, training_mean
-from t2f_jax.models.plus.loss import Batch
-from t2f_jax.models.plus.network import GAIN, modal_offset
-from t2f_jax.models.spec import Inputs, Spec
-from t2f_jax.pipeline import train
+from t2f_jax.core import runtime
+from t2f_jax.core.randomness import named
+from t2f_jax.networks.data.builder import TEST_SETS
+from t2f_jax.networks.data.segments import Samples
+from t2f_jax.networks.metrics import mean_errors
+from t2f_jax.networks.model import Inputs, Spec
+from t2f_jax.networks.plus import network
+from t2f_jax.networks.plus.data import Batch, Mix, encoded, modal_data, training_mean
+from t2f_jax.networks.plus.network import GAIN, modal_offset
 from t2f_jax.pipeline.run import Run
-from t2f_jax.samples.segments import Samples
-from t2f_jax.samples.splits import TEST_SETS
-from t2f_jax.workdir import stages
-from t2f_jax.workdir.folder import Folder
+from t2f_jax.pipeline.stages import train
+from t2f_jax.pipeline.workdir import keys
+from t2f_jax.pipeline.workdir.folder import Folder
 
 BATCH, LEARNING_RATE, CHECK_EVERY = 256, 3e-3, 500
 LEAST_GAIN, CUT, CUTS = 0.003, 0.3, 4
@@ -83,13 +82,13 @@ def main() -> None:
     options, overrides = parser.parse_known_args()
     runtime.prepare()
     c = checked(config.overridden(config.load(options.config), overrides))
-    run = Run(c, Folder(options.workdir), stages.flow_key(c))
+    run = Run(c, Folder(options.workdir), keys.flow_key(c))
     if run.results("t2f_plus") is None:
         parser.error(f"{options.workdir} holds no t2f_plus trained with this config")
-    spec, material = train.make_spec(run, "t2f_plus"), train.material(run)
+    spec, training_data = train.make_spec(run, "t2f_plus"), train.training_data(run)
     mix = Mix(c.plus.samples, c.plus.surveys, c.plus.mirrors, c.plus.patrols)
-    mean = np.asarray(training_mean(material, mix)) if spec.network.get("departures") else None
-    modes, data = modal_data(material, mix, spec, None, mean, named(train.model_key(run, "t2f_plus"), "data"))
+    mean = np.asarray(training_mean(training_data, mix)) if spec.network.get("departures") else None
+    modes, data = modal_data(training_data, mix, spec, None, mean, named(train.model_key(run, "t2f_plus"), "data"))
 
     # One scale for each group of modes, so that the loss is the squared error of the fields.
     scaling = {group: (values.mean(0), np.sqrt(values.var(0).mean())) for group, values in data.coefficients.items()}
@@ -111,7 +110,7 @@ def main() -> None:
             outputs = rival.eval()(sequences(spec, inputs, mean)).numpy()
         parts = np.split(outputs, np.cumsum([len(level) for level, _ in scaling.values()])[:-1], 1)
         coefficients = {g: part * std + level for (g, (level, std)), part in zip(scaling.items(), parts, strict=True)}
-        return basis.expand(modes, coefficients) + modal_offset(spec, mean, inputs.centre)
+        return network.expand(modes, coefficients) + modal_offset(spec, mean, inputs.centre)
 
     methods = {"shred": windows, "t2f_plus": run.model("t2f_plus").windows}
     table = {s: {name: mean_errors(f, run.samples(s), spec.grid) for name, f in methods.items()} for s in TEST_SETS}

@@ -6,8 +6,8 @@ import jax
 import measuring
 import numpy as np
 
-from t2f_jax.solvers import march, spinup
-from t2f_jax.solvers.case import Case
+from t2f_jax.physics.solver import time_stepping
+from t2f_jax.physics.solver.projection import Case
 
 Fields = dict[str, np.ndarray]
 
@@ -18,10 +18,10 @@ def velocity(fields: Fields) -> np.ndarray:
 
 def one_time_unit(case: Case, spin_up: float, details: dict[str, Any]) -> tuple[Fields, Fields]:
     """The fields before and after."""
-    state = spinup.spin_up(case, jax.random.key(0), spinup.levels(case.ny, 128, spin_up, 2.0))
+    state = time_stepping.spin_up(case, jax.random.key(0), time_stepping.levels(case.ny, 128, spin_up, 2.0))
     details["compile_seconds"], advance = measuring.once(
-        lambda: march.make_advance(case.problem()).lower(state, 1.0).compile()
+        lambda: time_stepping.make_advance(case.problem()).lower(state, 1.0).compile()
     )
     details["seconds"] = measuring.median(lambda: advance(state, 1.0), 3)
-    details["dt"] = float(march.stable_step(state, case.problem()))
-    return jax.device_get((march.centred(state, case.problem()), advance(state, 1.0)[1]))
+    details["dt"] = float(time_stepping.stable_step(state, case.problem()))
+    return jax.device_get((time_stepping.centred(state, case.problem()), advance(state, 1.0)[1]))

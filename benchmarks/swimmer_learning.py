@@ -13,12 +13,13 @@ import measuring
 import numpy as np
 
 from t2f_jax.configs import loading as config
-from t2f_jax.pipeline import execute, navigate
+from t2f_jax.pipeline import execute
 from t2f_jax.pipeline.run import Run
-from t2f_jax.vehicles import sac
-from t2f_jax.vehicles.environment import Navigation
-from t2f_jax.workdir import stages
-from t2f_jax.workdir.folder import Folder
+from t2f_jax.pipeline.stages import navigate
+from t2f_jax.pipeline.workdir import keys
+from t2f_jax.pipeline.workdir.folder import Folder
+from t2f_jax.swimmer import sac
+from t2f_jax.swimmer.environment import Navigation
 
 ROUND, MOST_ROUNDS, EPISODES, SEEDS = 10, 100, 200, 5
 Policy = Callable[[np.ndarray], np.ndarray]
@@ -78,7 +79,7 @@ def ours(task: Navigation, settings: sac.Settings, seed: int) -> tuple[float, in
 def measure(details: dict[str, Any]) -> float:
     c = config.changed(config.load("rb"), {"flow.ny": 128, "flow.spinup": 60.0, "flow.frames": 400, "workers": 1})
     with tempfile.TemporaryDirectory() as name:
-        run = Run(c, Folder(Path(name)), stages.flow_key(c))
+        run = Run(c, Folder(Path(name)), keys.flow_key(c))
         execute.reconcile(run, overwrite=False)
         execute.execute(run, "simulate")
         task, settings = navigate.environment(run), run.agent_settings

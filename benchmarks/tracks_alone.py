@@ -14,7 +14,7 @@ import pandas as pd
 import pyproj
 
 import t2f_jax
-from t2f_jax.evaluation.calibration import HALF_WIDTH
+from t2f_jax.core.calibration import HALF_WIDTH
 
 FOLDS, RADIUS, LONGEST_GAP = 5, 80e3, 4000.0  # the last two in metres and seconds
 POLAR = pyproj.Proj(proj="stere", lat_0=90, R=6371e3)

@@ -12,13 +12,13 @@ import optax
 
 from t2f_jax.configs import derive
 from t2f_jax.configs import loading as config
-from t2f_jax.flows.grid import Grid
-from t2f_jax.flows.reference import Reference
-from t2f_jax.models.spec import Spec
-from t2f_jax.models.t2f import loss as t2f_loss
-from t2f_jax.models.t2f.network import initial_params, t2f_window
+from t2f_jax.core.coordinates import CoordinateSystem
+from t2f_jax.core.grid import Grid
+from t2f_jax.networks import t2f_losses as t2f_loss
+from t2f_jax.networks import training
+from t2f_jax.networks.model import Spec
+from t2f_jax.networks.t2f import initial_params, t2f_window
 from t2f_jax.physics.derivatives import FiniteDifference
-from t2f_jax.training import step
 
 ROUNDS = 3
 PRECISIONS = ("float32", "bfloat16")
@@ -39,21 +39,23 @@ class Ours:
     """The variants share one state, so that all of them fit in memory together."""
 
     def __init__(self, spec: Spec):
-        self.mesh, self.optimizer, self.key = step.make_mesh(), optax.adam(1e-4), jax.random.key(0)
+        self.mesh, self.optimizer, self.key = training.make_mesh(), optax.adam(1e-4), jax.random.key(0)
 
-        def initial() -> step.TrainState:
+        def initial() -> training.TrainState:
             params = initial_params(spec, self.key)
-            return step.TrainState({"params": params}, self.optimizer.init(params))
+            return training.TrainState({"params": params}, self.optimizer.init(params))
 
-        self.sharding = step.state_sharding(jax.eval_shape(initial), self.mesh, False)
+        self.sharding = training.state_sharding(jax.eval_shape(initial), self.mesh, False)
         self.state = jax.jit(initial, out_shardings=self.sharding)()
 
     def variant(
         self, spec: Spec, data: t2f_loss.Batch, physics: t2f_loss.Physics | None, details: dict[str, float]
     ) -> Callable[[], Any]:
-        batch = step.put_batch(data if physics else data._replace(forcing={}), np.arange(len(data.window)), self.mesh)
+        batch = training.put_batch(
+            data if physics else data._replace(forcing={}), np.arange(len(data.window)), self.mesh
+        )
         loss = t2f_loss.make_loss(spec, physics, dict.fromkeys(RESIDUALS, 1.0))
-        jitted = step.make_step(loss, self.optimizer, self.mesh, self.sharding)
+        jitted = training.make_step(loss, self.optimizer, self.mesh, self.sharding)
         rest = batch, np.asarray(jax.random.key_data(self.key)), np.int32(0)
         details["compile_seconds"], compiled = measuring.once(lambda: jitted.lower(self.state, *rest).compile())
         memory = compiled.memory_analysis()
@@ -85,7 +87,7 @@ def measure(details: dict[str, Any]) -> float:
     c = config.load("rb:paper")
     network = {field: value for field, value in c.network.items() if field not in ("temperature_weight", "balanced")}
     grid = Grid(0.0, 0.0, 1 / 512, 1 / 512, 1024, 512)
-    spec = Spec("t2f", grid, Reference(), ("u", "v", "T"), 50, 0.01, 2, 128, (0.0,) * 3, (1.0,) * 3, network)
+    spec = Spec("t2f", grid, CoordinateSystem(), ("u", "v", "T"), 50, 0.01, 2, 128, (0.0,) * 3, (1.0,) * 3, network)
     random, batch = np.random.default_rng(0), c.train.batch
     data = t2f_loss.Batch(
         random.standard_normal((batch, 50, 2, 2, 3), np.float32),

@@ -6,14 +6,13 @@ The public names are those in `__all__`; docs/python.md describes them. The subm
 import pkgutil
 from typing import TYPE_CHECKING, Any
 
-from t2f_jax.base.errors import TrackWarning, UserError
+from t2f_jax.core.errors import TrackWarning, UserError
 
 if TYPE_CHECKING:
     from t2f_jax.api.adaptation import adapt
     from t2f_jax.api.estimator import Estimator, estimate, restore
-    from t2f_jax.api.flows import read_flow
+    from t2f_jax.api.reading import read_flow, read_tracks
     from t2f_jax.api.reconstructor import load
-    from t2f_jax.api.tracks import read_tracks
     from t2f_jax.api.training import train
 
 __all__ = [
@@ -36,8 +35,8 @@ _MODULES = {
     "estimate": "estimator",
     "restore": "estimator",
     "load": "reconstructor",
-    "read_flow": "flows",
-    "read_tracks": "tracks",
+    "read_flow": "reading",
+    "read_tracks": "reading",
     "train": "training",
 }
 

@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 from t2f_jax import cli
-from t2f_jax.base import runtime
-from t2f_jax.flows import file
-from t2f_jax.flows.record import Record
-from t2f_jax.flows.reference import Reference
+from t2f_jax.core import runtime
+from t2f_jax.core.coordinates import CoordinateSystem
+from t2f_jax.io import record_writing
+from t2f_jax.io.record import Record
 
 ROOT = Path(__file__).parents[1]
 # Compiling is most of the quick suite's work. This level halves it, and the tests' small programs run no slower.
@@ -109,11 +109,11 @@ def snapshot():
 def make_record():
     """Writes fields(t, x, y) -> {name: values} on cells of `size` / `cells`, and opens the record."""
 
-    def make(path, fields, frames=40, frame_dt=0.1, cells=(32, 16), size=(2.0, 1.0), reference=None):
+    def make(path, fields, frames=40, frame_dt=0.1, cells=(32, 16), size=(2.0, 1.0), crs=None):
         x, y = ((np.arange(n) + 0.5) * length / n for n, length in zip(cells, size, strict=True))
         time, (xs, ys) = frame_dt * np.arange(frames), np.meshgrid(x, y)
-        layout = file.Layout(time, y, x, list(fields(0.0, xs, ys)), reference or Reference())
-        file.write(path, layout, ({name: f + 0 * xs for name, f in fields(t, xs, ys).items()} for t in time))
+        layout = record_writing.Layout(time, y, x, list(fields(0.0, xs, ys)), crs or CoordinateSystem())
+        record_writing.write(path, layout, ({name: f + 0 * xs for name, f in fields(t, xs, ys).items()} for t in time))
         return Record.open(path)
 
     return make

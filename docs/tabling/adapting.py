@@ -1,7 +1,7 @@
 """The study of changed flows. Each table takes the name of the run that holds the study."""
 
+from t2f_jax.report.study_rows import distinct, where
 from t2f_jax.studies.adapt import flow_name, gap_closed
-from t2f_jax.studies.rows import distinct, where
 from tabling.cells import block, number, numbers, percents
 from tabling.pages import Rows, table
 from tabling.store import stored

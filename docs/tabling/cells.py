@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from t2f_jax.models.catalogue import MODELS
+from t2f_jax.networks.catalogue import MODELS
 
 Errors = Mapping[str, float | None]  # by quantity
 SYMBOLS = {"vorticity": "ω", "dTdx": "T_x"}

@@ -4,7 +4,7 @@ from typing import Any
 
 from scipy.stats import gmean
 
-from t2f_jax.models.catalogue import MODELS
+from t2f_jax.networks.catalogue import MODELS
 from tabling.cells import ORACLE, best_baseline, block, number, numbers, percents, quantities_of, ratios, symbols
 from tabling.networks import TITLES
 from tabling.pages import Rows, table

@@ -1,7 +1,7 @@
 """Drift and missions, from studies/navigate.json. Each takes the names of the runs that hold the study."""
 
-from t2f_jax.studies.navigate_report import METHODS, amount, beside_the_mean, interval
-from t2f_jax.studies.rows import distinct, where
+from t2f_jax.report.navigation_section import METHODS, amount, beside_the_mean, interval
+from t2f_jax.report.study_rows import distinct, where
 from tabling.cells import block
 from tabling.pages import Rows, table
 from tabling.store import stored

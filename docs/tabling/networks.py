@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from t2f_jax.models.catalogue import MODELS
+from t2f_jax.networks.catalogue import MODELS
 from t2f_jax.studies import paper
 from tabling.cells import (
     ORACLE,

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from t2f_jax.models.catalogue import MODELS
+from t2f_jax.networks.catalogue import MODELS
+from t2f_jax.report.study_rows import MEANS, Row, case_name, distinct, errors_in, where
 from t2f_jax.studies import paper
-from t2f_jax.studies.rows import MEANS, Row, case_name, distinct, errors_in, where
 from tabling.cells import ORACLE, best_baseline, block, number, numbers, symbols
 from tabling.pages import Rows, table
 from tabling.store import stored

@@ -9,15 +9,14 @@ from scipy import ndimage
 
 from t2f_jax.adaptation import windows
 from t2f_jax.adaptation.windows import Passes
-from t2f_jax.evaluation.errors import named
-from t2f_jax.models.catalogue import MODELS
-from t2f_jax.models.trained import Trained
-from t2f_jax.physics import consecutive
-from t2f_jax.physics import equations as laws
+from t2f_jax.networks import training
+from t2f_jax.networks.catalogue import MODELS
+from t2f_jax.networks.metrics import named
+from t2f_jax.networks.trained import Trained
+from t2f_jax.networks.training import Objective, Variables
+from t2f_jax.physics import residuals
+from t2f_jax.physics import residuals as laws
 from t2f_jax.physics.derivatives import FiniteDifference
-from t2f_jax.training import optimizers
-from t2f_jax.training.loop import Objective
-from t2f_jax.training.step import Variables
 
 BATCH = 16  # pairs of windows
 
@@ -36,15 +35,15 @@ def objective(
     """
     spec, predict = model.spec, MODELS[model.spec.name].predict
     d, interval = FiniteDifference(spec.grid.dy, spec.grid.dx), windows.lag(spec) * spec.dt
-    reach = np.ones((1, *(2 * consecutive.REACH + 1,) * 2), bool)
+    reach = np.ones((1, *(2 * residuals.REACH + 1,) * 2), bool)
     fluid = log.fluid if log.fluid.all() else ndimage.binary_erosion(log.fluid, reach, border_value=1)
     log = log._replace(vehicle=log.vehicle.astype(np.int32), time=np.zeros(len(fluid), np.float32), fluid=fluid)
 
     def parts(variables: Variables, batch: Passes) -> tuple[Array, laws.Terms]:
         both = jax.tree.map(lambda *pair: jnp.concatenate(pair), batch.earlier, batch.inputs)
         earlier, window = jnp.split(predict(spec, variables, both).window, 2)
-        moved, shared = consecutive.aligned(named(earlier), jnp.asarray(batch.shift))
-        terms = consecutive.terms(moved, named(window), interval, equations, d)
+        moved, shared = residuals.aligned(named(earlier), jnp.asarray(batch.shift))
+        terms = residuals.terms(moved, named(window), interval, equations, d)
         read = ~jnp.isnan(batch.later.values)
         miss = jnp.where(read, windows.at(window, batch.later.cell, jnp) - jnp.nan_to_num(batch.later.values), 0)
         return jnp.mean(miss**2, (0, 1)), jax.tree.map(lambda term: jnp.where(shared & batch.fluid, term, 0), terms)
@@ -59,5 +58,5 @@ def objective(
         readings = jnp.mean(misses / np.maximum(frozen, 1e-30))
         return readings + physics * sum(found.values()), found | {"readings": readings}
 
-    optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(optimizers.schedule(learning_rate, steps, True)))
+    optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(training.schedule(learning_rate, steps, True)))
     return Objective(lambda: model.variables, loss, optimizer, log, lambda variables: {})

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
-from t2f_jax.estimation.belief import Readings
-from t2f_jax.estimation.record import lookout
-from t2f_jax.estimation.record.belief import RecordBelief
-from t2f_jax.estimation.record.prior import Prior
-from t2f_jax.evaluation.calibration import HALF_WIDTH, LEVEL
+from t2f_jax.assimilation.interface import Observations
+from t2f_jax.assimilation.kalman import innovations
+from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter
+from t2f_jax.assimilation.kalman.model import ReducedOrderModel
+from t2f_jax.core.calibration import HALF_WIDTH, LEVEL
 
 FROZEN = "frozen"
 LEAD_IN = 64  # steps of earlier readings that a belief is given first
@@ -31,28 +31,30 @@ class Misses(NamedTuple):
     std: Float[NDArray, "n channel"]  # NaN for a model with no error bars
 
 
-def forecasts(belief: RecordBelief, readings: Readings, since: float, clock: Prior, noise: NDArray) -> Misses:
+def forecasts(
+    assimilator: PODKalmanFilter, readings: Observations, since: float, clock: ReducedOrderModel, noise: NDArray
+) -> Misses:
     """The readings after `since`, each predicted from those well before it, as in `lookout`.
 
     They ascend in time. The forecasts are timed by `clock`, so that all candidates are asked about the same readings.
     `noise` is the most that the sensors can have.
     """
-    span = float(np.clip((readings.time[-1] - since) / FEWEST_FORECASTS, clock.dt, lookout.span(clock) * clock.dt))
+    span = float(np.clip((readings.time[-1] - since) / FEWEST_FORECASTS, clock.dt, innovations.span(clock) * clock.dt))
     slot = np.floor((readings.time - since) / span)
     slots = np.unique(slot[slot >= 0])[:MOST_FORECASTS]
     given = int(np.searchsorted(readings.time, since + slots[0] * span - LEAD_IN * clock.dt))
-    belief, channels, parts = belief.unwatched(), belief.channels, []
+    assimilator, channels, parts = assimilator.unwatched(), assimilator.channels, []
     for number, each in enumerate(slots):
         first, last = np.searchsorted(slot, [each, each + 1])
         if first > given:
-            belief, given = belief.update(readings.take(slice(given, first)))[0], int(first)
+            assimilator, given = assimilator.update(readings.take(slice(given, first)))[0], int(first)
         some = readings.take(slice(first, last))
         times = np.unique(some.time)
         late = times[times >= min(since + (each + 0.5) * span, times[-1])]
         some = some.take(np.isin(some.time, late[np.linspace(0, len(late) - 1, MOST_TIMES).round().astype(int)]))
-        found = belief.at(some.time, some.position)
+        found = assimilator.at(some.time, some.position)
         values, std = (np.stack([found[name + suffix] for name in channels], 1) for suffix in ("", "_std"))
-        std = np.hypot(std, np.fmin([belief.noise[name] for name in channels], noise))
+        std = np.hypot(std, np.fmin([assimilator.noise[name] for name in channels], noise))
         parts.append((number + len(slots) * some.vehicle, some.values[:, : len(channels)] - values, std))
     return Misses(*map(np.concatenate, zip(*parts, strict=True)))
 

@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
 
-from t2f_jax.adaptation import simulating, texture
-from t2f_jax.adaptation.texture import Stretches
-from t2f_jax.evaluation.calibration import HALF_WIDTH
-from t2f_jax.solvers.case import Case
+from t2f_jax.adaptation import roughness, simulation
+from t2f_jax.adaptation.roughness import Stretches
+from t2f_jax.core.calibration import HALF_WIDTH
+from t2f_jax.physics.solver.projection import Case
 
 # By parameter: the standard deviation of its log before anything is read, and the first values tried, over the old.
 # Lower values come first, since they need fewer cells.
@@ -44,19 +44,19 @@ class Estimate(NamedTuple):
 
 
 def is_usable(log: Stretches) -> bool:
-    return FEWEST_LAUNCHES * texture.STEPS * log.step <= LONGEST and bool(
-        np.isfinite(texture.roughness(log.values)).any()
+    return FEWEST_LAUNCHES * roughness.STEPS * log.step <= LONGEST and bool(
+        np.isfinite(roughness.roughness(log.values)).any()
     )
 
 
 def simulated(case: Case, start: NDArray, log: Stretches, random: np.random.Generator) -> NDArray:
     """The roughness of replicas of the log, flown through `case`."""
-    duration, stretch = float(np.clip(DURATIONS[0] * (COSTLY / case.ny) ** 3, *DURATIONS)), texture.STEPS * log.step
+    duration, stretch = float(np.clip(DURATIONS[0] * (COSTLY / case.ny) ** 3, *DURATIONS)), roughness.STEPS * log.step
     lead = max(SETTLING * duration, LEAD)
     launches = int(np.clip((duration - lead) / stretch, FEWEST_LAUNCHES, LAUNCHES))
     interval = max((duration - lead) / launches, stretch)
-    frames = simulating.frames(case, start, lead, *[log.step] * texture.STEPS, interval - stretch)
-    return texture.replicas(log, texture.flown(log, simulating.grid_of(case), frames, launches), interval, random)
+    frames = simulation.frames(case, start, lead, *[log.step] * roughness.STEPS, interval - stretch)
+    return roughness.replicas(log, roughness.flown(log, simulation.grid_of(case), frames, launches), interval, random)
 
 
 def _solved(

@@ -8,14 +8,14 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 
 from t2f_jax.adaptation import windows
-from t2f_jax.estimation.belief import Readings
-from t2f_jax.estimation.record import lookout
-from t2f_jax.estimation.record.belief import RecordBelief
-from t2f_jax.evaluation.calibration import HALF_WIDTH, coverage
-from t2f_jax.evaluation.trial import Trial
-from t2f_jax.flows.grid import Grid
-from t2f_jax.models.spec import Inputs
-from t2f_jax.models.trained import Trained
+from t2f_jax.assimilation.interface import Observations
+from t2f_jax.assimilation.kalman import innovations
+from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter
+from t2f_jax.assimilation.twin_experiment import TwinExperiment
+from t2f_jax.core.calibration import HALF_WIDTH, coverage
+from t2f_jax.core.grid import Grid
+from t2f_jax.networks.model import Inputs
+from t2f_jax.networks.trained import Trained
 
 COVERED_POINTS = 128  # in each check
 LEAD_IN = 5  # forecasts' spans of the log that an estimator is given before the first check
@@ -24,16 +24,16 @@ LEAD_IN = 5  # forecasts' spans of the log that an estimator is given before the
 class Test(NamedTuple):
     """The first `vehicles` of the trial give the log up to the time `split`, and the checks up to `end` are scored."""
 
-    trial: Trial
+    trial: TwinExperiment
     vehicles: int
     split: float
     end: float
 
-    def log(self, until: float) -> Readings:
+    def log(self, until: float) -> Observations:
         time, *columns = self.trial.log
         vehicle, position, values = (column[time <= until, : self.vehicles] for column in columns)
         time = np.repeat(time[time <= until], vehicle.shape[1])
-        return Readings(vehicle.ravel(), time, position.reshape(-1, 2), values.reshape(len(time), -1).astype(float))
+        return Observations(vehicle.ravel(), time, position.reshape(-1, 2), values.reshape(len(time), -1).astype(float))
 
     @property
     def checks(self) -> list[tuple[int, NDArray]]:
@@ -55,24 +55,24 @@ def _scores(errors: Any, covered: Any = None) -> dict[str, dict[str, float]]:
     return {name: dict(zip("uvT", map(float, values), strict=False)) for name, values in found.items()}
 
 
-def whole_domain(belief: RecordBelief | None, test: Test, watch: bool = False) -> dict[str, Any]:
+def whole_domain(assimilator: PODKalmanFilter | None, test: Test, watch: bool = False) -> dict[str, Any]:
     """With no belief, the scores of `own_mean`. With `watch`, it gets the whole log, and its warning is timed."""
-    if belief is None:
+    if assimilator is None:
         mean = test.own_mean
         return _scores([_errors(mean, truth) for _, truth in test.checks])
-    log, prior, time, random = test.log(test.end), belief.prior, test.trial.log.time, np.random.default_rng(0)
+    log, rom, time, random = test.log(test.end), assimilator.rom, test.trial.log.time, np.random.default_rng(0)
     checks = {float(time[row]): truth for row, truth in test.checks}
-    early = np.arange(time[0], test.split, 2 * prior.dt).tolist() if watch else []
-    given = 0 if watch else int(np.searchsorted(log.time, test.split - LEAD_IN * lookout.span(prior) * prior.dt))
+    early = np.arange(time[0], test.split, 2 * rom.dt).tolist() if watch else []
+    given = 0 if watch else int(np.searchsorted(log.time, test.split - LEAD_IN * innovations.span(rom) * rom.dt))
     errors, covered, warned = [], [], None
     for now in [*early, *checks]:
         if (known := int(np.searchsorted(log.time, now, "right"))) > given:
-            belief, given = belief.update(log.take(slice(given, known)))[0], known
-        warned = now - time[0] if warned is None and belief.warned else warned
+            assimilator, given = assimilator.update(log.take(slice(given, known)))[0], known
+        warned = now - time[0] if warned is None and assimilator.warned else warned
         if now in checks:
-            view, points = belief.view(now), random.random((COVERED_POINTS, 2)) * prior.grid.size
+            view, points = assimilator.view(now), random.random((COVERED_POINTS, 2)) * rom.grid.size
             errors.append(_errors(field := view.field(), checks[now]))
-            covered.append(np.abs(prior.grid.sample(field - checks[now], points)) <= HALF_WIDTH * view.std(points))
+            covered.append(np.abs(rom.grid.sample(field - checks[now], points)) <= HALF_WIDTH * view.std(points))
     return _scores(errors, np.mean(covered, (0, 1))) | ({"warned_after": warned} if watch else {})
 
 

@@ -1,6 +1,5 @@
 """A network's windows against the readings that its vehicle takes next, which were not in its input."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -9,15 +8,14 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from t2f_jax.adaptation.holdout import Misses
-from t2f_jax.base.arrays import AnyArray
-from t2f_jax.estimation.belief import Readings
-from t2f_jax.estimation.watch import Watch
-from t2f_jax.models import envelope
-from t2f_jax.models.spec import Inputs, Spec
-from t2f_jax.models.trained import Trained
-from t2f_jax.readers.tracks.resample import resample
-from t2f_jax.readers.tracks.track import Track
-from t2f_jax.samples.segments import LEAST_KNOWN, join
+from t2f_jax.assimilation.change_detection import ChangeDetector
+from t2f_jax.assimilation.interface import Observations
+from t2f_jax.core.arrays import AnyArray
+from t2f_jax.io.tracks.track import Track, resample
+from t2f_jax.networks import envelope
+from t2f_jax.networks.data.segments import LEAST_KNOWN, join
+from t2f_jax.networks.model import Inputs, Spec
+from t2f_jax.networks.trained import Trained
 
 AHEAD = (0.12, 0.16, 0.2, 0.24)  # of the readings that are compared, in segments after the window's time
 MOST_WINDOWS = 4000
@@ -70,7 +68,7 @@ def watched(spec: Spec, window: NDArray, std: NDArray | None, later: Onward, tim
 
     Only readings up to a window's own time count for it. A model with no error bars is held to the flow's own spread.
     """
-    unit, watch = np.array(spec.std), Watch.calm(len(spec.channels))
+    unit, watch = np.array(spec.std), ChangeDetector.calm(len(spec.channels))
     miss = later.values - at(window, later.cell)
     spread = np.broadcast_to(unit, miss.shape) if std is None else later.spread(std)
     spread = np.hypot(spread, MEANWHILE * later.change * (np.arange(len(unit)) < 2))
@@ -110,7 +108,7 @@ def _inputs(spec: Spec, track: Track, ends: NDArray) -> tuple[Inputs, NDArray]:
     return Inputs(readings.astype(np.float32), position, spec.centre(corner)), corner
 
 
-def passes(model: Trained, readings: Readings, stride: int) -> Passes | None:
+def passes(model: Trained, readings: Observations, stride: int) -> Passes | None:
     """None if the model reads patches, or the log is too sparse for it. `readings` ascend in time."""
     spec, parts = model.spec, []
     back, solid = spec.steps - 1 + lag(spec), envelope.solid_cells(spec, model.envelope)
@@ -146,18 +144,3 @@ def misses(model: Trained, some: Passes) -> Misses:
     slot = ((some.time - some.time.min()) // (2 * spec.steps * spec.dt)).astype(int)
     block = np.repeat(slot + (slot.max() + 1) * some.vehicle, miss.shape[1])
     return Misses(block, miss.reshape(len(block), -1), spread.reshape(len(block), -1))
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Shifted(Trained):
-    """A model in a flow whose mean has moved: it sees the readings less the shift, and its window gains the shift."""
-
-    shift: Float[NDArray, "channel y x"] = dataclasses.field(kw_only=True)
-
-    def predict(self, inputs: Inputs) -> tuple[NDArray, NDArray | None]:
-        spec, position = self.spec, np.asarray(inputs.position)
-        along = spec.grid.sample(self.shift, position.reshape(-1, 2)).reshape(*position.shape[:2], 1, 1, -1)
-        window, std = super().predict(inputs._replace(readings=inputs.readings - along.astype(np.float32)))
-        corner = spec.grid.window_corner(np.asarray(inputs.centre), spec.window)
-        shifts = np.lib.stride_tricks.sliding_window_view(self.shift, (spec.window,) * 2, (1, 2))
-        return window + shifts[:, corner[:, 1], corner[:, 0]].swapaxes(0, 1), std

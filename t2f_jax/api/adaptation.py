@@ -9,20 +9,18 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from t2f_jax.adaptation import cleaning
+from t2f_jax.adaptation import physics, selection
+from t2f_jax.adaptation.job import Job, cleaned, stored_config
 from t2f_jax.adaptation.parameters import SEARCHES
-from t2f_jax.api.chart import Chart
-from t2f_jax.api.intake import Intake
-from t2f_jax.base import console, runtime
-from t2f_jax.base.cautions import warn
-from t2f_jax.base.errors import UserError
-from t2f_jax.base.spelling import public
+from t2f_jax.api.stream import StreamState
+from t2f_jax.api.transform import CoordinateTransform
 from t2f_jax.configs import loading
 from t2f_jax.configs.checks import checked
-from t2f_jax.pipeline.adapting import choosing, physics
-from t2f_jax.pipeline.adapting.job import Job, stored_config
-from t2f_jax.readers.tracks.options import TrackOptions
-from t2f_jax.workdir import estimator_file
+from t2f_jax.core import console, runtime
+from t2f_jax.core.errors import UserError
+from t2f_jax.core.messages import public, warn
+from t2f_jax.io.tracks.options import TrackOptions
+from t2f_jax.pipeline.workdir import estimator_file
 
 ADJUSTABLE = ("adapt", "seed", "models", "physics.viscosity", "physics.diffusivity", "physics.buoyancy")
 
@@ -61,15 +59,13 @@ def prepared(
             f"{workdir} holds no estimator, which adapting starts from. Run the command that made it again, with "
             "estimator.modes above 0: that keeps its flow and models, and adds the estimator."
         )
-    prior, reference, solver = estimator_file.read(workdir / estimator_file.NAME)
-    _, readings, notes = Intake(options, Chart.of(reference), of_record=True).take(tracks)
+    rom, crs, solver = estimator_file.read(workdir / estimator_file.NAME)
+    _, readings, notes = StreamState(options, CoordinateTransform.of(crs), of_record=True).take(tracks)
     console.say("\n".join(notes))
-    readings, cautions = cleaning.cleaned(
-        prior, readings.take(np.isfinite(readings.position).all(1)), config.adapt.held_out
-    )
+    readings, cautions = cleaned(rom, readings.take(np.isfinite(readings.position).all(1)), config.adapt.held_out)
     for caution in cautions:
         warn(caution)
-    job = Job(config, old, output, prior, reference, solver, readings, told)
+    job = Job(config, old, output, rom, crs, solver, readings, told)
     if "models" in named and (missing := [name for name in config.models if name not in job.models]):
         raise UserError(f"{workdir} holds no trained {missing[0]}. Leave it out of --config.models.")
     return job
@@ -103,4 +99,4 @@ def adapt(
     places = Path(workdir).expanduser(), Path(output).expanduser()
     job = prepared(places[0], tracks, places[1], override, set(overrides or {}), TrackOptions.of(**options))
     with runtime.compiling(job.config.quick_compile):
-        return choosing.adapt(job, overwrite)
+        return selection.adapt(job, overwrite)

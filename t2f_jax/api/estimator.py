@@ -11,18 +11,17 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from t2f_jax.api import journeys, saving
-from t2f_jax.api.chart import Chart, duration, numbers
-from t2f_jax.api.intake import Intake
-from t2f_jax.base.cautions import warn
-from t2f_jax.base.errors import UserError
-from t2f_jax.base.spelling import public, spelled
-from t2f_jax.estimation.belief import CHANNELS, Belief, Estimate, Readings
-from t2f_jax.estimation.process.belief import ProcessBelief
-from t2f_jax.flows import conventions
-from t2f_jax.flows.reference import Reference
-from t2f_jax.readers.common import names
-from t2f_jax.readers.tracks.options import TrackOptions
+from t2f_jax.api import navigation, saving
+from t2f_jax.api.stream import StreamState
+from t2f_jax.api.transform import CoordinateTransform, duration, numbers
+from t2f_jax.assimilation.gp.assimilator import GaussianProcess
+from t2f_jax.assimilation.interface import CHANNELS, Assimilator, Estimate, Observations
+from t2f_jax.core.coordinates import CoordinateSystem
+from t2f_jax.core.errors import UserError
+from t2f_jax.core.messages import public, spelled, warn
+from t2f_jax.io import cf
+from t2f_jax.io.parsing import names
+from t2f_jax.io.tracks.options import TrackOptions
 
 
 class Estimator:
@@ -32,15 +31,15 @@ class Estimator:
     and u is eastward.
     """
 
-    def __init__(self, belief: Belief, intake: Intake):
-        self._belief, self._intake = belief, intake
+    def __init__(self, assimilator: Assimilator, stream: StreamState):
+        self._assimilator, self._stream = assimilator, stream
         self.notes: list[str] = []  # what was understood of the latest tracks
 
     @property
-    def _chart(self) -> Chart:
-        if self._intake.chart is None:
+    def _transform(self) -> CoordinateTransform:
+        if self._stream.transform is None:
             raise UserError("The estimator has no readings yet. Give it tracks with update.")
-        return self._intake.chart
+        return self._stream.transform
 
     @public
     def update(self, tracks: Any) -> "Estimator":
@@ -48,39 +47,39 @@ class Estimator:
         self._take(tracks)
         return self
 
-    def _take(self, tracks: Any) -> Readings:
-        intake, readings, notes = self._intake.take(tracks)
+    def _take(self, tracks: Any) -> Observations:
+        stream, readings, notes = self._stream.take(tracks)
         useful = readings.take(np.isfinite(readings.values).any(1) & np.isfinite(readings.position).all(1))
-        belief, findings = self._belief.update(useful) if len(useful.time) else (self._belief, [])
-        self._belief, self._intake, self.notes = belief, intake, [spelled(note) for note in notes]
+        assimilator, findings = self._assimilator.update(useful) if len(useful.time) else (self._assimilator, [])
+        self._assimilator, self._stream, self.notes = assimilator, stream, [spelled(note) for note in notes]
         for message, vehicles in findings:
-            titles = list(intake.names)
+            titles = list(stream.names)
             whose = names.listing((titles[number] for number in np.unique(vehicles)), 5)
             warn(message.replace("{count}", str(len(vehicles))).replace("{vehicles}", whose))
         return readings
 
     def _clock(self, time: Any) -> NDArray:
-        if time is None or self._chart.steady:
-            return np.asarray(self._belief.last_time or 0.0)
-        return self._chart.clock(time)
+        if time is None or self._transform.steady:
+            return np.asarray(self._assimilator.last_time or 0.0)
+        return self._transform.clock(time)
 
     def _timed(self, time: Any) -> bool:
-        return not self._chart.steady and (time is not None or self._belief.last_time is not None)
+        return not self._transform.steady and (time is not None or self._assimilator.last_time is not None)
 
     @public
     def field(self, time: Any = None) -> xr.Dataset:
         """The whole domain on `y` and `x`, at `time` or else at the last reading's. A later time is a forecast."""
-        chart, clock = self._chart, self._clock(time)
+        transform, clock = self._transform, self._clock(time)
         if clock.ndim:
             raise UserError(f"A field is for one time, not for {clock.size}. Ask for each in turn.")
-        y, x = chart.axes(self._belief.grid)
+        y, x = transform.axes(self._assimilator.grid)
         xs, ys = np.meshgrid(x, y)
-        if chart.projected:
+        if transform.projected:
             found = self._at(np.full(xs.size, clock), xs.ravel(), ys.ravel())
         else:
-            found = chart.turned(self._belief.field(float(clock)), xs, ys)
+            found = transform.turned(self._assimilator.field(float(clock)), xs, ys)
         variables = {name: (("y", "x"), np.array(values).reshape(xs.shape)) for name, values in found.items()}
-        when = {"time": chart.time(clock)} if self._timed(time) else {}
+        when = {"time": transform.time(clock)} if self._timed(time) else {}
         return self._dataset(variables, {"y": y, "x": x, **when}, "A flow estimated from tracks")
 
     @public
@@ -88,7 +87,7 @@ class Estimator:
         """The estimate at points, along the axis `point`. The arguments broadcast; `time` may be None."""
         clock, x, y = self._points(time, x, y)
         variables = {name: ("point", values) for name, values in self._at(clock, x, y).items()}
-        when = {"time": ("point", self._chart.time(clock))} if self._timed(time) else {}
+        when = {"time": ("point", self._transform.time(clock))} if self._timed(time) else {}
         return self._dataset(variables, {"x": ("point", x), "y": ("point", y), **when}, "A flow estimated at points")
 
     def _points(self, time: Any, x: Any, y: Any) -> list[NDArray]:
@@ -100,24 +99,24 @@ class Estimator:
             raise UserError(f"The time, x and y have the shapes {shapes}. Give shapes that broadcast.") from None
 
     def _at(self, clock: NDArray, x: NDArray, y: NDArray) -> Estimate:
-        position = self._chart.plane(x, y)
+        position = self._transform.plane(x, y)
         known = np.isfinite(position).all(1)
         found = {}
-        for name, values in self._chart.turned(
-            self._belief.at(clock[known], position[known]), x[known], y[known]
+        for name, values in self._transform.turned(
+            self._assimilator.at(clock[known], position[known]), x[known], y[known]
         ).items():
             found[name] = np.full(len(known), np.nan)
             found[name][known] = values
         return found
 
     def _dataset(self, variables: dict[str, Any], coordinates: dict[str, Any], title: str) -> xr.Dataset:
-        chart = self._chart
-        units = chart.reference.units
+        transform = self._transform
+        units = transform.crs.units
         if (units.get("u"), units.get("x")) == ("m/s", "m"):
             units = units | {"divergence": "s-1"}
-        reference = Reference(units, chart.reference.origin if chart.degrees else None)
-        dataset = xr.Dataset(variables, coordinates, {"estimator": self._belief.kind})
-        return conventions.describe(dataset, reference, title, chart.degrees)
+        crs = CoordinateSystem(units, transform.crs.origin if transform.degrees else None)
+        dataset = xr.Dataset(variables, coordinates, {"estimator": self._assimilator.kind})
+        return cf.describe(dataset, crs, title, transform.degrees)
 
     @public
     def drift(self, x: Any, y: Any, start: Any, until: Any, members: int = 100) -> xr.Dataset:
@@ -126,7 +125,9 @@ class Estimator:
         `start` may be None, for the last reading's time. `until` is a time, or a timedelta after the start.
         """
         _, x, y = self._points(None, x, y)
-        found = journeys.drift(self._belief, self._chart, self._intake.of_record, x, y, start, until, members)
+        found = navigation.drift(
+            self._assimilator, self._transform, self._stream.of_record, x, y, start, until, members
+        )
         return self._dataset(*found, "An ensemble of drifting points")
 
     @public
@@ -135,30 +136,32 @@ class Estimator:
 
         It leaves at `time`, or else at the last reading's. A goal that cannot be reached is a UserError.
         """
-        found = journeys.route(self._belief, self._chart, self._intake.of_record, start, goal, speed, time)
+        found = navigation.route(self._assimilator, self._transform, self._stream.of_record, start, goal, speed, time)
         return self._dataset(*found, "The fastest route")
 
     @public
     def check(self) -> pd.DataFrame:
         """How well vehicles that are left out are predicted: a row for velocity and one for T, where they are read."""
-        if not isinstance(self._belief, ProcessBelief):
+        if not isinstance(self._assimilator, GaussianProcess):
             raise UserError(
                 "Only an estimate from tracks alone checks itself. The work folder's report scores this one."
             )
-        rows = {name: found._asdict() | {"skill": found.skill} for name, found in self._belief.checks.items() if found}
+        rows = {
+            name: found._asdict() | {"skill": found.skill} for name, found in self._assimilator.checks.items() if found
+        }
         return pd.DataFrame.from_dict(rows, orient="index")
 
     @property
     def noise(self) -> dict[str, float]:
         """With a record: each sensor's standard deviation, as given or as estimated so far."""
-        if isinstance(self._belief, ProcessBelief):
+        if isinstance(self._assimilator, GaussianProcess):
             raise UserError("From tracks alone, sensor noise is not told apart from small eddies. Use check instead.")
-        return self._belief.noise  # type: ignore[attr-defined]
+        return self._assimilator.noise  # type: ignore[attr-defined]
 
     @public
     def save(self, path: str | os.PathLike) -> None:
         """Its whole state, in one file from which `t2f_jax.restore` continues exactly."""
-        saving.write(Path(path).expanduser(), self._belief, self._intake)
+        saving.write(Path(path).expanduser(), self._assimilator, self._stream)
 
 
 def _noise(noise: Any) -> dict[str, float]:
@@ -193,19 +196,19 @@ def estimate(
     """
     settings, noise = TrackOptions.of(**options), _noise(noise)
     span = None if history is None else duration(history, "--history", None)
-    belief: Belief
+    assimilator: Assimilator
     if workdir is None:
-        belief, intake = ProcessBelief(noise, span), Intake(settings)
+        assimilator, stream = GaussianProcess(noise, span), StreamState(settings)
     else:
-        from t2f_jax.workdir.estimator_file import open_belief
+        from t2f_jax.pipeline.workdir.estimator_file import open_assimilator  # it imports JAX
 
-        belief, reference = open_belief(Path(workdir).expanduser(), noise, span)
-        intake = Intake(settings, Chart.of(reference), of_record=True)
-    estimator = Estimator(belief, intake)
+        assimilator, crs = open_assimilator(Path(workdir).expanduser(), noise, span)
+        stream = StreamState(settings, CoordinateTransform.of(crs), of_record=True)
+    estimator = Estimator(assimilator, stream)
     if tracks is not None:
         estimator.update(tracks)
         if history is not None:
-            duration(history, "--history", estimator._intake.chart)
+            duration(history, "--history", estimator._stream.transform)
     return estimator
 
 
@@ -219,9 +222,9 @@ class Opened(NamedTuple):
     """An estimator, with what the command line needs to draw it."""
 
     estimator: Estimator
-    belief: Belief
-    chart: Chart
-    readings: Readings
+    assimilator: Assimilator
+    transform: CoordinateTransform
+    readings: Observations
 
 
 def opened(tracks: Any, workdir: str | None, **options: Any) -> Opened:
@@ -229,4 +232,4 @@ def opened(tracks: Any, workdir: str | None, **options: Any) -> Opened:
     readings = estimator._take(tracks)
     if not np.isfinite(readings.values).any():
         raise UserError(f"{tracks} gives no velocity or temperature at any reading. {' '.join(estimator.notes[-2:])}")
-    return Opened(estimator, estimator._belief, estimator._chart, readings)
+    return Opened(estimator, estimator._assimilator, estimator._transform, readings)

@@ -13,19 +13,17 @@ from numpy.typing import NDArray
 
 from t2f_jax.adaptation.windows import Onward, onward, watched
 from t2f_jax.api import windows
-from t2f_jax.base.cautions import warn
-from t2f_jax.base.errors import UserError
-from t2f_jax.base.spelling import public, spelled
-from t2f_jax.estimation.watch import CHANGED, WIDENED
-from t2f_jax.models import envelope
-from t2f_jax.models.spec import Inputs
-from t2f_jax.models.trained import Trained
-from t2f_jax.readers.tracks.clock import usual_step
-from t2f_jax.readers.tracks.options import TrackOptions
-from t2f_jax.readers.tracks.resample import resample
-from t2f_jax.readers.tracks.track import Track, read_tracks
-from t2f_jax.samples.segments import LEAST_KNOWN, join
-from t2f_jax.workdir import adapted
+from t2f_jax.assimilation.change_detection import CHANGED, WIDENED
+from t2f_jax.core.errors import UserError
+from t2f_jax.core.messages import public, spelled, warn
+from t2f_jax.io.tracks.cleaning.clock import usual_step
+from t2f_jax.io.tracks.options import TrackOptions
+from t2f_jax.io.tracks.track import Track, read_tracks, resample
+from t2f_jax.networks import envelope
+from t2f_jax.networks.data.segments import LEAST_KNOWN, join
+from t2f_jax.networks.model import Inputs
+from t2f_jax.networks.trained import Trained
+from t2f_jax.pipeline.workdir import adapted
 
 LARGEST_RESULT = 4e9  # bytes
 CHOSEN_RESULT = 5e8  # bytes, where the stride is left to us
@@ -117,7 +115,7 @@ class Reconstructor:
 
     def _read(self, source: Any, options: dict[str, Any]) -> tuple[list[Track], list[str]]:
         spec = self._spec
-        log = read_tracks(source, spec.reference, spec.channels, TrackOptions.of(**options))
+        log = read_tracks(source, spec.crs, spec.channels, TrackOptions.of(**options))
         wanted = (spec.patch, spec.patch)
         for name, values in log.tracks[0].readings.items():
             if (values.shape[1:] or (1, 1)) != wanted:

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from t2f_jax.evaluation.errors import QUANTITIES, quantities
-from t2f_jax.flows import conventions
-from t2f_jax.models.spec import Spec
+from t2f_jax.io import cf
+from t2f_jax.networks.metrics import QUANTITIES, quantities
+from t2f_jax.networks.model import Spec
 from t2f_jax.physics.derivatives import FiniteDifference
 
 
@@ -41,28 +41,27 @@ def labelled(
     spec: Spec, named: dict[str, NDArray], corner: NDArray, place: NDArray, time: NDArray, axis: str
 ) -> xr.Dataset:
     """`corner` is each window's first (column, row), and `place` the vehicle's (x, y) in the record's units."""
-    reference, cells, everywhere = spec.reference, np.arange(spec.window), (axis, "row", "column")
+    crs, cells, everywhere = spec.crs, np.arange(spec.window), (axis, "row", "column")
     x, y = spec.grid.x[corner[:, :1] + cells], spec.grid.y[corner[:, 1:] + cells]
     track_x, track_y = place.T
-    coordinates: dict[str, tuple] = {"time": (axis, reference.to_dates(time) if reference.epoch else time)}
+    coordinates: dict[str, tuple] = {"time": (axis, crs.to_dates(time) if crs.epoch else time)}
     mapped = {}
-    if reference.projection:
+    if crs.projection:
         distinct, which = np.unique(corner, axis=0, return_inverse=True)
-        lon, lat = reference.to_degrees(
+        lon, lat = crs.to_degrees(
             spec.grid.x[distinct[:, :1] + cells][:, None, :], spec.grid.y[distinct[:, 1:] + cells][:, :, None]
         )
-        named = _on_earth(spec, named, reference.eastward(lon, lat)[which.ravel()])
+        named = _on_earth(spec, named, crs.eastward(lon, lat)[which.ravel()])
         coordinates |= {"lon": (everywhere, lon[which.ravel()]), "lat": (everywhere, lat[which.ravel()])}
-        track_lon, track_lat = reference.to_degrees(track_x, track_y)
+        track_lon, track_lat = crs.to_degrees(track_x, track_y)
         coordinates |= {"track_lon": (axis, track_lon), "track_lat": (axis, track_lat)}
-        coordinates["crs"], mapped = conventions.geography(reference, y[0], x[0])["crs"], {"grid_mapping": "crs"}
-    elif reference.origin:
-        (x, y), (track_x, track_y) = reference.to_degrees(x, y), reference.to_degrees(track_x, track_y)
+        coordinates["crs"], mapped = cf.geography(crs, y[0], x[0])["crs"], {"grid_mapping": "crs"}
+    elif crs.origin:
+        (x, y), (track_x, track_y) = crs.to_degrees(x, y), crs.to_degrees(track_x, track_y)
     coordinates |= {"x": ((axis, "column"), x), "y": ((axis, "row"), y)}
     coordinates |= {"track_x": (axis, track_x), "track_y": (axis, track_y)}
     variables = {
-        name: (everywhere, values, conventions.attributes(name, reference, degrees=True) | mapped)
-        for name, values in named.items()
+        name: (everywhere, values, cf.attributes(name, crs, degrees=True) | mapped) for name, values in named.items()
     }
     dataset = xr.Dataset(variables, coordinates, {"model": spec.name})
-    return conventions.describe(dataset, reference, "Windows reconstructed from a track", not reference.projection)
+    return cf.describe(dataset, crs, "Windows reconstructed from a track", not crs.projection)

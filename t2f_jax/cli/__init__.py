@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 from absl import flags
 
-from t2f_jax.base import interrupts, spelling, storage
-from t2f_jax.base.errors import UserError
 from t2f_jax.configs import loading
 from t2f_jax.configs.catalogue import FLOWS
-from t2f_jax.models.catalogue import MODELS
-from t2f_jax.readers.tracks.options import HELP, TrackOptions
+from t2f_jax.core import interrupts, messages, storage
+from t2f_jax.core.errors import UserError
+from t2f_jax.io.tracks.options import HELP, TrackOptions
+from t2f_jax.networks.catalogue import MODELS
 from t2f_jax.studies.catalogue import STUDIES
 
 
@@ -47,12 +47,12 @@ MODES = {
     "drift": Mode(
         "--input='buoys/*.csv' --track_drifting --start=115,85.9 --forecast=12h --output=paths.geojson",
         "where the estimated flow carries a point",
-        "journeys:drift",
+        "navigation:drift",
     ),
     "route": Mode(
         "--input=glider.csv --start=-122.3,36.6 --goal=-122,36.8 --speed=0.3 --output=route.csv",
         "the fastest way through the estimated flow",
-        "journeys:route",
+        "navigation:route",
     ),
     "adapt": Mode(
         "--workdir=runs/rb --input='logs/*.csv' --output=runs/rb_now",
@@ -126,7 +126,7 @@ def _dispatch(arguments: Sequence[str], imported: Callable[[str], Callable]) -> 
 
 def main(arguments: Sequence[str], imported: Callable[[str], Callable] = pkgutil.resolve_name) -> int:
     try:
-        with interrupts.raising(), spelling.command_line():
+        with interrupts.raising(), messages.command_line():
             _dispatch(arguments, imported)
     except UserError as error:
         message, status = f"Error: {error}", 1

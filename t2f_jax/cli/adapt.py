@@ -8,21 +8,21 @@ from typing import Any
 
 from absl import flags
 
+from t2f_jax.adaptation import selection
 from t2f_jax.api import adaptation
-from t2f_jax.base import console, runtime
-from t2f_jax.base.errors import UserError
-from t2f_jax.cli import estimating
+from t2f_jax.cli import common
 from t2f_jax.configs import loading
-from t2f_jax.evaluation.summary import number
-from t2f_jax.pipeline.adapting import choosing
-from t2f_jax.readers.tracks.options import TrackOptions
+from t2f_jax.core import console, runtime
+from t2f_jax.core.errors import UserError
+from t2f_jax.io.tracks.options import TrackOptions
+from t2f_jax.pipeline.score_tables import number
 
 
 def _describe(found: dict[str, Any]) -> None:
     for name in (name.removesuffix("_interval") for name in found if name.endswith("_interval")):
         low, high = found[f"{name}_interval"]
         console.say(f"\n{name} = {found[name]:.3g}, with a 90% interval from {low:.3g} to {high:.3g}.")
-    channels = list(found["widening"][choosing.ESTIMATOR])
+    channels = list(found["widening"][selection.ESTIMATOR])
     rows = [
         [part, method, *map(number, scores["error"].values()), "chosen" * (method == found["chosen"][part])]
         for part, methods in found["held_out"].items()
@@ -32,7 +32,7 @@ def _describe(found: dict[str, Any]) -> None:
     for part, methods in found["held_out"].items():
         if not methods:
             console.say(f"{part} cannot be judged on these tracks, and follows the estimator: {found['chosen'][part]}.")
-    if set(found["chosen"].values()) == {choosing.FROZEN}:
+    if set(found["chosen"].values()) == {selection.FROZEN}:
         console.say("Nothing beat the old models, so the new folder keeps them.")
 
 
@@ -46,9 +46,9 @@ def run(given: flags.FlagValues, rest: Sequence[str]) -> None:
     options = TrackOptions(**{f.name: getattr(given, f"track_{f.name}") for f in dataclasses.fields(TrackOptions)})
     named = {flag.partition("=")[0].partition(loading.PREFIX)[2] for flag in rest if flag.startswith("-")}
     workdir, output = Path(given.workdir).expanduser(), Path(given.output).expanduser()
-    with estimating.cautions():
+    with common.cautions():
         override = functools.partial(loading.overridden, arguments=rest)
         job = adaptation.prepared(workdir, given.input, output, override, named - {""}, options)
         runtime.prepare(quick_compile=job.config.quick_compile)
-        _describe(choosing.adapt(job, given.overwrite))
+        _describe(selection.adapt(job, given.overwrite))
     console.say(f"The new work folder is {output}.")

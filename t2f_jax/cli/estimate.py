@@ -9,10 +9,10 @@ from absl import flags
 from numpy.typing import NDArray
 
 from t2f_jax.api.estimator import Opened
-from t2f_jax.base import console
-from t2f_jax.base.errors import UserError
-from t2f_jax.cli import estimating
-from t2f_jax.flows import conventions
+from t2f_jax.cli import common
+from t2f_jax.core import console
+from t2f_jax.core.errors import UserError
+from t2f_jax.io import cf
 from t2f_jax.report import maps
 
 FIELDS = 30  # at most, where the interval is left to us
@@ -31,61 +31,62 @@ def _round_up(step: float, seconds: bool) -> float:
 
 def _times(opened: Opened, forecast: float, interval: float, values: int, kind: str) -> NDArray:
     """Round times, the last reading's, and the end of the forecast."""
-    chart, read = opened.chart, np.unique(opened.readings.time)
-    first, last = read[0], opened.belief.last_time or 0.0
+    transform, read = opened.transform, np.unique(opened.readings.time)
+    first, last = read[0], opened.assimilator.last_time or 0.0
     end, (chosen, most) = last + forecast, VALUES[kind]
     if end <= first:
         return np.array([last])
     if not interval:
         finest = float(np.median(np.diff(read))) if len(read) > 1 else 0.0
-        interval = _round_up(max((end - first) / np.clip(chosen // values, 1, FIELDS), finest), chart.dates)
+        interval = _round_up(max((end - first) / np.clip(chosen // values, 1, FIELDS), finest), transform.dates)
     elif (end - first) / interval * values > most:
         raise UserError(
             f"--interval gives {(end - first) / interval:,.0f} fields, more than the {most // values:,.0f} that are "
-            f"written as {kind}. Give at least --interval={_round_up((end - first) * values / most, chart.dates):g}."
+            f"written as {kind}. Give at least "
+            f"--interval={_round_up((end - first) * values / most, transform.dates):g}."
         )
-    shift = -float(chart.reference.to_seconds(np.datetime64(0, "s"))) if chart.dates else 0.0
+    shift = -float(transform.crs.to_seconds(np.datetime64(0, "s"))) if transform.dates else 0.0
     steps = np.arange(math.ceil((first + shift) / interval - 1e-9), math.floor((end + shift) / interval) + 1)
     times = np.maximum(steps * interval - shift, first)
     return np.unique([*times[np.minimum(abs(times - last), abs(times - end)) > 1e-6 * interval], last, end])
 
 
 def _series(opened: Opened, latest: xr.Dataset, times: NDArray) -> xr.Dataset:
-    series = latest.drop_vars("time").expand_dims(time=opened.chart.time(times)).astype(np.float32)
+    series = latest.drop_vars("time").expand_dims(time=opened.transform.time(times)).astype(np.float32)
     series = series.map(lambda variable: variable.copy(data=np.array(variable, order="C")), keep_attrs=True)
     with console.progress("Fields", len(times), unit="field") as bar:
         for index, time in enumerate(series.time.values):
             for name, values in (latest if time == latest.time else opened.estimator.field(time)).items():
                 series[name].values[index] = values
             bar.update()
-    series.time.attrs = latest.time.attrs | ({"axis": "T"} if opened.chart.dates else {})
+    series.time.attrs = latest.time.attrs | ({"axis": "T"} if opened.transform.dates else {})
     return series
 
 
 def run(given: flags.FlagValues, rest: Sequence[str]) -> None:
-    output = estimating.checked_output(given, rest, (*estimating.NETCDF, ".csv"))
-    kind = "NetCDF" if output.suffix.lower() in estimating.NETCDF else "CSV"
+    output = common.checked_output(given, rest, (*common.NETCDF, ".csv"))
+    kind = "NetCDF" if output.suffix.lower() in common.NETCDF else "CSV"
     lengths = {"--forecast": given.forecast or 0, "--interval": given.interval or 0}
     for flag, value in lengths.items():
-        estimating.finite_duration(value, flag, None)
-    with estimating.cautions() as cautions:
-        opened, said = estimating.open_estimator(given)
-        if opened.chart.steady and any(lengths.values()):
+        common.finite_duration(value, flag, None)
+    with common.cautions() as cautions:
+        opened, said = common.open_estimator(given)
+        if opened.transform.steady and any(lengths.values()):
             raise UserError("The logs have no time, so the field is steady. Leave out --forecast and --interval.")
-        forecast, interval = (estimating.finite_duration(value, flag, opened.chart) for flag, value in lengths.items())
-        fields, last = opened.estimator.field(), opened.belief.last_time or 0.0
-        if not opened.chart.steady:
+        forecast, interval = (common.finite_duration(value, flag, opened.transform) for flag, value in lengths.items())
+        fields, last = opened.estimator.field(), opened.assimilator.last_time or 0.0
+        if not opened.transform.steady:
             values = sum(variable.size for variable in fields.values())
             fields = _series(opened, fields, _times(opened, forecast, interval, values, kind))
-            said["last_reading"] = estimating.moment(opened, last)
+            said["last_reading"] = common.moment(opened, last)
     fields.attrs |= {name: text for name, text in (said | {"warnings": "\n".join(cautions)}).items() if text}
     if kind == "CSV":
-        estimating.write_table(fields, opened, output)
+        common.write_table(fields, opened, output)
     else:
-        conventions.write(fields, output, "Free some space, or raise --interval.")
+        cf.write(fields, output, "Free some space, or raise --interval.")
 
-    title = "The steady flow" if opened.chart.steady else f"The flow at the last reading, {said['last_reading']}"
+    title = "The steady flow" if opened.transform.steady else f"The flow at the last reading, {said['last_reading']}"
     title += "".join(f"\n{line}" for line in said.get("self_check", "").splitlines() if line.startswith("The"))
-    picture = estimating.write_picture(maps.estimate(estimating.scene(opened, last), title), output)
+    picture = common.write_picture(maps.estimate(common.scene(opened, last), title), output)
     count, shape = fields.sizes.get("time", 1), f"{fields.sizes['x']} x {fields.sizes['y']}"
     console.say(f"Wrote {count} field(s) of {shape} points to {output}, and a picture to {picture}.")

@@ -9,11 +9,11 @@ import xarray as xr
 from absl import flags
 
 from t2f_jax.api.reconstructor import load
-from t2f_jax.base import console, runtime, storage
-from t2f_jax.base.errors import TrackWarning, UserError
-from t2f_jax.flows import conventions
-from t2f_jax.readers.tracks import sources
-from t2f_jax.readers.tracks.options import TrackOptions
+from t2f_jax.core import console, runtime, storage
+from t2f_jax.core.errors import TrackWarning, UserError
+from t2f_jax.io import cf
+from t2f_jax.io.tracks import reading
+from t2f_jax.io.tracks.options import TrackOptions
 from t2f_jax.report import canvas, fields
 
 _OTHER_FORMATS = (
@@ -39,7 +39,7 @@ def _write_csv(windows: xr.Dataset, output: Path) -> None:
 
 def reconstruct(workdir: Path, model: str, source: str, output: Path, stride: int, options: TrackOptions) -> None:
     picture = output.with_suffix(".png") if output.name else output
-    inputs = {path.resolve() for path in sources.paths(source, [])}
+    inputs = {path.resolve() for path in reading.paths(source, [])}
     if (
         output.is_dir()
         or output.suffix.lower() in _OTHER_FORMATS.split()
@@ -58,7 +58,7 @@ def reconstruct(workdir: Path, model: str, source: str, output: Path, stride: in
     if output.suffix.lower() == ".csv":
         _write_csv(windows, output)
     else:
-        conventions.write(windows, output, _LESS)
+        cf.write(windows, output, _LESS)
     with storage.replacing(picture) as scratch:
         scratch.write_bytes(canvas.encode(fields.along_track(windows), "png"))
     console.say(f"Wrote {windows.sizes['time']} windows to {output}, and a picture to {picture}.")

@@ -6,12 +6,12 @@ from pathlib import Path
 
 from absl import flags
 
-from t2f_jax.api import launch
-from t2f_jax.base import runtime
-from t2f_jax.base.errors import UserError
+from t2f_jax.api import training
 from t2f_jax.configs import loading
 from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.configs.checks import checked
+from t2f_jax.core import runtime
+from t2f_jax.core.errors import UserError
 from t2f_jax.studies.catalogue import STUDIES
 
 
@@ -26,4 +26,4 @@ def run(given: flags.FlagValues, rest: Sequence[str]) -> None:
         raise UserError(f"--mode=study and --study go together. The studies are {', '.join(STUDIES)}.")
     workdir = Path(given.workdir or Path("runs") / re.sub(r"(\.py)?:", "_", Path(name).name).removesuffix(".py"))
     runtime.prepare(given.distributed, config.quick_compile)
-    launch.launch(config, workdir, given.mode, given.input, given.study or "", given.overwrite)
+    training.launch(config, workdir, given.mode, given.input, given.study or "", given.overwrite)

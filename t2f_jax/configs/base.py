@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 from ml_collections import ConfigDict
 
-from t2f_jax.base.errors import UserError
+from t2f_jax.core.errors import UserError
 
 Preset = Callable[[ConfigDict], None]
 

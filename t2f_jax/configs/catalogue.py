@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 from ml_collections import ConfigDict
 
-from t2f_jax.base.errors import UserError
-from t2f_jax.base.tables import Table
+from t2f_jax.core.errors import UserError
+from t2f_jax.core.registry import Registry
 
 if TYPE_CHECKING:
-    from t2f_jax.solvers.case import Case
+    from t2f_jax.physics.solver.projection import Case
 
 Rule = tuple[bool, str]  # (whether it is broken, what is wrong)
 
@@ -45,7 +45,7 @@ class Flow:
     shown: str = "u"
 
 
-FLOWS: Table[Flow] = Table(
+FLOWS: Registry[Flow] = Registry(
     rb="t2f_jax.configs.rb:FLOW",
     cylinder="t2f_jax.configs.cylinder:FLOW",
     own_data="t2f_jax.configs.own_data:FLOW",

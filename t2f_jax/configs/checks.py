@@ -7,11 +7,11 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from t2f_jax.base.errors import UserError
 from t2f_jax.configs.catalogue import Flow, Rule, flow_of, is_imported
 from t2f_jax.configs.loading import changed, leaves
-from t2f_jax.models.catalogue import MODELS
-from t2f_jax.readers.common.options import ImportOptions
+from t2f_jax.core.errors import UserError
+from t2f_jax.io.parsing.options import ImportOptions
+from t2f_jax.networks.catalogue import MODELS
 
 CHOICES: dict[str, Sequence[Any]] = {
     "swimmer.launch": ("staggered", "together"),

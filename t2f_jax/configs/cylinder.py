@@ -9,7 +9,7 @@ from t2f_jax.configs import base
 from t2f_jax.configs.catalogue import Flow, Rule
 
 if TYPE_CHECKING:
-    from t2f_jax.solvers.case import Case
+    from t2f_jax.physics.solver.projection import Case
 
 
 def _smoke(c: ConfigDict) -> None:
@@ -68,7 +68,7 @@ def get_config(preset: str | None = None) -> ConfigDict:
 
 
 def _case(flow: ConfigDict) -> "Case":
-    from t2f_jax.solvers.cylinder import Cylinder  # so that --help does not import JAX
+    from t2f_jax.physics.solver.cylinder import Cylinder  # so that --help does not import JAX
 
     return Cylinder(flow.ny, flow.reynolds, flow.length, flow.height, (flow.centre_x, flow.centre_y))
 

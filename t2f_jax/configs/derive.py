@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from t2f_jax.base.errors import UserError
 from t2f_jax.configs.catalogue import flow_of, is_imported
 from t2f_jax.configs.loading import changed, selected
-from t2f_jax.flows.record import Record
-from t2f_jax.models.catalogue import MODELS
-from t2f_jax.physics.equations import Equations
-from t2f_jax.samples.splits import Split, commensurate
-from t2f_jax.solvers.case import Case
+from t2f_jax.core.errors import UserError
+from t2f_jax.io.record import Record
+from t2f_jax.networks.catalogue import MODELS
+from t2f_jax.networks.data.builder import Split, commensurate
+from t2f_jax.physics.residuals import Equations
+from t2f_jax.physics.solver.projection import Case
 
 SMALLEST_GRID = 8
 # These change how a model is trained or what it is given, which is the stage's business.

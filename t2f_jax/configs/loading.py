@@ -11,8 +11,8 @@ from typing import Any
 from absl import flags
 from ml_collections import ConfigDict
 
-from t2f_jax.base.errors import UserError
 from t2f_jax.configs.catalogue import FLOWS, flow_of
+from t2f_jax.core.errors import UserError
 
 PREFIX = "config."
 

@@ -6,7 +6,7 @@ from ml_collections import ConfigDict
 
 from t2f_jax.configs import base
 from t2f_jax.configs.catalogue import Flow
-from t2f_jax.readers.common.options import ImportOptions
+from t2f_jax.io.parsing.options import ImportOptions
 
 
 def get_config(preset: str | None = None) -> ConfigDict:

@@ -9,7 +9,7 @@ from t2f_jax.configs import base
 from t2f_jax.configs.catalogue import Flow, Rule
 
 if TYPE_CHECKING:
-    from t2f_jax.solvers.case import Case
+    from t2f_jax.physics.solver.projection import Case
 
 # The flow whose settled state is stored.
 SETTLED = {"ny": 256, "rayleigh": 1e8, "prandtl": 0.71, "aspect": 2.0, "sides": "walls"}
@@ -85,7 +85,7 @@ def get_config(preset: str | None = None) -> ConfigDict:
 
 
 def _case(flow: ConfigDict) -> "Case":
-    from t2f_jax.solvers.convection import Convection  # so that --help does not import JAX
+    from t2f_jax.physics.solver.convection import Convection  # so that --help does not import JAX
 
     return Convection(flow.ny, flow.rayleigh, flow.prandtl, flow.aspect, flow.sides == "periodic", flow.perturbation)
 

@@ -1,1 +1,1 @@
-"""Derivatives, governing equations and derived quantities: arrays in, arrays out."""
+"""Derivatives, the residuals of the governing equations, and the solver: arrays in, arrays out."""

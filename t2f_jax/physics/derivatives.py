@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from t2f_jax.base.fusion import apart
+from t2f_jax.core.fusion import apart
 
 Field = Float[Array, "*batch y x"]
+Fields = Mapping[str, Field]
 # Weights by order of the derivative.
 CENTRAL = {1: (-0.5, 0.0, 0.5), 2: (1.0, -2.0, 1.0)}
 EDGE = {1: (-1.5, 2.0, -0.5), 2: (2.0, -5.0, 4.0, -1.0)}
@@ -104,3 +106,10 @@ class Spectral(FiniteDifference):
 
 Derivatives = FiniteDifference
 BACK_ENDS: dict[str, type[Derivatives]] = {"finite_difference": FiniteDifference, "spectral": Spectral}
+
+
+def with_derived(f: Fields, d: Derivatives) -> dict[str, Field]:
+    """The fields, the vorticity v_x - u_y, T_x, and Q = (‖Ω‖² - ‖S‖²)/2."""
+    u_x, u_y, v_x, v_y = d.x(f["u"]), d.y(f["u"]), d.x(f["v"]), d.y(f["v"])
+    gradient = {"dTdx": d.x(f["T"])} if "T" in f else {}
+    return {**f, "vorticity": v_x - u_y, **gradient, "Q": -0.5 * (u_x**2 + v_y**2) - u_y * v_x}

@@ -1,1 +1,1 @@
-"""One module for each stage, and their order."""
+"""The stages of a run, their order, and the work folder that holds their results."""

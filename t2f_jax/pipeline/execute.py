@@ -7,16 +7,16 @@ from typing import Any
 import jax
 from ml_collections import ConfigDict
 
-from t2f_jax.base import console
-from t2f_jax.base.errors import UserError
 from t2f_jax.configs import derive
 from t2f_jax.configs.catalogue import is_imported
-from t2f_jax.evaluation.summary import error_table, ratio_table, shortfalls
-from t2f_jax.flows import drift
-from t2f_jax.models.catalogue import MODELS
-from t2f_jax.pipeline import estimator, evaluate, navigate, readings, simulate, train
+from t2f_jax.core import console
+from t2f_jax.core.errors import UserError
+from t2f_jax.io import record_statistics
+from t2f_jax.networks.catalogue import MODELS
 from t2f_jax.pipeline.run import Run
 from t2f_jax.pipeline.schedule import InTurn, Task, perform, schedule
+from t2f_jax.pipeline.score_tables import error_table, ratio_table, shortfalls
+from t2f_jax.pipeline.stages import estimator, evaluate, navigate, simulate, train
 from t2f_jax.pipeline.summaries import write_config, write_metrics
 
 
@@ -38,8 +38,8 @@ def reconcile(run: Run, overwrite: bool) -> None:
 
 def read_live(run: Run, part: str) -> None:
     """`part` is validation or test."""
-    if run.course.is_live:
-        perform(run, f"{part}_readings", functools.partial(readings.record, part=part))
+    if run.builder.is_live:
+        perform(run, f"{part}_readings", functools.partial(navigate.record, part=part))
 
 
 def _after_the_flow(run: Run, until: str) -> dict[str, Task]:
@@ -49,7 +49,7 @@ def _after_the_flow(run: Run, until: str) -> dict[str, Task]:
     if until == "navigate":
         return tasks
     if live:
-        tasks["validation_readings"] = Task(functools.partial(readings.record, part="validation"), ("agent",))
+        tasks["validation_readings"] = Task(functools.partial(navigate.record, part="validation"), ("agent",))
     for name in models[::-1] if run.given.workers > 1 else models:
         tasks[name] = Task(functools.partial(train.train, name=name), ("tracks", "validation_readings"), True)
     if run.given.estimator.modes:
@@ -57,7 +57,7 @@ def _after_the_flow(run: Run, until: str) -> dict[str, Task]:
     if until == "train":
         return tasks
     if live:
-        tasks["test_readings"] = Task(functools.partial(readings.record, part="test"), ("agent",))
+        tasks["test_readings"] = Task(functools.partial(navigate.record, part="test"), ("agent",))
     tasks["evaluation"] = Task(evaluate.evaluate, ("tracks", "validation_readings", "test_readings", *models))
     if run.given.estimator.modes:
         tasks["trial"] = Task(estimator.trial)
@@ -72,7 +72,7 @@ def _execute(run: Run, until: str, order: InTurn) -> None:
     order.finish("flow")
     simulate.tidy(run)
     record = run.record  # refuses a damaged file, even if every stage is done
-    if not run.parents and (caution := drift.caution(drift.measure(record))):
+    if not run.parents and (caution := record_statistics.trend_warning(record_statistics.trend(record))):
         console.warn(caution)
     if until == "simulate":
         return

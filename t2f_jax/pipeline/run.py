@@ -10,24 +10,23 @@ import numpy as np
 from jaxtyping import Array
 from ml_collections import ConfigDict
 
-from t2f_jax.base.randomness import named
 from t2f_jax.configs import derive
 from t2f_jax.configs.catalogue import is_imported
-from t2f_jax.flows.grid import Grid
-from t2f_jax.flows.overview import Overview, overview
-from t2f_jax.flows.record import Record
-from t2f_jax.models import baselines
-from t2f_jax.models.trained import Trained
-from t2f_jax.samples.course import Course
-from t2f_jax.samples.segments import Sampler, Samples, Segments
-from t2f_jax.samples.splits import Split, ticks
-from t2f_jax.training.checkpoints import Checkpoints
-from t2f_jax.vehicles import sac
-from t2f_jax.vehicles.fleet import Patrol
-from t2f_jax.vehicles.swimmer import Region, Task
-from t2f_jax.vehicles.tracks import SURVEYS, Order, Pilot, Tracks, World
-from t2f_jax.workdir import model_files, stages, track_file
-from t2f_jax.workdir.folder import Folder
+from t2f_jax.core.grid import Grid
+from t2f_jax.core.randomness import named
+from t2f_jax.io.record import Record
+from t2f_jax.io.record_statistics import Overview, overview
+from t2f_jax.networks import baselines
+from t2f_jax.networks.checkpoints import Checkpoints
+from t2f_jax.networks.data.builder import DatasetBuilder, Split, ticks
+from t2f_jax.networks.data.segments import Sampler, Samples, Segments
+from t2f_jax.networks.trained import Trained
+from t2f_jax.pipeline.workdir import keys, model_files, track_file
+from t2f_jax.pipeline.workdir.folder import Folder
+from t2f_jax.swimmer import sac
+from t2f_jax.swimmer.environment import Region, Task
+from t2f_jax.swimmer.fleet import Patrol
+from t2f_jax.swimmer.rollouts import SURVEYS, Order, Policy, Tracks, World
 
 
 class Run:
@@ -42,7 +41,7 @@ class Run:
         studies: Iterable[str] = (),
     ):
         self.given, self.folder, self.parents = config, folder, parents
-        self.stages = stages.stages(config, flow_key, studies)
+        self.stages = keys.stages(config, flow_key, studies)
         self._flown: dict[str, Tracks] = {}
         self._samples: dict[str, Samples] = {}
         self._means: dict[str, dict[str, baselines.Baseline]] = {}
@@ -122,25 +121,25 @@ class Run:
         return sac.Settings(**{name: value for name, value in self.given.agent.items() if name != "iterations"})
 
     @functools.cached_property
-    def pilot(self) -> Pilot:
+    def pilot(self) -> Policy:
         checkpoints = Checkpoints(self.path("agent").parent)
-        return Pilot(self.agent_settings, jax.device_put(checkpoints.restore(self.given.agent.iterations, "actor")))
+        return Policy(self.agent_settings, jax.device_put(checkpoints.restore(self.given.agent.iterations, "actor")))
 
     @functools.cached_property
-    def course(self) -> Course:
+    def builder(self) -> DatasetBuilder:
         c = self.config
         sampler = Sampler(c.samples.steps, c.swimmer.dt, c.samples.patch, c.samples.window)
         case = None if is_imported(c) else derive.case(c)
-        return Course(self.record, Split(**c.split), self.world, sampler, c.swimmer.launch == "together", case)
+        return DatasetBuilder(self.record, Split(**c.split), self.world, sampler, c.swimmer.launch == "together", case)
 
     def order(self, name: str) -> Order:
         """The swimmers of one of the four sets, or one kind of survey in the later test block."""
         counts = self.config.samples
         if name in SURVEYS:
-            return self.course.order(name, 4 * counts.test_tracks, "later_time", self.key("surveys", name))
+            return self.builder.order(name, 4 * counts.test_tracks, "later_time", self.key("surveys", name))
         count = counts.tracks if name == "train" else counts.test_tracks
-        order = self.course.order("swimmer", count, name, self.key("tracks", name))
-        return self.course.in_waves(order) if name != "train" and order.frames == self.blocks()["train"] else order
+        order = self.builder.order("swimmer", count, name, self.key("tracks", name))
+        return self.builder.in_waves(order) if name != "train" and order.frames == self.blocks()["train"] else order
 
     @functools.cached_property
     def tracks(self) -> dict[str, Tracks]:
@@ -149,11 +148,11 @@ class Run:
     def flown(self, name: str) -> Tracks:
         """The vehicles of `order(name)`, as they are trained on or scored."""
         if name not in self._flown:
-            if self.course.is_live and name != "train":
+            if self.builder.is_live and name != "train":
                 stage = "validation_readings" if name == "validation" else "test_readings"
                 self._flown |= track_file.read(self.path(stage), self.record)
             elif name in SURVEYS:
-                self._flown |= zip(SURVEYS, self.course.fly(self.pilot, [*map(self.order, SURVEYS)]), strict=True)
+                self._flown |= zip(SURVEYS, self.builder.fly(self.pilot, [*map(self.order, SURVEYS)]), strict=True)
             else:
                 self._flown[name] = self.tracks[name]
         return self._flown[name]
@@ -161,25 +160,25 @@ class Run:
     @property
     def reading_source(self) -> str:
         """Where the test readings come from: solver, frames or interpolated."""
-        if self.course.is_live:
+        if self.builder.is_live:
             return (self.results("test_readings") or {})["source"]
-        return "frames" if self.course.ticks == 1 else "interpolated"
+        return "frames" if self.builder.ticks == 1 else "interpolated"
 
     def segments(self, name: str, lead: int = 0) -> Segments:
         tracks = self.flown(name)
         count = len(tracks.launch) * self.config.samples.per_track
-        return self.course.cut(tracks, count, name, self.key("segments", name), lead)
+        return self.builder.cut(tracks, count, name, self.key("segments", name), lead)
 
     def samples(self, name: str) -> Samples:
         """One of the four sets. The large training set is not kept."""
-        found = self._samples.get(name) or self.course.gather(self.segments(name), name)
+        found = self._samples.get(name) or self.builder.gather(self.segments(name), name)
         if name != "train":
             self._samples[name] = found
         return found
 
     def means(self, test_set: str) -> dict[str, baselines.Baseline]:
         if test_set not in self._means:
-            self._means[test_set] = baselines.means(self.course, self.overview.mean_field, test_set)
+            self._means[test_set] = baselines.means(self.builder, self.overview.mean_field, test_set)
         return self._means[test_set]
 
     def model(self, name: str) -> Trained:

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 from ml_collections import ConfigDict
 
-from t2f_jax.base import runtime, workers
+from t2f_jax.core import runtime, workers
 from t2f_jax.pipeline import summaries
 from t2f_jax.pipeline.run import Run
-from t2f_jax.workdir.folder import Folder
+from t2f_jax.pipeline.workdir.folder import Folder
 
 Work = Callable[[Run], dict[str, Any]]
 

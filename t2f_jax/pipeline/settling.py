@@ -8,10 +8,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from t2f_jax.base import console, storage
 from t2f_jax.configs import derive, loading
-from t2f_jax.solvers import spinup
-from t2f_jax.solvers.projection import State
+from t2f_jax.core import console, storage
+from t2f_jax.physics.solver import time_stepping
+from t2f_jax.physics.solver.projection import State
 
 SEED = 7
 # (cells across, time units). The flow is turned the right way after the first leg. The speed of the rolls settles in
@@ -26,17 +26,17 @@ def stored(name: str) -> State:
 
 def write(path: Path, state: State) -> None:
     """At half the resolution and in half precision: the spin-up restores the detail."""
-    small = {field: np.asarray(values, np.float16) for field, values in spinup.halved(state)._asdict().items()}
+    small = {field: np.asarray(values, np.float16) for field, values in time_stepping.halved(state)._asdict().items()}
     with storage.replacing(path) as scratch, scratch.open("wb") as file:
         np.savez_compressed(file, **small)  # type: ignore[arg-type]
 
 
-def moves() -> list[spinup.Move]:
-    return [*spinup.schedule(list(LEGS[:1]), 1, 0.0), *spinup.schedule(list(LEGS[1:]), 0, 0.0)]
+def moves() -> list[time_stepping.Move]:
+    return [*time_stepping.schedule(list(LEGS[:1]), 1, 0.0), *time_stepping.schedule(list(LEGS[1:]), 0, 0.0)]
 
 
 def main(path: Path) -> None:
-    states = spinup.follow(derive.case(loading.load("rb")), jax.random.key(SEED), moves())
+    states = time_stepping.follow(derive.case(loading.load("rb")), jax.random.key(SEED), moves())
     with console.progress("settle", len(moves())) as bar:
         ((state, _),) = collections.deque((found for found in states if bar.update() or True), 1)
     write(path, state)

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 from ml_collections import ConfigDict
 
-from t2f_jax.base import storage
+from t2f_jax.core import storage
 from t2f_jax.pipeline.run import Run
-from t2f_jax.workdir import versions
+from t2f_jax.pipeline.workdir.folder import summary
 
 
 def write_config(run: Run, config: ConfigDict | None = None) -> None:
@@ -16,7 +16,7 @@ def write_config(run: Run, config: ConfigDict | None = None) -> None:
         folder, path = run.folder, run.folder.path / "config.json"
         done = {name: folder.made_with(s) for name, s in run.stages.items() if folder.results(s) is not None}
         settings = storage.read_json(path)["config"] if config is None else config.to_dict()
-        storage.write_json(path, {"config": settings, **versions.summary(done)})
+        storage.write_json(path, {"config": settings, **summary(done)})
 
 
 def metrics(run: Run) -> dict[str, Any]:

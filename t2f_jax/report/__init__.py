@@ -1,1 +1,1 @@
-"""Figures and the report page."""
+"""Every figure and sentence: the report of a run, and the pictures of an estimate."""

@@ -14,7 +14,7 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 from numpy.typing import NDArray
 
-from t2f_jax.models.catalogue import MODELS
+from t2f_jax.networks.catalogue import MODELS
 from t2f_jax.report.units import Ruler
 
 NAMES = {"vorticity": "ω", "dTdx": "∂T/∂x"}

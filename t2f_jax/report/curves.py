@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from t2f_jax.evaluation.errors import QUANTITIES
+from t2f_jax.networks.metrics import QUANTITIES
 from t2f_jax.report import canvas
 from t2f_jax.report.canvas import label
 from t2f_jax.report.units import Units

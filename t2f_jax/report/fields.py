@@ -11,7 +11,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import NullLocator
 from numpy.typing import NDArray
 
-from t2f_jax.evaluation.errors import QUANTITIES
+from t2f_jax.networks.metrics import QUANTITIES
 from t2f_jax.report import canvas
 from t2f_jax.report.canvas import label
 from t2f_jax.report.units import Ruler, Units

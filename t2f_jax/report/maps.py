@@ -12,9 +12,9 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from t2f_jax.estimation.belief import Estimate, Readings
-from t2f_jax.flows.grid import Grid
-from t2f_jax.flows.reference import Reference
+from t2f_jax.assimilation.interface import Estimate, Observations
+from t2f_jax.core.coordinates import CoordinateSystem
+from t2f_jax.core.grid import Grid
 from t2f_jax.report import canvas
 
 ARROWS = 22  # along the longer side
@@ -27,26 +27,26 @@ class Scene(NamedTuple):
     """One moment, in the plane's own positions and components."""
 
     grid: Grid
-    reference: Reference
+    crs: CoordinateSystem
     fields: Estimate
-    readings: Readings
+    readings: Observations
     time: float | None
 
     @property
     def unit(self) -> float:
         """Of the axes, in the plane's lengths."""
-        return 1e3 if self.reference.units.get("x") == "m" and self.grid.size.max() > 5e3 else 1.0
+        return 1e3 if self.crs.units.get("x") == "m" and self.grid.size.max() > 5e3 else 1.0
 
     def label(self, text: str, channel: str) -> str:
-        return f"{text} ({unit})" if (unit := self.reference.units.get(channel)) else text
+        return f"{text} ({unit})" if (unit := self.crs.units.get(channel)) else text
 
 
 def _graticule(axes: Axes, scene: Scene) -> None:
     """Meridians and parallels, named at their southern and eastern ends."""
-    assert scene.reference.origin
-    reference, low, high = scene.reference, scene.grid.corner, scene.grid.corner + scene.grid.size
-    lon, lat = reference.to_degrees(*np.meshgrid(*np.linspace(low, high, 101).T))
-    lon = lon - 360 * np.round((lon - scene.reference.origin[0]) / 360)
+    assert scene.crs.origin
+    crs, low, high = scene.crs, scene.grid.corner, scene.grid.corner + scene.grid.size
+    lon, lat = crs.to_degrees(*np.meshgrid(*np.linspace(low, high, 101).T))
+    lon = lon - 360 * np.round((lon - scene.crs.origin[0]) / 360)
     meridians, parallels = (np.linspace(np.nanmin(a), np.nanmax(a), 400) for a in (lon, lat))
     steps = [1, 1.5, 2, 3, 5, 6, 10] if np.ptp(meridians) > 60 else [1, 2, 5, 10]
     lines: list[tuple[str, Any, Any]] = [
@@ -57,7 +57,7 @@ def _graticule(axes: Axes, scene: Scene) -> None:
         for at in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(parallels[0], parallels[-1])
     ]
     for name, east, north in {line[0]: line for line in lines}.values():
-        points = np.column_stack(reference.to_metres(*np.broadcast_arrays(east, north)))
+        points = np.column_stack(crs.to_metres(*np.broadcast_arrays(east, north)))
         inside = points[(abs(points - (low + high) / 2) < 0.44 * (high - low)).all(1)] / scene.unit
         axes.plot(*(points / scene.unit).T, color="0.5", linewidth=0.4)
         if len(inside):
@@ -82,9 +82,9 @@ def _tracks(axes: Axes, scene: Scene) -> None:
 def _panel(axes: Axes, scene: Scene, values: NDArray, colours: dict[str, Any], label: str) -> None:
     image = canvas.show(axes, values, scene.grid.x / scene.unit, scene.grid.y / scene.unit, colours)
     canvas.colour_bar(image, values, ax=axes, label=label, shrink=0.85)
-    unit = "km" if scene.unit > 1 else scene.reference.units.get("x", "")
+    unit = "km" if scene.unit > 1 else scene.crs.units.get("x", "")
     axes.set(xlabel=f"x ({unit})" if unit else "x", ylabel=f"y ({unit})" if unit else "y")
-    if scene.reference.origin:
+    if scene.crs.origin:
         _graticule(axes, scene)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator
 
-from t2f_jax.flows.grid import Grid
-from t2f_jax.flows.reference import Reference
+from t2f_jax.core.coordinates import CoordinateSystem
+from t2f_jax.core.grid import Grid
 
 UNKNOWN = "file units"
 SPELLINGS = {"degC": "°C"}
@@ -41,18 +41,18 @@ class Ruler(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Units:
-    """`reference.units` names those that are known. `extent` is the domain's longer side."""
+    """`crs.units` names those that are known. `extent` is the domain's longer side."""
 
-    reference: Reference = Reference()
+    crs: CoordinateSystem = CoordinateSystem()
     extent: float = 1.0
 
     @classmethod
-    def on(cls, grid: Grid, reference: Reference, scales: Mapping[str, str]) -> "Units":
+    def on(cls, grid: Grid, crs: CoordinateSystem, scales: Mapping[str, str]) -> "Units":
         """`scales` are what a simulated flow's lengths, speeds, times and temperatures are measured in."""
-        return cls(dataclasses.replace(reference, units={**scales, **reference.units}), float(grid.size.max()))
+        return cls(dataclasses.replace(crs, units={**scales, **crs.units}), float(grid.size.max()))
 
     def of(self, quantity: str) -> str:
-        known = {name: SPELLINGS.get(unit, unit) for name, unit in self.reference.units.items() if unit}
+        known = {name: SPELLINGS.get(unit, unit) for name, unit in self.crs.units.items() if unit}
         x, u, T = (known.get(name) for name in ("x", "u", "T"))
         if (x, u) == ("m", "m/s"):
             known |= {"vorticity": "1/s", "Q": "1/s²", "spectrum": "m³/s²"}
@@ -80,10 +80,10 @@ class Units:
     @property
     def rulers(self) -> tuple[Ruler, Ruler]:
         """In degrees where meridians and parallels are the grid's own lines, which on a projected map they are not."""
-        reference = self.reference
-        if not reference.origin or reference.projection:
+        crs = self.crs
+        if not crs.origin or crs.projection:
             return self.ruler("x"), self.ruler("y")
-        (lon, far_lon), (lat, far_lat) = reference.to_degrees([0, 1e6], [0, 1e6])
+        (lon, far_lon), (lat, far_lat) = crs.to_degrees([0, 1e6], [0, 1e6])
         return Ruler("longitude (°E)", (far_lon - lon) / 1e6, lon), Ruler("latitude (°N)", (far_lat - lat) / 1e6, lat)
 
     def duration(self, time: float) -> str:
@@ -94,7 +94,7 @@ class Units:
         return f"{count} {unit}{'s' * (count != '1' and not unit.endswith('s'))}"
 
     def moment(self, time: float) -> str:
-        if self.reference.epoch:
-            date = np.datetime_as_string(self.reference.to_dates(time), "auto")
+        if self.crs.epoch:
+            date = np.datetime_as_string(self.crs.to_dates(time), "auto")
             return f"{date}{'' if 'T' in str(date) else 'T00:00'} UTC".replace("T", " ", 1)
         return f"t = {time:.6g} {self.of('time')}".removesuffix(f" {UNKNOWN}")

@@ -11,24 +11,23 @@ from typing import Any
 
 import numpy as np
 
-from t2f_jax.adaptation import cleaning, scoring, simulating
+from t2f_jax.adaptation import retraining, scoring, selection, simulation
 from t2f_jax.adaptation.holdout import FROZEN
+from t2f_jax.adaptation.job import Job, cleaned
 from t2f_jax.adaptation.scoring import Test
-from t2f_jax.base import storage
-from t2f_jax.base.errors import UserError
+from t2f_jax.adaptation.selection import ESTIMATOR
+from t2f_jax.assimilation.twin_experiment import Schedule, TwinExperiment, conduct
 from t2f_jax.configs import derive, loading
-from t2f_jax.evaluation.summary import number
-from t2f_jax.evaluation.trial import Schedule, Trial, conduct
-from t2f_jax.pipeline.adapting import choosing, relearning
-from t2f_jax.pipeline.adapting.choosing import ESTIMATOR
-from t2f_jax.pipeline.adapting.job import Job
+from t2f_jax.core import storage
+from t2f_jax.core.errors import UserError
+from t2f_jax.physics.solver import restart
 from t2f_jax.pipeline.run import Run
+from t2f_jax.pipeline.score_tables import number
+from t2f_jax.pipeline.workdir import adapted, estimator_file, keys
 from t2f_jax.report.page import Item, Table
-from t2f_jax.solvers import regrid
+from t2f_jax.report.study_rows import Row, Rows, where
 from t2f_jax.studies.common import Study, variant
-from t2f_jax.studies.rows import Row, Rows, where
-from t2f_jax.vehicles.fleet import Fleet, Patrol
-from t2f_jax.workdir import adapted, estimator_file, stages
+from t2f_jax.swimmer.fleet import Fleet, Patrol
 
 FACTORS = (0.1, 0.3, 1.0, 3.0)  # on the Rayleigh number
 VEHICLES, ALL_VEHICLES = 4, 16  # that give the log; and those along which a network is scored
@@ -45,21 +44,21 @@ def _changed_flow(run: Run, rayleigh: float, name: str) -> Run:
     """From rest and with another seed, so that it owes nothing to the old flow."""
     c = run.given
     needed = dataclasses.replace(derive.case(c), rayleigh=rayleigh).resolving_ny()  # type: ignore[call-arg]
-    ny = int(np.clip(simulating.SMALLEST * math.ceil(needed / simulating.SMALLEST), c.study.ny, FINEST * c.study.ny))
+    ny = int(np.clip(simulation.SMALLEST * math.ceil(needed / simulation.SMALLEST), c.study.ny, FINEST * c.study.ny))
     changes = {"flow.rayleigh": rayleigh, "flow.ny": ny, "flow.frames": c.study.frames or c.flow.frames}
     changes |= {"seed": c.seed + 2, "flow.start": "conduction", "samples.window": 0}
     return variant(run, run, f"{name}/flow", changes, "simulate")
 
 
-def _trial(run: Run, true: Run, path: Path, frames: int) -> Trial:
+def _trial(run: Run, true: Run, path: Path, frames: int) -> TwinExperiment:
     """The simulation goes on past the record that is retrained on, and the vehicles read it as it runs."""
     if not path.exists():
         c, grid, record = run.config, run.record.grid, true.record
         ticks = max(round(c.flow.frame_dt / c.swimmer.dt), 1)
         schedule, step = Schedule(frames - frames // 3, frames // 3, 1, CHECKS, ticks), c.flow.frame_dt / ticks
         last = record.read(range(record.frames - 1, record.frames), record.channels)[:, 0]
-        fields = simulating.frames(derive.case(true.given), last, c.split.gap, step)
-        instants = ((k * step, regrid.resized(next(fields), (grid.ny, grid.nx))) for k in range(frames * ticks))
+        fields = simulation.frames(derive.case(true.given), last, c.split.gap, step)
+        instants = ((k * step, restart.resized(next(fields), (grid.ny, grid.nx))) for k in range(frames * ticks))
         fleet = Fleet(
             Patrol(grid, ~run.world.solid, c.swimmer.speed, False), ALL_VEHICLES, run.key("adapt", "vehicles")
         )
@@ -73,23 +72,23 @@ def _retrained(run: Run, true: Run, folder: Path, part: str) -> Path:
     config = loading.changed(
         c, {"flow.rayleigh": true.given.flow.rayleigh, "models": () if part == ESTIMATOR else (part,)}
     )
-    config = relearning.shortened(
+    config = retraining.shortened(
         config, run.folder.path, record.frames, (c.study.steps or c.train.steps) / c.train.steps
     )
 
     def frames() -> Iterator[np.ndarray]:
         return (record.read(range(k, k + 1), record.channels)[:, 0] for k in itertools.count())
 
-    again = relearning.begin(config, folder, true.stages["flow"].key, frames)
-    relearning.prior(again) if part == ESTIMATOR else relearning.model(again, part)
+    again = retraining.begin(config, folder, true.stages["flow"].key, frames)
+    retraining.rom(again) if part == ESTIMATOR else retraining.model(again, part)
     return folder
 
 
 def _scored(test: Test, part: str, method: str, folder: Path) -> dict[str, Any]:
     if part == ESTIMATOR:
-        prior, _, solver = estimator_file.read(folder / estimator_file.NAME)
-        belief = None if method == OWN_MEAN else estimator_file.belief_of(prior, solver)
-        return scoring.whole_domain(belief, test, watch=method == FROZEN)
+        rom, _, solver = estimator_file.read(folder / estimator_file.NAME)
+        assimilator = None if method == OWN_MEAN else estimator_file.assimilator_of(rom, solver)
+        return scoring.whole_domain(assimilator, test, watch=method == FROZEN)
     model = adapted.read_model(folder / "checkpoints" / part)
     warning = {"warned_after": scoring.warned_after(model, test)} if method == FROZEN else {}
     return scoring.in_windows(model, test, method == OWN_MEAN) | warning
@@ -109,16 +108,16 @@ def case(run: Run, factor: float, models: tuple[str, ...]) -> Iterator[Row]:
     if true is None:
         trial = estimator_file.read_trial(run.path("trial"))
     else:
-        key = stages.digest(true.stages["flow"].key, run.stages["agent"].key)
+        key = keys.digest(true.stages["flow"].key, run.stages["agent"].key)
         trial = _trial(run, true, place / f"trial-{key}.h5", frames)
     begin, frame_dt = trial.log.time[0], c.flow.frame_dt
     test = Test(trial, VEHICLES, begin + (frames - frames // 3 - 0.5) * frame_dt, begin + frames * frame_dt)
 
-    prior, reference = estimator_file.read_prior(run.path("estimator"))
-    log = cleaning.cleaned(prior, test.log(test.split), c.adapt.held_out)[0]
-    job = Job(loading.changed(c, {"models": models}), old, place / ADAPTED, prior, reference, None, log, {})
-    found = choosing.adapt(job, overwrite=True, every=place / "methods" if true else None)
-    key = stages.digest(storage.read_json(job.output / adapted.NAME)["key"], c.study.steps)
+    rom, crs = estimator_file.read_rom(run.path("estimator"))
+    log = cleaned(rom, test.log(test.split), c.adapt.held_out)[0]
+    job = Job(loading.changed(c, {"models": models}), old, place / ADAPTED, rom, crs, None, log, {})
+    found = selection.adapt(job, overwrite=True, every=place / "methods" if true else None)
+    key = keys.digest(storage.read_json(job.output / adapted.NAME)["key"], c.study.steps)
     settings = {"rayleigh": rayleigh, "ny": (true or run).given.flow.ny}
     yield settings | {"found": found}
 

@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING
 
-from t2f_jax.base.tables import Table
+from t2f_jax.core.registry import Registry
 
 if TYPE_CHECKING:
     from t2f_jax.studies.common import Study
 
-STUDIES: "Table[Study]" = Table(
+STUDIES: "Registry[Study]" = Registry(
     noise="t2f_jax.studies.noise:STUDY",
     patch="t2f_jax.studies.patch:STUDY",
     transfer="t2f_jax.studies.transfer:STUDY",

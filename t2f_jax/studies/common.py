@@ -6,19 +6,19 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from t2f_jax.base import console
 from t2f_jax.configs import derive
 from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.configs.checks import checked
 from t2f_jax.configs.loading import changed
+from t2f_jax.core import console
+from t2f_jax.networks.data.segments import Samples
 from t2f_jax.pipeline import execute
-from t2f_jax.pipeline.evaluate import Method, score
 from t2f_jax.pipeline.run import Run
+from t2f_jax.pipeline.stages.evaluate import Method, score
+from t2f_jax.pipeline.workdir import keys
+from t2f_jax.pipeline.workdir.folder import Folder
 from t2f_jax.report.page import Item, Table
-from t2f_jax.samples.segments import Samples
-from t2f_jax.studies.rows import Row, Rows
-from t2f_jax.workdir import stages
-from t2f_jax.workdir.folder import Folder
+from t2f_jax.report.study_rows import Row, Rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Study:
 def variant(top: Run, parent: Run, name: str, changes: dict[str, Any], until: str = "train") -> Run:
     """`parent` with some fields changed, finished in studies/NAME. Stages that the change spares are shared."""
     config = checked(changed(parent.given, {"estimator.modes": 0, **changes}))
-    flow = parent.stages["flow"].key if is_imported(config) else stages.flow_key(config)
+    flow = parent.stages["flow"].key if is_imported(config) else keys.flow_key(config)
     run = Run(config, Folder(top.folder.path / "studies" / name), flow, [parent])
     console.say(f"Study: {name}")
     execute.reconcile(run, overwrite=False)

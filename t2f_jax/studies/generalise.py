@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 
 from t2f_jax.configs import derive
-from t2f_jax.evaluation.summary import number
-from t2f_jax.flows.overview import overview
-from t2f_jax.models.baselines import means
+from t2f_jax.io.record_statistics import overview
+from t2f_jax.networks.baselines import means
 from t2f_jax.pipeline.run import Run
+from t2f_jax.pipeline.score_tables import number
 from t2f_jax.report import canvas, curves
 from t2f_jax.report.page import Item, Picture, Table
+from t2f_jax.report.study_rows import MEANS, Row, Rows, case_name, errors_in, where
 from t2f_jax.studies import paper
 from t2f_jax.studies.common import Study, convection_settings, reduced, scored, trained, variant
-from t2f_jax.studies.rows import MEANS, Row, Rows, case_name, errors_in, where
 
 MODEL = "t2f_plus"
 SEEN = (5e7, 1e7, 2e8, 1e9)  # the swimmer learns in the first
@@ -39,16 +39,16 @@ def _rows(run: Run) -> Iterator[Row]:
 
     counts = general.config.samples
     for case in (*seen, *unseen):
-        course = general.course.through(case.record, derive.case(case.given))
-        cuts = course.swum(general.pilot, counts.test_tracks, counts.per_track, "later_time", run.key("generalise"))
+        builder = general.builder.through(case.record, derive.case(case.given))
+        cuts = builder.swum(general.pilot, counts.test_tracks, counts.per_track, "later_time", run.key("generalise"))
         # These know the flow's own frames; for an unseen flow the model does not.
-        baselines = means(course, overview(case.record, course.blocks["train"]).mean_field, "later_time")
+        baselines = means(builder, overview(case.record, builder.blocks["train"]).mean_field, "later_time")
         settings = convection_settings(case) | {
             "perturbation": case.given.flow.perturbation,
             "seen": case in seen,
         }
         methods = trained(general) | baselines
-        yield from scored(general, methods, course.gather(cuts, "later_time"), "later_time", settings)
+        yield from scored(general, methods, builder.gather(cuts, "later_time"), "later_time", settings)
 
 
 def _table(run: Run, rows: Rows) -> Table:

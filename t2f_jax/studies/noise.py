@@ -4,17 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from t2f_jax.evaluation.summary import number
-from t2f_jax.pipeline import examples
-from t2f_jax.pipeline.evaluate import fit_baselines
+from t2f_jax.networks.data.builder import TEST_SETS
+from t2f_jax.networks.data.noise import noisy_readings
 from t2f_jax.pipeline.run import Run
-from t2f_jax.report import canvas, curves, fields
+from t2f_jax.pipeline.score_tables import number
+from t2f_jax.pipeline.stages.evaluate import fit_baselines
+from t2f_jax.report import canvas, curves, examples, fields
 from t2f_jax.report.canvas import label
 from t2f_jax.report.page import Item, Picture, Table
-from t2f_jax.samples.noise import noisy_readings
-from t2f_jax.samples.splits import TEST_SETS
+from t2f_jax.report.study_rows import MEANS, Row, Rows, errors_in, where
 from t2f_jax.studies.common import Study, scored, trained
-from t2f_jax.studies.rows import MEANS, Row, Rows, errors_in, where
 
 LEVELS = (0.0, 0.05, 0.1, 0.2, 0.5)
 FORMS = ("biased", "zero_mean")

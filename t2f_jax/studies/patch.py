@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from t2f_jax.configs.checks import usable_models
-from t2f_jax.models.catalogue import MODELS
+from t2f_jax.networks.catalogue import MODELS
+from t2f_jax.networks.data.builder import TEST_SETS
 from t2f_jax.pipeline.run import Run
 from t2f_jax.report import canvas, curves
 from t2f_jax.report.canvas import label
 from t2f_jax.report.page import Item, Picture, Table
-from t2f_jax.samples.splits import TEST_SETS
+from t2f_jax.report.study_rows import MEANS, Row, Rows, distinct, errors_in
 from t2f_jax.studies import paper
 from t2f_jax.studies.common import Study, scored, shortened, trained, variant
-from t2f_jax.studies.rows import MEANS, Row, Rows, distinct, errors_in
 
 SIZES = (1, 2, 4, 8)
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 from ml_collections import ConfigDict
 
-from t2f_jax.base import console, storage
-from t2f_jax.base.errors import UserError
 from t2f_jax.configs.catalogue import FLOWS
+from t2f_jax.core import console, storage
+from t2f_jax.core.errors import UserError
 from t2f_jax.pipeline.run import Run
 from t2f_jax.studies.catalogue import STUDIES
 

@@ -6,19 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from t2f_jax.base import storage
-from t2f_jax.evaluation.summary import number
-from t2f_jax.pipeline import examples
-from t2f_jax.pipeline.evaluate import Method
+from t2f_jax.core import storage
+from t2f_jax.networks.data.builder import TEST_SETS
 from t2f_jax.pipeline.run import Run
-from t2f_jax.report import canvas, curves
+from t2f_jax.pipeline.score_tables import number
+from t2f_jax.pipeline.stages.evaluate import Method
+from t2f_jax.report import canvas, curves, examples
 from t2f_jax.report.canvas import label
 from t2f_jax.report.cases import Example, beside_their_flows
 from t2f_jax.report.page import Item, Picture, Table
-from t2f_jax.samples.splits import TEST_SETS
+from t2f_jax.report.study_rows import MEANS, Row, Rows, case_name, distinct, errors_in, where
 from t2f_jax.studies import paper
 from t2f_jax.studies.common import Study, convection_settings, reduced, scored, trained, variant
-from t2f_jax.studies.rows import MEANS, Row, Rows, case_name, distinct, errors_in, where
 
 WAYS = ("applied", "retrained", "fine_tuned")
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from t2f_jax.adaptation import holdout, parameters, texture
-from t2f_jax.estimation.belief import Readings
-from t2f_jax.flows.grid import Grid
-from t2f_jax.solvers import regrid
+from t2f_jax.adaptation import holdout, parameters, roughness
+from t2f_jax.assimilation.interface import Observations
+from t2f_jax.core.grid import Grid
+from t2f_jax.physics.solver import restart
 
 GRID = Grid(0.005, 0.005, 0.01, 0.01, 400, 100)
 
@@ -20,26 +20,26 @@ def log_of(flow, speed):
     time = np.tile(np.arange(0, 2.0, 0.01), 6)
     vehicle = np.repeat(np.arange(6), 200)
     x, y = 0.2 + 0.13 * vehicle + speed * time, 0.1 + 0.1 * vehicle
-    return Readings(vehicle, time, np.stack([x, y], 1), flow(time, x, y).T)
+    return Observations(vehicle, time, np.stack([x, y], 1), flow(time, x, y).T)
 
 
 def test_roughness_is_the_wavenumber_times_the_step():
-    log = texture.stretches(log_of(stream(20, 0.3), 0.8), 0.03)
+    log = roughness.stretches(log_of(stream(20, 0.3), 0.8), 0.03)
     assert log.step == pytest.approx(0.03)
-    assert np.exp(texture.roughness(log.values)[0, 2]) == pytest.approx(20 * 0.5 * 0.03, rel=0.05)
+    assert np.exp(roughness.roughness(log.values)[0, 2]) == pytest.approx(20 * 0.5 * 0.03, rel=0.05)
 
 
 def test_a_copy_keeps_its_speed_through_the_fluid_and_not_its_path():
-    log = texture.stretches(log_of(stream(20, 0.3), 0.8), 0.03)
+    log = roughness.stretches(log_of(stream(20, 0.3), 0.8), 0.03)
     frames = (stream(20, 0.7)(k * log.step, *np.meshgrid(GRID.x, GRID.y)) for k in range(100))
-    found = texture.replicas(log, texture.flown(log, GRID, frames, 3), 0.39, np.random.default_rng(0))
-    assert found[:, 0, 2] == pytest.approx(texture.roughness(log.values)[0, 2], abs=0.08)
+    found = roughness.replicas(log, roughness.flown(log, GRID, frames, 3), 0.39, np.random.default_rng(0))
+    assert found[:, 0, 2] == pytest.approx(roughness.roughness(log.values)[0, 2], abs=0.08)
 
 
 def test_sensor_noise_is_measured():
     log = log_of(stream(3, 0.3), 0.8)
     log = log._replace(values=log.values + [0.01, 0.02, 0.05] * np.random.default_rng(0).standard_normal((1200, 3)))
-    assert texture.noise(texture.stretches(log, 0.01)) == pytest.approx([0.01, 0.02, 0.05], rel=0.25)
+    assert roughness.noise(roughness.stretches(log, 0.01)) == pytest.approx([0.01, 0.02, 0.05], rel=0.25)
 
 
 @pytest.mark.parametrize("true", [2e6, 3e7, 1e8, 2e9])
@@ -90,5 +90,5 @@ def test_resizing_keeps_a_smooth_field():
         y, x = np.meshgrid((np.arange(ny) + 0.5) / ny, (np.arange(2 * ny) + 0.5) / ny, indexing="ij")
         return np.sin(3 * y) * np.cos(2 * x)
 
-    np.testing.assert_allclose(regrid.resized(field(24), (64, 128)), field(64), atol=1e-4)
-    np.testing.assert_allclose(regrid.resized(field(64), (24, 48)), field(24), atol=5e-3)
+    np.testing.assert_allclose(restart.resized(field(24), (64, 128)), field(64), atol=1e-4)
+    np.testing.assert_allclose(restart.resized(field(64), (24, 48)), field(24), atol=5e-3)

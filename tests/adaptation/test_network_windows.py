@@ -9,10 +9,11 @@ import pytest
 
 import t2f_jax
 from t2f_jax.adaptation import windows
-from t2f_jax.flows.record import Record
-from t2f_jax.readers.tracks.track import Track
-from t2f_jax.vehicles.fleet import Fleet, Patrol
-from t2f_jax.workdir import adapted, model_files
+from t2f_jax.io.record import Record
+from t2f_jax.io.tracks.track import Track
+from t2f_jax.networks.trained import Shifted
+from t2f_jax.pipeline.workdir import adapted, model_files
+from t2f_jax.swimmer.fleet import Fleet, Patrol
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +70,7 @@ def test_reconstruct_along_warns_once_and_widens_only_after_the_change(model, lo
 def test_a_shifted_model_gives_the_shifted_window(smoke, model, log, tmp_path):
     grid, fields = model.spec.grid, {f.name: getattr(model, f.name) for f in dataclasses.fields(model)}
     x, y = np.meshgrid(grid.x, grid.y)
-    shifted = windows.Shifted(**fields, shift=np.stack([0.05 * x, 0 * x, -0.03 * y]).astype(np.float32))
+    shifted = Shifted(**fields, shift=np.stack([0.05 * x, 0 * x, -0.03 * y]).astype(np.float32))
     adapted.write_model(tmp_path / "checkpoints" / "t2f_plus", shifted, "key")
     track = log[log.vehicle == 0][:100]
     old = t2f_jax.load(smoke).reconstruct(track)

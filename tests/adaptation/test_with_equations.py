@@ -11,11 +11,11 @@ import pytest
 import xarray as xr
 
 import t2f_jax
-from t2f_jax.adaptation import simulating
-from t2f_jax.solvers import regrid
-from t2f_jax.solvers.convection import Convection
-from t2f_jax.vehicles.fleet import Fleet, Patrol
-from t2f_jax.workdir import estimator_file
+from t2f_jax.adaptation import simulation
+from t2f_jax.physics.solver import restart
+from t2f_jax.physics.solver.convection import Convection
+from t2f_jax.pipeline.workdir import estimator_file
+from t2f_jax.swimmer.fleet import Fleet, Patrol
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::t2f_jax.TrackWarning")]
 
@@ -24,13 +24,13 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::t2f_jax.Trac
 def flown(smoke):
     """A log of 12 time units, and the true field at its end."""
     case = Convection(48, 1e6, 0.71, 2.0)
-    fleet = Fleet(Patrol(simulating.grid_of(case), np.ones((48, 96), bool), 0.5, False), 4, jax.random.key(0))
-    frames = simulating.frames(case, estimator_file.read_prior(smoke / "estimator.h5")[0].mean, 15.0, 0.01)
+    fleet = Fleet(Patrol(simulation.grid_of(case), np.ones((48, 96), bool), 0.5, False), 4, jax.random.key(0))
+    frames = simulation.frames(case, estimator_file.read_rom(smoke / "estimator.h5")[0].mean, 15.0, 0.01)
     for k in range(1201):
         fleet.visit(0.01 * k, last := next(frames))
     clock, vehicle, position, values = fleet.log()
     columns = dict(zip("xyuvT", np.concatenate([position, values], 2).reshape(-1, 5).T, strict=True))
-    return pd.DataFrame({"vehicle": vehicle.ravel(), "time": clock.repeat(4), **columns}), regrid.resized(
+    return pd.DataFrame({"vehicle": vehicle.ravel(), "time": clock.repeat(4), **columns}), restart.resized(
         last, (32, 64)
     )
 

@@ -12,9 +12,8 @@ import pytest
 import t2f_jax
 from t2f_jax import TrackWarning, UserError
 from t2f_jax.api import estimator as module
-from t2f_jax.estimation.belief import Finding, Readings
-from t2f_jax.estimation.kinds import BELIEFS
-from t2f_jax.flows.grid import Grid
+from t2f_jax.assimilation.interface import METHODS, Notice, Observations
+from t2f_jax.core.grid import Grid
 
 START = np.datetime64("2024-03-01T00:00", "us")
 HOUR = np.timedelta64(1, "h")
@@ -28,7 +27,7 @@ class Memory:
     kind = "memory"
     noise: dict
     history: float | None
-    readings: Readings = dataclasses.field(default_factory=Readings.none)
+    readings: Observations = dataclasses.field(default_factory=Observations.none)
 
     @property
     def last_time(self):
@@ -40,9 +39,9 @@ class Memory:
         return Grid(*low, *(high - low) / 19, 20, 20)
 
     def update(self, readings):
-        joined = Readings(*map(np.concatenate, zip(self.readings, readings, strict=True)))
+        joined = Observations(*map(np.concatenate, zip(self.readings, readings, strict=True)))
         fast = readings.vehicle[readings.values[:, 0] > 50]
-        return Memory(self.noise, self.history, joined), [Finding("{count} from {vehicles}.", fast)] * bool(len(fast))
+        return Memory(self.noise, self.history, joined), [Notice("{count} from {vehicles}.", fast)] * bool(len(fast))
 
     def at(self, time, position):
         distance = np.linalg.norm(position[:, None] - self.readings.position, axis=-1)
@@ -58,13 +57,13 @@ class Memory:
 
     @classmethod
     def from_state(cls, settings, arrays):
-        return cls(settings["noise"], settings["history"], Readings(**arrays))
+        return cls(settings["noise"], settings["history"], Observations(**arrays))
 
 
 @pytest.fixture(autouse=True)
 def memory(monkeypatch):
     monkeypatch.setattr(module, "ProcessBelief", Memory)
-    monkeypatch.setitem(BELIEFS.data, "memory", Memory)
+    monkeypatch.setitem(METHODS.data, "memory", Memory)
 
 
 def moorings(lon, lat):
@@ -103,7 +102,7 @@ def test_east_and_north_come_back_as_they_went_in(place):
 def test_error_bars_turn_with_the_components():
     estimator = t2f_jax.estimate(moorings([0.0, 90, 180, -90], [88.0] * 4))
     found = estimator.at(None, [0, 90], 88)
-    turn = estimator._chart.reference.eastward(0, 88)
+    turn = estimator._transform.crs.eastward(0, 88)
     wanted = np.hypot(3 * turn.real, turn.imag) / abs(turn)
     np.testing.assert_allclose([found.u_std[0], found.v_std[1]], wanted, rtol=1e-5)
     np.testing.assert_allclose(np.hypot(found.u_std, found.v_std), np.hypot(3, 1))
@@ -144,7 +143,7 @@ def test_a_table_without_time_is_steady():
     assert "time" not in estimator.field().coords and estimator.at(None, 1, 1).u == 2
     with pytest.raises(UserError, match="earlier ones had no time"):
         estimator.update(PLAIN)
-    assert len(estimator._belief.readings.time) == 3
+    assert len(estimator._assimilator.readings.time) == 3
 
 
 def test_vehicles_keep_their_numbers_and_findings_name_them():
@@ -155,7 +154,7 @@ def test_vehicles_keep_their_numbers_and_findings_name_them():
     estimator.update(log[:4])
     with pytest.warns(TrackWarning, match=r"^1 from m2\.$"):
         estimator.update(log[:3:-1].assign(u=[0, 60, 0, 0], v=0))
-    assert estimator._belief.readings.vehicle.tolist() == [0, 1, 2, 3, 3, 2, 1, 0]
+    assert estimator._assimilator.readings.vehicle.tolist() == [0, 1, 2, 3, 3, 2, 1, 0]
 
 
 def test_a_stream_of_single_fixes_gives_velocities_and_goes_on_after_restoring(tmp_path):
@@ -168,8 +167,8 @@ def test_a_stream_of_single_fixes_gives_velocities_and_goes_on_after_restoring(t
         estimator = t2f_jax.restore(tmp_path / "state")
     found, heading = estimator.at(fixes.time[1:], lon[1:], lat[1:]), np.deg2rad(back[1:] + 180)
     np.testing.assert_allclose([found.u, found.v], 0.2 * np.array([np.sin(heading), np.cos(heading)]), atol=1e-4)
-    assert found.u.units == "m/s" and len(estimator._belief.readings.time) == 5
-    assert (estimator._belief.noise, estimator._belief.history) == ({"u": 0.01, "v": 0.01}, 7200)
+    assert found.u.units == "m/s" and len(estimator._assimilator.readings.time) == 5
+    assert (estimator._assimilator.noise, estimator._assimilator.history) == ({"u": 0.01, "v": 0.01}, 7200)
 
 
 def test_files_that_cannot_be_restored(tmp_path):

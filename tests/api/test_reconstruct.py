@@ -9,12 +9,12 @@ import xarray as xr
 import t2f_jax
 from t2f_jax.api.reconstructor import Reconstructor
 from t2f_jax.configs import loading as config
-from t2f_jax.flows import conventions
-from t2f_jax.flows.reference import Reference
-from t2f_jax.models.catalogue import MODELS
+from t2f_jax.core.coordinates import CoordinateSystem
+from t2f_jax.io import cf
+from t2f_jax.networks.catalogue import MODELS
 from t2f_jax.pipeline.run import Run
-from t2f_jax.workdir import model_files, stages
-from t2f_jax.workdir.folder import Folder
+from t2f_jax.pipeline.workdir import keys, model_files
+from t2f_jax.pipeline.workdir.folder import Folder
 
 FIELDS = {"u", "v", "T", "vorticity", "dTdx", "Q"}
 
@@ -35,7 +35,7 @@ def track(smoke):
 @pytest.mark.parametrize("name", MODELS)
 def test_users_get_what_the_evaluation_scored(smoke, name):
     c = config.load("rb:smoke")
-    run = Run(c, Folder(smoke), stages.flow_key(c))
+    run = Run(c, Folder(smoke), keys.flow_key(c))
     sample = run.samples("later_time").take(slice(1))
     time = run.record.time[sample.frame[0]] + 0.01 * np.arange(-49, 1)
     readings = np.moveaxis(sample.points[0] if name == "t2f_plus" else sample.patches[0], -1, 0)
@@ -210,7 +210,7 @@ def test_a_projected_record_takes_and_gives_east_and_north(model, smoke, track, 
     """The flow lies 10 m from the pole, where the map's axes are turned from east and north by the longitude."""
     trained = model_files.read(smoke / "checkpoints" / "t2f_plus")
     polar = "+proj=stere +lat_0=90 +lon_0=0 +R=6371000 +x_0=8 +y_0=-6"
-    spec = dataclasses.replace(trained.spec, reference=Reference({}, (0, 90), None, polar))
+    spec = dataclasses.replace(trained.spec, crs=CoordinateSystem({}, (0, 90), None, polar))
 
     def degrees(x, y):
         z = (x - 8) + 1j * (y + 6)
@@ -227,7 +227,7 @@ def test_a_projected_record_takes_and_gives_east_and_north(model, smoke, track, 
     np.testing.assert_allclose(found.u + 1j * found.v, (plain.u + 1j * plain.v) * turn, atol=1e-3)
     gradient = (plain.dTdx + 1j * plain["T"].differentiate("y")) * turn
     np.testing.assert_allclose(found.dTdx[1:-1], gradient.real[1:-1], atol=1e-2)
-    conventions.write(Reconstructor(dataclasses.replace(trained, spec=spec)).reconstruct_along(log), tmp_path / "a.nc")
+    cf.write(Reconstructor(dataclasses.replace(trained, spec=spec)).reconstruct_along(log), tmp_path / "a.nc")
     with xr.open_dataset(tmp_path / "a.nc") as out:
         assert out.u.long_name == "eastward velocity" and out[out.u.grid_mapping].grid_mapping_name
         np.testing.assert_array_equal(out.lon[-1], found.lon)

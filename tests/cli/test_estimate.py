@@ -9,14 +9,14 @@ import xarray as xr
 from PIL import Image
 from scipy import optimize
 
-from t2f_jax.estimation.process import belief
+from t2f_jax.assimilation.gp import assimilator
 
 HOUR = np.timedelta64(1, "h")
 
 
 @pytest.fixture(autouse=True)
 def small_grid(monkeypatch):
-    monkeypatch.setattr(belief, "CELLS", 10)
+    monkeypatch.setattr(assimilator, "CELLS", 10)
 
 
 @pytest.fixture

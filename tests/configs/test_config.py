@@ -6,8 +6,8 @@ import pytest
 from t2f_jax.configs import loading as config
 from t2f_jax.configs.catalogue import FLOWS
 from t2f_jax.configs.checks import checked
-from t2f_jax.models.catalogue import MODELS
-from t2f_jax.workdir import stages
+from t2f_jax.networks.catalogue import MODELS
+from t2f_jax.pipeline.workdir import keys
 
 PRESETS = [
     f"{flow}{preset}"
@@ -94,6 +94,6 @@ READINGS = ("validation_readings", "test_readings")
 )
 def test_a_change_reaches_only_the_stages_that_depend_on_it(field, value, redone):
     configs = config.load("rb"), config.changed(config.load("rb"), {field: value})
-    before, after = (stages.stages(c, stages.flow_key(c)) for c in configs)
+    before, after = (keys.stages(c, keys.flow_key(c)) for c in configs)
     late = {"estimates", "report"} | ({"evaluation"} if redone & set(MODELS) else set())
     assert {name for name in before if before[name].key != after[name].key} == (redone and redone | late)

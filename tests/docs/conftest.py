@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from t2f_jax.workdir.estimator_file import read_trial
+from t2f_jax.pipeline.workdir.estimator_file import read_trial
 
 ROOT = Path(__file__).parents[2]
 

@@ -35,10 +35,10 @@ import xarray as xr
 
 import t2f_jax
 from t2f_jax import cli
-from t2f_jax.base import runtime
 from t2f_jax.configs import loading
+from t2f_jax.core import runtime
 from t2f_jax.pipeline import settling
-from t2f_jax.workdir.folder import Folder
+from t2f_jax.pipeline.workdir.folder import Folder
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -173,7 +173,7 @@ def smoke_size(monkeypatch):
     monkeypatch.setattr(
         loading, "overridden", lambda c, arguments: overridden(c, [f for f in arguments if not SIZES.match(f)])
     )
-    monkeypatch.setattr("t2f_jax.estimation.process.belief.CELLS", 10)
+    monkeypatch.setattr("t2f_jax.assimilation.gp.assimilator.CELLS", 10)
     monkeypatch.setattr("t2f_jax.cli.estimate.FIELDS", 3)
     monkeypatch.setattr("t2f_jax.studies.patch.SIZES", (1, 2))
     monkeypatch.setattr(settling, "LEGS", ((16, 2.0), (16, 1.0), (32, 1.0)))

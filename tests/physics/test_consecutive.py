@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from t2f_jax.physics import consecutive
-from t2f_jax.physics import equations as laws
+from t2f_jax.physics import residuals
+from t2f_jax.physics import residuals as laws
 from t2f_jax.physics.derivatives import FiniteDifference
 
 H, NU, KAPPA, CELLS = 0.05, 0.2, 0.3, 24
@@ -24,9 +24,9 @@ def carried_vortices(time, corners):
 
 def imbalance(equations, shift_error=0):
     first, shift = np.array([[3, 5], [9, 2], [0, 7]]), np.array([[4, -3], [-2, 5], [0, 0]])
-    earlier, inside = consecutive.aligned(carried_vortices(0.0, first), shift + shift_error)
+    earlier, inside = residuals.aligned(carried_vortices(0.0, first), shift + shift_error)
     later = carried_vortices(0.1, first + shift)
-    terms = consecutive.terms(earlier, later, 0.1, equations, FiniteDifference(H, H))
+    terms = residuals.terms(earlier, later, 0.1, equations, FiniteDifference(H, H))
     inside = np.asarray(inside)[:, 2:-2, 2:-2]
     assert 0.6 < inside.mean() < 1
     return laws.imbalance({n: {k: f[:, 2:-2, 2:-2][inside] for k, f in t.items()} for n, t in terms.items()})

@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from t2f_jax.physics.derivatives import FiniteDifference, Spectral
-from t2f_jax.physics.quantities import with_derived
+from t2f_jax.physics.derivatives import FiniteDifference, Spectral, with_derived
 
 
 def errors(back_end, n):

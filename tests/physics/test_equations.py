@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from t2f_jax.physics import equations as laws
+from t2f_jax.physics import residuals as laws
 from t2f_jax.physics.derivatives import FiniteDifference, Spectral
 
 NU = 0.05

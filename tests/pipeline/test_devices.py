@@ -3,8 +3,8 @@ import types
 import jax
 import pytest
 
-from t2f_jax.base import devices
-from t2f_jax.base.errors import UserError
+from t2f_jax.core import devices
+from t2f_jax.core.errors import UserError
 
 PCI = "sys/bus/pci/devices/0000:01:00.0"
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from t2f_jax.flows import drift
+from t2f_jax.io import record_statistics
 
 BRIEF = ("--config=rb", "--mode=simulate", "--config.flow.frames=1", "--config.flow.spinup=0", "--config.quick_compile")
 
@@ -60,7 +60,7 @@ def test_a_record_that_drifts_is_named(t2f, make_record, tmp_path, growth, warmi
     record = make_record(tmp_path / "source.h5", fields, frames=30)
     text = t2f("--mode=import", f"--input={record.path}", f"--workdir={tmp_path / 'run'}")
     assert message in text and ("The record drifts" in text) == bool(message)
-    assert drift.measure(record)["mean_T"] == pytest.approx(2 * warming, abs=1e-6)
+    assert record_statistics.trend(record)["mean_T"] == pytest.approx(2 * warming, abs=1e-6)
 
 
 def test_the_modes_that_estimate_use_the_folders_record(t2f, smoke, tmp_path):

@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from t2f_jax.base import runtime
-from t2f_jax.workdir import model_files
-from t2f_jax.workdir.folder import Folder
+from t2f_jax.core import runtime
+from t2f_jax.pipeline.workdir import model_files
+from t2f_jax.pipeline.workdir.folder import Folder
 
 STAGES = (
     *("flow", "trial", "agent", "estimator", "tracks", "validation_readings", "t2f_plus", "t2f_pinn", "t2f"),

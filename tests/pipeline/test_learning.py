@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from t2f_jax.workdir import model_files
+from t2f_jax.pipeline.workdir import model_files
 
 MODELS = ("t2f", "t2f_pinn", "t2f_plus")
 VISCOSITY = 1e-4

@@ -5,18 +5,20 @@ import types
 
 import pytest
 
-from t2f_jax.base.errors import UserError
 from t2f_jax.configs import loading
-from t2f_jax.flows.grid import Grid
-from t2f_jax.flows.reference import Reference
-from t2f_jax.models.spec import Spec
-from t2f_jax.models.trained import Trained
-from t2f_jax.pipeline import train
+from t2f_jax.core.coordinates import CoordinateSystem
+from t2f_jax.core.errors import UserError
+from t2f_jax.core.grid import Grid
+from t2f_jax.networks.model import Spec
+from t2f_jax.networks.trained import Trained
+from t2f_jax.pipeline.stages import train
 
 UNITS = {"time": "s", "x": "m", "y": "m", "u": "m/s", "v": "m/s", "T": "degC"}
 OTHER_UNITS = [({}, "time in no stated unit"), (UNITS | {"T": "K"}, "T in K"), (UNITS | {"x": ""}, "x in no stated")]
 GRID = Grid(0, 0, 0.1, 0.1, 32, 16)
-SPEC = Spec("t2f", GRID, Reference(UNITS), ("u", "v", "T"), 6, 0.1, 1, 8, (0,) * 3, (1,) * 3, {"dtype": "float32"})
+SPEC = Spec(
+    "t2f", GRID, CoordinateSystem(UNITS), ("u", "v", "T"), 6, 0.1, 1, 8, (0,) * 3, (1,) * 3, {"dtype": "float32"}
+)
 
 
 @pytest.fixture
@@ -24,9 +26,9 @@ def extra(make_record, tmp_path):
     def fields(t, x, y):
         return {"u": x, "v": y, "T": x}
 
-    def call(reference, **options):
-        own = make_record(tmp_path / "own.h5", fields, 3, reference=Reference(UNITS, epoch="2026-01-01T00:00:00"))
-        other = make_record(tmp_path / "other.h5", fields, 3, reference=reference, **options)
+    def call(crs, **options):
+        own = make_record(tmp_path / "own.h5", fields, 3, crs=CoordinateSystem(UNITS, epoch="2026-01-01T00:00:00"))
+        other = make_record(tmp_path / "other.h5", fields, 3, crs=crs, **options)
         config = loading.changed(loading.load("rb:smoke"), {"train.extra_flows": (str(other.path),)})
         return train._extra_records(types.SimpleNamespace(config=config, record=own))
 
@@ -47,20 +49,20 @@ def tune(monkeypatch):
 @pytest.mark.parametrize(("units", "cause"), OTHER_UNITS)
 def test_other_units_are_refused(extra, tune, units, cause):
     with pytest.raises(UserError, match=f"train.extra_flows: .*{cause}"):
-        extra(Reference(units))
+        extra(CoordinateSystem(units))
     with pytest.raises(UserError, match=f"train.init_from: .*{cause}"):
-        tune(reference=Reference(units))
+        tune(crs=CoordinateSystem(units))
 
 
 @pytest.mark.parametrize("axis", ["dx", "dy"])
 def test_another_spacing_is_refused(extra, tune, axis):
     with pytest.raises(UserError, match="It must have"):
-        extra(Reference(UNITS), size=(2.2, 1.0) if axis == "dx" else (2.0, 1.1))
+        extra(CoordinateSystem(UNITS), size=(2.2, 1.0) if axis == "dx" else (2.0, 1.1))
     with pytest.raises(UserError, match=r"train\.init_from: .*cells of"):
         tune(grid=dataclasses.replace(GRID, **{axis: 0.11}))
 
 
 def test_other_dates_and_another_extent_serve(extra, tune):
-    assert len(extra(Reference(UNITS, epoch="2026-02-01T00:00:00"))) == 1
+    assert len(extra(CoordinateSystem(UNITS, epoch="2026-02-01T00:00:00"))) == 1
     wider = Grid(5, 5, 0.1 + 1e-8, 0.1, 128, 16)
-    assert tune(grid=wider, reference=Reference(UNITS | {"p": "Pa"})) == "its weights"
+    assert tune(grid=wider, crs=CoordinateSystem(UNITS | {"p": "Pa"})) == "its weights"

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageSequence
 
-FORMAT_1 = Path(__file__).parents[1] / "workdir" / "format1"
+FORMAT_1 = Path(__file__).parents[1] / "released" / "format1"
 
 
 def read(folder):

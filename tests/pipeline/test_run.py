@@ -76,19 +76,19 @@ def test_a_file_that_no_run_made_is_kept(t2f, tmp_path):
 
 
 def test_the_recorded_frames_obey_the_equations(t2f, tmp_path):
-    from t2f_jax.physics import equations
+    from t2f_jax.physics import residuals
     from t2f_jax.physics.derivatives import FiniteDifference
-    from t2f_jax.solvers.convection import Convection
+    from t2f_jax.physics.solver.convection import Convection
 
     sizes = ("--config.flow.ny=64", "--config.flow.frames=3", "--config.flow.frame_dt=0.01", "--config.flow.spinup=12")
     t2f("--config=rb:smoke", f"--workdir={tmp_path}", "--mode=simulate", "--config.flow.sides=periodic", *sizes)
     with xr.open_dataset(tmp_path / "flow.h5") as flow:
         fields = {name: flow[name].values[1] for name in flow}
         rates = {name: flow[name].differentiate("time").values[1] for name in flow}
-    terms = equations.all_terms(
+    terms = residuals.all_terms(
         fields, rates, Convection(64, 1e5, 0.71, 2.0).equations, FiniteDifference(1 / 64, 1 / 64)
     )
-    assert max(equations.imbalance(terms).values()) < 0.05
+    assert max(residuals.imbalance(terms).values()) < 0.05
 
 
 def test_a_coarse_grid_warns(t2f, tmp_path):
@@ -97,7 +97,7 @@ def test_a_coarse_grid_warns(t2f, tmp_path):
 
 
 def test_a_blow_up_stops_with_advice(t2f, tmp_path, monkeypatch):
-    monkeypatch.setattr("t2f_jax.solvers.march.RUNAWAY_SPEED", 0.1)
+    monkeypatch.setattr("t2f_jax.physics.solver.time_stepping.RUNAWAY_SPEED", 0.1)
     text = t2f("--config=rb:smoke", f"--workdir={tmp_path}", status=1)
     assert "blew up" in text and "flow.ny" in text and not (tmp_path / "flow.h5").exists()
 

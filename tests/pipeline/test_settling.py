@@ -1,6 +1,6 @@
 import numpy as np
 
-from t2f_jax.base import runtime
+from t2f_jax.core import runtime
 from t2f_jax.pipeline import settling
 
 

@@ -13,12 +13,12 @@ from ml_collections import ConfigDict
 import t2f_jax
 from t2f_jax.configs import base
 from t2f_jax.configs.catalogue import FLOWS, Flow
-from t2f_jax.models.catalogue import MODELS
-from t2f_jax.models.model import Model, Prediction, validator
-from t2f_jax.physics.equations import Equations
-from t2f_jax.solvers.boundaries import ZERO_GRADIENT, Boundaries, fixed
-from t2f_jax.solvers.projection import Problem, State, between_walls
-from t2f_jax.training.loop import Objective
+from t2f_jax.networks.catalogue import MODELS
+from t2f_jax.networks.model import Model, Prediction, validator
+from t2f_jax.networks.training import Objective
+from t2f_jax.physics.residuals import Equations
+from t2f_jax.physics.solver.boundaries import ZERO_GRADIENT, Boundaries, fixed
+from t2f_jax.physics.solver.projection import Problem, State, between_walls
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,11 +70,11 @@ def uniform(spec, variables, inputs):
     return Prediction(level[:, :, None, None] * jnp.ones((1, 1, spec.window, spec.window)))
 
 
-def uniform_objective(spec, settings, material, key):
+def uniform_objective(spec, settings, training_data, key):
     def loss(variables, batch, key):
         return jnp.mean((uniform(spec, variables, batch[0]).window - batch[1]) ** 2), {}
 
-    samples, watched = material.samples(), material.watched()
+    samples, watched = training_data.samples(), training_data.watched()
     validate = validator(uniform, spec, loss, watched, (spec.inputs(watched), watched.window))
     data = spec.inputs(samples), samples.window
     return Objective(lambda: {"params": {"gain": jnp.zeros(())}}, loss, optax.adam(0.05), data, validate), data[0]

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from t2f_jax.studies.rows import where
+from t2f_jax.report.study_rows import where
 
 FLAGS = "--mode=study", "--study=navigate", "--config.study.missions=1"
 

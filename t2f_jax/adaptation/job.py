@@ -1,0 +1,160 @@
+"""One adaptation: the old folder, the readings, and the steps that are done."""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from ml_collections import ConfigDict
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from t2f_jax.adaptation import bias_correction, roughness
+from t2f_jax.adaptation.holdout import Misses
+from t2f_jax.assimilation.enkf.model import Model
+from t2f_jax.assimilation.interface import Observations
+from t2f_jax.assimilation.kalman import preprocessing
+from t2f_jax.assimilation.kalman.model import ReducedOrderModel
+from t2f_jax.configs import derive, loading
+from t2f_jax.configs.catalogue import flow_of
+from t2f_jax.core import storage
+from t2f_jax.core.coordinates import CoordinateSystem
+from t2f_jax.core.errors import UserError
+from t2f_jax.core.randomness import generator, named
+from t2f_jax.pipeline.workdir import adapted
+
+WORK = "work"  # in the new folder, until it is finished
+SHORTEST_STEP = 3  # between the readings whose differences give the roughness, in steps of the swimmer
+
+
+def stored_config(workdir: Path) -> ConfigDict:
+    """That of a work folder. Fields that are newer than the folder have their earliest defaults."""
+    adapted.require_finished(workdir)
+    if not (workdir / "config.json").is_file():
+        raise UserError(f"{workdir} holds no config.json. Name the work folder of a finished run with --workdir.")
+    stored = ConfigDict(storage.read_json(workdir / "config.json")["config"])
+    config = flow_of(stored).get_config()
+    known = dict(loading.leaves(config))
+    values = {field: tuple(v) if isinstance(v, list) else v for field, v in loading.leaves(stored) if field in known}
+    return loading.changed(config, derive.former_defaults(config) | values).lock()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Job:
+    """`readings` ascend in time. `told` holds the parameters whose new values the user has given."""
+
+    config: ConfigDict
+    old: Path
+    output: Path
+    rom: ReducedOrderModel
+    crs: CoordinateSystem
+    solver: Model | None
+    readings: Observations
+    told: dict[str, float]
+
+    @property
+    def work(self) -> Path:
+        return self.output / WORK
+
+    @property
+    def models(self) -> list[str]:
+        return [name for name in self.config.models if (self.old / "checkpoints" / name / "model.json").is_file()]
+
+    def key(self, *names: str) -> Array:
+        return named(jax.random.key(self.config.seed), "adapt", *names)
+
+    def step(self, name: str, work: Callable[[], Any]) -> Any:
+        """The result of `work` as JSON gives it back, now or from an earlier attempt."""
+        path = self.work / f"{name}.json"
+        if not path.exists():
+            began = time.perf_counter()
+            storage.write_json(path, {"result": work(), "seconds": time.perf_counter() - began})
+        return storage.read_json(path)["result"]
+
+    def judged(self, name: str, work: Callable[[], Misses]) -> Misses:
+        block, miss, std = self.step(f"misses_{name}", work)
+        return Misses(np.array(block, int), np.array(miss, float), np.array(std, float))
+
+    @functools.cached_property
+    def split(self) -> float:
+        """The readings from this time on are held out."""
+        return float(np.quantile(self.readings.time, 1 - self.config.adapt.held_out, method="higher"))
+
+    def known(self, final: bool) -> Observations:
+        """What a candidate is fitted to: before it is judged, and after."""
+        return self.readings if final else self.readings.take(self.readings.time < self.split)
+
+    @functools.cached_property
+    def change(self) -> Callable[[bool], bias_correction.Change]:
+        """Of the old mean and spread, from `known`."""
+        return functools.cache(lambda final: bias_correction.change(self.rom, self.known(final)))
+
+    @functools.cached_property
+    def start(self) -> NDArray:
+        """Of every simulation."""
+        return bias_correction.first_fields(self.rom, self.known(False), generator(self.key("start")))
+
+    @functools.cached_property
+    def stretches(self) -> roughness.Stretches:
+        log, rom = self.readings, self.rom
+        log = log._replace(position=log.position - rom.grid.corner, values=log.values[:, : len(rom.channels)])
+        return roughness.stretches(log, SHORTEST_STEP * self.config.swimmer.dt)
+
+    @functools.cached_property
+    def noise(self) -> NDArray:
+        """The most that the sensors' standard deviation can be. NaN if the log does not tell."""
+        return roughness.noise(self.stretches)
+
+
+FEWEST = 20  # readings on each side of the split
+SHORTEST = 8  # frames of the record that the log must span
+STRONGEST = 20.0  # the readings' typical size over the largest in the old flow, from which their units are doubted
+
+
+def _spikes(readings: Observations) -> np.ndarray:
+    """Further from the median of its neighbours along the track than nearly all readings are from one another."""
+    found = np.zeros(readings.values.shape, bool)
+    order = np.argsort(readings.vehicle, kind="stable")
+    for flags, values in zip(found.T, readings.values.T, strict=True):
+        if len(rows := order[np.isfinite(values[order])]):
+            low, high = np.quantile(values[rows], [0.02, 0.98])
+            flags[rows] = np.abs(values[rows] - ndimage.median_filter(values[rows], 5)) > (1.5 * (high - low) or np.inf)
+    return found
+
+
+def cleaned(rom: ReducedOrderModel, readings: Observations, held_out: float) -> tuple[Observations, list[str]]:
+    """The usable readings in order of time, and a sentence for each kind that is left out."""
+    readings = readings.take(np.lexsort((readings.vehicle, readings.time)))
+    values = np.where(np.arange(readings.values.shape[1]) < len(rom.channels), readings.values, np.nan)
+    inside = preprocessing.in_fluid(rom, readings.position - rom.grid.corner)
+    readings = readings._replace(values=values).take(inside)
+    stuck, spikes = preprocessing.stuck(readings, rom.memory * rom.dt), _spikes(readings)
+    readings = readings._replace(values=np.where(stuck | spikes, np.nan, readings.values))
+    readings = readings.take(np.isfinite(readings.values).any(1))
+    counts = {
+        "lie where the record has no data": np.sum(~inside),
+        "come from a stuck sensor": stuck.any(1).sum(),
+        "are spikes": spikes.any(1).sum(),
+    }
+    cautions = [f"{count} readings {what}, and are not used." for what, count in counts.items() if count]
+
+    needed, span = SHORTEST * rom.dt, np.ptp(readings.time) if len(readings.time) else 0.0
+    early = np.sum(readings.time < np.quantile(readings.time, 1 - held_out, method="higher")) if span else 0
+    if min(early, len(readings.time) - early) < FEWEST or span < needed:
+        raise UserError(
+            f"The tracks hold {len(readings.time)} usable readings over {span:.4g} time units, too few to adapt on and "
+            f"to judge the result. {' '.join([*cautions, ''])}Give at least {2 * FEWEST} readings over {needed:.4g}."
+        )
+    for name, column, mean, largest in zip(rom.channels, readings.values.T, rom.mean, rom.largest, strict=False):
+        known = column[np.isfinite(column)]
+        if len(known) and np.median(np.abs(known - mean.mean())) > STRONGEST * max(largest, mean.std()):
+            raise UserError(
+                f"The tracks' {name} is typically {np.median(np.abs(known)):.3g}, far beyond anything in the old flow. "
+                "Check its unit, and state it with --track_units."
+            )
+    return readings, cautions

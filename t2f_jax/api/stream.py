@@ -1,0 +1,151 @@
+"""From a user's tracks to a belief's readings, with what must be remembered from one update to the next."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from t2f_jax.api.transform import CoordinateTransform
+from t2f_jax.assimilation.interface import CHANNELS, Observations
+from t2f_jax.core.coordinates import CoordinateSystem
+from t2f_jax.core.errors import UserError
+from t2f_jax.core.messages import warn
+from t2f_jax.io.tracks.options import TrackOptions
+from t2f_jax.io.tracks.reading import read_frame, require_readings
+from t2f_jax.io.tracks.track import on_map
+
+FIXES = 24  # of each drifter are kept, to give later fixes a velocity and to tell spikes among them
+STRETCHED, TORN = 1.5, 10.0  # scales of the map
+
+
+def _kind(degrees: bool, dates: bool, steady: bool) -> str:
+    clock = "no time" if steady else "dates" if dates else "times that are not dates"
+    return f"{clock} and positions in {'degrees' if degrees else 'x and y'}"
+
+
+def _require_one_map(frame: pd.DataFrame, crs: CoordinateSystem) -> None:
+    scale = abs(crs.eastward(*frame[["lon", "lat"]].to_numpy()[:: 1 + len(frame) // 10_000].T)).max()
+    if not scale < TORN:
+        raise UserError("The tracks span more of the Earth than one map can hold. Estimate each region on its own.")
+    if scale > STRETCHED:
+        warn(
+            f"The tracks span so much of the Earth that the map's scale varies by a factor of {scale:.1f}, and the "
+            "size of eddies with it. An estimate for each region would be better."
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StreamState:
+    """Attributes:
+    chart: from the record, or else from the first tracks.
+    of_record: whether the map and units are a record's.
+    names: each vehicle's number.
+    fixes: by column, the last fixes of the vehicles that drift.
+    """
+
+    options: TrackOptions
+    transform: CoordinateTransform | None = None
+    of_record: bool = False
+    names: dict[str, int] = dataclasses.field(default_factory=dict)
+    fixes: dict[str, NDArray] = dataclasses.field(default_factory=dict)
+
+    def take(self, tracks: Any) -> tuple["StreamState", Observations, list[str]]:
+        """The intake afterwards, the readings, and what was understood."""
+        if self.names and isinstance(tracks, pd.DataFrame) and tracks.empty:
+            return self, Observations.none(), []
+        frame = read_frame(tracks, self.options, derive=not self.fixes)
+        if frame.empty:
+            return self, Observations.none(), []
+        transform, notes, fixes = self._transform(frame), list(frame.attrs["notes"]), self.fixes
+        if self.options.drifting and not transform.steady:
+            frame, fixes = self._drifted(frame)
+        require_readings(frame)
+        if not self.of_record:
+            known = {role: unit for role, unit in frame.attrs["units"].items() if role not in ("lon", "lat")}
+            crs = dataclasses.replace(transform.crs, units=known | transform.crs.units)
+            transform = dataclasses.replace(transform, crs=crs)
+            if transform.degrees:
+                _require_one_map(frame, crs)
+        placed, blank = on_map(frame, transform.crs, notes), np.full(len(frame), np.nan)
+        if odd := [name for name in CHANNELS if placed.get(name, blank).ndim > 1]:
+            raise UserError(f"The tracks' {odd[0]} holds patches. An estimator takes one value a reading.")
+        codes, titles = pd.factorize(frame["vehicle"].to_numpy(object))
+        names = dict(self.names)
+        vehicle = np.array([names.setdefault(title, len(names)) for title in titles], int)[codes]
+        values = np.column_stack([placed.get(name, blank) for name in CHANNELS])
+        position = np.column_stack([placed["x"], placed["y"]])
+        readings = Observations(
+            vehicle, placed.get("time", blank), position, np.where(np.isinf(values), np.nan, values)
+        )
+        return StreamState(self.options, transform, self.of_record, names, fixes), readings, notes
+
+    def _transform(self, frame: pd.DataFrame) -> CoordinateTransform:
+        degrees, steady = "lon" in frame, "time" not in frame
+        dates = not steady and frame["time"].dtype.kind == "M"
+        if self.transform and self.names:
+            before = _kind(self.transform.degrees, self.transform.dates, self.transform.steady)
+            if before != (now := _kind(degrees, dates, steady)):
+                raise UserError(f"These tracks have {now}, but the earlier ones had {before}. Give logs of one kind.")
+            return self.transform
+        if self.transform and steady:
+            raise UserError(
+                "The tracks have no time, which an estimate from a record needs. Name their clock with "
+                "--track_columns=time=NAME, or leave out --workdir for a steady field."
+            )
+        if self.transform:
+            crs = self.transform.crs
+        else:
+            crs = (
+                CoordinateSystem.around(frame["lon"], frame["lat"], {"x": "m", "y": "m"})
+                if degrees
+                else CoordinateSystem()
+            )
+        if dates and not crs.epoch:
+            if crs.units.get("time", "s") != "s":
+                raise UserError(f"The tracks have dates, but the record counts {crs.units['time']}. Give numbers.")
+            first = str(frame["time"].to_numpy().min().astype("datetime64[s]"))
+            crs = dataclasses.replace(crs, epoch=first, units=crs.units | {"time": "s"})
+        middle = CoordinateTransform.of(crs).middle
+        if degrees and frame["lon"].max() > 180:
+            middle %= 360
+        return CoordinateTransform(crs, degrees, dates, steady, middle)
+
+    def _drifted(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, NDArray]]:
+        """Gives new fixes the velocity that they have together with the kept ones."""
+        new = {name: frame[name].to_numpy() for name in ("vehicle", "time", "lon", "lat", "x", "y") if name in frame}
+        every = pd.DataFrame({name: np.concatenate([self.fixes.get(name, c[:0]), c]) for name, c in new.items()})
+        every = every.drop_duplicates(["vehicle", "time"]).sort_values(["vehicle", "time"])
+        measured = frame["vehicle"][frame["u"].notna()] if "u" in frame else ()
+        wanted = every[every["vehicle"].isin(set(new["vehicle"]).difference(measured))] if self.fixes else every[:0]
+        if len(wanted):
+            wanted.attrs = frame.attrs
+            derived = read_frame(wanted, TrackOptions(drifting=True, missing="none", columns="vehicle=vehicle"))
+            rows = frame[["vehicle", "time"]].merge(derived, how="left", on=["vehicle", "time"])
+            units = derived.attrs["units"] | frame.attrs["units"]
+            frame = frame.assign(**{c: np.where(rows[c].isna(), frame.get(c, np.nan), rows[c]) for c in "uv"})
+            frame.attrs["units"] = units
+        kept = every.groupby("vehicle", sort=False).tail(FIXES)
+        return frame, {name: kept[name].to_numpy() for name in new}
+
+    def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
+        settings = {
+            "options": dataclasses.asdict(self.options),
+            "chart": self.transform and self.transform.as_dict(),
+            "of_record": self.of_record,
+            "names": list(self.names),
+        }
+        return settings, {name: c.astype(str) if name == "vehicle" else c for name, c in self.fixes.items()}
+
+    @classmethod
+    def from_state(cls, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> "StreamState":
+        transform = settings["chart"]
+        return cls(
+            TrackOptions(**settings["options"]),
+            transform and CoordinateTransform.from_dict(transform),
+            settings["of_record"],
+            {name: number for number, name in enumerate(settings["names"])},
+            {name: c.astype(object) if name == "vehicle" else c for name, c in arrays.items()},
+        )

@@ -1,0 +1,133 @@
+"""The belief that an ensemble of coarse simulations holds. It screens and keeps readings as the record's does."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from t2f_jax.assimilation.enkf.filter import Ensemble, EnsembleFilter, fields_of, sampled
+from t2f_jax.assimilation.enkf.model import Model
+from t2f_jax.assimilation.interface import FlowSamples
+from t2f_jax.assimilation.kalman import innovations
+from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter, prefixed, under
+from t2f_jax.assimilation.kalman.history import History
+from t2f_jax.assimilation.kalman.innovations import InnovationMonitor
+from t2f_jax.assimilation.kalman.model import ReducedOrderModel
+from t2f_jax.core.errors import UserError
+from t2f_jax.core.randomness import generator
+from t2f_jax.physics.solver import restart
+from t2f_jax.physics.solver.projection import State
+
+LONGEST_SCENARIO = 400  # cycles
+
+
+class EnsemblePosterior:
+    """As a `View`. Positions are measured from the corner."""
+
+    def __init__(self, rom: ReducedOrderModel, model: Model, state: Ensemble):
+        self._rom, self._model, self._lookout = rom, model, state.lookout
+        fields = fields_of(state.members)
+        self._field, self._variance = restart.resized(fields.mean(0), rom.solid.shape) + model.offset, fields.var(0)
+
+    def field(self) -> NDArray:
+        return self._field
+
+    def values(self, position: NDArray) -> NDArray:
+        return self._rom.grid.sample(self._field, position)
+
+    def std(self, position: NDArray) -> NDArray:
+        rom, model = self._rom, self._model
+        variance = sampled(model, self._variance[None], position)[0] + rom.grid.sample(model.finer, position)
+        cells, weights = rom.lattice.grid.neighbours(position)
+        before = rom.scale * np.sqrt(np.einsum("nkc,nk->nc", rom.variance[cells], weights))
+        return np.hypot(model.widening * np.sqrt(variance), innovations.added(rom, self._lookout, before))
+
+
+def _without_modes(rom: ReducedOrderModel, cycle: float) -> ReducedOrderModel:
+    """The mean and the spread alone, with a step of one cycle."""
+    none = {"modes": np.zeros((*rom.detail.shape, 1), np.float32), "dynamics": np.zeros((1, 1), np.float32)}
+    memory = max(round(rom.memory * rom.dt / cycle), 2)
+    return dataclasses.replace(rom, **none, detail=rom.variance, dt=cycle, memory=memory)  # type: ignore[arg-type]
+
+
+class EnsembleKalmanFilter(PODKalmanFilter):
+    kind: ClassVar[str] = "solver"
+
+    @classmethod
+    def running(
+        cls,
+        rom: ReducedOrderModel,
+        model: Model,
+        noise: Mapping[str, float] | None = None,
+        history: float | None = None,
+    ) -> "EnsembleKalmanFilter":
+        plain, rules = PODKalmanFilter.of(_without_modes(rom, model.cycle), noise, history), EnsembleFilter(model)
+        blank = rules.blank(plain.rom, np.array([(noise or {}).get(name, np.nan) for name in rom.channels]))
+        return cls(History(plain.rom, plain.raw, (blank,), rules), plain.raw, plain.history)
+
+    @property
+    def model(self) -> Model:
+        return self.timeline.filter.model  # type: ignore[attr-defined]
+
+    @property
+    def parameters(self) -> dict[str, NDArray]:
+        """Each member's, after the readings so far."""
+        logs = self.timeline.marks[-1].logs
+        return {
+            name: value * np.exp(column)
+            for (name, value), column in zip(self.model.values.items(), logs.T, strict=True)
+        }
+
+    def view(self, time: float) -> Any:
+        return EnsemblePosterior(self.rom, self.model, self.state_at(time))  # type: ignore[arg-type]
+
+    def sample_flows(self, key: Array, members: int, start: float, until: float) -> FlowSamples:
+        """Each is one of the ensemble's own members, so beyond their number they repeat."""
+        rom, model, (first, last) = self.rom, self.model, sorted((start, until))
+        steps = range(int(rom.steps(first)[0]), int(rom.steps(last)[0]) + 1)
+        if len(steps) > LONGEST_SCENARIO:
+            raise UserError(f"That is {len(steps)} cycles; at most {LONGEST_SCENARIO} are followed. Shorten it.")
+        known = -math.inf if self.last_time is None else self.last_time
+        times = np.unique([first, *(rom.origin + rom.dt * np.array(steps))])
+        frames: list[NDArray] = []
+        state: Any = None
+        for index, time in enumerate(times.tolist()):
+            if state is not None and index > 1 and times[index - 1] >= known:
+                state = self.timeline.filter.coasted(rom, state, state.step + 1)
+            else:
+                state = self.state_at(time)
+            frames.append(fields_of(state.members)[:, :2].reshape(len(model.logs), 2, -1).astype(np.float16))
+        which = np.resize(generator(key).permutation(len(model.logs)), members)[:, None, None]
+
+        def velocity(time: float, position: NDArray) -> NDArray:
+            at, inside = np.interp(time, times, np.arange(len(times))), np.nan_to_num(position - rom.grid.corner)
+            cells, weights = model.coarse.neighbours(inside)
+            before, after = (frames[min(int(at) + k, len(frames) - 1)][which, :, cells] for k in (0, 1))
+            found = np.einsum("mpkc,mpk->mpc", (1 - at % 1) * before.astype(float) + at % 1 * after, weights)
+            return found + rom.grid.sample(model.offset[:2], inside.reshape(-1, 2)).reshape(position.shape)
+
+        return velocity
+
+    def _mark_arrays(self, index: int, mark: Any) -> dict[str, NDArray]:
+        members = {
+            name: values for name, values in jax.device_get(mark.members)._asdict().items() if values is not None
+        }
+        return prefixed(f"mark{index}", members | {"logs": mark.logs})
+
+    def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
+        (settings, arrays), (model, own) = super().state(), self.model.state()
+        return settings | {"solver": model}, arrays | prefixed("solver", own)
+
+    @classmethod
+    def _mark(cls, step: int | None, own: Mapping[str, NDArray], lookout: InnovationMonitor) -> Ensemble:
+        members = State(*(own.get(name) for name in State._fields))  # type: ignore[arg-type]
+        return Ensemble(step, members, own["logs"], own["noise"], lookout)
+
+    @classmethod
+    def _filter(cls, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> EnsembleFilter:
+        return EnsembleFilter(Model.from_state(settings["solver"], under("solver", arrays)))

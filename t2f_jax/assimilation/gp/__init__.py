@@ -1,0 +1,1 @@
+"""A flow from tracks alone: a Gaussian process in space and time."""

@@ -1,0 +1,150 @@
+"""The reduced-order model that is learned from a record, and the coarser analysis grid on which its modes lie."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import NDArray
+
+from t2f_jax.core.grid import Grid
+
+MOST_CELLS = 128 * 64
+
+
+def _cubic(at: NDArray, count: int) -> tuple[NDArray, NDArray]:
+    """The four nodes around `at`, which counts nodes from 0, and their Catmull-Rom weights."""
+    low = np.floor(at + 1e-9)
+    s = (at - low)[..., None]
+    weights = 0.5 * (s * ((-1, 0, 1, 0) + s * ((2, -5, 4, -1) + s * np.array((-1, 3, -3, 1))))) + (0, 1, 0, 0)
+    return np.clip(low[..., None].astype(int) + np.arange(-1, 3), 0, count - 1), weights
+
+
+@functools.cache
+def _spreading(fine: int, coarse: int) -> NDArray:
+    nodes, weights = _cubic((np.arange(fine) + 0.5) * coarse / fine - 0.5, coarse)
+    matrix = np.zeros((fine, coarse), np.float32)
+    np.add.at(matrix, (np.arange(fine)[:, None], nodes), weights)
+    return matrix
+
+
+@functools.cache
+def _fitting(fine: int, coarse: int) -> NDArray:
+    return np.linalg.pinv(_spreading(fine, coarse).astype(float)).astype(np.float32)
+
+
+@dataclasses.dataclass(frozen=True)
+class AnalysisGrid:
+    """It covers the same domain as `fine`, the record's grid. Positions are measured from the corner."""
+
+    fine: Grid
+
+    @functools.cached_property
+    def grid(self) -> Grid:
+        fine = self.fine
+        factor = math.ceil(math.sqrt(fine.nx * fine.ny / MOST_CELLS))
+        nx, ny = (min(n, max(4, math.ceil(n / factor))) for n in (fine.nx, fine.ny))
+        dx, dy = (float(side) for side in fine.size / (nx, ny))
+        return Grid(dx / 2, dy / 2, dx, dy, nx, ny)
+
+    @functools.cached_property
+    def centres(self) -> Float[NDArray, "cell 2"]:
+        return np.stack(np.meshgrid(self.grid.x, self.grid.y), -1).reshape(-1, 2)
+
+    def stencil(self, position: NDArray) -> tuple[Int[NDArray, "n 16"], Float[NDArray, "n 16"]]:
+        """The flat indices of the cells that make the value at each position, and their weights."""
+        grid, at = self.grid, position / self.grid.cell - 0.5
+        (columns, across), (rows, up) = _cubic(at[:, 0], grid.nx), _cubic(at[:, 1], grid.ny)
+        cells, weights = rows[:, :, None] * grid.nx + columns[:, None], up[:, :, None] * across[:, None]
+        return cells.reshape(-1, 16), weights.reshape(-1, 16)
+
+    def spread(self, values: Float[NDArray, "*batch y x"]) -> NDArray:
+        """Onto the record's grid, with the same weights as `stencil`."""
+        return _spreading(self.fine.ny, self.grid.ny) @ (values @ _spreading(self.fine.nx, self.grid.nx).T)
+
+    def fit(self, values: Float[NDArray, "*batch y x"]) -> NDArray:
+        """The values on the lattice whose spread is closest to these."""
+        return _fitting(self.fine.ny, self.grid.ny) @ values @ _fitting(self.fine.nx, self.grid.nx).T
+
+    def average(self, values: Float[NDArray, "*batch y x"]) -> NDArray:
+        """Local means, which unlike `fit` keep a variance positive."""
+        up, across = (np.abs(_spreading(*sizes)) for sizes in zip(values.shape[-2:], self.shape, strict=True))
+        return (up / up.sum(0)).T @ values @ (across / across.sum(0))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.grid.ny, self.grid.nx
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ReducedOrderModel:
+    """flow = mean + scale (modes · a + detail), where a follows `dynamics` and the detail is carried by the mean flow.
+
+    Attributes:
+      origin, dt: the filter's steps end at origin + k dt.
+      mean: on the record's grid, with solid cells filled in.
+      detail: the variance that the modes leave out, and `length` and `life` its scales, the latter in steps.
+      trust: the multiple of that variance which the filter takes for the error of a reading.
+      change: by channel, the share of the variance that is lost halfway between two steps.
+      largest: by channel, how far from the mean a reading can be and still be believed.
+      memory: the steps in which the flow changes beyond recognition.
+      widening, power: by channel, a variance is reported as widening² before (after / before)^power.
+    """
+
+    grid: Grid
+    channels: tuple[str, ...]
+    origin: float
+    dt: float
+    mean: Float[NDArray, "channel y x"]
+    solid: Bool[NDArray, "y x"]
+    scale: Float[NDArray, " channel"]
+    modes: Float[NDArray, "cell channel mode"]
+    dynamics: Float[NDArray, "mode mode"]
+    detail: Float[NDArray, "cell channel"]
+    length: float
+    life: float
+    trust: float
+    change: Float[NDArray, " channel"]
+    largest: Float[NDArray, " channel"]
+    memory: int
+    widening: Float[NDArray, " channel"]
+    power: Float[NDArray, " channel"]
+
+    @functools.cached_property
+    def lattice(self) -> AnalysisGrid:
+        return AnalysisGrid(self.grid)
+
+    @functools.cached_property
+    def variance(self) -> Float[NDArray, "cell channel"]:
+        return np.einsum("pcn,pcn->pc", self.modes, self.modes) + self.detail
+
+    @functools.cached_property
+    def typical(self) -> Float[NDArray, " channel"]:
+        """The spread over the whole domain, in units of `scale`."""
+        return np.sqrt(self.variance.mean(0))
+
+    @functools.cached_property
+    def on_device(self) -> tuple[Array, Array]:
+        """The modes and the dynamics."""
+        return jax.device_put((self.modes, self.dynamics))
+
+    def steps(self, time: NDArray | float) -> tuple[NDArray, NDArray]:
+        """The step that each time falls in, and how far through it. A time on a boundary ends the earlier step."""
+        at = (np.asarray(time) - self.origin) / self.dt
+        step = np.ceil(at - 1e-4)
+        return step.astype(np.int64), np.minimum(at - step + 1, 1)
+
+    def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+        settings = {name: value for name, value in values.items() if name not in arrays}
+        return settings | {"grid": dataclasses.asdict(self.grid)}, arrays
+
+    @classmethod
+    def from_state(cls, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> "ReducedOrderModel":
+        stored = {**settings, **arrays, "grid": Grid(**settings["grid"]), "channels": tuple(settings["channels"])}
+        return cls(**{field.name: stored[field.name] for field in dataclasses.fields(cls)})

@@ -1,1 +1,0 @@
-"""What every layer shares: errors, keys, atomic files, the console and the process's settings."""

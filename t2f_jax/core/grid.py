@@ -1,0 +1,85 @@
+"""An even grid: its cells, interpolation between them, and windows on it."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool
+from numpy.typing import NDArray
+from scipy import ndimage
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """(x0, y0) is the centre of the first cell. Points are (x, y) pairs; fields are indexed [y, x]."""
+
+    x0: float
+    y0: float
+    dx: float
+    dy: float
+    nx: int
+    ny: int
+
+    @classmethod
+    def from_axes(cls, y: NDArray, x: NDArray) -> "Grid":
+        dx, dy = (float(axis[-1] - axis[0]) / max(len(axis) - 1, 1) or 1.0 for axis in (x, y))
+        return cls(float(x[0]), float(y[0]), dx, dy, len(x), len(y))
+
+    @property
+    def x(self) -> NDArray:
+        return self.x0 + self.dx * np.arange(self.nx)
+
+    @property
+    def y(self) -> NDArray:
+        return self.y0 + self.dy * np.arange(self.ny)
+
+    @property
+    def cell(self) -> NDArray:
+        return np.array([self.dx, self.dy])
+
+    @property
+    def counts(self) -> NDArray:
+        return np.array([self.nx, self.ny])
+
+    @property
+    def size(self) -> NDArray:
+        return self.cell * self.counts
+
+    @property
+    def corner(self) -> NDArray:
+        """The lower left corner of the domain. The code measures positions from it, to spare float32."""
+        return np.array([self.x0, self.y0]) - self.cell / 2
+
+    def window_corner(self, position: NDArray, window: int) -> NDArray:
+        """(column, row) of the first cell of the window centred on `position`, moved inside at a wall."""
+        return np.clip(np.round(position / self.cell - window / 2), 0, self.counts - window).astype(np.int32)
+
+    def cell_index(self, position: NDArray) -> tuple[NDArray, NDArray]:
+        """(row, column) of the cell nearest to `position`."""
+        index = np.clip(position / self.cell, 0, self.counts - 1).astype(int)
+        return index[..., 1], index[..., 0]
+
+    def holds(self, position: NDArray) -> NDArray:
+        return np.all((position >= 0) & (position <= self.size), -1)
+
+    def neighbours(self, position: NDArray) -> tuple[NDArray, NDArray]:
+        """The flat indices of the four cells around each position, and their bilinear weights."""
+        at = np.clip(position / self.cell - 0.5, 0, self.counts - 1)
+        low = np.minimum(at.astype(int), np.maximum(self.counts - 2, 0))
+        a, b = (at - low)[..., 0], (at - low)[..., 1]
+        index = (low[..., 1] * self.nx + low[..., 0])[..., None] + np.array([0, 1, self.nx, self.nx + 1])
+        return index, np.stack([(1 - a) * (1 - b), a * (1 - b), (1 - a) * b, a * b], -1)
+
+    def sample(self, fields: NDArray, position: NDArray) -> NDArray:
+        """Fields (channel, y, x) at positions (n, 2), as (n, channel). NaN where mostly missing cells surround one."""
+        index, weights = self.neighbours(position)
+        values = fields.reshape(len(fields), -1)[:, index]
+        if not (missing := np.isnan(values)).any():
+            return np.einsum("cnk,nk->nc", values, weights)
+        known = np.einsum("cnk,nk->nc", ~missing, weights)
+        return np.einsum("cnk,nk->nc", np.nan_to_num(values), weights) / np.where(known >= 0.5, known, np.nan)
+
+
+def nearest_known(missing: Bool[NDArray, "y x"]) -> tuple[Any, ...]:
+    """An index that gives each missing cell the value of the nearest other cell, and leaves the rest as they are."""
+    return tuple(ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True))

@@ -1,0 +1,82 @@
+"""Settings of the whole process. The command line makes them; importing the package does not."""
+
+import contextlib
+import ctypes
+import logging
+import os
+import platform
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+
+from t2f_jax.core import console, interrupts
+
+M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
+
+
+def keep_freed_memory() -> None:
+    """XLA frees its scratch space after every call, and glibc hands large blocks back to the system.
+
+    Each training step would then fault all those pages in again, which can take as long as the step.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in ((M_TRIM_THRESHOLD, -1), (M_MMAP_MAX, 0), (M_ARENA_MAX, 1)):
+            ctypes.CDLL(None).mallopt(option, value)
+
+
+def use_older_emitters() -> None:
+    """XLA's older CPU code generator compiles in half the time. Has effect only before JAX first computes.
+
+    XLA aborts on a flag that it does not know, so this is limited to the release on which it was checked.
+    """
+    flag, flags = "--xla_cpu_use_fusion_emitters", os.environ.get("XLA_FLAGS", "")
+    if jax.__version_info__[:2] == (0, 10) and flag not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {flag}=false".strip()
+
+
+def spare_threads() -> None:
+    """On a single core, handing each call to another thread only costs time. Has effect only before JAX computes."""
+    if os.environ.get("PJRT_NPROC") == "1":
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
+
+
+def drop_source_lines() -> None:
+    """A compiled program records the Python lines that led to it, and the first host takes other lines than the rest.
+
+    With JAX 0.12.1, hosts whose programs differ in that way wait for each other for ever in their first collective.
+    """
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
+@contextlib.contextmanager
+def compiling(quickly: bool) -> Iterator[None]:
+    """For a run inside the user's own program, whose settings must be as they were afterwards."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", quickly)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", before)
+
+
+def prepare(distributed: bool = False, quick_compile: bool = False) -> None:
+    """Keeps compiled programs between runs, unless the user has said where JAX is to keep them."""
+    keep_freed_memory()
+    logging.getLogger("absl").setLevel(logging.ERROR)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "t2f-jax"
+        with contextlib.suppress(OSError):
+            cache.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(cache))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    jax.config.update("jax_disable_most_optimizations", quick_compile)
+    if quick_compile:
+        use_older_emitters()
+    if distributed:
+        drop_source_lines()
+        # JAX finds the coordinator by itself on Slurm, Open MPI and TPU pods.
+        count, index = os.environ.get("T2F_NUM_PROCESSES"), os.environ.get("T2F_PROCESS_ID")
+        with interrupts.fatal():  # JAX's own handler would swallow SIGTERM
+            jax.distributed.initialize(os.environ.get("T2F_COORDINATOR"), count and int(count), index and int(index))  # type: ignore[arg-type]
+        console.quiet = jax.process_index() > 0

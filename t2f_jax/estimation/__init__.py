@@ -1,1 +1,0 @@
-"""Whole-domain estimates of a flow from the readings of any number of vehicles."""

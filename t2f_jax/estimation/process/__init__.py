@@ -1,1 +1,0 @@
-"""A flow from tracks alone: a Gaussian process in space and time. docs/estimate.md gives the method."""

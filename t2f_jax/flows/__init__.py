@@ -1,1 +1,0 @@
-"""The flow record: its file, interpolation and windows."""

@@ -1,0 +1,254 @@
+"""Finding a flow among the named arrays of a NetCDF, Zarr, GRIB, HDF5, MATLAB or NumPy file."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from t2f_jax.core.errors import UserError
+from t2f_jax.io import cf
+from t2f_jax.io.fields.arrays import axes, coordinates, frames, times, variables
+from t2f_jax.io.fields.arrays.axes import Array
+from t2f_jax.io.fields.arrays.coordinates import Space, Survey, is_degrees, is_rotated
+from t2f_jax.io.fields.arrays.frames import Layer
+from t2f_jax.io.fields.arrays.variables import Field, Finder
+from t2f_jax.io.fields.part import Part, Places, Source, agrees, pick, staggered, stored_reference
+from t2f_jax.io.parsing import files, names
+from t2f_jax.io.parsing.options import FLOW, ImportOptions
+
+
+def _selection(arrays: Sequence[Array], options: ImportOptions) -> dict[str, int]:
+    """The option `select`, in which depth also stands for a C-grid's depthu, depthv and deptht."""
+    given = options.selection()
+    levels = {dim for array in arrays for dim in array.dims or () if axes.direction(dim) == "z"}
+    return {dim: index for key, index in given.items() for dim in levels if dim[:-1] == key} | given
+
+
+def _position_table(arrays: Sequence[Array], path: Source, options: ImportOptions) -> list[Array]:
+    """With an array of (x, y) pairs as two arrays."""
+    tables = [array for array in arrays if len(array.shape) == 2 and array.shape[1] == 2]
+    index = None if "x" in options.given_names() else axes.find("position", [a.label for a in tables], None, path)
+    if index is None:
+        return list(arrays)
+    table = tables[index]
+    columns = [table.taken({1: column}, names.Label(role, table.label.unit)) for column, role in enumerate("xy")]
+    return [array for array in arrays if array is not table and array.label.name not in ("x", "y")] + columns
+
+
+def _layer(array: Array, space: Space | None, name: str, vector: str, frames: int | None, survey: Survey,
+           options: ImportOptions) -> Layer:  # fmt: skip
+    """`vector` is the direction of the wanted component, if the array holds several."""
+    path = survey.path
+    dim_roles = (space.dim_roles if space else {}) | ({survey.time: "time"} if survey.time else {})
+    if options.axes:
+        order = axes.by_option(array, options.axis_order(), bool(vector), path)
+    elif not (order := axes.by_name(array, dim_roles, bool(vector), survey.at) or []):
+        if space and array.dims and space.dim_roles:
+            raise UserError(
+                f"{path}: {array.label.name} lies along {', '.join(array.dims)}, which do not fit the coordinates "
+                f"{space.first.label.name} and {space.second.label.name}. Set {FLOW}axes or {FLOW}variables."
+            )
+        places, x_first = (space.places, space.x_first) if space else (None, None)
+        order = axes.by_size(array, places, name, frames, bool(vector), x_first, path)
+    sizes = dict(zip(order, array.shape, strict=True))
+    further = [axis for axis in order if axis not in ("time", "y", "x", "point", "component")]
+    fixed = {axis: pick(axis, sizes[axis], survey.at, path) for axis in further}
+    if vector:
+        plane = "xyz".replace(space.normal if space else "z", "")
+        listed = array.attrs.get("component_axes") or ("xyz" if sizes["component"] > 2 else plane)
+        if sizes["component"] < 2 or vector not in listed:
+            raise UserError(f"{path}: {array.label.name} has no component along {vector}. Check {FLOW}axes.")
+        fixed["component"] = list(listed).index(vector)
+    return Layer(array, order, fixed)
+
+
+def _places(layer: Layer, space: Space, survey: Survey) -> Places:
+    places, size = space.places, layer.size
+    if "point" in size and places.kind != "curved" and places.x.shape == places.y.shape == (size["point"],):
+        return dataclasses.replace(places, kind="points")
+    shape = size.get("y", -9), size.get("x", -9)
+    if places.kind == "points" or any(abs(a - b) > 1 for a, b in zip(shape, places.shape, strict=True)):
+        raise UserError(
+            f"{survey.path}: {layer.array.label.name} has {size} but its coordinates have {places.size}. "
+            f"Check {FLOW}axes."
+        )
+    y, x = (space.offsets.get(axis) or (had - size[axis]) / 2 for axis, had in zip("yx", places.shape, strict=True))
+    places = staggered(places, shape, (y, x), space.degrees)
+    return dataclasses.replace(places, angle=frames.angle(layer, survey)) if places.kind == "curved" else places
+
+
+def _without_coordinates(found: Mapping[str, Layer], steps: tuple[float, float], survey: Survey) -> dict[str, Places]:
+    """Cells `steps` apart. On a C-grid, u lies at their centres in y, and v in x."""
+    lead = next(iter(found.values()))
+    if "point" in lead.size:
+        raise UserError(f"{survey.path} has no positions. Name them with {FLOW}variables=x=NAME,y=NAME.")
+    ny, nx = found.get("u", lead).size["y"], found.get("v", lead).size["x"]
+    centres, placed = Places("axes", steps[0] * np.arange(nx), steps[1] * np.arange(ny)), {}
+    for name, layer in found.items():
+        shape = layer.size["y"], layer.size["x"]
+        dims = dict(zip(layer.order, layer.array.dims or (), strict=False))
+        y, x = ((n - layer.size[a]) / 2 or survey.shifts.get(dims.get(a, ""), 0.0) for a, n in (("y", ny), ("x", nx)))
+        offsets = y, x
+        if max(map(abs, offsets)) > 0.5:
+            raise UserError(
+                f"{survey.path}: {layer.array.label.name} has {layer.size}, unlike {lead.size}. Set {FLOW}variables."
+            )
+        placed[name] = staggered(centres, shape, offsets, False)
+    for axis in "yx" if {"u", "v"} <= found.keys() else ():
+        u, v = (dict(zip(found[name].order, found[name].array.dims or (), strict=False)).get(axis, "") for name in "uv")
+        own = "u" if axis == "x" else "v"
+        unplaced = np.array_equal(getattr(placed["u"], axis), getattr(placed["v"], axis))
+        if u != v and unplaced and axes.direction(u) == axes.direction(v) == axis:
+            raise UserError(
+                f"{survey.path} has u along {u} and v along {v}, as on a staggered grid, but not the positions of "
+                f"{own}. Add those, or bring both to the cells' centres."
+            )
+    return placed
+
+
+def _describe(name: str, layer: Layer) -> str:
+    sizes = dict(zip(layer.order, layer.array.shape, strict=True))
+    fixed = ", ".join(f"{a.strip('[]')}={i}" for a, i in layer.fixed.items() if a != "component" and sizes[a] > 1)
+    component = f"[{layer.fixed['component']}]" if "component" in layer.fixed else ""
+    return f"{name} is {layer.array.label.name}{component} ({', '.join(layer.order)}){fixed and ' at ' + fixed}."
+
+
+def _coordinate_unit(array: Array, role: str) -> str:
+    if array.label.unit or not (is_degrees(array, role) or is_rotated(array, role)):
+        return array.label.unit
+    return "degrees"
+
+
+def _require_alike(layer: Layer, first: Layer, path: Source, by_index: bool) -> None:
+    """`by_index` says that there are no coordinates, so the sizes must agree but for staggering."""
+    files.require_grid(math.prod(layer.size.values()), layer.frames, path)
+    apart = any(abs(layer.size.get(axis, -9) - size) > 1 for axis, size in first.size.items())
+    turned = layer.array.dims is None and layer.array.shape == first.array.shape and layer.size != first.size
+    if 1 in layer.size.values():
+        raise UserError(f"The points of {layer.array.label.name} in {path} lie on one line. Give a 2D field.")
+    if layer.frames != first.frames or turned or (by_index and apart):
+        raise UserError(
+            f"{path}: {layer.array.label.name}, of shape {layer.array.shape}, is not on the grid of "
+            f"{first.array.label.name}, {first.array.shape}. Set {FLOW}variables or {FLOW}axes."
+        )
+
+
+def _require_used(found: Mapping[str, Layer], path: Source, options: ImportOptions) -> None:
+    used = {axis.strip("[]") for layer in found.values() for axis in layer.fixed}
+    if "u" in found and (unused := set(options.selection()) - used - {axis[:-1] for axis in used}):
+        raise UserError(
+            f"{FLOW}select: {path} has no further axis {names.listing(unused)}. {_describe('u', found['u'])}"
+        )
+
+
+class _Reading:
+    """The steps from a file's arrays to its Part."""
+
+    def __init__(self, arrays: Sequence[Array], path: Source, options: ImportOptions, attrs: Mapping[str, Any]) -> None:
+        self.path, self.options, self.attrs = path, options, attrs
+        given, at = options.given_names(), _selection(arrays, options)
+        self.crs = crs = stored_reference(attrs, path)
+        finder = Finder(arrays, path, given)
+        self.lead = lead = finder.lead()
+        own = cf.attributes("time", crs).get("units", "") if crs and not options.units else ""
+        self.clock = clock = times.find(arrays, lead, path, options, at, own)
+        self.frames = len(clock.values) if clock and len(clock.values) != 1 else None
+        time = clock.dim if clock and clock.dim in (lead.dims or ()) else None
+        time = time or next((dim for dim in lead.dims or () if dim not in at and axes.direction(dim) == "time"), None)
+        if lead.long_dims == (time,) or "trajectory" in str(attrs.get("featureType", "")).lower():
+            raise UserError(f"{path} is a track, not a flow. A track is the input of --mode=reconstruct.")
+        self.survey = Survey([a for a in arrays if not clock or a.label.name != clock.name], path, given, at, time)
+        self.space = self._space(lead)
+        self.fields = finder.fields(self.space, (self.frames or 1) > 1, self.survey)
+        self.notes = [*(clock.notes if clock else ()), *finder.notes]
+        self.layers: dict[str, Layer] = {}
+        self.places: dict[str, Places] = {}
+        for name, field in self.fields.items():
+            try:
+                self._add(name, field)
+            except UserError:
+                if name in "uv" or name in given or not self.layers:
+                    raise
+                self.notes.append(
+                    f"Left out {field.array.label.name}, of shape {field.array.shape}: it does not fit u."
+                )
+
+    def _space(self, array: Array) -> Space | None:
+        cartesian = str(self.attrs.get("CoordinateSystem", "")).lower() == "cartesian"  # FVCOM
+        return coordinates.with_cells(self.survey.space(array, cartesian), self.survey, array, cartesian)
+
+    def _add(self, name: str, field: Field) -> None:
+        array, lead, space = field.array, self.lead, self.space
+        if (array.dims, array.text("coordinates")) != (lead.dims, lead.text("coordinates")):
+            space = self._space(array)
+        if self.space and not (space and (space.degrees, space.normal) == (self.space.degrees, self.space.normal)):
+            raise UserError(
+                f"{self.path}: {array.label.name} lies along {', '.join(array.dims or ())}, and has no coordinates "
+                f"like those of {lead.label.name}. If its grid is staggered, add the positions of its points."
+            )
+        layer = _layer(array, space, name, field.component, self.frames, self.survey, self.options)
+        _require_alike(layer, next(iter(self.layers.values()), layer), self.path, by_index=not self.space)
+        if space and self.space:
+            places = _places(layer, space, self.survey)
+            if not (space.degrees or next(iter(self.places.values()), places).covers(places, share=0.1)):
+                raise UserError(f"{self.path}: {array.label.name} covers another region than u. Set {FLOW}variables.")
+            self.places[name] = places
+            if array.dims is None and places.kind != "points" and places.shape != space.places.shape:
+                self.notes.append(
+                    f"{array.label.name} has {places.size} values for {space.places.size} coordinates, and was taken "
+                    "to lie half a cell from them."
+                )
+        self.layers[name] = layer
+        self.notes.append(_describe(name, layer))
+
+    def _add_time(self, part: Part) -> None:
+        if self.frames not in (None, part.count):
+            raise UserError(
+                f"{self.path} has {self.frames} times for {part.count} frames. Name the time with {FLOW}variables="
+                f"time=NAME, or give {FLOW}variables=time=none and {FLOW}frame_dt=STEP."
+            )
+        if (clock := self.clock) and len(clock.values) == part.count:
+            part.time, part.rounding, part.calendar = clock.values, clock.rounding, clock.calendar
+            part.units["time"] = clock.unit
+            part.notes.append(f"time is {clock.name}.")
+
+    def _add_coordinates(self, part: Part) -> None:
+        attrs, step = self.attrs, self.options.spacing
+        if space := self.space:
+            part.units |= {"x": _coordinate_unit(space.first, "x"), "y": _coordinate_unit(space.second, "y")}
+            part.senses["x"] = "rotated" if is_rotated(space.first, "x") and "x" not in self.survey.given else ""
+            part.senses["y"] = variables.vertical(space.second)
+            part.notes.append(f"x is {space.first.label.name}, y is {space.second.label.name}.")
+        elif {"MAP_PROJ", "DX", "DY"} <= attrs.keys() and not step:  # an idealised run of WRF
+            part.places = _without_coordinates(self.layers, (float(attrs["DX"]), float(attrs["DY"])), self.survey)
+            part.units |= {"x": "m", "y": "m"}
+        else:
+            part.places = _without_coordinates(self.layers, (step or 1.0, step or 1.0), self.survey)
+            part.notes.append(
+                f"There are no coordinates: cells are {step or 1:g} apart, which {FLOW}spacing=SIZE sets."
+            )
+
+    def part(self) -> Part:
+        found = self.layers
+        _require_used(found, self.path, self.options)
+        read = frames.cleaned(found, self.survey, self.attrs, self.options, self.notes)
+        part = Part(self.places, next(iter(found.values())).frames, read, notes=self.notes)
+        part.units = {name: layer.array.label.unit for name, layer in found.items()}
+        part.senses = {name: variables.frame(found[name].array, self.attrs) for name in "uv" if name in found}
+        if "v" in found:
+            part.senses["w"] = variables.vertical(found["v"].array) or ("unknown" if self.fields["v"].vertical else "")
+        if "T" in found and "theta-t0" in found["T"].array.text("description"):
+            part.units["T"] = "K @ 300"  # WRF stores the potential temperature less 300 K
+        self._add_time(part)
+        self._add_coordinates(part)
+        part.crs = self.crs if self.crs and agrees(self.crs, part.units) else None
+        return part
+
+
+def assemble(
+    arrays: Sequence[Array], path: Source, options: ImportOptions, attrs: Mapping[str, Any] | None = None
+) -> Part:
+    """`attrs` are the file's global attributes."""
+    return _Reading(_position_table(arrays, path, options), path, options, attrs or {}).part()

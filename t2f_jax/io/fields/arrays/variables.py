@@ -1,0 +1,127 @@
+"""Which of a file's named arrays are the velocity, temperature and pressure, and which way they point."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from t2f_jax.core.errors import UserError
+from t2f_jax.io.fields.arrays import axes
+from t2f_jax.io.fields.arrays.axes import Array
+from t2f_jax.io.fields.arrays.coordinates import Space, Survey
+from t2f_jax.io.fields.part import Source
+from t2f_jax.io.parsing import names
+from t2f_jax.io.parsing.options import FLOW
+
+
+class Field(NamedTuple):
+    array: Array
+    component: str = ""  # x, y or z, if the array is a vector
+    vertical: bool = False  # whether it is the file's w
+
+
+class Finder:
+    """Looks up arrays by role; each array serves one role."""
+
+    def __init__(self, arrays: Sequence[Array], path: Source, given: Mapping[str, str]) -> None:
+        self.arrays, self.path, self.given = arrays, path, given
+        speeds = axes.magnitudes([array.label.name for array in arrays]) - set(given.values())
+        self.free = [array for array in arrays if array.label.name not in speeds]
+        self.notes: list[str] = []
+        lists = [array for array in arrays if len(array.long_shape) == 1]
+        x, y = ({array.long_shape for array in lists if self._may_be(array, role)} for role in "xy")
+        self._lists = x & y  # the shapes that a list of points could have
+        self._lists |= {array.long_shape for array in lists if array.text("location") and array.text("mesh")}
+
+    def _may_be(self, array: Array, role: str) -> bool:
+        return array.label.name == self.given.get(role) or axes.rank(array.label, role) is not None
+
+    def _peek(self, role: str) -> Array | None:
+        given = self.given.get(role)
+        pool = [a for a in self.free if given or len(a.long_shape) >= 2 or a.long_shape in self._lists]
+        index = axes.find(role, [array.label for array in pool], given, self.path)
+        return None if index is None else pool[index]
+
+    def _take(self, role: str) -> Array | None:
+        found = self._peek(role)
+        self.free = [array for array in self.free if array is not found]
+        return found
+
+    def lead(self) -> Array:
+        """The array whose coordinates and times are those of the file."""
+        order = ["u", "v", "w"] if "u" in self.given else ["u", "velocity", "v", "w"]
+        for role in (*(["velocity"] if "velocity" in self.given else order), "T", "p"):
+            if found := self._peek(role):
+                return found
+        raise self._nothing()
+
+    def _nothing(self) -> UserError:
+        held = names.listing(a.label.name for a in sorted(self.arrays, key=lambda a: -math.prod(a.shape)))
+        return UserError(
+            f"{self.path} holds no velocity on a grid under a known name; it has {held}. If it is a flow, give "
+            f"{FLOW}variables=u=NAME,v=NAME, or {FLOW}variables=velocity=NAME for a vector."
+        )
+
+    def fields(self, space: Space | None, has_time: bool, survey: Survey) -> dict[str, Field]:
+        along = "xyz".replace(space.normal if space else "z", "")
+        found: dict[str, Field] = {}
+        if "velocity" not in self.given:
+            for name, axis in zip("uv", along, strict=True):
+                role = name if name in self.given else "uvw"["xyz".index(axis)]
+                if array := self._take(role):
+                    found[name] = Field(array, vertical=axis == "z" or axes.rank(array.label, "w") is not None)
+                elif role == "w" and "u" in found and (array := self._take("v")):
+                    found[name] = Field(array, vertical=True)
+                    self.notes.append(f"There is no w, so {array.label.name} was taken as the velocity along z.")
+        if "v" not in found and "u" not in self.given:
+            lone = found["u"].array if found else self._take("velocity") or (self._take("u") if along == "yz" else None)
+            named = lone is not None and (axes.rank(lone.label, "velocity") is not None or "velocity" in self.given)
+            if lone and named and (not found or _is_vector(lone, space, has_time, survey)):
+                found = {name: Field(lone, axis, axis == "z") for name, axis in zip("uv", along, strict=True)}
+        for name in ("T", "p"):
+            if array := self._take(name):
+                found[name] = Field(array)
+        if not found:
+            raise self._nothing()
+        return found
+
+
+def _is_vector(array: Array, space: Space | None, has_time: bool, survey: Survey) -> bool:
+    """Whether a `u` without a `v` holds both components, as opposed to being one file of several."""
+    if array.dims is not None:
+        dim_roles = (space.dim_roles if space else {}) | ({survey.time: "time"} if survey.time else {})
+        return axes.by_name(array, dim_roles, True, survey.at) is not None
+    places = space.places if space else None
+    listed = places is not None and places.x.shape == places.y.shape and array.long_shape.count(len(places.x)) == 1
+    return bool({2, 3} & set(array.shape)) and len(array.long_shape) > (1 if listed else 2) + has_time
+
+
+def _words(array: Array) -> str:
+    return " ".join([array.label.name, *map(array.text, ("long_name", "description"))]).lower().replace("_", " ")
+
+
+def frame(array: Array, attrs: Mapping[str, Any]) -> str:
+    """Whether a component lies along the "grid" or to the "east" or north; empty if the file does not say."""
+    if "GRIB_uvRelativeToGrid" in array.attrs:  # converters give these the standard name eastward_wind regardless
+        return "grid" if int(array.attrs["GRIB_uvRelativeToGrid"]) else "east"
+    standard, words = array.label.standard_name, _words(array)
+    if re.search(r"grid_(east|north)ward|(^|_)[xy]_(wind|velocity)", standard):
+        return "grid"
+    if re.search("(east|north)ward", standard):
+        return "east"
+    if re.search(r"grid[- ](relative|eastward|northward|[xy]\b)|(relative to|along)( the)?( model)? grid", words):
+        return "grid"
+    if re.search(r"(east|north)ward|earth[- ](rotated|relative)|true (east|north)", words):
+        return "east"
+    along = re.search(r"\b(xi|eta|[ijxy])[- ](wind|direction|axis)|momentum component", words)
+    return "grid" if along or "MAP_PROJ" in attrs else ""  # WRF turns nothing
+
+
+def vertical(array: Array) -> str:
+    """Whether an axis or a component is positive "up" or "down"; empty if the file does not say."""
+    if (stated := array.text("positive").lower()) in ("up", "down"):
+        return stated
+    words = f"{array.label.standard_name.replace('_', ' ')} {_words(array)}"
+    if found := re.search(r"\b(up|down)wards?\b|positive[ :=]+(up|down)", words):
+        return found[1] or found[2]
+    return "down" if "depth" in (array.label.standard_name, names.key(array.label.name)) else ""

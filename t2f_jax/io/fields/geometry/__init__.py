@@ -1,0 +1,1 @@
+"""From a file's grid, projection and components to the even grid of a record."""

@@ -1,0 +1,226 @@
+"""Joining files, one a frame, one a span of time or one a variable, into one sequence of frames."""
+
+import contextlib
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from t2f_jax.core.errors import UserError
+from t2f_jax.io.fields import catalogue, inputs, resampling
+from t2f_jax.io.fields.arrays import times
+from t2f_jax.io.fields.part import FIELDS, Part, Places, Source
+from t2f_jax.io.parsing import files, names, units
+from t2f_jax.io.parsing.options import FLOW, ImportOptions
+
+
+@dataclasses.dataclass(frozen=True)
+class _Entry:
+    path: Source
+    fields: tuple[str, ...]
+    count: int
+    time: NDArray | None
+
+
+def _counters(paths: list[Path]) -> NDArray | None:
+    """The number that counts the files, if exactly one in their names changes and it ascends."""
+    found = [inputs.NUMBER.findall(path.name if path.suffix[1:].isdigit() else path.stem) for path in paths]
+    if len({len(numbers) for numbers in found}) != 1:
+        return None
+    table = np.array(found, float).reshape(len(paths), -1)
+    changing = table[:, np.ptp(table, axis=0) > 0]
+    return changing[:, 0] if changing.shape[1] == 1 and (np.diff(changing[:, 0]) > 0).all() else None
+
+
+class Series:
+    """The frames of all files in order of time, with one file a variable open at once.
+
+    Attributes:
+      first: the first file.
+      places, units, senses: as in a Part, from the first file that has each.
+      time: ascending numbers or dates; if not `timed`, the frames' positions in the sequence.
+      rounding: how far the files' type of number has moved a time, at most, times two.
+    """
+
+    def __init__(self, paths: Sequence[Source], options: ImportOptions, notes: list[str]) -> None:
+        self.options, self.notes, self.name = options, notes, paths[0]
+        self.format = catalogue.identify(paths[0])
+        self.units: dict[str, str] = {}
+        self.senses: dict[str, str] = {}
+        self.places: dict[str, Places] = {}
+        self._open: dict[tuple[str, ...], tuple[Source, Part, contextlib.ExitStack]] = {}
+        self._seen: set[str] = set()
+        self._paths = paths
+
+    def scan(self) -> None:
+        paths = self._paths
+        span = paths[0].name if len(paths) == 1 else f"{len(paths)} files, {paths[0].name} to {paths[-1].name},"
+        self.notes.append(f"Reading {span} as {self.format.name}.")
+        self.first = self._part(paths[0])
+        # Text and image files are slow to open, and if the first is one frame without a time, so are all.
+        alike = self.format.slow and self.first.time is None
+        self._entries, self.rounding = [], np.inf
+        for path in paths:
+            part = self.first if alike and self.first.count == 1 else self._part(path)
+            time = part.time
+            if time is not None and time.dtype.kind != "M" and len(time) and "time" not in self.options.given_units():
+                time = times.recounted(time, part.units.get("time", ""), part.calendar, self.units.get("time", ""))
+            self._entries.append(_Entry(path, part.fields, part.count, time))
+            self.rounding = min(self.rounding, part.rounding) if part.count else self.rounding
+        self.fields = tuple(name for name in FIELDS if any(name in e.fields for e in self._entries))
+        for name, wanted in self.options.given_names().items():
+            if name in FIELDS and wanted != "none" and name not in self.fields:
+                raise UserError(f"{self.name} has no variable {wanted}. Correct {FLOW}variables.")
+        if absent := [name for name in "uv" if name not in self.fields]:
+            raise UserError(
+                f"{self.name} gives {', '.join(self.fields)} but no {' or '.join(absent)}. Add the other "
+                f"files with a folder or glob, or name the variables with {FLOW}variables=u=NAME,v=NAME."
+            )
+        files.require_grid(1, sum(entry.count for entry in self._entries if "u" in entry.fields), self.name)
+        self._index()
+
+    def _part(self, path: Source) -> Part:
+        for open_path, part, _ in self._open.values():
+            if open_path == path:
+                return part
+        if (other := catalogue.identify(path)) != self.format:
+            raise UserError(f"{path} is {other.name}, but {self.name} is {self.format.name}. Narrow --input.")
+        with contextlib.ExitStack() as stack:
+            part = self.format.read(path, self.options, stack)
+            self._check(path, part)
+            if part.fields in self._open:
+                self._open[part.fields][2].close()
+            self._open[part.fields] = path, part, stack.pop_all()
+        for note in part.notes:
+            if note not in self._seen and len(self._seen) < 30:
+                self._seen.add(note)
+                self.notes.append(note)
+        return part
+
+    def _check(self, path: Source, part: Part) -> None:
+        for name, own in part.places.items():
+            first = self.places.setdefault(name, own)
+            if "axes" in (first.kind, own.kind) and not first.same(own):
+                raise UserError(
+                    f"{path} ({own.size}) is not on the grid of {self.name} ({first.size}): one is cut short "
+                    "(truncated) or from another record, or it is a moving mesh. Narrow --input."
+                )
+        for name, sense in part.senses.items():
+            if self.senses.setdefault(name, sense) != sense and sense and not self.options.components:
+                if self.senses[name]:
+                    raise UserError(f"{path} and {self.name} disagree on the direction of {name}. Narrow --input.")
+                self.senses[name] = sense
+        for name, unit in part.units.items():
+            known = self.units.setdefault(name, unit)
+            dated = name == "time" and part.time is not None and part.time.dtype.kind == "M"
+            dated |= name == "time" and units.has_epoch(known) and units.has_epoch(unit)
+            same = known == unit or (units.parse(known, name) or known) == (units.parse(unit, name) or unit)
+            if not (same or dated or name in self.options.given_units()):
+                raise UserError(
+                    f"{path} has {name} in {unit or 'no unit'}, but an earlier file in {known or 'no unit'}. "
+                    f"Export them alike, or give {FLOW}units={name}=UNIT if only the label differs."
+                )
+
+    def _index(self) -> None:
+        """Sets `time`, and for each field the file and frame at each time."""
+        entries = self._entries
+        kinds = {"" if entry.time is None else entry.time.dtype.kind for entry in entries}
+        stamps = [entry.time for entry in entries if "u" in entry.fields and entry.time is not None]
+        stuck = sum(map(len, stamps)) > 1 and len(np.unique(np.concatenate(stamps))) == 1 if len(kinds) == 1 else True
+        if len(kinds) == 1 and stamps and resampling.is_blurred(np.concatenate(stamps), self.rounding):
+            if not self.options.frame_dt:
+                raise UserError(
+                    f"The times in {self.name} are 32-bit floats (float32), whose precision of {self.rounding:g} "
+                    f"cannot tell the frames apart. If they are evenly spaced, give {FLOW}frame_dt=STEP."
+                )
+            stuck = True
+        self.timed = kinds != {""} and not stuck
+        if kinds != {""} and stuck and not self.options.frame_dt:
+            raise UserError(
+                f"The frames of {self.name} and any files with it have no distinct times of one kind. If "
+                f"they follow one another, give {FLOW}frame_dt=STEP; else narrow --input to one record."
+            )
+        stamped, places = {}, {}
+        for name in self.fields:
+            own = [(number, entry) for number, entry in enumerate(entries) if name in entry.fields]
+            places[name] = np.concatenate(
+                [np.column_stack([np.full(e.count, number), np.arange(e.count)]) for number, e in own]
+            )
+            if self.timed:
+                stamped[name] = np.concatenate([e.time for _, e in own if e.time is not None])
+            else:
+                stamped[name] = np.arange(len(places[name]), dtype=float)
+        if not self.timed and len({len(time) for time in stamped.values()}) > 1:
+            counts = ", ".join(f"{len(time)} of {name}" for name, time in stamped.items())
+            raise UserError(f"The files hold no time and unequal numbers of frames: {counts}. Narrow --input.")
+        if not len(stamped["u"]):
+            raise UserError(f"{self.name} holds no frames. Export it again.")
+        if not all(np.isfinite(time).all() for time in stamped.values()):
+            raise UserError(
+                f"{self.name} or a file with it has frames without a time. Correct them, or give "
+                f"{FLOW}variables=time=none and {FLOW}frame_dt=STEP."
+            )
+        self.time = np.union1d(stamped["u"], stamped["v"])
+        if repeats := len(stamped["u"]) - len(np.unique(stamped["u"])):
+            if len(stamps) > 1 and all(np.array_equal(stamp, stamps[0]) for stamp in stamps):
+                raise UserError(f"The {len(stamps)} files cover the same times, as separate runs do. Give one.")
+            self.notes.append(f"{repeats} frames repeat a time, as after a restart; the later ones were kept.")
+        elif (stamped["u"][1:] < stamped["u"][:-1]).any():
+            self.notes.append("The frames were put in order of time.")
+        self._slots = {}
+        for name in self.fields:
+            slot = np.searchsorted(self.time, stamped[name]).clip(max=len(self.time) - 1)
+            shared = self.time[slot] == stamped[name]
+            if name in "uv" and 2 * len(np.unique(slot)) <= len(self.time) and len(self.time) > 1:
+                raise UserError(f"u and v in {self.name} and its companions have different times. Narrow --input.")
+            self._slots[name] = np.full((len(self.time), 2), -1)
+            self._slots[name][slot[shared]] = places[name][shared]
+        if not self.timed and len(entries) == len(self.time) > 1:
+            self._count_by_name()
+
+    def _count_by_name(self) -> None:
+        """Numbers skipped in the files' names are missing frames."""
+        counters = _counters([Path(path.name) for path in self._paths])
+        if counters is None:
+            return
+        if self.first.iteration_time and not self.options.frame_dt:
+            self.time, self.timed = counters, True
+            self.notes.append(
+                f"The cells are 1 apart, as in lattice units, so time is the iteration in the files' names; "
+                f"{FLOW}frame_dt=STEP sets another."
+            )
+            return
+        steps = np.diff(counters)
+        position = (counters - counters[0]) / np.sort(steps)[(len(steps) - 1) // 2]
+        if np.allclose(position, np.arange(len(position))):
+            return
+        whole = np.allclose(position, position.round()) and position[-1] < 2 * len(position)
+        if self.format.module == "vtk" or (whole and counters[0] < 1e7):  # longer numbers are dates
+            self.time = position
+            after = names.listing((p.name for p, s in zip(self._paths, np.diff(position), strict=False) if s > 1.01), 5)
+            self.notes.append(f"The numbers in the files' names set the frames' places; they skip after {after}.")
+        else:
+            self.notes.append("The numbers in the files' names are uneven; the files were taken as consecutive.")
+
+    def read(self, index: int) -> tuple[dict[str, NDArray], dict[str, Places]]:
+        """The fields that there are at one time, and where they lie."""
+        frame: dict[str, NDArray] = {}
+        where: dict[str, Places] = {}
+        slots = {name: tuple(place[index].tolist()) for name, place in self._slots.items()}
+        for number, within in set(slots.values()) - {(-1, -1)}:
+            entry = self._entries[number]
+            part = self._part(entry.path)
+            if part.count != entry.count:
+                raise UserError(f"{entry.path} has {part.count} frames, not {entry.count}. Narrow --input.")
+            with files.reading(entry.path, self.format.name):
+                values, own = part.read(within), part.remeshed(within) if part.remeshed else part.places
+            for name in values:
+                if slots.get(name) == (number, within):
+                    frame[name], where[name] = values[name], own[name]
+        return frame, where
+
+    def close(self) -> None:
+        while self._open:
+            self._open.popitem()[1][2].close()

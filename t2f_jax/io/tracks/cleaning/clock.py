@@ -1,0 +1,104 @@
+"""Making one vehicle's readings ascend strictly in time, and saying what that took."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from t2f_jax.io.tracks.cleaning import geometry
+from t2f_jax.io.tracks.readings import Columns, rows
+
+# A step is a gap if it is this many times the usual one.
+GAP = 4.5
+
+
+def usual_step(time: NDArray) -> float:
+    steps = np.diff(time)
+    steps = np.sort(steps[steps > 0])
+    return float(steps[(len(steps) - 1) // 2]) if len(steps) else 0.0
+
+
+def _strides(point: NDArray) -> NDArray:
+    return geometry.strides(point[np.isfinite(point[:, 0])])
+
+
+def _forwards(columns: Columns, notes: list[str]) -> Columns:
+    """Rows that are merely out of order are sorted. Sorting after a reset of the clock would shuffle two
+    stretches of the path together, which shows in a longer path; then the order of the rows is trusted.
+    """
+    time = columns["time"]
+    order, back = np.argsort(time, kind="stable"), np.flatnonzero(np.diff(time) < 0)
+    said = f"The clock runs backwards {len(back)} time(s), first at reading {back[0] + 1}"
+    strides = _strides(columns["point"])
+    slack = geometry.middle(strides) / 2
+    if near := geometry.receiver_error(columns["point"]):  # the path of a moored buoy is noise, in any order
+        slack = max(slack, near, 0.1 * strides.sum())
+    if 4 * len(back) > len(time) or _strides(columns["point"][order]).sum() <= strides.sum() + slack:
+        notes.append(f"{said}: the readings were sorted by time.")
+        return rows(columns, order)
+    stray = np.zeros(len(time), bool)
+    stray[1:-1] = (time[:-2] < time[2:]) & ((time[1:-1] < time[:-2]) | (time[1:-1] > time[2:]))
+    columns = rows(columns, ~stray)
+    steps = np.diff(columns["time"])
+    shifts = np.where(steps < 0, usual_step(time) - steps, 0)
+    done = [f"{stray.sum()} reading(s) with a stray time were dropped"] if stray.any() else []
+    if shifts.any():
+        columns["time"] = columns["time"] + np.concatenate([[0], np.cumsum(shifts)])
+        done.append("the path goes on, so later times were shifted to follow one usual step after")
+    notes.append(f"{said}: {'; '.join(done)}.")
+    return columns
+
+
+def _without_rivals(columns: Columns, notes: list[str]) -> Columns:
+    """Of readings at one time that are far apart, keeps those nearest the path."""
+    time, point = columns["time"], columns["point"]
+    starts = np.flatnonzero(np.diff(time, prepend=-np.inf) > 0)
+    counts = np.diff(starts, append=len(time))
+    spread = geometry.length(np.fmax.reduceat(point, starts) - np.fmin.reduceat(point, starts))
+    usual = geometry.middle(geometry.strides(np.fmin.reduceat(point, starts)))
+    near = max(3 * usual, 3 * geometry.middle(spread), geometry.receiver_error(point))
+    torn = np.repeat(spread > near, counts)
+    sure = ~torn & np.isfinite(point[:, 0])
+    if not torn.any() or not sure.any():
+        return columns
+    off = geometry.length(point - np.stack([np.interp(time, time[sure], axis[sure]) for axis in point.T], 1))
+    rivals = torn & (off > np.repeat(np.fmin.reduceat(off, starts), counts))
+    notes.append(f"{rivals.sum()} reading(s) repeat a time at a place off the path, and were dropped.")
+    return rows(columns, ~rivals)
+
+
+def _merge_duplicates(columns: Columns, notes: list[str]) -> Columns:
+    time = columns["time"]
+    starts = np.flatnonzero(np.diff(time, prepend=-np.inf) > 0)
+    if len(starts) < len(time):
+        notes.append(f"{len(time) - len(starts)} reading(s) have a duplicate time, and were averaged.")
+    merged = rows(columns, starts)
+    for name in columns.keys() - {"time", "vehicle"}:
+        values = columns[name]
+        low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+        count = np.add.reduceat(np.isfinite(values).astype(int), starts)
+        mean = np.add.reduceat(np.nan_to_num(values), starts) / np.where(count, count, np.nan)
+        # Longitudes cannot be averaged. A blank x or y is filled in from the point.
+        merged[name] = np.where(low == high, low, np.nan if name in "xy" else mean)
+    return merged
+
+
+def ascending(columns: Columns, notes: list[str]) -> Columns:
+    if (np.diff(columns["time"]) < 0).any():
+        columns = _forwards(columns, notes)
+    if (np.diff(columns["time"]) == 0).any():
+        columns = _merge_duplicates(_without_rivals(columns, notes), notes)
+    return columns
+
+
+def unevenness(time: NDArray) -> list[str]:
+    """Notes on what resampling will have to do."""
+    steps, step = np.diff(time), usual_step(time)
+    notes = []
+    if (gaps := steps > GAP * step).any():
+        notes.append(
+            f"{gaps.sum()} gap(s) in time, the longest {steps.max():g} after time "
+            f"{time[steps.argmax()]:.10g}, where the usual step is {step:g}. Readings within a gap count as "
+            "missing."
+        )
+    if (abs(steps[~gaps] - step) > 0.1 * step).any():
+        notes.append(f"The time steps are uneven ({steps.min():g} to {steps[~gaps].max():g}) and are resampled.")
+    return notes

@@ -1,0 +1,212 @@
+"""From readings as logged to tracks: each vehicle's in order of time, each with a position that can be trusted."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from t2f_jax.core.errors import UserError
+from t2f_jax.io.parsing import names
+from t2f_jax.io.tracks.cleaning import clock, fixes, geometry, velocity
+from t2f_jax.io.tracks.columns import vehicles
+from t2f_jax.io.tracks.options import TRACK
+from t2f_jax.io.tracks.readings import Readings, by_group, capped, rows, spans
+
+_YEAR = 365.25 * 86400
+
+
+def _drop(found: Readings, wrong: NDArray, why: str) -> None:
+    if wrong.any():
+        whose = [found.names[code] for code in np.unique(found.columns["vehicle"][wrong])]
+        found.notes.append(f"{wrong.sum()} reading(s) {why}{f' ({names.listing(whose, 4)})' * (len(found.names) > 1)}.")
+        found.columns = rows(found.columns, ~wrong)
+
+
+def _drop_other_eras(found: Readings) -> None:
+    """A clock that is not yet set gives dates such as 1970 or 2080."""
+    time, vehicle = found.columns["time"], found.columns["vehicle"]
+    if np.ptp(time) < 5 * _YEAR:
+        return
+    low, high = (by_group(time, vehicle, "quantile", share, "nearest") for share in (0.2, 0.8))
+    far = np.maximum(low - time, time - high) > np.maximum(5 * _YEAR, 20 * (high - low))
+    _drop(found, far, "lie years from all the others, and were dropped")
+    if (longest := np.diff(np.sort(found.columns["time"])).max(initial=0) / _YEAR) > 80:
+        raise UserError(
+            f"{found.source} has no reading for {longest:,.0f} years between two others. Correct the stray time, or "
+            f"the unit with {TRACK}units=time=UNIT."
+        )
+
+
+def _order(found: Readings) -> None:
+    """Repairs the vehicles whose times do not ascend, which may prove to be several each."""
+    columns = found.columns
+    vehicle = columns["vehicle"]
+    faulty = np.unique(vehicle[1:][(np.diff(columns["time"]) <= 0) & (np.diff(vehicle) == 0)])
+    if not len(faulty):
+        return
+    parts, notes = [rows(columns, ~np.isin(vehicle, faulty))], []
+    for code, start, stop in zip(
+        faulty, *(np.searchsorted(vehicle, faulty, side) for side in ("left", "right")), strict=True
+    ):
+        own, name = rows(columns, slice(start, stop)), found.names[code]
+        said: list[str] = []
+        title = found.source if len(found.names) == 1 else f"{name} in {found.source}"
+        if (turn := vehicles.untangled(own["time"], own["point"], title)) is None:
+            parts.append(clock.ascending(own, said))
+        else:
+            said.append(
+                f"Readings from different places share their times, and were parted into {turn.max() + 1} vehicles."
+            )
+            order = np.argsort(turn, kind="stable")
+            for number, which in enumerate(np.split(order, np.flatnonzero(np.diff(turn[order])) + 1), 1):
+                parts.append(
+                    clock.ascending(rows(own, which) | {"vehicle": np.full(len(which), len(found.names))}, said)
+                )
+                found.names.append(f"{name}/{number}")
+        notes += [f"{name}: {note}" if vehicle[0] != vehicle[-1] else note for note in said]
+    found.notes += capped(notes)
+    columns = {role: np.concatenate([part[role] for part in parts]) for role in columns}
+    found.columns = rows(columns, np.argsort(columns["vehicle"], kind="stable"))
+
+
+def _fixes(found: Readings) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """The rows that have a position, with their vehicles, times and points."""
+    columns = found.columns
+    known = np.flatnonzero(np.isfinite(columns["point"][:, 0]))
+    return known, columns["vehicle"][known], columns["time"][known], columns["point"][known]
+
+
+def _forget_stale(found: Readings) -> None:
+    columns, (known, vehicle, time, point) = found.columns, _fixes(found)
+    stale = np.zeros(len(columns["time"]), bool)
+    stale[known] = fixes.stale(vehicle, time, columns["x"][known], columns["y"][known], point)
+    if stale.any():
+        found.notes.append(f"{stale.sum()} position(s) only repeat the last fix, and count as missing.")
+        columns["x"], columns["point"] = (
+            np.where(stale, np.nan, columns["x"]),
+            np.where(stale[:, None], np.nan, columns["point"]),
+        )
+
+
+def _despike(found: Readings, strict: bool) -> NDArray:
+    """Drops spikes, and numbers the stretches of the remaining fixes between gaps and leaps.
+
+    A velocity from fixes suffers from a spike that a position would not, so `strict` looks for smaller ones.
+    """
+    at_ends = 1.0 if strict else 5.0 if found.geographic else np.inf  # a periodic domain has true leaps
+    for attempt in range(4):
+        known, vehicle, time, point = _fixes(found)
+        stretch = fixes.stretches(vehicle, time)
+        excess, size = fixes.leaps(stretch, time, point, 1.0 if strict else 4.0)
+        wrong = np.zeros(len(found.columns["time"]), bool)
+        wrong[known] = fixes.spikes(stretch, excess, size, at_ends)
+        if not wrong.any() or attempt == 3:
+            break
+        _drop(found, wrong, "have a fix that leaps off the path, and were dropped")
+    return stretch + np.append(0, np.cumsum(size > 5))[: len(stretch)]
+
+
+def _between(time: NDArray, known: NDArray, group: NDArray, values: NDArray) -> NDArray:
+    """Spreads values at the rows `known` to the rows between two of them that are of one group."""
+    found = np.full((len(time), values.shape[1]), np.nan)
+    found[known] = values
+    if len(known) in (0, len(time)):
+        return found
+    rest = np.setdiff1d(np.arange(known[0], known[-1]), known, assume_unique=True)
+    after = np.searchsorted(known, rest)
+    rest, after = (each[group[after] == group[after - 1]] for each in (rest, after))
+    share = (time[rest] - time[known[after - 1]]) / (time[known[after]] - time[known[after - 1]])
+    found[rest] = values[after - 1] + share[:, None] * (values[after] - values[after - 1])
+    return found
+
+
+def _locate(found: Readings) -> None:
+    """Fills in x and y wherever only the point is known."""
+    columns = found.columns
+    blank = np.isnan(columns["x"] + columns["y"]) & np.isfinite(columns["point"][:, 0])
+    if blank.any():
+        x, y = geometry.places(columns["point"][blank]).T
+        columns["x"], columns["y"] = columns["x"].copy(), columns["y"].copy()
+        columns["x"][blank] = x % 360 if found.geographic and (columns["x"] > 180).any() else x
+        columns["y"][blank] = y
+
+
+def _drift(found: Readings, stretch: NDArray, wanted: NDArray) -> None:
+    """Gives the `wanted` rows the velocity of their fixes."""
+    columns = found.columns
+    known, vehicle, time, point = _fixes(found)
+    rate, reach = velocity.velocities(vehicle, stretch, time, point)
+    columns["rate"] = np.full(columns["point"].shape, np.nan)
+    columns["rate"][known] = np.where(wanted[known, None], rate, np.nan)
+    low, high = reach.min(initial=999), reach.max(initial=1)
+    used = high if low >= high else f"{low} to {high}"
+    found.notes.append(f"u and v come from the fixes: each from {used} before it and as many after.")
+    if lone := int(np.isnan(rate[:, 0]).sum()):
+        found.notes.append(f"{lone} fix(es) have too few others near them to give a velocity.")
+
+
+def _take_rate(found: Readings, dated: bool) -> None:
+    columns = found.columns
+    rate = columns.pop("rate")
+    for role, values in zip("uv", geometry.components(rate, columns["x"], columns["y"]), strict=True):
+        columns[role] = np.where(np.isnan(values), columns.get(role, np.nan), values)
+    if found.geographic or (found.units.get("x") == "m" and (dated or found.units.get("time") == "s")):
+        found.units |= dict.fromkeys("uv", "m/s")
+
+
+def _tracks(found: Readings, drifting: bool, dated: bool) -> None:
+    """Here the time is a number."""
+    if dated or found.units.get("time") == "s":
+        _drop_other_eras(found)
+    _order(found)
+
+    def lacking() -> NDArray:
+        u = found.columns.get("u", np.full(len(found.columns["x"]), np.nan))
+        return by_group(np.isnan(u.reshape(len(u), -1)).all(1), found.columns["vehicle"], "all")
+
+    derive = drifting and bool(lacking().any())
+    if strict := derive and bool(lacking().all()):
+        _forget_stale(found)
+    stretch = _despike(found, strict)
+    if derive:
+        _drift(found, stretch, lacking())
+    elif drifting:
+        found.notes.append(f"The log's u and v were kept; {TRACK}columns=u=none takes them from the fixes.")
+    columns, (known, vehicle, _, point) = found.columns, _fixes(found)
+    if blank := len(columns["time"]) - len(known):
+        columns["point"] = _between(columns["time"], known, vehicle, point)
+        if placed := blank - int(np.isnan(columns["point"][:, 0]).sum()):
+            found.notes.append(f"{placed} reading(s) have no position, and were placed between fixes.")
+    _locate(found)
+    if derive:
+        _take_rate(found, dated)
+
+
+def tidy(found: Readings, drifting: bool) -> Readings:
+    columns = found.columns
+    if (np.diff(columns["vehicle"]) < 0).any():
+        found.columns = columns = rows(columns, np.argsort(columns["vehicle"], kind="stable"))
+    if found.geographic:
+        zero = fixes.unlocked(columns["vehicle"], columns["x"], columns["y"], columns["point"])
+        _drop(found, zero, "are at 0°, 0°, as from a receiver without a fix, and were dropped")
+    if "time" in columns:
+        untimed = np.isnan(found.columns["time"])
+        # Rows with nothing in them are only padding.
+        found.columns = (
+            rows(found.columns, ~(untimed & np.isnan(found.columns["x"]))) if untimed.any() else found.columns
+        )
+        _drop(found, np.isnan(found.columns["time"]), "have no time, and were dropped")
+    if "time" in columns and len(time := found.columns["time"]):
+        if dated := time.dtype.kind == "M":
+            origin = np.partition(time, len(time) // 2)[len(time) // 2]
+            found.columns["time"] = (time - origin) / np.timedelta64(1, "s")
+        _tracks(found, drifting, dated)
+        if dated:
+            found.columns["time"] = origin + np.round(found.columns["time"] * 1e6).astype("timedelta64[us]")
+    _drop(found, np.isnan(found.columns.pop("point")[:, 0]), "have no position, and were dropped")
+    vehicle = found.columns["vehicle"]
+    if not len(vehicle):
+        both = "both a time and a position" if "time" in columns else "a position"
+        raise UserError(f"{found.source} has no reading with {both}. {' '.join(found.notes[-2:])} Check the log.")
+    present = vehicle[np.unique(spans(vehicle)[0])]
+    if len(present) > 1:
+        found.notes.append(f"There are {len(present)} vehicles: {names.listing((found.names[i] for i in present), 8)}.")
+    return found

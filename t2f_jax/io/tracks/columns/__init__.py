@@ -1,0 +1,1 @@
+"""Which column of a log holds which quantity, and in what unit."""

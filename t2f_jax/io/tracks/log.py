@@ -1,0 +1,164 @@
+"""What a track format's reader hands over: labelled columns, one entry a reading, read when they are asked for."""
+
+import dataclasses
+import functools
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from t2f_jax.core.errors import UserError
+from t2f_jax.io.parsing import names
+from t2f_jax.io.parsing.names import Label
+from t2f_jax.io.parsing.table import BLANKS
+from t2f_jax.io.tracks.options import TRACK, TrackOptions
+from t2f_jax.io.tracks.readings import Notes
+
+Rank = Callable[[Label], int | None]
+FLAG_WORDS = frozenset({"qc", "qf", "qa", "flag", "flags", "quality", "qartod", "valid", "validity"})
+_SPREAD_WORDS = frozenset({"std", "stddev", "sd", "sigma", "err", "error", "uncertainty", "accuracy", "bnds", "bounds"})
+
+
+@functools.lru_cache(maxsize=4096)
+def words(name: str) -> frozenset[str]:
+    """The words of a name such as windSpeed_10, in lower case."""
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
+    return frozenset(re.findall(r"[^\W\d_]+|\d+", parted.lower()))
+
+
+def is_about_another(label: Label) -> bool:
+    """Whether a column is another's flag or spread."""
+    return bool(words(label.name) & (FLAG_WORDS | _SPREAD_WORDS))
+
+
+def _text(item: Any) -> str:
+    if isinstance(item, float) and item.is_integer():
+        return str(int(item))
+    text = (item.decode(errors="replace") if isinstance(item, bytes) else str(item)).strip()
+    return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text
+
+
+@dataclasses.dataclass
+class Log:
+    """A table in the file's units and order, and which of its columns have been given a role.
+
+    Attributes:
+      load: a column as stored: numbers, dates, or objects such as text. One that is not a value a reading, and has
+        no role, may be given as an array of shape (readings, 0).
+      parse: a column as floats, where the format has its own way to write them.
+      lines: each reading's line in the file.
+      attributes: CF attributes, by column.
+      preamble: the text above the header.
+      owners: each reading's vehicle, where the file's structure tells it.
+      parts: the part of the file that each reading is in, which names its vehicle if no column does.
+      levelled: whether the format has already kept the depth that the user chose.
+      earlier: the notes of an earlier reading, if the table is one that this package made.
+    """
+
+    source: str
+    labels: list[Label]
+    load: Callable[[int], NDArray]
+    options: TrackOptions
+    notes: list[str] = dataclasses.field(default_factory=list)
+    parse: Callable[[int], NDArray] | None = None
+    lines: Sequence[int] | None = None
+    attributes: Mapping[int, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
+    preamble: str = ""
+    owners: NDArray | None = None
+    parts: NDArray | None = None
+    levelled: bool = False
+    earlier: Notes | None = None
+    roles: dict[str, int] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._read: dict[int, NDArray] = {}
+        self.given = self.options.given_names()
+        for role, name in self.given.items():
+            index = names.find(role, self.labels, name, self.source, "")
+            if index is not None:
+                self.roles[role] = index
+            elif name != "none" and role != "p":
+                raise self.lacks([role])
+
+    def lacks(self, roles: Sequence[str], remedy: str = "") -> UserError:
+        meanings = {"x": "x or longitude", "y": "y or latitude", "T": "T (temperature)"}
+        absent = [name if (name := self.given.get(r, "none")) != "none" else meanings.get(r, r) for r in roles]
+        return UserError(
+            f"{self.source} is missing {', '.join(absent)}; it has {names.listing(a.name for a in self.labels)}. "
+            f"Name the columns with {TRACK}columns={','.join(f'{role}=NAME' for role in roles)}{remedy}."
+        )
+
+    def spare(self) -> list[int]:
+        return [index for index in range(len(self.labels)) if index not in self.roles.values()]
+
+    def best(self, rank: Rank) -> list[int]:
+        """The spare columns that fit best."""
+        ranks = {index: r for index in self.spare() if (r := rank(self.labels[index])) is not None}
+        least = min(ranks.values(), default=None)
+        return [index for index, r in ranks.items() if r == least]
+
+    def take(self, role: str, rank: Rank) -> int | None:
+        """Gives a role to the column that the user named, or else to the one that fits best. A tie is an error."""
+        if role not in self.given and role not in self.roles and (best := self.best(rank)):
+            if len(best) > 1:
+                raise self.tie(role, best)
+            self.roles[role] = best[0]
+        return self.roles.get(role)
+
+    def tie(self, role: str, columns: Sequence[int]) -> UserError:
+        return UserError(
+            f"{self.source} has several candidates for {role}: {names.listing(self.name(i) for i in columns)}. "
+            f"Choose one with {TRACK}columns={role}=NAME."
+        )
+
+    def cells(self, index: int) -> NDArray:
+        if index not in self._read or not self._read[index].size:
+            self._read[index] = self.load(index)
+        return self._read[index]
+
+    def name(self, index: int) -> str:
+        return self.labels[index].name
+
+    def where(self, row: int) -> str:
+        return f"{self.source}, line {self.lines[row]}" if self.lines else f"{self.source}, reading {row}"
+
+    def numbers(self, index: int) -> NDArray:
+        if self.parse:
+            return self.parse(index)
+        cells = self.cells(index)
+        try:
+            if cells.dtype.kind in "Mmc":
+                raise TypeError(f"it holds {cells.dtype}")
+            if cells.dtype.kind in "OUS" and cells.ndim == 1:
+                codes, texts = self.categories(index)
+                return np.array([text or "nan" for text in texts], float)[codes]
+            return np.asarray(cells, float)
+        except (TypeError, ValueError) as error:
+            raise UserError(
+                f"{self.source}: {self.name(index)} is not an array of numbers ({error}). Convert it first."
+            ) from None
+
+    def categories(self, index: int) -> tuple[NDArray, list[str]]:
+        return categories(self.cells(index))
+
+    def sample(self, index: int, count: int = 200) -> list[str]:
+        """Some cells of text from all along a column, without blanks; none if it is not text."""
+        cells = self.cells(index)
+        if cells.dtype.kind not in "OUS" or cells.ndim != 1:
+            return []
+        for picked in (cells[:: len(cells) // count + 1], cells):
+            if found := [text for item in picked if (text := _text(item)).lower() not in BLANKS]:
+                return found[:count]
+        return []
+
+
+def categories(cells: NDArray) -> tuple[NDArray, list[str]]:
+    """Each cell's place in a list of the distinct ones, as text in order of appearance. A blank is ""."""
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    texts = ["" if (text := _text(item)).lower() in BLANKS - {"mm"} else text for item in distinct.tolist()]
+    merged, kept = pd.factorize(np.array(texts, object))
+    return merged[codes], kept.tolist()

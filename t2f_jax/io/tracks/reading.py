@@ -1,0 +1,114 @@
+"""Whatever a user gives as tracks (files, folders, patterns, tables), read into a DataFrame with one row a reading."""
+
+import glob
+import os
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from t2f_jax.core.errors import UserError
+from t2f_jax.io.parsing import files, names
+from t2f_jax.io.tracks import formats
+from t2f_jax.io.tracks.cleaning.tidy import tidy
+from t2f_jax.io.tracks.columns.interpret import interpret
+from t2f_jax.io.tracks.formats import mapping
+from t2f_jax.io.tracks.options import TRACK, TrackOptions
+from t2f_jax.io.tracks.readings import CHANNELS, Needs, Notes, Readings, joined
+
+_NO_LOG = re.compile(
+    r"(readme|licen[cs]e|citation|~\$).*|.*\.(md|rst|json|ya?ml|toml|png|jpe?g|svg|pdf|html?|docx?|py|m|r|ipynb|ini|db)",
+    re.IGNORECASE,
+)
+
+
+def _natural(path: Path) -> list[Any]:
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", str(path)))]
+
+
+def paths(source: str | os.PathLike, notes: list[str]) -> list[Path]:
+    """The logs that a path or a pattern names, in the order of the numbers in their names."""
+    path = Path(source).expanduser()
+    if path.is_dir():
+        found = [each for each in path.iterdir() if each.is_file() and not each.name.startswith(".")]
+    elif not path.exists() and re.search(r"[*?[]", str(path)):
+        found = [Path(each) for each in glob.glob(str(path), recursive=True) if os.path.isfile(each)]
+    else:
+        return [path]
+    if others := sorted(each.name for each in found if _NO_LOG.fullmatch(each.name)):
+        notes.append(f"These files are no logs, and were passed over: {names.listing(others, 5)}.")
+    if len(others) == len(found):
+        raise UserError(f"{source} {'holds' if path.is_dir() else 'matches'} no log. Check --input.")
+    return sorted((each for each in found if not _NO_LOG.fullmatch(each.name)), key=_natural)
+
+
+def _default_names(items: list[Any]) -> list[str]:
+    """A file's name, with as much of its path as sets it apart."""
+    titles = [item.stem if isinstance(item, Path) else "track" for item in items]
+    for longer in (lambda path: f"{path.parent.name}/{path.stem}", str):
+        counts = Counter(titles)
+        titles = [longer(i) if counts[t] > 1 and isinstance(i, Path) else t for i, t in zip(items, titles, strict=True)]
+    counts = Counter(titles)
+    return [f"{title} {number}" if counts[title] > 1 else title for number, title in enumerate(titles, 1)]
+
+
+def read(source: Any, options: TrackOptions, needs: Needs, derive: bool = True) -> Readings:
+    notes: list[str] = []
+    items: list[Any] = []
+    for each in source if isinstance(source, list | tuple) else [source]:
+        items += paths(each, notes) if isinstance(each, str | os.PathLike) else [each]
+    if not items:
+        raise UserError("There are no tracks to read. Give at least one.")
+    titles = _default_names(items)
+    if options.given_names().get("vehicle") == "none":
+        titles = titles[:1] * len(items)
+    parts, count = [], 0
+    for item, title in zip(items, titles, strict=True):
+        if isinstance(item, Path):
+            kind, opened = formats.recognise(item)
+            with files.reading(item, kind), opened(item, options) as log:
+                parts.append(interpret(log, needs, title))
+        else:
+            parts.append(interpret(mapping.read(item, options), needs, title))
+        count += len(parts[-1].columns["x"])
+        files.require(count, files.READINGS, "The logs have {} readings or more", "Give fewer.")
+    found = joined(parts, str(source) if isinstance(source, str | os.PathLike) else "The list of tracks")
+    found.notes += notes
+    return tidy(found, options.drifting and derive)
+
+
+def read_frame(source: Any, options: TrackOptions = TrackOptions(), derive: bool = True) -> pd.DataFrame:  # noqa: B008
+    """Columns `vehicle`; `time`, unless the field is steady; `lon`, `lat` or `x`, `y`; and any of `u`, `v`, `T`.
+
+    A vehicle's rows are together, and ascend strictly in time. Every row has a time and a position. `attrs` holds
+    `notes`, a list of sentences, and `units`, by column. Positions alone are accepted: see `require_readings`.
+
+    Without `derive`, drifters get no velocity from their fixes, for a caller that will join them to earlier ones.
+    Columns such as their wind are still left out.
+    """
+    if isinstance(source, pd.DataFrame) and source.empty and isinstance(source.attrs.get("notes"), Notes):
+        return source.copy()
+    found = read(source, options, Needs(), derive)
+    titles = {"x": "lon", "y": "lat"} if found.geographic else {}
+    columns = {"vehicle": np.array(found.names, object)[found.columns["vehicle"]]}
+    for role in ("time", "x", "y", *CHANNELS):
+        if role in found.columns:
+            columns[titles.get(role, role)] = found.columns[role]
+    if "time" not in columns:
+        found.notes.append(f"There is no time, so the field is steady; {TRACK}columns=time=NAME names a clock.")
+    frame = pd.DataFrame(columns)
+    degrees = {"lon": "degrees_east", "lat": "degrees_north"} if found.geographic else {}
+    frame.attrs = {"notes": Notes(found.notes, found.scaled), "units": degrees | found.units}
+    return frame
+
+
+def require_readings(frame: pd.DataFrame) -> None:
+    """Refuses tracks that say nothing of the flow."""
+    if not any(name in frame for name in CHANNELS):
+        raise UserError(
+            f"The tracks hold positions, but no velocity or temperature. If the vehicles move with the flow, give "
+            f"{TRACK}drifting. Otherwise name the columns with {TRACK}columns=u=NAME,v=NAME."
+        )

@@ -1,1 +1,0 @@
-"""The paper's two models, T2F and T2F+PINN."""

@@ -1,0 +1,1 @@
+"""From an estimate to a decision: where things drift, and the fastest way to a goal."""

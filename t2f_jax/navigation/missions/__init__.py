@@ -1,0 +1,1 @@
+"""The missions of the navigate study, flown in the true flow."""

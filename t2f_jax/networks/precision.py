@@ -1,0 +1,60 @@
+"""Mixed precision: dense layers multiply bfloat16 factors, and sum, store and return float32.
+
+The convolutions stay in float32: they are little of the work, and rounding a window would put ripple into its
+derivatives.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from t2f_jax.core.fusion import apart
+
+
+def _stored(values: Array) -> Array:
+    """Row by row. XLA's CPU back end multiplies in bfloat16 only if neither factor is a transposed view."""
+    return apart(values.reshape(-1)).reshape(values.shape)
+
+
+def _half(values: Array) -> Array:
+    return _stored(values.astype(jnp.bfloat16))
+
+
+def _product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, preferred_element_type=jnp.float32)
+
+
+def _forward(x: Array, kernel: Array) -> tuple[Array, tuple[Array, Array]]:
+    factors = _half(x), _half(kernel)
+    return _product(*factors), factors
+
+
+def _backward(factors: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+    """A product is quickest with no factor transposed. Each transpose is a copy, so the largest array gets none."""
+    x, kernel = factors
+    by_row = _half(cotangent)
+    by_column = _stored(by_row.T)
+    for_x = _product(by_row, _stored(kernel.T)) if len(x) > len(kernel) else _stored(_product(kernel, by_column)).T
+    return for_x, _product(_stored(x.T), by_row) if x.size <= by_row.size else _stored(_product(by_column, x)).T
+
+
+@jax.custom_vjp
+def _dense(x: Float[Array, "row in"], kernel: Float[Array, "in out"]) -> Float[Array, "row out"]:
+    return _forward(x, kernel)[0]
+
+
+_dense.defvjp(_forward, _backward)
+
+
+def _mixed(x: Array, kernel: Array, dimensions: Any, **_: Any) -> Array:
+    """Flax's dense layers contract the last axes of the input with the first of the kernel."""
+    axes = len(dimensions[0][0])
+    inputs = math.prod(kernel.shape[:axes])
+    return _dense(x.reshape(-1, inputs), kernel.reshape(inputs, -1)).reshape(*x.shape[:-axes], *kernel.shape[axes:])
+
+
+# For the `dot_general` of Flax's layers, by train.precision.
+PRODUCTS: dict[str, Any] = {"float32": jax.lax.dot_general, "bfloat16": _mixed}

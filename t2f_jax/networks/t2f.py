@@ -1,0 +1,116 @@
+"""The paper's network: a transformer over the readings, and transposed convolutions up to the window."""
+
+import functools
+import math
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from t2f_jax.networks.model import Spec
+from t2f_jax.networks.precision import PRODUCTS
+from t2f_jax.networks.t2f_cpu import PRECISION, Layer, decode_by_products, decode_natively
+
+
+class Encoder(nn.Module):
+    embedding: int
+    heads: int
+    feed_forward: int
+    blocks: int
+    dropout: float
+    dtype: str = "float32"
+
+    @nn.compact
+    def __call__(self, tokens: Float[Array, "batch step token"], training: bool) -> Float[Array, "batch step d"]:
+        product = PRODUCTS[self.dtype]
+        dense = functools.partial(nn.Dense, dot_general=product)
+        x = dense(self.embedding)(tokens)
+        x += self.param("positions", nn.initializers.normal(0.02), (1, *x.shape[1:]))
+        for _ in range(self.blocks):
+            attention = nn.MultiHeadDotProductAttention(
+                self.heads, dropout_rate=self.dropout, qkv_dot_general=product, out_dot_general=product
+            )
+            attended = attention(x, deterministic=not training).reshape(-1, self.embedding)
+            hidden = nn.relu(dense(self.feed_forward)(attended))
+            # As the paper writes it, one skip spans both attention and the feed-forward net.
+            x = nn.LayerNorm()(x + dense(self.embedding)(hidden).reshape(x.shape))
+        return x
+
+
+def _smooth_kernel(key: Array, shape: tuple[int, int, int, int]) -> Array:
+    """A random mix of channels, interpolated bilinearly. Independent random taps would start as a chequerboard."""
+    taps = jnp.array([0.25, 0.75, 0.75, 0.25])
+    return jnp.outer(taps, taps)[:, :, None, None] * nn.initializers.he_normal()(key, (1, 1, *shape[2:]))
+
+
+class Decoder(nn.Module):
+    """`widths` are the channels of the first image and after each transposed convolution.
+
+    The first image has `margin` more pixels a side than the window needs, and the result is cropped: the zeros that
+    pad each convolution distort the outermost cells, which a short training does not mend.
+    """
+
+    window: int
+    widths: tuple[int, ...]
+    channels: int
+    margin: int = 0
+    dtype: str = "float32"
+
+    def _layer(self, name: str, size: int, inputs: int, outputs: int) -> Layer:
+        # A small last layer keeps the first residuals from swamping the data and killing the ReLUs.
+        init = nn.initializers.normal(0.01) if name == "out" else _smooth_kernel
+        kernel = self.param(f"{name}_kernel", init, (size, size, inputs, outputs))
+        return kernel, self.param(f"{name}_bias", nn.initializers.zeros, (outputs,))
+
+    @nn.compact
+    def __call__(self, features: Float[Array, "batch feature"]) -> Float[Array, "batch channel y x"]:
+        side = math.ceil(self.window / 2 ** (len(self.widths) - 1)) + self.margin
+        dense = nn.Dense(self.widths[0] * side**2, precision=PRECISION, dot_general=PRODUCTS[self.dtype])
+        image = dense(features).reshape(-1, self.widths[0], side, side)
+        pairs = zip(self.widths, self.widths[1:], strict=False)
+        layers = [self._layer(f"up{k}", 4, *pair) for k, pair in enumerate(pairs)]
+        layers.append(self._layer("out", 3, self.widths[-1], self.channels))
+        image = jax.lax.platform_dependent(image, layers, cpu=decode_by_products, default=decode_natively)
+        first = (image.shape[-1] - self.window) // 2
+        return image[:, :, first : first + self.window, first : first + self.window]
+
+
+class T2F(nn.Module):
+    """Scaled readings in, a scaled window out. Neither position nor time is an input."""
+
+    window: int
+    embedding: int = 256
+    heads: int = 8
+    feed_forward: int = 2048
+    blocks: int = 2
+    dropout: float = 0.1
+    decoder: tuple[int, ...] = (64, 32, 16, 8)
+    margin: int = 0
+    dtype: str = "float32"
+    contrast: float = 1.0
+
+    @nn.compact
+    def __call__(
+        self, patches: Float[Array, "batch step p p channel"], training: bool = False
+    ) -> Float[Array, "batch channel y x"]:
+        if self.contrast != 1:  # linear, so the first layer could do the same, but it would take long to learn
+            level = jnp.nanmean(patches, (2, 3), keepdims=True)
+            factor = jnp.array([self.contrast, self.contrast, 1.0])[: patches.shape[-1]]  # T's fronts are sharp enough
+            patches = level + factor.reshape(1, 1, 1, 1, -1) * (patches - level)
+        tokens = jnp.nan_to_num(patches).reshape(*patches.shape[:2], -1)
+        encoder = Encoder(self.embedding, self.heads, self.feed_forward, self.blocks, self.dropout, self.dtype)
+        features = encoder(tokens, training).reshape(len(tokens), -1)
+        return Decoder(self.window, tuple(self.decoder), patches.shape[-1], self.margin, self.dtype)(features)
+
+
+def initial_params(spec: Spec, key: Array) -> Any:
+    return T2F(spec.window, **spec.network).init(key, spec.example().readings)["params"]
+
+
+def t2f_window(spec: Spec, params: Any, readings: Array, dropout: Array | None = None) -> Array:
+    """Readings in and a window out, both in the record's units."""
+    network, rngs = T2F(spec.window, **spec.network), None if dropout is None else {"dropout": dropout}
+    scaled = network.apply({"params": params}, spec.scaled(readings, 4), dropout is not None, rngs=rngs)
+    return spec.unscaled(jnp.asarray(scaled), 1)

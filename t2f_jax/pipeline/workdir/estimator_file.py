@@ -1,0 +1,93 @@
+"""estimator.h5, the prior that the estimator was fitted to, and trial.h5, the log and fields that score it."""
+
+import contextlib
+import dataclasses
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from t2f_jax.assimilation.enkf.assimilator import EnsembleKalmanFilter
+from t2f_jax.assimilation.enkf.model import Model
+from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter, prefixed, under
+from t2f_jax.assimilation.kalman.model import ReducedOrderModel
+from t2f_jax.assimilation.twin_experiment import TwinExperiment
+from t2f_jax.core import storage
+from t2f_jax.core.coordinates import CoordinateSystem
+from t2f_jax.core.errors import UserError
+from t2f_jax.pipeline.workdir import adapted
+from t2f_jax.swimmer.fleet import Log
+
+NAME = "estimator.h5"
+
+
+def _write(path: Path, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> None:
+    storage.require_space(path, sum(values.nbytes for values in arrays.values()), "Free some space and run again.")
+    with storage.replacing(path) as scratch, h5py.File(scratch, "w") as file:
+        file.attrs.update(format=storage.FORMAT, settings=json.dumps(settings))
+        for name, values in arrays.items():
+            file.create_dataset(name, data=values, **(storage.LOSSLESS if name == "truth" else {}))
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[tuple[dict[str, Any], dict[str, NDArray]]]:
+    with storage.reading(path), h5py.File(path, "r") as file:
+        storage.check_format(file.attrs["format"], path)
+        yield json.loads(file.attrs["settings"]), {name: values[()] for name, values in file.items()}
+
+
+def write_rom(path: Path, rom: ReducedOrderModel, crs: CoordinateSystem, solver: Model | None = None) -> None:
+    """With a `solver`, the estimator is its ensemble filter."""
+    settings, arrays = rom.state()
+    if solver is not None:
+        settings["solver"], own = solver.state()
+        arrays |= prefixed("solver", own)
+    _write(path, settings | {"reference": dataclasses.asdict(crs)}, arrays)
+
+
+def read(path: Path) -> tuple[ReducedOrderModel, CoordinateSystem, Model | None]:
+    with _opened(path) as (settings, arrays):
+        solver = Model.from_state(settings["solver"], under("solver", arrays)) if "solver" in settings else None
+        return ReducedOrderModel.from_state(settings, arrays), CoordinateSystem.from_dict(settings["reference"]), solver
+
+
+def read_rom(path: Path) -> tuple[ReducedOrderModel, CoordinateSystem]:
+    return read(path)[:2]
+
+
+def assimilator_of(
+    rom: ReducedOrderModel, solver: Model | None, noise: dict[str, float] | None = None, history: float | None = None
+) -> PODKalmanFilter:
+    return (
+        EnsembleKalmanFilter.running(rom, solver, noise, history) if solver else PODKalmanFilter.of(rom, noise, history)
+    )
+
+
+def open_assimilator(
+    workdir: Path, noise: dict[str, float], history: float | None
+) -> tuple[PODKalmanFilter, CoordinateSystem]:
+    adapted.require_finished(workdir)
+    if not (workdir / NAME).is_file():
+        remedy = (
+            "Run the command that made it again: that keeps its flow and models, and adds the estimator."
+            if (workdir / "stages").is_dir()
+            else "Name the work folder of a finished run, or leave out --workdir to estimate from the tracks alone."
+        )
+        raise UserError(f"{workdir} holds no estimator. {remedy}")
+    rom, crs, solver = read(workdir / NAME)
+    return assimilator_of(rom, solver, noise, history), crs
+
+
+def write_trial(path: Path, trial: TwinExperiment) -> None:
+    arrays = {name: value for name, value in trial._asdict().items() if isinstance(value, np.ndarray)}
+    _write(path, {"ahead": trial.ahead}, arrays | trial.log._asdict())
+
+
+def read_trial(path: Path) -> TwinExperiment:
+    with _opened(path) as (settings, arrays):
+        log = Log(*(arrays.pop(name) for name in Log._fields))
+        return TwinExperiment(log, ahead=settings["ahead"], **arrays)

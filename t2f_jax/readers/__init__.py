@@ -1,1 +1,0 @@
-"""Readers of users' flow and track files."""

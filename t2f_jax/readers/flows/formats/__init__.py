@@ -1,1 +1,0 @@
-"""One module for each format of flow file. The table of them is in readers/flows/catalogue.py."""

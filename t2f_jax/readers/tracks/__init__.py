@@ -1,1 +1,0 @@
-"""From vehicles' logs to tracks: a module for each format, then one normaliser."""

@@ -1,0 +1,121 @@
+"""The estimator's animation and its section of the report."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from t2f_jax.assimilation.kalman import scoring
+from t2f_jax.assimilation.kalman.model import ReducedOrderModel
+from t2f_jax.assimilation.kalman.posterior import Posterior
+from t2f_jax.assimilation.twin_experiment import TwinExperiment
+from t2f_jax.configs.catalogue import is_imported
+from t2f_jax.core.grid import Grid
+from t2f_jax.pipeline.run import Run
+from t2f_jax.pipeline.score_tables import error_table, ratio_table
+from t2f_jax.pipeline.stages import estimator
+from t2f_jax.pipeline.workdir import estimator_file
+from t2f_jax.report import animation, canvas, description, examples, profiles
+from t2f_jax.report.page import Item, Picture, Table
+from t2f_jax.report.verdict import vehicles
+
+FRAMES = 30  # of the animation, at most
+TRAIL = 4  # of those frames
+STD_CELLS = 2048  # at which the error bars are computed: they are smooth, and most of a frame's cost
+
+
+def _std(rom: ReducedOrderModel, view: Posterior, centres: NDArray) -> NDArray:
+    """At `centres`, of shape (y, x, 2), between the values at some of the lattice's cells."""
+    fine = rom.lattice.grid
+    step = math.ceil(math.sqrt(fine.nx * fine.ny / STD_CELLS))
+    coarse: Grid = dataclasses.replace(
+        fine, dx=step * fine.dx, dy=step * fine.dy, nx=len(fine.x[::step]), ny=len(fine.y[::step])
+    )
+    known = view.std(np.stack(np.meshgrid(coarse.x, coarse.y), -1).reshape(-1, 2)).T.reshape(-1, coarse.ny, coarse.nx)
+    return np.moveaxis(coarse.sample(known, centres.reshape(-1, 2) - coarse.corner), 0, 1).reshape(
+        -1, *centres.shape[:2]
+    )
+
+
+def _trail(trial: TwinExperiment, row: int, rows: int, corner: NDArray) -> NDArray:
+    """The last part of each vehicle's track, without that of a vehicle which it replaced."""
+    log, recent = trial.log, slice(max(row - rows, 0), row + 1)
+    return np.where((log.vehicle[recent] == log.vehicle[row])[..., None], log.position[recent] + corner, np.nan)
+
+
+def film(run: Run) -> Picture:
+    rom = estimator_file.read_rom(run.path("estimator"))[0]
+    grid, thin = rom.grid, examples.thinning(run)
+    trial = estimator.showing(run, min(FRAMES, run.given.estimator.checks), int(np.clip(rom.memory // 8, 1, 4)))
+    times, readings = trial.log.time[trial.checks], scoring.readings_of(trial, slice(None), grid.corner)
+    centres = np.stack(np.meshgrid(grid.x[thin], grid.y[thin]), -1) - grid.corner
+    views = (
+        assimilator.view(time) for assimilator, time in zip(scoring.streamed(rom, readings, times), times, strict=True)
+    )
+    estimate, std = np.stack([(view.field()[:, thin, thin], _std(rom, view, centres)) for view in views], 1)
+    fluid = np.where(rom.solid, np.nan, 1)[thin, thin].astype(np.float32)
+    rows = TRAIL * int(np.diff(trial.checks).max(initial=1))
+    truth, mean = (fluid * fields[..., thin, thin] for fields in (trial.truth, rom.mean))
+    trails = [_trail(trial, row, rows, grid.corner) for row in trial.checks]
+    shown = animation.Film(times.tolist(), truth, fluid * estimate, fluid * std, mean, trails)
+    caption = (
+        f"The whole domain in frames that the estimator has not seen, with {vehicles(trial.log.vehicle.shape[1])} "
+        "(white dots) reading once a frame. Arrows show the velocity. The fourth and fifth maps take away the time "
+        "mean, and so show what the readings add."
+    ) + " Grey cells hold no data." * bool(np.isnan(truth).any())
+    figure, movie = animation.whole_domain(shown, examples.domain_view(run, thin=thin))
+    return Picture.of("estimator", caption, figure, movie, animation.TILES)
+
+
+def _profiles(run: Run, scores: dict[str, Any]) -> list[Item]:
+    """Scores stored by an earlier version have none."""
+    if not scores.get("by_fleet"):
+        return []
+    units, largest = description.units(run), int(list(scores["by_fleet"])[-1])
+    reaches = {int(size): found for size, found in scores["by_distance"].items() if found["distance"]}
+    lines: list[profiles.Curve] = [
+        (found, "estimator", {"color": canvas.shade(rank, len(reaches)), "label": vehicles(size)})
+        for rank, (size, found) in enumerate(reaches.items())
+    ]
+    lines += [(found, "own_mean", profiles.style("own_mean")) for found, *_ in lines[-1:]]
+    items: list[Item] = [
+        Picture.of(
+            "error_by_fleet",
+            "The estimator's error over the whole domain against the size of the fleet. Below 1, it beats the time "
+            "mean. A size that is not in the tables was flown only once.",
+            profiles.by_fleet(scores["by_fleet"], scores["errors"][scoring.row_name(largest)]),
+        )
+    ]
+    if lines:
+        caption = (
+            "The estimator's rms error against the distance from the nearest reading of the last "
+            f"{units.duration(scores['track_time'])}, over that of the time mean at the same places."
+        )
+        items.append(Picture.of("error_by_distance", caption, profiles.by_distance(lines, units)))
+    caption = (
+        f"Spectra of kinetic energy over the whole domain, with {vehicles(largest)}. Where the estimator's error meets "
+        "mean_field's, the eddies are too small for the readings to tell."
+    )
+    return [*items, Picture.of("spectra", caption, profiles.spectra(scores["spectra"], units))]
+
+
+def section(run: Run, scores: dict[str, Any]) -> list[Item]:
+    flow = "the later frames, at their own times" if is_imported(run.given) else "a second simulation from another seed"
+    moving = "drift" if run.given.estimator.drifters else "swim between random waypoints"
+    trial = f"In the estimator's trial, the vehicles {moving} and read {flow}."
+    if not scores["errors"]:
+        return [f"{trial} Those frames hold no data to score."]
+    errors = {f"{row}: {method}": found for row, table in scores["errors"].items() for method, found in table.items()}
+    return [
+        f"{trial} No estimate uses a reading later than its own time. A forecast reaches "
+        f"{description.units(run).duration(scores['forecast_time'])} ahead.",
+        *_profiles(run, scores),
+        Table(
+            "estimator_ratios",
+            "Each error over that of own_mean, the time mean of the scored frames themselves.",
+            *ratio_table(scores),
+        ),
+        Table("estimator_errors", "The errors themselves.", *error_table(errors), folded=True),
+    ]

@@ -1,0 +1,150 @@
+"""What a run's metrics say, in a few sentences that are as plain when the methods lose as when they win."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from t2f_jax.pipeline.score_tables import ORACLE, Errors
+
+HOLDS = (85, 95)  # the per cent of true values that a 90% interval may contain and still be said to hold
+SAME = 0.005  # errors that differ by less than this share are a tie
+SPOKEN = {
+    "estimator": "the estimator",
+    "mean_field": "the time mean",
+    "nearest": "the closest training example",
+    "nearest_positions": "the closest training example by readings and positions",
+    "nearest_reading": "the closest reading",
+    "persistence": "the last estimate kept unchanged",
+    "ridge": "linear regression",
+    "ridge_positions": "linear regression with positions",
+    "ridge_patches_positions": "linear regression with patches and positions",
+}
+PARTS = {"velocity": ("u", "v"), "temperature": ("T",)}
+
+
+def spoken(method: str) -> str:
+    return SPOKEN.get(method, method)
+
+
+def vehicles(count: int) -> str:
+    return "one vehicle" if count == 1 else f"{count} vehicles"
+
+
+def pooled(errors: Errors, part: str) -> dict[str, float]:
+    """By method, the mean error of a part's channels. It is infinite if the method failed, and absent if all did.
+
+    A channel that is zero throughout has no relative error for any method, and is left out.
+    """
+    names = [name for name in PARTS[part] if any(row.get(name) is not None for row in errors.values())]
+    return {
+        method: sum(math.inf if (error := row[name]) is None else error for name in names) / len(names)
+        for method, row in errors.items()
+        if names
+    }
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.0f}%" if share >= 0.095 else f"{100 * share:.2g}%"
+
+
+def _is_tie(error: float, other: float) -> bool:
+    return error == other or abs(error - other) < SAME * min(error, other)
+
+
+def _against(error: float, other: float) -> str:
+    """Goes before "that of" the other."""
+    if _is_tie(error, other):
+        return "the same as"
+    if error < other:
+        return f"{min(1 - error / other, 0.99):.0%} below" if error > 0.005 * other else "over 99% below"
+    if error < 2 * other:
+        return f"{error / other - 1:.0%} above"
+    return f"{error / other:.{0 if error > 10 * other else 1}f} times" if error < 1e3 * other else "far above"
+
+
+def _contest(errors: Errors, ours: Sequence[str], place: str, kind: str) -> list[str]:
+    """The best of `ours` in velocity beside the best baseline, and then the same one in temperature."""
+    found = pooled(errors, "velocity")
+    baselines = [name for name in found if name not in (*ours, ORACLE)]
+    if not baselines:
+        return [f"{place}, the velocity could not be scored."]
+    best, rival = min(ours, key=found.__getitem__), min(baselines, key=found.__getitem__)
+    error, name = found[best], spoken(best)
+    if math.isinf(error):
+        return [f"{place}, {name} failed: its velocity is not finite. The best method is a baseline, {spoken(rival)}."]
+    size = f"velocity error of {_percent(error)}, which is {_against(error, found[rival])} that of"
+    if wins := error < found[rival] and not _is_tie(error, found[rival]):
+        sentences = [f"{place}, the best {kind} is {name}. It has a {size} the best baseline, {spoken(rival)}."]
+    else:
+        loser = f"The best of them, {name}," if len(ours) > 1 else name.replace("the ", "The ")
+        sentences = [f"{place}, no {kind} beats the best baseline, {spoken(rival)}. {loser} has a {size} the baseline."]
+    if heat := pooled(errors, "temperature"):
+        rival = min(baselines, key=heat.__getitem__)
+        sentences.append(
+            f"Its temperature error is {_against(heat[best], heat[rival])} that of the best baseline there, "
+            f"{spoken(rival)}."
+        )
+    if math.isfinite(oracle := found.get(ORACLE, math.inf)):
+        sentences.append(
+            f"The test frames' own mean, which no vehicle could know, has a velocity error of {_percent(oracle)}"
+            + ", so the gain may come from no more than a slow drift of the flow" * (wins and oracle < error)
+            + "."
+        )
+    return sentences
+
+
+def _domain(scores: Mapping[str, Any]) -> list[str]:
+    rows = {int(row.split("_")[0]): row for row in scores["errors"] if row.endswith(("_vehicle", "_vehicles"))}
+    if not rows:
+        return ["The estimator could not be scored, since the frames of its trial hold no data."]
+    place = f"Over the whole domain, with {vehicles(max(rows))}"
+    return _contest(scores["errors"][rows[max(rows)]], ["estimator"], place, "method")
+
+
+def _window(metrics: Mapping[str, Any], models: Sequence[str]) -> list[str]:
+    sentences = _contest(metrics["errors"]["later_time"], models, "In the window around one swimmer", "model")
+    if strict := pooled(metrics.get("errors_at_frames", {}).get("later_time", {}), "velocity"):
+        best = min(models, key=strict.__getitem__)
+        rival = min((name for name in strict if name not in (*models, ORACLE)), key=strict.__getitem__)
+        sentences.append(
+            "These readings are interpolated between frames, which flatters every method that uses them. With "
+            f"readings at the frames' times only, the velocity error of {best} is "
+            f"{_against(strict[best], strict[rival])} that of {spoken(rival)}, the best baseline."
+        )
+    shared = pooled(metrics.get("estimator", {}).get("errors", {}).get("1_vehicle_window", {}), "velocity")
+    if rivals := [name for name in models if name in shared]:
+        best = min(rivals, key=shared.__getitem__)
+        sentences.append(
+            "In a separate trial with one vehicle, the estimator's velocity error in such a window is "
+            f"{_against(shared['estimator'], shared[best])} that of {best}."
+        )
+    return sentences
+
+
+def _error_bars(method: str, shares: Iterable[float | None]) -> str:
+    known = [round(100 * share) for share in shares if share is not None]
+    if not known:
+        return f"The error bars of {spoken(method)} could not be checked."
+    low, high = min(known), max(known)
+    narrow, wide = low < HOLDS[0], high > HOLDS[1]
+    if narrow and wide:
+        judged = "do not hold, being too narrow in some tests and too wide in others"
+    elif narrow:
+        judged = "are too narrow" + " in some tests" * (high >= HOLDS[0])
+    elif wide:
+        judged = "are wider than they need be" + " in some tests" * (low <= HOLDS[1])
+    else:
+        judged = "hold"
+    share = f"{low}%" if low == high else f"{low} to {high}%"
+    return f"The error bars of {spoken(method)} {judged}: its 90% intervals contain {share} of the true values."
+
+
+def verdict(metrics: Mapping[str, Any], models: Sequence[str]) -> list[str]:
+    """Paragraphs on the whole domain, on one swimmer's window, and on the error bars, all for unseen frames."""
+    bars = {name: list(shares.values()) for name, shares in metrics["coverage"]["later_time"].items()}
+    paragraphs = [_window(metrics, models)]
+    if scores := metrics.get("estimator"):
+        bars = {"estimator": [share for row in scores["coverage"].values() for share in row.values()], **bars}
+        paragraphs.insert(0, _domain(scores))
+    paragraphs.append([_error_bars(*each) for each in bars.items()] or ["No method in this run gives error bars."])
+    return [" ".join(sentences) for sentences in paragraphs]

@@ -1,0 +1,80 @@
+"""Fleets that roam the whole domain and log what they read, one instant at a time."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import NDArray
+
+from t2f_jax.core.grid import Grid
+from t2f_jax.core.randomness import generator
+
+ARRIVAL = 1 / 36  # of the domain's shorter side
+PATIENCE = 2.0  # a waypoint is given up after the time that it takes to swim this many shorter sides
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Patrol:
+    """Vehicles that the flow carries while they swim at `speed` to one random waypoint after another.
+
+    With no speed they are drifters. Walls stop a vehicle. With `open_edges`, one that leaves the domain, runs
+    aground or meets a gap in the record is lost instead. A new one is then launched at a random place, so that the
+    fleet keeps its size.
+    """
+
+    grid: Grid
+    fluid: Bool[NDArray, "y x"]
+    speed: float
+    open_edges: bool
+
+
+class Log(NamedTuple):
+    time: Float[NDArray, " step"]
+    vehicle: Int[NDArray, "step place"]  # changes when a vehicle is replaced
+    position: Float[NDArray, "step place 2"]  # from the domain's corner
+    values: Float[NDArray, "step place channel"]  # NaN where the flow has no value
+
+
+class Fleet:
+    """Each reading comes from the fields of its own instant, so it is one that a vehicle could have had."""
+
+    def __init__(self, patrol: Patrol, vehicles: int, key: Array):
+        self._patrol, self._random, self._cells = patrol, generator(key), np.argwhere(patrol.fluid)[:, ::-1].copy()
+        self._position, self._waypoint = self._anywhere(vehicles), self._anywhere(vehicles)
+        self._vehicle, self._swum = np.arange(vehicles), np.zeros(vehicles)
+        self._velocity: NDArray | None = None
+        self._rows: list[tuple] = []
+
+    def _anywhere(self, count: int) -> NDArray:
+        return (self._random.choice(self._cells, count) + self._random.random((count, 2))) * self._patrol.grid.cell
+
+    def _move(self, before: NDArray, after: NDArray, duration: float) -> None:
+        patrol, grid = self._patrol, self._patrol.grid
+        reach = np.nan_to_num(np.abs(grid.sample(before, self._position)) + patrol.speed) * duration / grid.cell
+        steps = int(np.clip(reach.max() / 4, 0, 15)) + 1
+        for share in (np.arange(steps) + 0.5) / steps:
+            flow = (1 - share) * grid.sample(before, self._position) + share * grid.sample(after, self._position)
+            gap = self._waypoint - self._position
+            distance = np.linalg.norm(gap, axis=1)
+            thrust = patrol.speed * gap / np.maximum(distance, 1e-30)[:, None]
+            free = self._position + (np.nan_to_num(flow) + thrust) * duration / steps
+            self._position = np.clip(free, 0, grid.size)
+            self._swum += patrol.speed * duration / steps
+            afloat = patrol.fluid[grid.cell_index(self._position)] & np.isfinite(flow).all(1)
+            lost = patrol.open_edges & ~(grid.holds(free) & afloat)
+            self._position[lost] = self._anywhere(lost.sum())
+            self._vehicle = np.where(lost, self._vehicle + len(lost), self._vehicle)
+            done = lost | (distance < ARRIVAL * grid.size.min()) | (self._swum > PATIENCE * grid.size.min())
+            self._waypoint[done], self._swum[done] = self._anywhere(done.sum()), 0
+
+    def visit(self, time: float, fields: Float[NDArray, "channel y x"]) -> tuple[NDArray, NDArray, NDArray]:
+        """Moves on to `time`, and reads. Returns the vehicles, their positions and their readings."""
+        if self._velocity is not None:
+            self._move(self._velocity, fields[:2], time - self._rows[-1][0])
+        self._velocity = fields[:2]
+        self._rows.append((time, self._vehicle, self._position, self._patrol.grid.sample(fields, self._position)))
+        return self._rows[-1][1:]
+
+    def log(self) -> Log:
+        return Log(*map(np.array, zip(*self._rows, strict=True)))

@@ -1,1 +1,0 @@
-"""The sharded step, the loop and checkpoints: nothing about any one model."""

@@ -1,1 +1,0 @@
-"""The swimmer, its soft actor-critic, and the tracks that vehicles leave."""

@@ -1,0 +1,186 @@
+"""The estimator from a record, through t2f_jax.estimate."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import t2f_jax
+from t2f_jax.assimilation.interface import Observations
+from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter
+
+pytestmark = pytest.mark.filterwarnings("error::t2f_jax.TrackWarning")
+NOISE = dict.fromkeys("uvT", 0.01)
+TIMES = np.arange(1.0, 10, 0.5)
+
+
+@pytest.fixture(scope="module")
+def amounts(waves):
+    return waves.history(100)
+
+
+@pytest.fixture(scope="module")
+def log(waves, amounts):
+    return waves.log(amounts)
+
+
+@pytest.fixture(scope="module")
+def whole(log, folder):
+    return t2f_jax.estimate(log, folder, noise=NOISE)
+
+
+def exact(waves, log, time, noise):
+    """Conditions the joint Gaussian of all steps on the readings at once. It shares no algebra with the filter."""
+    steps = int(max(time, log.time.max()) / 0.1) + 2
+    lagged = [np.linalg.matrix_power(waves.A, k) for k in range(steps)]
+    joint = np.block([[lagged[i - j] if i >= j else lagged[j - i].T for j in range(steps)] for i in range(steps)])
+
+    def rows(time, x, y):
+        hats = np.maximum(1 - abs(np.broadcast_to(time, x.shape)[:, None] / 0.1 - np.arange(steps)), 0)
+        return np.einsum("pk,pcn->pckn", hats, waves.shapes(x, y)).reshape(3 * len(x), -1)
+
+    x, y = log.x.values, log.y.values
+    values = (log[list("uvT")].values - waves.mean(x, y)).ravel()
+    H, values = rows(log.time.values, x, y)[np.isfinite(values)], values[np.isfinite(values)]
+    cross = rows(time, *waves.centres()) @ joint @ H.T
+    gain = np.linalg.solve(H @ joint @ H.T + noise**2 * np.eye(len(H)), cross.T).T
+    variance = (waves.shapes(*waves.centres()) ** 2).sum(2).ravel() - np.sum(gain * cross, 1)
+    return (gain @ values).reshape(-1, 3) + waves.mean(*waves.centres()), np.sqrt(variance).reshape(-1, 3)
+
+
+@pytest.mark.parametrize("time", [0.5, 0.73, 1.6, 2.0, 3.27])  # on a step, between steps, in a gap, last, ahead
+def test_a_linear_gaussian_flow_gets_the_exact_kalman_answer(waves, amounts, folder, time):
+    log = waves.log(amounts[:21], vehicles=2, noise=0.05, every=0.04)
+    log = log[(log.time < 1.2) | (log.time > 1.75)].assign(v=lambda rows: rows.v.where(rows.index % 3 > 0))
+    found = t2f_jax.estimate(log, folder, noise=dict.fromkeys("uvT", 0.05)).field(time)
+    mean, std = exact(waves, log[log.time <= time + 1e-9], time, 0.05)
+    for c, name in enumerate("uvT"):
+        np.testing.assert_allclose(found[name].values.ravel(), mean[:, c], atol=2e-4)
+        np.testing.assert_allclose(found[f"{name}_std"].values.ravel(), std[:, c], rtol=2e-3)
+
+
+@pytest.mark.parametrize("time", [2.0, 4.03, 4.05])
+def test_a_later_reading_changes_no_earlier_estimate(log, folder, time):
+    past = log.time <= time + 1e-9
+    changed = log.assign(u=log.u.where(past, log.u + 0.01))
+    found = [t2f_jax.estimate(each, folder) for each in (log[past], changed[changed.time < 5])]
+    xr.testing.assert_equal(*(each.field(time) for each in found))
+    assert not found[0].field(time + 0.05).u.equals(found[1].field(time + 0.05).u)
+
+
+def test_streamed_and_late_readings_give_what_the_whole_log_gives(log, folder, whole):
+    estimator = t2f_jax.estimate(workdir=folder, noise=NOISE)
+    late = (log.vehicle == "glider1") & log.time.between(7.0, 8.5)
+    for _, rows in log[~late].groupby(np.arange((~late).sum()) // 20):
+        estimator.update(rows)
+    assert not estimator.field(8.5).u.equals(whole.field(8.5).u)
+    estimator.update(log[late])
+    for time in (8.5, None, 11.0):
+        xr.testing.assert_equal(estimator.field(time), whole.field(time))
+
+    with pytest.raises(t2f_jax.UserError, match="keeps only the last 6.4. Raise `history`"):
+        estimator.field(0.5)
+    with pytest.warns(t2f_jax.TrackWarning, match="3 readings of glider0.* older than the past that is kept"):
+        estimator.update(log[:3])
+
+
+def test_a_restored_estimator_continues_exactly_and_its_state_does_not_grow(waves, folder, tmp_path):
+    parts = [rows for _, rows in waves.log(waves.history(320), 1, every=0.1).groupby(np.arange(320) // 16)]
+    estimator = t2f_jax.estimate(workdir=folder, history=2.0)
+    for rows in parts[:5]:
+        estimator.update(rows)
+    estimator.save(tmp_path / "early.npz")
+    restored = t2f_jax.restore(tmp_path / "early.npz")
+    for rows in parts[5:]:
+        estimator.update(rows), restored.update(rows)
+    xr.testing.assert_identical(restored.field(), estimator.field())
+    estimator.save(tmp_path / "late.npz")
+    assert (tmp_path / "late.npz").stat().st_size < 1.02 * (tmp_path / "early.npz").stat().st_size
+
+
+def test_temperature_alone_informs_the_velocity(waves, amounts, log, folder):
+    assert waves.error(t2f_jax.estimate(log.drop(columns=["u", "v"]), folder), amounts, TIMES).max() < 0.6
+
+
+def test_far_from_all_readings_it_gives_the_records_mean_and_spread(waves, whole, folder):
+    spread = np.sqrt((waves.shapes(*waves.centres()) ** 2).sum(2))
+    for found in (whole.field(-1.0), whole.field(1e3), whole.field(1e12), t2f_jax.estimate(workdir=folder).field()):
+        np.testing.assert_allclose(found["T"].values.ravel(), waves.mean(*waves.centres())[:, 2], atol=1e-5)
+        np.testing.assert_allclose(found.u_std.values.ravel(), spread[:, 0], rtol=1e-3)
+    assert float(whole.field().u_std.mean()) < 0.2 * spread[:, 0].mean()
+
+
+def test_points_agree_with_the_field_and_are_nan_outside(whole):
+    fields = {time: whole.field(time).isel(x=7, y=4) for time in (6.02, 3.0)}
+    found = whole.at([*fields, 3.0], [*(float(f.x) for f in fields.values()), 7.0], float(fields[3.0].y))
+    for k, field in enumerate(fields.values()):
+        for name in field:
+            assert float(found[name][k]) == pytest.approx(float(field[name]), rel=1e-3, abs=1e-4), name
+    assert found.isel(point=2).to_array().isnull().all()
+
+
+def test_the_vorticity_is_that_of_the_flow(waves, amounts, whole):
+    (x, y), h = waves.centres(), 1e-4
+    right, left, up, down = (waves.truth(amounts, 5.0, x + a, y + b) for a, b in ((h, 0), (-h, 0), (0, h), (0, -h)))
+    true = ((right - left)[:, 1] - (up - down)[:, 0]) / (2 * h)
+    assert np.linalg.norm(whole.field(5.0).vorticity.values.ravel() - true) < 0.25 * np.linalg.norm(true)
+
+
+@pytest.mark.parametrize(("size", "message"), [(50.0, "far beyond"), (0.8, "disagree with all")])
+def test_spikes_are_reported_and_change_little(waves, amounts, log, folder, size, message):
+    random = np.random.default_rng(2)
+    spoiled = log.copy()
+    spoiled[list("uvT")] += size * (random.random((len(log), 1)) < 0.01) * random.choice([-1, 1], (len(log), 3))
+    with pytest.warns(t2f_jax.TrackWarning, match=message):
+        estimator = t2f_jax.estimate(spoiled, folder)
+    times = spoiled.time[spoiled.u != log.u].tolist() + TIMES.tolist()
+    clean = waves.error(t2f_jax.estimate(log, folder), amounts, times)
+    assert (waves.error(estimator, amounts, times) < 1.2 * clean).all()
+
+
+def test_a_stuck_sensor_is_named_and_set_aside(waves, amounts, log, folder, whole):
+    stuck = log.assign(u=log.u.mask((log.vehicle == "glider2") & (log.time > 2), 0.55))
+    with pytest.warns(t2f_jax.TrackWarning, match=r"A sensor of glider2 is stuck: 15\d readings"):
+        estimator = t2f_jax.estimate(stuck, folder, noise=NOISE)
+    assert (waves.error(estimator, amounts, TIMES[4:]) < 1.3 * waves.error(whole, amounts, TIMES[4:])).all()
+
+
+@pytest.mark.parametrize("noise", [0.01, 0.3])
+def test_the_noise_is_estimated_and_the_error_bars_hold(waves, folder, noise):
+    amounts = waves.history(200)
+    log = waves.log(amounts, vehicles=6, noise=noise)
+    estimator, (x, y), inside = t2f_jax.estimate(log, folder), waves.centres(), []
+    assert estimator.noise == pytest.approx(dict.fromkeys("uvT", noise), rel=0.25)
+    for time in np.arange(3.0, 20, 0.3):
+        found = estimator.at(time, x[::9], y[::9])
+        inside += list(abs(found.u - waves.truth(amounts, time, x[::9], y[::9])[:, 0]) < 1.645 * found.u_std)
+    assert 0.82 < np.mean(inside) < 0.96
+
+
+def test_a_crowd_of_readings_in_one_step_is_merged(waves, amounts, folder):
+    log = waves.log(amounts[:3], vehicles=40, every=0.001, noise=0.05)
+    assert waves.error(t2f_jax.estimate(log, folder, noise=dict.fromkeys("uvT", 0.05)), amounts, [0.2]).max() < 0.25
+
+
+def test_readings_outside_the_domain_are_reported(log, folder):
+    with pytest.warns(t2f_jax.TrackWarning, match="6 readings of .* where the record has no data"):
+        t2f_jax.estimate(pd.concat([log[:30], log[30:36].assign(x=9.0)]), folder)
+
+
+def test_a_folder_without_an_estimator_is_named(tmp_path):
+    with pytest.raises(t2f_jax.UserError, match="holds no estimator. Name the work folder"):
+        t2f_jax.estimate(workdir=tmp_path)
+
+
+def test_scenarios_have_the_estimates_mean_and_spread(waves, log):
+    some = log[log.time <= 2]
+    readings = Observations(
+        np.zeros(len(some), int), some.time.values, some[["x", "y"]].values, some[list("uvT")].values
+    )
+    assimilator = PODKalmanFilter.of(waves.rom(), NOISE).update(readings)[0]
+    velocity, point = assimilator.sample_flows(jax.random.key(0), 2000, 1.5, 3.0), np.array([[3.75, -0.55]])
+    for time in (1.7, 2.9):
+        members, known = velocity(time, np.tile(point, (2000, 1, 1)))[:, 0, 0], assimilator.at(np.array([time]), point)
+        assert members.mean() == pytest.approx(known["u"][0], abs=0.1 * known["u_std"][0])
+        assert members.std() == pytest.approx(known["u_std"][0], rel=0.08)
