@@ -45,12 +45,12 @@ Pair = tuple[torch.Tensor, torch.Tensor]  # inputs and targets
 
 def sequences(spec: Spec, inputs: Inputs, mean: NDArray | None) -> torch.Tensor:
     """Neighbouring steps are averaged in pairs, as t2f_plus does."""
-    relative = 2 * (inputs.position - inputs.centre[:, None]) / (spec.window * spec.grid.cell)
-    absolute = (2 * inputs.position - spec.grid.size) / spec.grid.size.min()
+    relative = 2 * (inputs.offset - inputs.centre[:, None]) / (spec.window * spec.grid.cell)
+    absolute = (2 * inputs.offset - spec.grid.size) / spec.grid.size.min()
     readings = np.asarray(inputs.readings[:, :, 0, 0])
     parts = [spec.scaled(readings, 2), relative, absolute]
     if mean is not None:
-        usual = [spec.grid.sample(mean, np.asarray(inputs.position[:, step])) for step in range(spec.steps)]
+        usual = [spec.grid.local.sample(mean, np.asarray(inputs.offset[:, step])) for step in range(spec.steps)]
         parts.append(GAIN * (readings - np.stack(usual, 1)) / spec.scaling(2, 3)[1])
     steps = np.nan_to_num(np.concatenate(parts, 2, dtype=np.float32))[:, spec.steps % 2 :]
     return torch.from_numpy(0.5 * (steps[:, ::2] + steps[:, 1::2]))

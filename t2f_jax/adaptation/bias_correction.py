@@ -49,11 +49,11 @@ def _channel(rom: ReducedOrderModel, c: int, readings: Observations) -> tuple[ND
     if len(some.time) < 10:
         return np.zeros(lattice.shape), 1.0
     position, side, mean = some.position - rom.grid.corner, rom.grid.size.min(), rom.mean[c : c + 1]
-    here, everywhere = (rom.grid.sample(mean, points)[:, 0] for points in (position, lattice.centres))
+    here, everywhere = (rom.grid.local.sample(mean, points)[:, 0] for points in (position, lattice.centres))
     departure = (some.values[:, c] - here) / (rom.scale[c] * rom.typical[c])
     everywhere = np.clip(everywhere, *np.quantile(here, [0.01, 0.99]))  # a wall's layer that no vehicle read stays
     here, everywhere = ((values - mean.mean()) / max(mean.std(), 1e-30) for values in (here, everywhere))
-    cells, weights = lattice.grid.neighbours(position)
+    cells, weights = lattice.grid.local.neighbours(position)
     own = np.sum(rom.variance[cells, c] * weights, 1) / rom.typical[c] ** 2
     # Halfway to an even spread, since the lively places of the old flow need not be those of the new.
     usual = np.sqrt(0.5 + 0.5 * own)
@@ -105,7 +105,7 @@ def first_fields(
     position = readings.position - rom.grid.corner
 
     def misfit(image: NDArray) -> float:
-        miss = rom.grid.sample(image[0], position) - readings.values[:, : len(rom.channels)]
+        miss = rom.grid.local.sample(image[0], position) - readings.values[:, : len(rom.channels)]
         return float(np.nansum(np.abs(miss) / rom.scale))
 
     turned = both[..., ::-1, :] * up

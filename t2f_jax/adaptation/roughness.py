@@ -67,13 +67,13 @@ def flown(log: Stretches, grid: Grid, frames: Iterator[NDArray], launches: int) 
     found = []
     for _ in range(launches):
         fields, position = next(frames), log.position[:, 0]
-        read = [grid.sample(fields, position)]
+        read = [grid.local.sample(fields, position)]
         for k in range(STEPS):
             fields, before = next(frames), np.nan_to_num(read[-1][:, :2])
             guess = position + log.step * (own[:, k] + carried[:, k] * before)
-            after = np.nan_to_num(grid.sample(fields[:2], guess))
+            after = np.nan_to_num(grid.local.sample(fields[:2], guess))
             position = np.clip(position + log.step * (own[:, k] + carried[:, k] * (before + after) / 2), 0, grid.size)
-            read.append(grid.sample(fields, position))
+            read.append(grid.local.sample(fields, position))
         found.append(np.stack(read, 1))
     return np.where(np.isfinite(log.values), np.array(found), np.nan).astype(np.float32)
 

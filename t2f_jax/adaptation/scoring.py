@@ -72,7 +72,7 @@ def whole_domain(assimilator: PODKalmanFilter | None, test: Test, watch: bool = 
         if now in checks:
             view, points = assimilator.view(now), random.random((COVERED_POINTS, 2)) * rom.grid.size
             errors.append(_errors(field := view.field(), checks[now]))
-            covered.append(np.abs(rom.grid.sample(field - checks[now], points)) <= HALF_WIDTH * view.std(points))
+            covered.append(np.abs(rom.grid.local.sample(field - checks[now], points)) <= HALF_WIDTH * view.std(points))
     return _scores(errors, np.mean(covered, (0, 1))) | ({"warned_after": warned} if watch else {})
 
 

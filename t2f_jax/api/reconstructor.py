@@ -31,10 +31,10 @@ SPARSEST = 10  # segments between one reading and the next
 
 
 class _Segments(NamedTuple):
-    """Along their first axis, one for each window. `position` is from the domain's corner."""
+    """Along their first axis, one for each window."""
 
     readings: NDArray
-    position: NDArray
+    offset: NDArray
     remoteness: NDArray
     time: NDArray
 
@@ -148,10 +148,10 @@ class Reconstructor:
         spec = self._spec
         rows = ends[:, None] + np.arange(1 - spec.steps, 1)
         readings = np.stack([track.readings[name][rows] for name in spec.channels], -1)
-        position = np.stack([track.x[rows], track.y[rows]], -1) - spec.grid.corner
+        offset = np.stack([track.x[rows], track.y[rows]], -1) - spec.grid.corner
         shape = (*rows.shape, spec.patch, spec.patch, len(spec.channels))
         readings = readings.reshape(shape).astype(np.float32)
-        return _Segments(readings, position.astype(np.float32), track.remoteness[rows], track.time[ends])
+        return _Segments(readings, offset.astype(np.float32), track.remoteness[rows], track.time[ends])
 
     def _last_windows(self, sources: list[Any], options: dict[str, Any], axis: str) -> xr.Dataset:
         if not sources:
@@ -177,9 +177,9 @@ class Reconstructor:
 
     def _windows(self, segments: _Segments, axis: str, later: Onward | None = None) -> xr.Dataset:
         """`later` holds the readings after each window, which tell whether the flow has changed."""
-        spec, last = self._spec, segments.position[:, -1]
+        spec, last = self._spec, segments.offset[:, -1]
         corner = spec.grid.window_corner(last, spec.window)
-        inputs = Inputs(segments.readings, segments.position, spec.centre(corner))
+        inputs = Inputs(segments.readings, segments.offset, spec.centre(corner))
         window, std = self._model.predict(inputs)
         share, outside = envelope.doubt(spec, self._model.envelope, inputs, segments.remoteness)
         interpolated = envelope.is_interpolated(segments.remoteness)

@@ -19,7 +19,7 @@ FlowSamples = Callable[[float, NDArray], NDArray]
 
 
 class Observations(NamedTuple):
-    """In any order. Positions are in the grid's coordinates, not measured from its corner."""
+    """In any order."""
 
     vehicle: Int[NDArray, " n"]  # the same number for the same vehicle in every update
     time: Float[NDArray, " n"]  # NaN throughout for a steady field
@@ -39,6 +39,18 @@ class Notice(NamedTuple):
 
     message: str  # a sentence, in which {count} and {vehicles} stand for the number of readings and their vehicles
     vehicles: Int[NDArray, " n"]  # one entry a reading
+
+
+class Score(NamedTuple):
+    """Of a cross-validation. Errors are mean distances from the observations, in the quantity's own unit."""
+
+    left_out: str  # "vehicles" or "stretches"
+    readings: int
+    error: float
+    nearest: float  # the error of the nearest other vehicle's observation
+    fleet_mean: float
+    coverage: float  # of the 90% interval
+    inflation: float  # of the standard deviation
 
 
 class Assimilator(Protocol):

@@ -18,9 +18,14 @@ def _by_channel(predicted: Windows, std: Windows, true: Windows) -> list[tuple[N
     return [(np.abs(predicted[:, c] - true[:, c])[known[:, c]], std[:, c][known[:, c]]) for c in range(true.shape[1])]
 
 
+def inflation(scores: NDArray) -> float:
+    """The factor on standard deviations with which the interval covers errors that are `scores` of them in size."""
+    return float(np.quantile(scores, LEVEL)) / HALF_WIDTH
+
+
 def factors(predicted: Windows, std: Windows, true: Windows) -> list[float]:
     """By channel, the multiple of `std` whose interval covers 90% of these values."""
-    return [float(np.quantile(miss / s, LEVEL)) / HALF_WIDTH for miss, s in _by_channel(predicted, std, true)]
+    return [inflation(miss / s) for miss, s in _by_channel(predicted, std, true)]
 
 
 def coverage(predicted: Windows, std: Windows, true: Windows) -> list[float]:

@@ -1,6 +1,7 @@
 """An even grid: its cells, interpolation between them, and windows on it."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,11 @@ from scipy import ndimage
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """(x0, y0) is the centre of the first cell. Points are (x, y) pairs; fields are indexed [y, x]."""
+    """(x0, y0) is the centre of the first cell. Fields are indexed [y, x].
+
+    A `position` is an (x, y) pair along the last axis, in the coordinates of `x` and `y`. Code in single precision
+    takes an `offset` instead, which is `position - corner`: that is a position on the grid `local`.
+    """
 
     x0: float
     y0: float
@@ -47,24 +52,34 @@ class Grid:
 
     @property
     def corner(self) -> NDArray:
-        """The lower left corner of the domain. The code measures positions from it, to spare float32."""
+        """The lower left corner of the domain."""
         return np.array([self.x0, self.y0]) - self.cell / 2
 
-    def window_corner(self, position: NDArray, window: int) -> NDArray:
-        """(column, row) of the first cell of the window centred on `position`, moved inside at a wall."""
-        return np.clip(np.round(position / self.cell - window / 2), 0, self.counts - window).astype(np.int32)
+    @functools.cached_property
+    def local(self) -> "Grid":
+        """The same cells, with the corner at the origin."""
+        return dataclasses.replace(self, x0=self.dx / 2, y0=self.dy / 2)
+
+    @property
+    def centres(self) -> NDArray:
+        """The positions of all cells, as (y, x, 2)."""
+        return np.stack(np.meshgrid(self.x, self.y), -1)
+
+    def window_corner(self, offset: NDArray, window: int) -> NDArray:
+        """(column, row) of the first cell of the window centred on `offset`, moved inside at a wall."""
+        return np.clip(np.round(offset / self.cell - window / 2), 0, self.counts - window).astype(np.int32)
 
     def cell_index(self, position: NDArray) -> tuple[NDArray, NDArray]:
         """(row, column) of the cell nearest to `position`."""
-        index = np.clip(position / self.cell, 0, self.counts - 1).astype(int)
+        index = np.clip((position - self.corner) / self.cell, 0, self.counts - 1).astype(int)
         return index[..., 1], index[..., 0]
 
     def holds(self, position: NDArray) -> NDArray:
-        return np.all((position >= 0) & (position <= self.size), -1)
+        return np.all((position >= self.corner) & (position <= self.corner + self.size), -1)
 
     def neighbours(self, position: NDArray) -> tuple[NDArray, NDArray]:
         """The flat indices of the four cells around each position, and their bilinear weights."""
-        at = np.clip(position / self.cell - 0.5, 0, self.counts - 1)
+        at = np.clip((position - self.corner) / self.cell - 0.5, 0, self.counts - 1)
         low = np.minimum(at.astype(int), np.maximum(self.counts - 2, 0))
         a, b = (at - low)[..., 0], (at - low)[..., 1]
         index = (low[..., 1] * self.nx + low[..., 0])[..., None] + np.array([0, 1, self.nx, self.nx + 1])

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 @dataclasses.dataclass(frozen=True)
 class Interpolator:
-    """Bilinear in space, for positions measured from the domain's lower left corner; linear in time.
+    """Bilinear in space, for offsets from the domain's lower left corner; linear in time.
 
     Attributes:
       cell: (dx, dy).

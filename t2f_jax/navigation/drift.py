@@ -24,7 +24,7 @@ class Drift(NamedTuple):
 def in_fluid(assimilator: Assimilator, position: NDArray) -> NDArray:
     grid = assimilator.grid
     inside = (abs(position - grid.corner - grid.size / 2) <= grid.size / 2).all(-1)
-    return inside & ~assimilator.solid[grid.cell_index(position - grid.corner)]
+    return inside & ~assimilator.solid[grid.local.cell_index(position - grid.corner)]
 
 
 def follow(flow: FlowSamples, start: NDArray, time: NDArray, scale: Scale, walls: Assimilator | None) -> Drift:

@@ -44,16 +44,14 @@ def _placed(train: Samples, field: NDArray, grid: Grid, weight: float, patches: 
     width = train.window.shape[-1] * grid.cell
 
     def departures(samples: Samples) -> NDArray:
-        usual = grid.sample(field, samples.position.reshape(-1, 2)).reshape(samples.points.shape)
+        usual = grid.local.sample(field, samples.offset.reshape(-1, 2)).reshape(samples.points.shape)
         return (samples.patches if patches else samples.points[:, :, None, None]) - usual[:, :, None, None]
 
     def places(samples: Samples) -> NDArray:
         centre = samples.corner * grid.cell + width / 2
         place = (2 * centre - grid.size) / grid.size.min()
         phases = _rows(place[:, :, None] * np.pi / 2 * 2.0 ** np.arange(OCTAVES))
-        return np.hstack(
-            [_rows(2 * (samples.position - centre[:, None]) / width), place, np.sin(phases), np.cos(phases)]
-        )
+        return np.hstack([_rows(2 * (samples.offset - centre[:, None]) / width), place, np.sin(phases), np.cos(phases)])
 
     spread = np.sqrt(np.nanmean(departures(train) ** 2, (0, 1, 2, 3))) + 1e-30
     return lambda samples: np.hstack(

@@ -28,7 +28,7 @@ def _speeds(spec: Spec, position: NDArray) -> NDArray:
 
 def measure(spec: Spec, inputs: Inputs, solid: NDArray) -> Envelope:
     """`solid` marks the cells that never held data."""
-    position = np.asarray(inputs.position)
+    position = np.asarray(inputs.offset)
     visited = np.zeros((BINS, BINS), bool)
     visited[_bins(spec, position[:, -1])] = True
     readings, speeds = np.asarray(inputs.readings).reshape(-1, len(spec.channels)), _speeds(spec, position)
@@ -53,7 +53,7 @@ def _outside(spec: Spec, position: NDArray) -> NDArray:
 
 def _excesses(spec: Spec, envelope: Envelope, inputs: Inputs) -> dict[str, NDArray]:
     """How far each segment's readings and speed go past the margin, in units of the range seen in training."""
-    readings, speeds = np.asarray(inputs.readings), _speeds(spec, np.asarray(inputs.position))
+    readings, speeds = np.asarray(inputs.readings), _speeds(spec, np.asarray(inputs.offset))
     found = {}
     for name, values in ({name: readings[..., c] for c, name in enumerate(spec.channels)} | {"speed": speeds}).items():
         low, high = envelope["ranges"][name]
@@ -73,7 +73,7 @@ def doubt(spec: Spec, envelope: Envelope, inputs: Inputs, remoteness: NDArray) -
     The share is 1 for a segment with readings at its ends alone, or with readings a whole range beyond those of
     training. A segment is void if it ends outside the domain, or lies mostly there.
     """
-    outside = _outside(spec, np.asarray(inputs.position))
+    outside = _outside(spec, np.asarray(inputs.offset))
     # Training drops single readings, so the network's own error bars allow for steps beside a reading.
     hollow = is_interpolated(remoteness)[:, None] | (remoteness > 1.5)
     sparse = np.where(hollow, remoteness, 0).mean(1) / (spec.steps / 4)
@@ -84,7 +84,7 @@ def doubt(spec: Spec, envelope: Envelope, inputs: Inputs, remoteness: NDArray) -
 
 def departures(spec: Spec, envelope: Envelope, inputs: Inputs) -> Sequence[tuple[str, NDArray]]:
     """Each way in which some segments lie outside the envelope, and which segments do."""
-    position = np.asarray(inputs.position)
+    position = np.asarray(inputs.offset)
     outside = _outside(spec, position).any(1)
     visited = np.array([list(row) for row in envelope["visited"]]) == "#"
     found: list[tuple[str, Any]] = [

@@ -25,7 +25,7 @@ class Inputs(NamedTuple):
     """In the record's units. Positions, and the centre of the window, are measured from the domain's corner."""
 
     readings: Float[AnyArray, "batch step p p channel"]
-    position: Float[AnyArray, "batch step 2"]
+    offset: Float[AnyArray, "batch step 2"]
     centre: Float[AnyArray, "batch 2"]
 
 
@@ -55,7 +55,8 @@ class Spec:
             "crs": CoordinateSystem.from_dict(stored["reference"]),
             "network": frozen(stored["network"]),
         }
-        return cls(**{name: value for name, value in (frozen(stored) | parts).items() if name != "reference"})
+        fields: dict[str, Any] = frozen(stored) | parts
+        return cls(**{name: value for name, value in fields.items() if name != "reference"})
 
     def as_dict(self) -> dict[str, Any]:
         """With the keys of model.json."""
@@ -66,7 +67,7 @@ class Spec:
 
     def inputs(self, samples: Samples) -> Inputs:
         readings = samples.points[:, :, None, None] if self.patch == 1 else samples.patches
-        return Inputs(readings, samples.position, self.centre(samples.corner))
+        return Inputs(readings, samples.offset, self.centre(samples.corner))
 
     def example(self) -> Inputs:
         shapes = (1, self.steps, self.patch, self.patch, len(self.channels)), (1, self.steps, 2), (1, 2)

@@ -82,7 +82,7 @@ def batches(spec: Spec, samples: Samples, physics: Physics | None) -> Batch:
         parts = [jax.tree.map(lambda f, n=count: np.asarray(f)[:n], compute(part)) for part, count in chunks(samples)]
         forcing = join(parts)
         if physics.lag:
-            shift = samples.corner - spec.grid.window_corner(samples.position[:, -1 - physics.lag], spec.window)
+            shift = samples.corner - spec.grid.window_corner(samples.offset[:, -1 - physics.lag], spec.window)
     return Batch(spec.inputs(samples).readings, samples.window, forcing, shift)
 
 

@@ -34,7 +34,7 @@ def _std(rom: ReducedOrderModel, view: Posterior, centres: NDArray) -> NDArray:
         fine, dx=step * fine.dx, dy=step * fine.dy, nx=len(fine.x[::step]), ny=len(fine.y[::step])
     )
     known = view.std(np.stack(np.meshgrid(coarse.x, coarse.y), -1).reshape(-1, 2)).T.reshape(-1, coarse.ny, coarse.nx)
-    return np.moveaxis(coarse.sample(known, centres.reshape(-1, 2) - coarse.corner), 0, 1).reshape(
+    return np.moveaxis(coarse.local.sample(known, centres.reshape(-1, 2) - coarse.corner), 0, 1).reshape(
         -1, *centres.shape[:2]
     )
 

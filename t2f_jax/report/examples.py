@@ -46,7 +46,7 @@ def domain_view(run: Run, track: NDArray | None = None, thin: slice = slice(None
 
 def window_view(run: Run, samples: Samples, index: int = 0) -> View:
     whole, (column, row), size = (
-        domain_view(run, samples.position[index]),
+        domain_view(run, samples.offset[index]),
         samples.corner[index],
         run.builder.sampler.window,
     )
@@ -72,7 +72,7 @@ def moments(run: Run) -> tuple[list[Moment], View]:
     """Windows along the track that is also saved as track.csv."""
     track, sampler = example_track(run), run.builder.sampler
     frames_per_step = sampler.dt / run.record.frame_dt
-    last = track.position.shape[1] - 1
+    last = track.offset.shape[1] - 1
     ends = np.arange(last, sampler.steps - 2, -max(1, round(1 / frames_per_step)))[::-1]
     most = int(np.clip(run.record.grid.ny // 4, 6, MOMENTS))  # a coarse grid has less to show
     ends = ends[:: -(-len(ends) // most)]
@@ -93,4 +93,4 @@ def moments(run: Run) -> tuple[list[Moment], View]:
         )
         for i, k in enumerate(samples.frame)
     ]
-    return found, domain_view(run, track.position[0], thin)
+    return found, domain_view(run, track.offset[0], thin)

@@ -61,7 +61,7 @@ def _flow(run: Run, metrics: dict[str, Any]) -> list[Item]:
     tracks, name = run.tracks["train"], "T" if "T" in run.record.channels else "vorticity"
     field = examples.derived(run, examples.frame(run, int(tracks.launch[0])))[name]
     picture = fields.tracks_over_flow(
-        field, name, examples.domain_view(run), tracks.position[:25] + run.record.grid.corner
+        field, name, examples.domain_view(run), tracks.offset[:25] + run.record.grid.corner
     )
     return [
         *filter(None, [" ".join((run.results("flow") or {}).get("notes", []))]),

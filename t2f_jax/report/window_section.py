@@ -37,7 +37,7 @@ def where_errors_lie(run: Run) -> list[Item]:
     reach, spectra = Reach(shape, grid.cell), Spectra(shape, grid.cell)
     for k, truth in enumerate(some.window):
         guesses = {name: values[k] for name, values in windows.items()}
-        reach.add(guesses, truth, some.position[k] - some.corner[k] * grid.cell)
+        reach.add(guesses, truth, some.offset[k] - some.corner[k] * grid.cell)
         spectra.add({name: guess for name, guess in guesses.items() if name != "own_mean"}, truth)
     found, source = reach.results(), f"in {len(some.frame)} later_time windows"
     lines = [(found, name, profiles.style(name)) for name in windows if name != "mean_field"]

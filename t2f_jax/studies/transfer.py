@@ -38,7 +38,7 @@ def _example(reference: Run, case: Run) -> Example:
     guesses = (source.model(name).windows(sample) for name in case.given.models for source in (reference, case))
     windows = np.stack([window[0, 0] for window in (sample.window, *guesses)])
     temperature = examples.frame(case, sample.frame[0])[2]
-    return Example(temperature, grid.x, grid.y, sample.corner[0], sample.position[0] + grid.corner, windows)
+    return Example(temperature, grid.x, grid.y, sample.corner[0], sample.offset[0] + grid.corner, windows)
 
 
 def _fields(run: Run, rows: Rows) -> list[Item]:

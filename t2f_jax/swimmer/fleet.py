@@ -51,18 +51,20 @@ class Fleet:
 
     def _move(self, before: NDArray, after: NDArray, duration: float) -> None:
         patrol, grid = self._patrol, self._patrol.grid
-        reach = np.nan_to_num(np.abs(grid.sample(before, self._position)) + patrol.speed) * duration / grid.cell
+        reach = np.nan_to_num(np.abs(grid.local.sample(before, self._position)) + patrol.speed) * duration / grid.cell
         steps = int(np.clip(reach.max() / 4, 0, 15)) + 1
         for share in (np.arange(steps) + 0.5) / steps:
-            flow = (1 - share) * grid.sample(before, self._position) + share * grid.sample(after, self._position)
+            flow = (1 - share) * grid.local.sample(before, self._position) + share * grid.local.sample(
+                after, self._position
+            )
             gap = self._waypoint - self._position
             distance = np.linalg.norm(gap, axis=1)
             thrust = patrol.speed * gap / np.maximum(distance, 1e-30)[:, None]
             free = self._position + (np.nan_to_num(flow) + thrust) * duration / steps
             self._position = np.clip(free, 0, grid.size)
             self._swum += patrol.speed * duration / steps
-            afloat = patrol.fluid[grid.cell_index(self._position)] & np.isfinite(flow).all(1)
-            lost = patrol.open_edges & ~(grid.holds(free) & afloat)
+            afloat = patrol.fluid[grid.local.cell_index(self._position)] & np.isfinite(flow).all(1)
+            lost = patrol.open_edges & ~(grid.local.holds(free) & afloat)
             self._position[lost] = self._anywhere(lost.sum())
             self._vehicle = np.where(lost, self._vehicle + len(lost), self._vehicle)
             done = lost | (distance < ARRIVAL * grid.size.min()) | (self._swum > PATIENCE * grid.size.min())
@@ -73,7 +75,7 @@ class Fleet:
         if self._velocity is not None:
             self._move(self._velocity, fields[:2], time - self._rows[-1][0])
         self._velocity = fields[:2]
-        self._rows.append((time, self._vehicle, self._position, self._patrol.grid.sample(fields, self._position)))
+        self._rows.append((time, self._vehicle, self._position, self._patrol.grid.local.sample(fields, self._position)))
         return self._rows[-1][1:]
 
     def log(self) -> Log:

@@ -49,7 +49,7 @@ SURVEYS = ("drifter", "transect", "random_walk")
 
 class Tracks(NamedTuple):
     launch: Int[NDArray, " track"]  # the frame of step 0
-    position: Float[NDArray, "track step 2"]  # from the domain's corner; NaN after the end
+    offset: Float[NDArray, "track step 2"]  # from the domain's corner; NaN after the end
     arrived: Bool[NDArray, " track"]
     # What the vehicles read, if they logged it. Otherwise readings are interpolated from the record.
     points: Float[NDArray, "track step channel"] | None = None
@@ -57,7 +57,7 @@ class Tracks(NamedTuple):
 
     @property
     def lengths(self) -> Int[NDArray, " track"]:
-        return np.isfinite(self.position[..., 0]).sum(1)
+        return np.isfinite(self.offset[..., 0]).sum(1)
 
 
 class Order(NamedTuple):

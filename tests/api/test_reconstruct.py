@@ -39,7 +39,7 @@ def test_users_get_what_the_evaluation_scored(smoke, name):
     sample = run.samples("later_time").take(slice(1))
     time = run.record.time[sample.frame[0]] + 0.01 * np.arange(-49, 1)
     readings = np.moveaxis(sample.points[0] if name == "t2f_plus" else sample.patches[0], -1, 0)
-    given = dict(zip(("time", "x", "y", "u", "v", "T"), (time, *sample.position[0].T, *readings), strict=True))
+    given = dict(zip(("time", "x", "y", "u", "v", "T"), (time, *sample.offset[0].T, *readings), strict=True))
     window = t2f_jax.load(smoke, model=name).reconstruct(given)
     assert set(window) == FIELDS | ({"u_std", "v_std", "T_std"} if name == "t2f_plus" else set())
     assert window.u.dims == ("y", "x") and window.time == pytest.approx(time[-1])

@@ -62,7 +62,7 @@ def test_readings_between_frames_are_the_solvers_own(records, pilot):
     fine, coarse = builder(records[0]), builder(records[1], CASE)
     (truth,), ((found,), miss) = fine.fly(pilot, [order(records[0])]), coarse.fly_live(pilot, [order(records[1])])
     assert miss < 2e-3
-    np.testing.assert_allclose(found.position, truth.position, atol=1e-3)
+    np.testing.assert_allclose(found.offset, truth.offset, atol=1e-3)
 
     cuts = segments.cut(found, 24, 10, 1 / TICKS, FRAMES - 1, KEY)
     unread = cuts._replace(points=None, patches=None)

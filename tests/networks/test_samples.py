@@ -36,13 +36,13 @@ def test_samples_hold_the_right_places_and_times(make_record, tmp_path, monkeypa
     record, cuts = make_record(tmp_path / "f.h5", coordinates), segments.cut(lines(), 60, 20, 0.1, 39, KEY)
     s = segments.gather(record, INTERPOLATE, Sampler(20, 0.01, 2, 8, with_rates=True), cuts)
     assert len(s.frame) == 60
-    np.testing.assert_allclose(s.points[..., :2], cuts.position, atol=1e-5)
+    np.testing.assert_allclose(s.points[..., :2], cuts.offset, atol=1e-5)
     np.testing.assert_allclose(s.points[..., 2], 0.1 * cuts.frame[:, None] + 0.01 * np.arange(-19, 1), atol=1e-5)
     np.testing.assert_allclose(s.patches.mean((2, 3)), s.points, atol=1e-5)
     np.testing.assert_allclose(s.patches[:, :, 0, 1, 0] - s.patches[:, :, 0, 0, 0], 1 / 16, atol=1e-5)
     # Centred on the last position, moved inside at a wall, at the time of the last reading.
-    centre = np.clip(cuts.position[:, -1], 0.25, [1.75, 0.75])
-    assert cuts.position[:, -1, 0].max() > 1.78
+    centre = np.clip(cuts.offset[:, -1], 0.25, [1.75, 0.75])
+    assert cuts.offset[:, -1, 0].max() > 1.78
     np.testing.assert_allclose(s.window.mean((2, 3))[:, :2], centre, atol=1 / 32 + 1e-5)
     np.testing.assert_allclose(s.window[:, 2, 0, 0], 0.1 * cuts.frame, atol=1e-5)
     np.testing.assert_allclose(s.rates.mean((0, 2, 3)), [0, 0, 1], atol=1e-4)
@@ -51,8 +51,8 @@ def test_samples_hold_the_right_places_and_times(make_record, tmp_path, monkeypa
 
 def test_segments_are_distinct_and_shared_evenly():
     cuts = segments.cut(lines(), 24, 20, 0.1, 39, KEY)
-    assert len(np.unique(cuts.position.reshape(24, -1), axis=0)) == 24
-    slopes = np.round((cuts.position[:, -1, 0] - cuts.position[:, 0, 0]) / 19, 5)
+    assert len(np.unique(cuts.offset.reshape(24, -1), axis=0)) == 24
+    slopes = np.round((cuts.offset[:, -1, 0] - cuts.offset[:, 0, 0]) / 19, 5)
     assert np.unique(slopes, return_counts=True)[1].tolist() == [4] * 6
 
 
@@ -99,5 +99,5 @@ def test_a_model_that_trusts_wrong_positions_loses_by_them(make_record, tmp_path
 
     assert miss(noisy) == miss(clean) < 0.5 and miss(moved) > 1
     np.testing.assert_array_equal(moved.points, clean.points)
-    np.testing.assert_array_equal(moved.corner, record.grid.window_corner(noisy.position[:, -1], 4))
+    np.testing.assert_array_equal(moved.corner, record.grid.window_corner(noisy.offset[:, -1], 4))
     np.testing.assert_allclose(moved.window[:, 0, 0, 0], record.grid.x[moved.corner[:, 0]], atol=1e-6)

@@ -58,9 +58,9 @@ def test_each_kind_moves_as_it_should(flown):
     tracks = flown()
     drifters = tracks["drifter"]
     t = 0.1 * drifters.launch[:, None] + 0.01 * np.arange(150)
-    np.testing.assert_allclose(np.diff(drifters.position[:, :151, 0]), 0.1 * t * 0.01, atol=1e-6)
-    np.testing.assert_allclose(np.diff(tracks["transect"].position[:, :15], 2, axis=1), 0, atol=1e-6)
-    assert np.nanmax(np.abs(np.diff(tracks["random_walk"].position[:, :30], 2, axis=1))) > 1e-3
+    np.testing.assert_allclose(np.diff(drifters.offset[:, :151, 0]), 0.1 * t * 0.01, atol=1e-6)
+    np.testing.assert_allclose(np.diff(tracks["transect"].offset[:, :15], 2, axis=1), 0, atol=1e-6)
+    assert np.nanmax(np.abs(np.diff(tracks["random_walk"].offset[:, :30], 2, axis=1))) > 1e-3
     assert tracks["naive"].arrived.mean() > 0.7
     for each in tracks.values():
         assert each.launch.min() >= 5 and np.max(each.launch + 0.1 * (each.lengths - 1)) <= 35 + 1e-6
@@ -70,4 +70,4 @@ def test_tracks_do_not_depend_on_how_the_record_is_cut_into_blocks(flown, monkey
     whole = flown()
     monkeypatch.setattr(records, "BLOCK_BYTES", 1)
     for kind, tracks in flown().items():
-        np.testing.assert_allclose(tracks.position, whole[kind].position, atol=1e-5)
+        np.testing.assert_allclose(tracks.offset, whole[kind].offset, atol=1e-5)

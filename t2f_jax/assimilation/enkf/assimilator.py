@@ -38,12 +38,12 @@ class EnsemblePosterior:
         return self._field
 
     def values(self, position: NDArray) -> NDArray:
-        return self._rom.grid.sample(self._field, position)
+        return self._rom.grid.local.sample(self._field, position)
 
     def std(self, position: NDArray) -> NDArray:
         rom, model = self._rom, self._model
-        variance = sampled(model, self._variance[None], position)[0] + rom.grid.sample(model.finer, position)
-        cells, weights = rom.lattice.grid.neighbours(position)
+        variance = sampled(model, self._variance[None], position)[0] + rom.grid.local.sample(model.finer, position)
+        cells, weights = rom.lattice.grid.local.neighbours(position)
         before = rom.scale * np.sqrt(np.einsum("nkc,nk->nc", rom.variance[cells], weights))
         return np.hypot(model.widening * np.sqrt(variance), innovations.added(rom, self._lookout, before))
 
@@ -106,10 +106,10 @@ class EnsembleKalmanFilter(PODKalmanFilter):
 
         def velocity(time: float, position: NDArray) -> NDArray:
             at, inside = np.interp(time, times, np.arange(len(times))), np.nan_to_num(position - rom.grid.corner)
-            cells, weights = model.coarse.neighbours(inside)
+            cells, weights = model.coarse.local.neighbours(inside)
             before, after = (frames[min(int(at) + k, len(frames) - 1)][which, :, cells] for k in (0, 1))
             found = np.einsum("mpkc,mpk->mpc", (1 - at % 1) * before.astype(float) + at % 1 * after, weights)
-            return found + rom.grid.sample(model.offset[:2], inside.reshape(-1, 2)).reshape(position.shape)
+            return found + rom.grid.local.sample(model.offset[:2], inside.reshape(-1, 2)).reshape(position.shape)
 
         return velocity
 

@@ -54,7 +54,7 @@ def _thinned(readings: Observations) -> Observations:
 
 
 def sampled(model: Model, fields: NDArray, position: NDArray) -> Float[NDArray, "member n channel"]:
-    cells, weights = model.coarse.neighbours(position)
+    cells, weights = model.coarse.local.neighbours(position)
     return np.einsum("mcnk,nk->mnc", fields.reshape(*fields.shape[:2], -1)[:, :, cells], weights)
 
 
@@ -95,9 +95,9 @@ class EnsembleFilter:
         after = self._onward(before, step, share)
         fields, late = fields_of(after.members), np.minimum(rom.steps(some.time)[1] / share, 1)[:, None]
         predicted = (1 - late) * sampled(model, fields_of(before.members), some.position)
-        predicted += late * sampled(model, fields, some.position) + rom.grid.sample(model.offset, some.position)
+        predicted += late * sampled(model, fields, some.position) + rom.grid.local.sample(model.offset, some.position)
         departures, miss = fields - fields.mean(0), some.values - predicted.mean(0)
-        own = 2 * rom.grid.sample(model.finer, some.position) + state.noise * rom.scale**2
+        own = 2 * rom.grid.local.sample(model.finer, some.position) + state.noise * rom.scale**2
         own += LEAST_ERROR**2 * np.mean(departures**2, (0, 2, 3)) + 1e-6 * rom.scale**2
         variance, read = predicted.var(0, ddof=1) + own, np.isfinite(miss)
         surprise = np.nan_to_num(miss**2 / variance)

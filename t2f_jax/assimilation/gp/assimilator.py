@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 from numpy.typing import NDArray
 
+from t2f_jax.assimilation import quality_control
 from t2f_jax.assimilation.gp import buddy_check, cross_validation, posterior, sampling
 from t2f_jax.assimilation.gp.kriging import BLOCK
 from t2f_jax.assimilation.gp.posterior import Fit, Posterior
@@ -125,7 +126,9 @@ class GaussianProcess:
             was_wild, was_stuck = wild[:, columns].any(1), stuck[:, columns].any(1)
             by_track = recent[_sorted(joined.take(recent))]
             for column in range(3)[columns] if np.isfinite(joined.time[0]) else ():
-                stuck[by_track, column] |= buddy_check.stuck(joined.vehicle[by_track], joined.values[by_track, column])
+                stuck[by_track, column] |= quality_control.stuck(
+                    joined.vehicle[by_track], joined.values[by_track, column]
+                )
             unfitted[name] = unfitted.get(name, 0) + count
             if name not in fits or unfitted[name] >= REFIT * np.isfinite(joined.values[:, columns]).any(1).sum():
                 fits[name], checks[name] = self._fit(name, joined, stuck, wild[:, columns])

@@ -2,8 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
-from numpy.lib.stride_tricks import sliding_window_view
+from jaxtyping import Bool
 from numpy.typing import NDArray
 
 from t2f_jax.assimilation.gp import kernel, kriging
@@ -15,37 +14,8 @@ WILD = 8.0  # standard deviations
 DISCORD = 7.0  # times the usual squared error of a vehicle that is left out
 PINNED = 0.1  # of the readings' variance
 SAMPLED = 200  # blocks
-STUCK = 12  # equal values in a row
+JUDGED = 48  # values, before a vehicle can be called discordant
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
-
-
-def stuck(vehicle: NDArray, values: Float[NDArray, " n"]) -> Bool[NDArray, " n"]:
-    """Runs of one value, from a sensor whose values otherwise hardly ever repeat. Rows are sorted by vehicle and time.
-
-    A coarse sensor repeats itself all the time, and so does an exact uniform flow. Neither is stuck.
-    """
-    rows, found = np.flatnonzero(np.isfinite(values)), np.zeros(len(values), bool)
-    follows = np.diff(vehicle[rows], prepend=-1) == 0
-    repeats = follows & (np.diff(values[rows], prepend=np.nan) == 0)
-    run = np.cumsum(~repeats)
-    long = np.bincount(run)[run] >= STUCK
-    if (others := follows & ~long).sum() >= max(STUCK, long.sum() / 2) and repeats[others].mean() < 0.1:
-        found[rows] = long & repeats
-    return found
-
-
-def suspects(data: Data) -> Bool[NDArray, " n"]:
-    """Rows far from the median of those around them, so that the settings can be fitted without them."""
-    found = np.zeros(len(data.point), bool)
-    for values, count in zip(data.values.T, data.counts.T, strict=True):
-        rows = np.flatnonzero(count)
-        if len(rows) < 7:
-            continue
-        window = sliding_window_view(np.pad(values[rows], 3, "reflect"), 7)
-        middle = np.median(window, 1)
-        scatter, off = np.median(abs(window - middle[:, None]), 1), abs(values[rows] - middle)
-        found[rows] |= off > WILD * (scatter + max(np.quantile(off, 0.75), 0.01))
-    return found
 
 
 def _contradicted(precision: NDArray, values: NDArray, row: NDArray) -> list[int]:
@@ -99,7 +69,7 @@ def discordant(vector: NDArray, data: Data, pace: float) -> NDArray:
     blocks, found = blocks[:: 1 + len(blocks) // SAMPLED], np.zeros(0, int)
     while blocks and len(found) < vehicles // 5:
         judged = pd.concat([_discord(settings, data.take(rows)) for rows in blocks]).groupby("vehicle")["square"]
-        scores = judged.median()[judged.size() >= 4 * STUCK]
+        scores = judged.median()[judged.size() >= JUDGED]
         if not scores.max() > DISCORD:
             break
         # The worst also accuse their neighbours, who are judged again without them.

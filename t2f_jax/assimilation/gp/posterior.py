@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 
+from t2f_jax.assimilation import quality_control
 from t2f_jax.assimilation.gp import averaging, buddy_check, fitting, kernel, kriging
 from t2f_jax.assimilation.gp.kernel import Hyperparameters
 from t2f_jax.assimilation.gp.kriging import BLOCK, Data, Prediction
@@ -92,7 +93,7 @@ def fitted(readings: Observations, noise: float | None) -> tuple[Fit, Bool[NDArr
     """Also says which readings are wild. They are sorted by vehicle and time, and each has a value."""
     fit, random = _scaled(readings), np.random.default_rng(0)
     raw, components = fit.data(readings), len(fit.centre)
-    suspect = buddy_check.suspects(raw)
+    suspect = np.any([quality_control.spikes(column, 0.01) for column in np.where(raw.counts, raw.values, np.nan).T], 0)
     span = averaging.longest_span(raw.take(np.flatnonzero(~suspect)))
     data, group = averaging.averaged(raw, span, suspect)
     steady, vehicles = not np.ptp(raw.point[:, 2]), len(np.unique(raw.vehicle))

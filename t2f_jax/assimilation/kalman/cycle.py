@@ -112,7 +112,7 @@ def advanced(
     """A `share` of the way through `step`, in which all the readings lie; and the vehicle of each spike."""
     state, some = coasted(rom, state, step - 1), merged(rom, readings)
     read, grid = some.counts > 0, rom.lattice.grid
-    cells, weights = grid.neighbours(some.position)
+    cells, weights = grid.local.neighbours(some.position)
     fine, whole = (np.einsum("nkc,nk->nc", values[cells], weights) for values in (rom.detail, rom.variance))
     between = 4 * (some.share * (1 - some.share))[:, None] * rom.change * whole
     own = state.noise / np.maximum(some.counts, 1) + between

@@ -79,7 +79,7 @@ def _forecast(rom: ReducedOrderModel, start: Gaussian, steps: int, some: Merged,
         rows = rows @ rom.dynamics
     mean, deficit = map(np.asarray, start)
     known = np.sum(rows @ deficit * rows, 1).reshape(some.departure.shape)
-    cells, weights = rom.lattice.grid.neighbours(some.position)
+    cells, weights = rom.lattice.grid.local.neighbours(some.position)
     whole = np.einsum("nkc,nk->nc", rom.variance[cells], weights)
     variance = rom.widening**2 * whole * np.clip(1 - known / whole, 1e-6, 1) ** rom.power
     miss = some.departure - (rows @ mean).reshape(known.shape)

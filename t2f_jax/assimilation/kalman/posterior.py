@@ -65,12 +65,14 @@ class Posterior:
 
     def values(self, position: NDArray) -> Float[NDArray, "n channel"]:
         rom = self._rom
-        return rom.grid.sample(rom.mean, position) + rom.scale * self._blend(*rom.lattice.stencil(position), False)
+        return rom.grid.local.sample(rom.mean, position) + rom.scale * self._blend(
+            *rom.lattice.stencil(position), False
+        )
 
     def spreads(self, position: NDArray) -> tuple[NDArray, NDArray]:
         """Before calibration: the standard deviation without readings, and the share of that variance which is left."""
         rom = self._rom
-        cells, weights = rom.lattice.grid.neighbours(position)
+        cells, weights = rom.lattice.grid.local.neighbours(position)
         before = rom.scale * np.sqrt(np.einsum("nkc,nk->nc", rom.variance[cells], weights))
         return before, self._blend(cells, weights, True)
 

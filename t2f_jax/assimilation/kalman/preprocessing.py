@@ -18,12 +18,12 @@ def in_fluid(rom: ReducedOrderModel, position: NDArray) -> Bool[NDArray, " n"]:
     """Within half a cell of the domain, and not in a solid cell. Positions are measured from the corner."""
     grid = rom.grid
     near = np.all((position >= -grid.cell / 2) & (position <= grid.size + grid.cell / 2), -1)
-    return near & ~rom.solid[grid.cell_index(position)]
+    return near & ~rom.solid[grid.local.cell_index(position)]
 
 
 def impossible(rom: ReducedOrderModel, readings: Observations, noise: NDArray) -> Bool[NDArray, "n channel"]:
     """Far beyond anything that the record showed."""
-    return np.abs(readings.values - rom.grid.sample(rom.mean, readings.position)) > rom.largest + 6 * noise
+    return np.abs(readings.values - rom.grid.local.sample(rom.mean, readings.position)) > rom.largest + 6 * noise
 
 
 def stuck(readings: Observations, span: float) -> Bool[NDArray, "n channel"]:
@@ -55,7 +55,7 @@ class Merged(NamedTuple):
 def merged(rom: ReducedOrderModel, readings: Observations) -> Merged:
     """Readings in one cell and part of the step become their median. Cells grow until the step's cost is bounded."""
     share = rom.steps(readings.time)[1]
-    departure = (readings.values - rom.grid.sample(rom.mean, readings.position)) / rom.scale
+    departure = (readings.values - rom.grid.local.sample(rom.mean, readings.position)) / rom.scale
     part = np.clip(np.ceil(share * PARTS_OF_A_STEP - 1e-4), 1, None).astype(int)
     cells, parts = (readings.position / rom.lattice.grid.cell).astype(int), PARTS_OF_A_STEP
     while True:

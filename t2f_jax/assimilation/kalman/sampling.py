@@ -36,7 +36,7 @@ class Outlook:
         )
         shapes = [spread @ rom.modes[:, c] * np.float32(rom.scale[c]) for c in (0, 1)]
         self._rom, self._shapes = rom, np.concatenate(shapes)
-        self.mean = rom.grid.sample(rom.mean[:2], position).T.astype(np.float32)
+        self.mean = rom.grid.local.sample(rom.mean[:2], position).T.astype(np.float32)
 
     def ahead(self, amounts: Float[NDArray, " mode"], leads: Float[NDArray, " time"]) -> Float[NDArray, "time 2 point"]:
         """At each of `leads` after the moment at which the modes have these `amounts`."""
@@ -92,7 +92,7 @@ def _shock(rom: ReducedOrderModel) -> NDArray:
 
 def _gain(rom: ReducedOrderModel, state: State) -> float:
     """The velocity's error bars, which are calibrated, over the filter's own spread. Both are rms over the fluid."""
-    centres = rom.lattice.centres[~rom.solid[rom.grid.cell_index(rom.lattice.centres)]]
+    centres = rom.lattice.centres[~rom.solid[rom.grid.local.cell_index(rom.lattice.centres)]]
     view, some = Posterior(rom, state), centres[np.linspace(0, len(centres) - 1, CHUNK).astype(int)]
     before, left = view.spreads(some)
     return float(np.sqrt(np.sum(view.std(some)[:, :2] ** 2) / np.sum((before**2 * left)[:, :2])))
@@ -162,9 +162,9 @@ def draw(
         cells, weights = rom.lattice.stencil(inside)
         cells += np.repeat(np.arange(members) * len(rom.modes), position.shape[1])[:, None]
         before, after = ((weights[:, None] @ departures(int(at) + k).take(cells, 0))[:, 0] for k in (0, 1))
-        usual = rom.grid.sample(rom.mean[:2], inside).reshape(position.shape)
+        usual = rom.grid.local.sample(rom.mean[:2], inside).reshape(position.shape)
         fine = eddies(at * rom.dt, inside.reshape(position.shape), usual).reshape(-1, 2)
-        fine *= np.interp(at, np.arange(len(times)), gains) * rom.lattice.grid.sample(strength, inside)
+        fine *= np.interp(at, np.arange(len(times)), gains) * rom.lattice.grid.local.sample(strength, inside)
         return usual + (rom.scale[:2] * (before + (after - before) * (at % 1) + fine)).reshape(position.shape)
 
     return velocity

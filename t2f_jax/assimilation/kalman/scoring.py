@@ -60,7 +60,7 @@ def _recent(readings: Observations, time: float, span: float) -> Observations:
 def _nearest(rom: ReducedOrderModel, recent: Observations) -> NDArray:
     """Everywhere, the closest reading."""
     painted = np.full(rom.mean.shape, np.nan, np.float32)
-    painted[:, *rom.grid.cell_index(recent.position - rom.grid.corner)] = recent.values.T
+    painted[:, *rom.grid.local.cell_index(recent.position - rom.grid.corner)] = recent.values.T
     return filled(painted) if len(recent.time) else rom.mean
 
 

@@ -39,8 +39,8 @@ def carried(rom: ReducedOrderModel, position: NDArray, steps: NDArray | float) -
     pieces = int(np.ceil(2 * np.max(steps, initial=0)))
     duration = np.reshape(steps, (-1, 1)) * rom.dt / max(pieces, 1)
     for _ in range(pieces):
-        position = position + duration * grid.sample(
-            velocity, position + 0.5 * duration * grid.sample(velocity, position)
+        position = position + duration * grid.local.sample(
+            velocity, position + 0.5 * duration * grid.local.sample(velocity, position)
         )
     return position
 

@@ -49,9 +49,9 @@ def flights(record: Record, frames: range, patrol: Patrol, fleet: int, key: Arra
                     random.choice(position, NEARBY)
                     + random.uniform(-1, 1, (NEARBY, 2)) * REACH * record.grid.size.min()
                 )
-                row, column = lattice.grid.cell_index(near)
+                row, column = lattice.grid.local.cell_index(near)
                 cells = [*random.integers(len(lattice.centres), size=ANYWHERE), *(row * lattice.grid.nx + column)]
-                check = Check(lattice.centres[cells], record.grid.sample(fields, lattice.centres[cells]))
+                check = Check(lattice.centres[cells], record.grid.local.sample(fields, lattice.centres[cells]))
             readings = Observations(vehicle, np.full(len(vehicle), time), position, values)
             flight.append((readings.take(~np.isnan(values).all(1)), check))
     return found
@@ -83,7 +83,7 @@ def fly(rom: ReducedOrderModel, flights: Sequence[Flight]) -> Outcome:
             rows.append(
                 (
                     view.values(position) - truth,
-                    rom.grid.sample(rom.mean, position) - truth,
+                    rom.grid.local.sample(rom.mean, position) - truth,
                     *view.spreads(position),
                 )
             )

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator, Sequence
 
 from t2f_jax.core.errors import UserError
+from t2f_jax.io.fields import inputs
 from t2f_jax.io.fields.normalise import Flow
 from t2f_jax.io.fields.part import InMemory, Source
 from t2f_jax.io.fields.series import Series
@@ -13,7 +14,7 @@ from t2f_jax.io.parsing.options import ImportOptions
 
 def _sources(source: object) -> Sequence[Source]:
     if isinstance(source, str | os.PathLike):
-        return sources(os.fsdecode(source))
+        return inputs.sources(os.fsdecode(source))
     import xarray as xr
 
     if not isinstance(source, xr.Dataset):

@@ -32,7 +32,7 @@ class RoutingExperiment:
         self.limit, self.every = self._frames * rom.dt, max(1, round(self._frames / PLANS))
         self.radius = max(radius, 1.5 * float(self._board.grid.cell.max()))
         self._coarse = functools.cache(
-            lambda k: true_flow.grid.sample(true_flow.flow(k), self._board.centres).T.astype("f4")
+            lambda k: true_flow.grid.local.sample(true_flow.flow(k), self._board.centres).T.astype("f4")
         )
         self._usual = functools.lru_cache(1)(self._on_the_mean)
 

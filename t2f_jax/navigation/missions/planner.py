@@ -43,7 +43,7 @@ class Board:
         dx, dy = (domain.size / (nx, ny)).tolist()
         grid = Grid(dx / 2, dy / 2, dx, dy, nx, ny)
         centres = np.stack(np.meshgrid(grid.x, grid.y), -1)
-        return cls(grid, fluid[domain.cell_index(centres)], open_edges, COURANT * min(dx, dy) / fastest)
+        return cls(grid, fluid[domain.local.cell_index(centres)], open_edges, COURANT * min(dx, dy) / fastest)
 
     @functools.cached_property
     def centres(self) -> Float[NDArray, "cell 2"]:
@@ -94,7 +94,7 @@ class Plan(NamedTuple):
 
     def time_to_go(self, time: float, position: Float[NDArray, "n 2"]) -> Float[NDArray, " n"]:
         index = min(round((time - self.start) / self.board.dt), len(self.values) - 1)
-        return self.board.dt * self.board.grid.sample(np.asarray(self.values[index])[None], position)[:, 0]
+        return self.board.dt * self.board.grid.local.sample(np.asarray(self.values[index])[None], position)[:, 0]
 
     def heading(self, time: float, position: Float[NDArray, " 2"]) -> Float[NDArray, " 2"]:
         return HEADINGS[self.time_to_go(time, position + self.board.grid.cell.min() * HEADINGS).argmin()]

@@ -79,7 +79,7 @@ def release(
 
     def carried(mean: NDArray) -> NDArray:
         return drift.follow(
-            lambda _, at: grid.sample(mean, at - grid.corner), points, time, flat, assimilator
+            lambda _, at: grid.local.sample(mean, at - grid.corner), points, time, flat, assimilator
         ).position[-1]
 
     members = drift.ensemble(assimilator, points, start, start + duration, MEMBERS, flat, walls=True).position[-1]

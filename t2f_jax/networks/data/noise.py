@@ -27,8 +27,8 @@ def noisy_readings(samples: Samples, eta: float, biased: bool, key: Array) -> Sa
 
 def noisy_positions(samples: Samples, cells: float, grid: Grid, key: Array) -> Samples:
     """Independent errors of `cells` grid cells in each position. The window stays where it is."""
-    error = generator(key).normal(0, cells * grid.cell, samples.position.shape)
-    return samples._replace(position=(samples.position + error).astype(np.float32))
+    error = generator(key).normal(0, cells * grid.cell, samples.offset.shape)
+    return samples._replace(offset=(samples.offset + error).astype(np.float32))
 
 
 def recentred(samples: Samples, record: Record, interpolate: Interpolator, sampler: Sampler) -> Samples | None:
@@ -36,7 +36,7 @@ def recentred(samples: Samples, record: Record, interpolate: Interpolator, sampl
 
     A window that stays around the true position tells the model where the vehicle really is.
     """
-    index, there = join(list(read(record, interpolate, sampler, Segments(samples.frame, samples.position))))
+    index, there = join(list(read(record, interpolate, sampler, Segments(samples.frame, samples.offset))))
     moved = there._replace(points=samples.points[index], patches=samples.patches[index])
     return moved.take(np.argsort(index)) if len(index) else None
 

@@ -24,14 +24,14 @@ LEAST_KNOWN = 0.25  # of a sample's window and of its readings
 
 class Segments(NamedTuple):
     frame: Int[NDArray, " n"]  # of the last reading
-    position: Float[NDArray, "n step 2"]
+    offset: Float[NDArray, "n step 2"]
     # As in `Tracks`: the readings that were logged, if any.
     points: Float[NDArray, "n step channel"] | None = None
     patches: Float[NDArray, "n step patch patch channel"] | None = None
 
     @classmethod
     def of(cls, tracks: Tracks, frame: NDArray, track: NDArray, steps: Int[NDArray, "n step"]) -> "Segments":
-        along = jax.tree.map(lambda v: v[track[:, None], steps], (tracks.position, tracks.points, tracks.patches))
+        along = jax.tree.map(lambda v: v[track[:, None], steps], (tracks.offset, tracks.points, tracks.patches))
         return cls(frame, *along)
 
     def take(self, which: NDArray | slice) -> "Segments":
@@ -42,7 +42,7 @@ class Samples(NamedTuple):
     """Segments with their readings and windows. Missing values are NaN."""
 
     frame: Int[NDArray, " n"]
-    position: Float[NDArray, "n step 2"]
+    offset: Float[NDArray, "n step 2"]
     corner: Int[NDArray, "n 2"]  # (column, row) of the window
     points: Float[NDArray, "n step channel"]
     patches: Float[NDArray, "n step patch patch channel"]
@@ -54,7 +54,7 @@ class Samples(NamedTuple):
         return jax.tree.map(lambda values: values[which], self)
 
     def last(self, steps: int) -> "Samples":
-        return self._replace(**{name: getattr(self, name)[:, -steps:] for name in ("position", "points", "patches")})
+        return self._replace(**{name: getattr(self, name)[:, -steps:] for name in ("offset", "points", "patches")})
 
 
 def join(parts: Sequence[Tree]) -> Tree:
@@ -81,7 +81,7 @@ def cut(
     """
     random = generator(key)
     stride = max(1, round(1 / frames_per_step))
-    ends = np.arange(math.ceil((steps - 1) / stride) * stride, tracks.position.shape[1], stride)
+    ends = np.arange(math.ceil((steps - 1) / stride) * stride, tracks.offset.shape[1], stride)
     frame = tracks.launch[:, None] + np.round(ends * frames_per_step).astype(int)
     possible = (ends < tracks.lengths[:, None]) & (frame < last_frame)
     # Every track gives its first random segment before any gives its second.
@@ -151,9 +151,9 @@ def read(
         return
     size = min(256, max(1, CHUNK_CELLS // sampler.window**2))
     fields = record.fields if sampler.with_rates else record.channels
-    history = math.ceil((segments.position.shape[1] - 1) * sampler.dt / record.frame_dt) + 1
+    history = math.ceil((segments.offset.shape[1] - 1) * sampler.dt / record.frame_dt) + 1
     logged = _logged(segments, sampler.patch)
-    corner = record.grid.window_corner(segments.position[:, -1], sampler.window)
+    corner = record.grid.window_corner(segments.offset[:, -1], sampler.window)
     frames = range(segments.frame.min(), segments.frame.max() + 1)
     for block in record.blocks(frames, fields, before=history, after=1):
         inside = np.flatnonzero((segments.frame >= block.owned.start) & (segments.frame < block.owned.stop))
@@ -161,7 +161,7 @@ def read(
         for first in range(0, len(inside), size):
             index = inside[first : first + size]
             full = np.resize(index, size)
-            where = segments.frame[full], segments.position[full], corner[full]
+            where = segments.frame[full], segments.offset[full], corner[full]
             found = _read(
                 sampler,
                 interpolate,
@@ -195,7 +195,7 @@ def along(record: Record, interpolate: Interpolator, dt: float, track: Segments)
     """Point readings along one track of any length."""
     if track.points is not None:
         return track.points[0]
-    position = track.position[0]
+    position = track.offset[0]
     times = track.frame[0] + np.arange(1 - len(position), 1) * dt / record.frame_dt
     readings = np.full((len(position), len(record.channels)), np.nan, np.float32)
     look = jax.jit(interpolate)

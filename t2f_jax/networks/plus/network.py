@@ -141,7 +141,7 @@ def features(spec: Spec, inputs: Inputs, mean: MeanField | None = None) -> Float
 
     scaled = spec.scaled(inputs.readings[:, :, 0, 0], axis=2)
     if mean is not None:
-        position = jnp.asarray(inputs.position)
+        position = jnp.asarray(inputs.offset)
         at = Interpolator((spec.grid.dx, spec.grid.dy)).in_frame(
             mean[:, None], jnp.array(0), position[..., 0], position[..., 1]
         )
@@ -164,7 +164,7 @@ def features(spec: Spec, inputs: Inputs, mean: MeanField | None = None) -> Float
     if spec.network.get("detail"):
         parts.append(jnp.arcsinh(150 * jnp.diff(readings, 2, axis=1)))
     if spec.network["positions"]:
-        relative = (inputs.position - inputs.centre[:, None]) / (spec.window * spec.grid.cell)[None, None]
+        relative = (inputs.offset - inputs.centre[:, None]) / (spec.window * spec.grid.cell)[None, None]
         place = (2 * inputs.centre - spec.grid.size[None]) / spec.grid.size.min()
         phases = place[:, :, None] * (np.pi / 2 * 2.0 ** np.arange(OCTAVES))[None, None]
         parts += [pairs(relative), roughness(2 * relative), place, jnp.sin(phases), jnp.cos(phases)]

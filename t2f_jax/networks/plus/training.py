@@ -47,7 +47,7 @@ class Augmentation:
         readings += strength[0] * self.reading_noise * spec.scaling(2, 3)[1] * noise[..., :channels]
         readings = jnp.where(chance < strength[1] * self.dropped, jnp.nan, readings)
         reach = self.position_noise * spec.window * spec.grid.cell[None, None]
-        position = inputs.position + strength[2] * reach * noise[..., channels:]
+        position = inputs.offset + strength[2] * reach * noise[..., channels:]
         return Inputs(readings[:, :, None, None], position, inputs.centre)
 
 

@@ -80,10 +80,10 @@ def example_track(run: Run) -> Segments:
 def _write_example(run: Run) -> None:
     """As a vehicle would log it: in degrees and dates, if the record came in them."""
     record, cut = run.record, example_track(run)
-    steps, crs = cut.position.shape[1], record.crs
+    steps, crs = cut.offset.shape[1], record.crs
     readings = segments.along(record, run.builder.interpolator, run.builder.sampler.dt, cut)
     time = record.time[cut.frame[0]] + run.builder.sampler.dt * np.arange(1 - steps, 1)
-    x, y = (cut.position[0] + record.grid.corner).T
+    x, y = (cut.offset[0] + record.grid.corner).T
     place = dict(zip(("lon", "lat"), crs.to_degrees(x, y), strict=True)) if crs.origin else {"x": x, "y": y}
     clock = np.datetime_as_string(crs.to_dates(time), timezone="UTC") if crs.epoch else time
     table = pd.DataFrame({"time": clock, **place, **dict(zip(record.channels, readings.T, strict=True))})

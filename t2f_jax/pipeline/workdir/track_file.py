@@ -18,7 +18,7 @@ def write(path: Path, sets: Mapping[str, Tracks], record: Record, dt: float) -> 
     with storage.replacing(path) as scratch, h5py.File(scratch, "w") as file:
         file.attrs["format"] = storage.FORMAT
         for name, tracks in sets.items():
-            x, y = np.moveaxis(tracks.position + record.grid.corner, -1, 0)
+            x, y = np.moveaxis(tracks.offset + record.grid.corner, -1, 0)
             time = record.time[tracks.launch, None] + dt * np.arange(x.shape[1])
             columns = {
                 "time": np.where(np.isnan(x), np.nan, time),
