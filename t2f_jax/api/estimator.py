@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from t2f_jax.api import navigation, saving
+from t2f_jax.api import navigation, routing, saving
 from t2f_jax.api.stream import StreamState
 from t2f_jax.api.transform import CoordinateTransform, duration, numbers
 from t2f_jax.assimilation.gp.assimilator import GaussianProcess
@@ -136,7 +136,7 @@ class Estimator:
 
         It leaves at `time`, or else at the last reading's. A goal that cannot be reached is a UserError.
         """
-        found = navigation.route(self._assimilator, self._transform, self._stream.of_record, start, goal, speed, time)
+        found = routing.route(self._assimilator, self._transform, self._stream.of_record, start, goal, speed, time)
         return self._dataset(*found, "The fastest route")
 
     @public

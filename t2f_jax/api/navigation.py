@@ -1,19 +1,16 @@
-"""Drift and routes in a user's times and positions."""
+"""Drift in a user's times and positions."""
 
 import datetime
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from t2f_jax.api.transform import CoordinateTransform, duration, numbers
+from t2f_jax.api.transform import CoordinateTransform, duration
 from t2f_jax.assimilation.interface import Assimilator
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.messages import warn
 from t2f_jax.navigation import drift as drifting
-from t2f_jax.navigation import routing
-from t2f_jax.navigation.flow_table import FlowTable, pairs
 
 LARGEST = 200_000  # members times points
 Labelled = tuple[dict[str, Any], dict[str, Any]]  # a Dataset's variables and coordinates
@@ -40,14 +37,6 @@ def _moment(assimilator: Assimilator, transform: CoordinateTransform, time: Any)
     if clock.ndim:
         raise UserError(f"Give one time, not {clock.size}.")
     return float(clock)
-
-
-def _lasting(time: float, transform: CoordinateTransform) -> str:
-    unit = transform.crs.units.get("time", "time units")
-    for name, seconds in ("days", 86400), ("hours", 3600):
-        if unit == "s" and time >= 2 * seconds:
-            return f"{time / seconds:.3g} {name}"
-    return f"{time:.3g} {unit}"
 
 
 def drift(
@@ -77,34 +66,3 @@ def drift(
     places = transform.place(found.position.transpose(2, 1, 0, 3))
     variables = {name: (("point", "member", "time"), values) for name, values in zip("xy", places, strict=True)}
     return variables, {"time": transform.time(found.time)}
-
-
-def route(
-    assimilator: Assimilator, transform: CoordinateTransform, walls: bool, start: Any, goal: Any, speed: Any, time: Any
-) -> Labelled:
-    ends = []
-    for name, given in ("start", start), ("goal", goal):
-        if (pair := numbers(given, f"The {name}")).shape != (2,):
-            raise UserError(f"The {name} must be one x and one y, not {given!r}.")
-        ends.append(complex(*_placed(assimilator, transform, pair[:1], pair[1:], walls, name)[0]))
-    if not isinstance(speed, int | float | np.number) or not 0 < float(speed) < math.inf:
-        raise UserError(f"--speed must be a positive number, in the unit of u and v, not {speed!r}.")
-    if ends[0] == ends[1]:
-        raise UserError("The goal is the start. Give another goal.")
-    departure = 0.0 if transform.steady else _moment(assimilator, transform, time)
-    current = FlowTable(
-        assimilator, np.array(ends), float(speed), departure, lambda at: abs(transform.eastward(at)), transform.steady
-    )
-    try:
-        found = routing.fastest(current, *ends)
-    except routing.Unreachable as search:
-        raise UserError(
-            f"The goal cannot be reached at a speed of {speed:g} in the estimated flow, without crossing land or "
-            f"leaving the map. The search went {_lasting(search.args[0], transform)} ahead. "
-            "Give a higher --speed or another goal."
-        ) from None
-    position = pairs(found.position)
-    heading = np.unwrap(np.angle(np.exp(1j * found.heading) / transform.eastward(position)))
-    about = {"long_name": "heading through the fluid, anticlockwise from +x or east", "units": "radian"}
-    variables = {name: ("time", values) for name, values in zip("xy", transform.place(position), strict=True)}
-    return variables | {"heading": ("time", heading, about)}, {"time": transform.time(departure + found.time)}

@@ -1,5 +1,7 @@
 """A belief's best guess of the flow, tabulated so that many paths can be tried in it. Positions are x + iy."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
@@ -8,12 +10,12 @@ from t2f_jax.assimilation.interface import Assimilator
 from t2f_jax.assimilation.kalman import sampling
 from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter
 from t2f_jax.core.grid import Grid, nearest_known
-from t2f_jax.navigation.drift import Scale
 
 PROBES = 64  # times at which the flow is tried, to learn how often it must be tabulated
 TOLERANCE = 0.01  # of the speed over the ground, for interpolating in time
 CLEARANCE = 0.4  # cells; enough not to cut the corner of a solid one
 EASING, SLACK = 0.05, 0.02  # near an end that is closer than that: the clearance regained in a cell, and forgiven
+Scale = Callable[[NDArray], NDArray]  # from positions to the map's scale there
 
 
 def pairs(z: NDArray) -> NDArray:

@@ -1,12 +1,10 @@
-"""Drift and routes through the Estimator, in flows whose answers are known. The belief here is the flow itself."""
+"""Drift through the Estimator, in flows whose answers are known. The belief here is the flow itself."""
 
 import dataclasses
 import datetime
 
 import numpy as np
-import pyproj
 import pytest
-from scipy import integrate, optimize
 
 from t2f_jax import Estimator, TrackWarning, UserError
 from t2f_jax.api.stream import StreamState
@@ -53,93 +51,6 @@ class Known:
 def estimator(assimilator, steady=True, crs=None):
     transform = dataclasses.replace(CoordinateTransform.of(crs or CoordinateSystem()), steady=steady)
     return Estimator(assimilator, StreamState(TrackOptions(), transform, of_record=True))
-
-
-def flown(route, flow, speed):
-    """The end of a flight on the route's headings, in the true flow."""
-
-    def rate(time, z):
-        return flow(time, z) + speed * np.exp(1j * np.interp(time, route.time.values, route.heading.values))
-
-    start = [complex(route.x[0], route.y[0])]
-    return integrate.solve_ivp(rate, route.time.values[[0, -1]], start, rtol=1e-6, max_step=0.02).y[0, -1]
-
-
-def check_route(flow, start, goal, speed, optimum, steady=True):
-    route = estimator(Known(flow), steady).route((start.real, start.imag), (goal.real, goal.imag), speed)
-    assert route.time[0] == 0 and route.time[-1] == pytest.approx(optimum, rel=0.005)
-    assert abs(flown(route, flow, speed) - goal) < 0.01 and abs(complex(route.x[-1], route.y[-1]) - goal) < 0.01
-
-
-def first_root(function):
-    time = np.linspace(0, 30, 3001)
-    index = np.argmax(function(time) < 0)
-    return optimize.brentq(function, time[index - 1], time[index])
-
-
-@pytest.mark.parametrize(("goal", "speed"), [(-0.3 + 1.2j, 0.5), (0.4 - 1.1j, 0.15)])
-def test_solid_body_rotation(goal, speed):
-    """In the turning frame the fluid is at rest, and the goal moves on a circle."""
-    optimum = first_root(lambda time: abs(goal * np.exp(-1j * time) - 1) - speed * time)
-    check_route(lambda time, z: 1j * z, 1 + 0j, goal, speed, optimum)
-
-
-def test_uniform_shear():
-    """Zermelo's law for u = y: the heading's tangent falls at the rate 1. From tan = 1.5 to -1.5 takes the time 3."""
-    reach = integrate.solve_ivp(
-        lambda time, z: z.imag + 0.6 * np.exp(1j * np.arctan(1.5 - time)), (0, 3), [-1.2 + 0j], rtol=1e-9, atol=1e-9
-    )
-    check_route(lambda time, z: z.imag + 0j, -1.2 + 0j, reach.y[0, -1], 0.6, 3.0)
-
-
-def test_a_tide_stronger_than_the_vehicle():
-    optimum = first_root(lambda time: abs(1.2 + 0.5j + 0.5 * np.sin(2 * time)) - 0.3 * time)
-    check_route(lambda time, z: -np.cos(2 * time), -0.5 + 0j, 0.7 + 0.5j, 0.3, optimum, steady=False)
-
-
-def test_a_route_goes_round_a_thin_wall():
-    assimilator = Known(lambda time, z: 0, lambda z: (z.real > 0) & (z.real < 0.1) & (z.imag < 1))
-    route = estimator(assimilator).route((-0.5, -1), (0.6, -1), 1.0)
-    assert not assimilator.land(route.x.values + 1j * route.y.values).any()
-    assert 0 < route.time[-1] / (2 * np.hypot(0.5, 2) + 0.1) - 1 < 0.03
-
-
-def test_a_route_may_begin_and_end_in_a_corner():
-    route = estimator(Known(lambda time, z: 0.2 * np.cos(np.pi / 4 * z.imag))).route((-2, -2), (2, 2), 1.0)
-    assert (
-        abs(complex(route.x[-1], route.y[-1]) - (2 + 2j)) < 0.01 and max(abs(route.x).max(), abs(route.y).max()) < 2.01
-    )
-
-
-def test_a_start_on_the_shore_does_not_let_the_rest_of_the_route_touch_land():
-    assimilator = Known(lambda time, z: 0, lambda z: (z.real > 0) & (z.real < 0.1) & (z.imag < 1))
-    route = estimator(assimilator).route((-2, -1), (0.6, -1), 1.0)
-    tip = np.clip(route.x, 0, 0.1) + 1j * np.minimum(route.y, 1)
-    assert abs(route.x + 1j * route.y - tip).min() > 0.005
-
-
-@pytest.mark.parametrize(
-    ("assimilator", "goal", "words"),
-    [
-        (Known(lambda time, z: -1.0), (1, 0), "cannot be reached at a speed of 0.5"),
-        (Known(lambda time, z: 0, lambda z: abs(z.real + 0.45) < 0.05), (-0.6, 0), "cannot be reached"),
-        (Known(lambda time, z: 0, lambda z: z.real > 1), (1.5, 0), "on land"),
-        (Known(lambda time, z: 0), (5, 0), "outside"),
-        (Known(lambda time, z: 0), (0, 0), "goal is the start"),
-        (Known(lambda time, z: 0), 3, "one x and one y"),
-    ],
-)
-def test_goals_that_are_refused(assimilator, goal, words):
-    with pytest.raises(UserError, match=words):
-        estimator(assimilator).route((0, 0), goal, 0.5)
-
-
-def test_in_still_water_a_route_is_a_geodesic():
-    crs = CoordinateSystem.around([180], [60], {"x": "m", "time": "s"}, "2024-01-01T00:00:00")
-    route = estimator(Known(lambda time, z: 0, size=4e6), False, crs).route((150, 35), (-150, 40), 10.0)
-    azimuth, _, metres = pyproj.Geod(ellps="WGS84").inv(150, 35, -150, 40)
-    assert (route.time[-1] - route.time[0]).values / np.timedelta64(1, "s") == pytest.approx(metres / 10, rel=0.002)
-    assert np.rad2deg(route.heading[:5].mean()) == pytest.approx(90 - azimuth, abs=3) and (np.diff(route.x) > 0).all()
 
 
 def test_drift_follows_each_members_flow_forwards_and_backwards():
