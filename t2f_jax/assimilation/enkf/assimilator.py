@@ -2,15 +2,15 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from t2f_jax.assimilation.enkf.filter import Ensemble, EnsembleFilter, fields_of, sampled
+from t2f_jax.assimilation.enkf.filter import FORGOTTEN, Ensemble, EnsembleFilter, fields_of, sampled
 from t2f_jax.assimilation.enkf.model import Model
 from t2f_jax.assimilation.interface import FlowSamples
 from t2f_jax.assimilation.kalman import innovations
@@ -85,6 +85,22 @@ class EnsembleKalmanFilter(PODKalmanFilter):
 
     def view(self, time: float) -> Any:
         return EnsemblePosterior(self.rom, self.model, self.state_at(time))  # type: ignore[arg-type]
+
+    def mean_flow(self) -> Callable[[float], Float[NDArray, "2 y x"]]:
+        """A forecast goes on from the last whole cycle that an earlier call reached."""
+        rom, rules, times = self.rom, self.timeline.filter, self.timeline.readings.time
+        last_step = int(rom.steps(times[-1])[0]) if len(times) else None
+        reached: list[Any] = []
+
+        def velocity(time: float) -> NDArray:
+            step, share = (value.item() for value in rom.steps(time))
+            if last_step is None or not last_step < step <= last_step + FORGOTTEN:
+                return self.view(time).field()[:2]
+            start = reached[0] if reached and reached[0].step < step else self.timeline.closed(last_step + 1)
+            reached[:] = [rules.coasted(rom, start, step - 1)]
+            return EnsemblePosterior(rom, self.model, rules.coasted(rom, reached[0], step, share)).field()[:2]
+
+        return velocity
 
     def sample_flows(self, key: Array, members: int, start: float, until: float) -> FlowSamples:
         """Each is one of the ensemble's own members, so beyond their number they repeat."""

@@ -2,12 +2,12 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from t2f_jax.assimilation.change_detection import CHANGED, ChangeDetector
@@ -89,6 +89,11 @@ class PODKalmanFilter:
     @property
     def solid(self) -> NDArray:
         return self.rom.solid
+
+    @property
+    def time_step(self) -> float:
+        """The time between two analyses. The estimate is about linear in time between them."""
+        return self.rom.dt
 
     @property
     def noise(self) -> dict[str, float]:
@@ -189,6 +194,10 @@ class PODKalmanFilter:
         values, centres = view.field(), np.stack(np.meshgrid(grid.x, grid.y), -1).reshape(-1, 2) - grid.corner
         vorticity = np.gradient(values[1], grid.dx, axis=1) - np.gradient(values[0], grid.dy, axis=0)
         return self._named(values, view.std(centres).T.reshape(values.shape).astype(np.float32), vorticity, ~self.solid)
+
+    def mean_flow(self) -> Callable[[float], Float[NDArray, "2 y x"]]:
+        """The estimate of u and v on the grid at a time, with solid cells filled. Ascending times are quickest."""
+        return sampling.best_guess(self.rom, self.state_at, self.last_time)
 
     def sample_flows(self, key: Array, members: int, start: float, until: float) -> FlowSamples:
         dt, (first, last) = self.rom.dt, sorted((start, until))
