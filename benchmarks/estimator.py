@@ -31,7 +31,7 @@ def instants(workdir: Path) -> Iterator[dict[str, np.ndarray]]:
     )
     log, step = trial.log, trial.log.time[trial.given[1]] - trial.log.time[0]
     for count, row in enumerate(itertools.cycle(trial.given)):
-        x, y = (log.position[row, :VEHICLES] + rom.grid.corner).T
+        x, y = log.position[row, :VEHICLES].T
         values = dict(zip(rom.channels, log.values[row, :VEHICLES].T, strict=True))
         yield {
             "vehicle": np.arange(VEHICLES),

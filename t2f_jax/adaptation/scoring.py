@@ -83,6 +83,7 @@ def _cut(grid: Grid, field: NDArray, position: NDArray, window: int) -> NDArray:
 def in_windows(model: Trained, test: Test, own_mean: bool = False) -> dict[str, Any]:
     """Along all of the trial's vehicles, whose log must be at the model's own step."""
     spec, log = model.spec, test.trial.log
+    log = log._replace(position=log.position - spec.grid.corner)
     rows = np.array([row for row, _ in test.checks])
     true = np.concatenate([_cut(spec.grid, truth, log.position[row], spec.window) for row, truth in test.checks])
     values, position = (

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
+from t2f_jax.core.grid import Grid
 from t2f_jax.swimmer.fleet import Fleet, Log
 
 MOST_FRAMES = 500
@@ -34,6 +35,7 @@ class Schedule(NamedTuple):
 
 
 class TwinExperiment(NamedTuple):
+    grid: Grid
     log: Log
     given: Int[NDArray, " reading"]  # the rows of the log that the estimator gets
     checks: Int[NDArray, " check"]  # the rows at which it is scored
@@ -57,4 +59,4 @@ def conduct(
             truth.append(fields)
     log, own_mean = fleet.log(), (total / np.where(count > 0, count, np.nan)).astype(np.float32)
     given = np.arange(0, len(log.time), max(ticks // READINGS_IN_A_FRAME, 1))
-    return TwinExperiment(log, given, checks, np.stack(truth), own_mean, schedule.ahead * frame_dt)
+    return TwinExperiment(fleet.grid, log, given, checks, np.stack(truth), own_mean, schedule.ahead * frame_dt)

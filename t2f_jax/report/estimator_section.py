@@ -39,17 +39,17 @@ def _std(rom: ReducedOrderModel, view: Posterior, centres: NDArray) -> NDArray:
     )
 
 
-def _trail(trial: TwinExperiment, row: int, rows: int, corner: NDArray) -> NDArray:
+def _trail(trial: TwinExperiment, row: int, rows: int) -> NDArray:
     """The last part of each vehicle's track, without that of a vehicle which it replaced."""
     log, recent = trial.log, slice(max(row - rows, 0), row + 1)
-    return np.where((log.vehicle[recent] == log.vehicle[row])[..., None], log.position[recent] + corner, np.nan)
+    return np.where((log.vehicle[recent] == log.vehicle[row])[..., None], log.position[recent], np.nan)
 
 
 def film(run: Run) -> Picture:
     rom = estimator_file.read_rom(run.path("estimator"))[0]
     grid, thin = rom.grid, examples.thinning(run)
     trial = estimator.showing(run, min(FRAMES, run.given.estimator.checks), int(np.clip(rom.memory // 8, 1, 4)))
-    times, readings = trial.log.time[trial.checks], scoring.readings_of(trial, slice(None), grid.corner)
+    times, readings = trial.log.time[trial.checks], scoring.readings_of(trial, slice(None))
     centres = np.stack(np.meshgrid(grid.x[thin], grid.y[thin]), -1) - grid.corner
     views = (
         assimilator.view(time) for assimilator, time in zip(scoring.streamed(rom, readings, times), times, strict=True)
@@ -58,7 +58,7 @@ def film(run: Run) -> Picture:
     fluid = np.where(rom.solid, np.nan, 1)[thin, thin].astype(np.float32)
     rows = TRAIL * int(np.diff(trial.checks).max(initial=1))
     truth, mean = (fluid * fields[..., thin, thin] for fields in (trial.truth, rom.mean))
-    trails = [_trail(trial, row, rows, grid.corner) for row in trial.checks]
+    trails = [_trail(trial, row, rows) for row in trial.checks]
     shown = animation.Film(times.tolist(), truth, fluid * estimate, fluid * std, mean, trails)
     caption = (
         f"The whole domain in frames that the estimator has not seen, with {vehicles(trial.log.vehicle.shape[1])} "

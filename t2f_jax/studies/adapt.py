@@ -63,7 +63,7 @@ def _trial(run: Run, true: Run, path: Path, frames: int) -> TwinExperiment:
             Patrol(grid, ~run.world.solid, c.swimmer.speed, False), ALL_VEHICLES, run.key("adapt", "vehicles")
         )
         estimator_file.write_trial(path, conduct(schedule, instants, fleet, c.flow.frame_dt))
-    return estimator_file.read_trial(path)
+    return estimator_file.read_trial(path, run.record.grid)
 
 
 def _retrained(run: Run, true: Run, folder: Path, part: str) -> Path:
@@ -106,7 +106,7 @@ def case(run: Run, factor: float, models: tuple[str, ...]) -> Iterator[Row]:
     name = f"adapt/ra{flow_name(rayleigh)}"
     place, true = old / "studies" / name, None if factor == 1 else _changed_flow(run, rayleigh, name)
     if true is None:
-        trial = estimator_file.read_trial(run.path("trial"))
+        trial = estimator_file.read_trial(run.path("trial"), run.record.grid)
     else:
         key = keys.digest(true.stages["flow"].key, run.stages["agent"].key)
         trial = _trial(run, true, place / f"trial-{key}.h5", frames)

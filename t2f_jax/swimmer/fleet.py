@@ -32,7 +32,7 @@ class Patrol:
 class Log(NamedTuple):
     time: Float[NDArray, " step"]
     vehicle: Int[NDArray, "step place"]  # changes when a vehicle is replaced
-    position: Float[NDArray, "step place 2"]  # from the domain's corner
+    position: Float[NDArray, "step place 2"]
     values: Float[NDArray, "step place channel"]  # NaN where the flow has no value
 
 
@@ -46,25 +46,28 @@ class Fleet:
         self._velocity: NDArray | None = None
         self._rows: list[tuple] = []
 
+    @property
+    def grid(self) -> Grid:
+        return self._patrol.grid
+
     def _anywhere(self, count: int) -> NDArray:
-        return (self._random.choice(self._cells, count) + self._random.random((count, 2))) * self._patrol.grid.cell
+        grid = self._patrol.grid
+        return grid.corner + (self._random.choice(self._cells, count) + self._random.random((count, 2))) * grid.cell
 
     def _move(self, before: NDArray, after: NDArray, duration: float) -> None:
         patrol, grid = self._patrol, self._patrol.grid
-        reach = np.nan_to_num(np.abs(grid.local.sample(before, self._position)) + patrol.speed) * duration / grid.cell
+        reach = np.nan_to_num(np.abs(grid.sample(before, self._position)) + patrol.speed) * duration / grid.cell
         steps = int(np.clip(reach.max() / 4, 0, 15)) + 1
         for share in (np.arange(steps) + 0.5) / steps:
-            flow = (1 - share) * grid.local.sample(before, self._position) + share * grid.local.sample(
-                after, self._position
-            )
+            flow = (1 - share) * grid.sample(before, self._position) + share * grid.sample(after, self._position)
             gap = self._waypoint - self._position
             distance = np.linalg.norm(gap, axis=1)
             thrust = patrol.speed * gap / np.maximum(distance, 1e-30)[:, None]
             free = self._position + (np.nan_to_num(flow) + thrust) * duration / steps
-            self._position = np.clip(free, 0, grid.size)
+            self._position = np.clip(free, grid.corner, grid.corner + grid.size)
             self._swum += patrol.speed * duration / steps
-            afloat = patrol.fluid[grid.local.cell_index(self._position)] & np.isfinite(flow).all(1)
-            lost = patrol.open_edges & ~(grid.local.holds(free) & afloat)
+            afloat = patrol.fluid[grid.cell_index(self._position)] & np.isfinite(flow).all(1)
+            lost = patrol.open_edges & ~(grid.holds(free) & afloat)
             self._position[lost] = self._anywhere(lost.sum())
             self._vehicle = np.where(lost, self._vehicle + len(lost), self._vehicle)
             done = lost | (distance < ARRIVAL * grid.size.min()) | (self._swum > PATIENCE * grid.size.min())
@@ -75,7 +78,7 @@ class Fleet:
         if self._velocity is not None:
             self._move(self._velocity, fields[:2], time - self._rows[-1][0])
         self._velocity = fields[:2]
-        self._rows.append((time, self._vehicle, self._position, self._patrol.grid.local.sample(fields, self._position)))
+        self._rows.append((time, self._vehicle, self._position, self._patrol.grid.sample(fields, self._position)))
         return self._rows[-1][1:]
 
     def log(self) -> Log:

@@ -43,11 +43,11 @@ def row_name(size: int, where: str = "") -> str:
     return f"{size}_vehicle{'s' * (size > 1)}{where and '_' + where}"
 
 
-def readings_of(trial: TwinExperiment, places: slice, corner: NDArray) -> Observations:
+def readings_of(trial: TwinExperiment, places: slice) -> Observations:
     """What the estimator is given of one fleet, in order of time."""
     vehicle, position, values = (column[trial.given, places] for column in trial.log[1:])
     time = np.repeat(trial.log.time[trial.given], vehicle.shape[1])
-    found = Observations(vehicle.ravel(), time, position.reshape(-1, 2) + corner, values.reshape(len(time), -1))
+    found = Observations(vehicle.ravel(), time, position.reshape(-1, 2), values.reshape(len(time), -1))
     return found.take(~np.isnan(found.values).all(1))
 
 
@@ -108,7 +108,7 @@ def _segment(trial: TwinExperiment, place: int, row: int, sampler: Sampler) -> t
         return None
     values, position = (
         np.stack([np.interp(clock, time, column) for column in series[: row + 1, place].T], 1).astype(np.float32)
-        for series in (trial.log.values, trial.log.position)
+        for series in (trial.log.values, trial.log.position - trial.grid.corner)
     )
     return values[None, :, None, None], position[None]
 
@@ -130,7 +130,7 @@ def _means(checks: Sequence[Mapping[str, float]]) -> dict[str, float]:
 
 def _one_fleet(rom: ReducedOrderModel, trial: TwinExperiment, size: int) -> dict[str, float]:
     """The estimator's errors alone, with the first `size` vehicles of the log."""
-    times, readings = trial.log.time[trial.checks], readings_of(trial, slice(size), rom.grid.corner)
+    times, readings = trial.log.time[trial.checks], readings_of(trial, slice(size))
     checks = zip(streamed(rom, readings, times), times, trial.truth, strict=True)
     return _means(
         [
@@ -188,7 +188,7 @@ def score(
     spectra = Spectra(rom.solid.shape, grid.cell)
     for size in sorted(fleets):
         for places in groups(size, repeats):
-            readings = readings_of(trial, places, grid.corner)
+            readings = readings_of(trial, places)
             for check, forecast, view, fields, recent in _moments(
                 rom, mean, trial, readings, span, size == max(fleets)
             ):

@@ -43,6 +43,7 @@ def flights(record: Record, frames: range, patrol: Patrol, fleet: int, key: Arra
         fields, time = record.read(range(index, index + 1), record.channels)[:, 0], record.time[index]
         for vehicles, flight in zip(fleets, found, strict=True):
             vehicle, position, values = vehicles.visit(time, fields)
+            position = position - record.grid.corner
             check = None
             if index in checked:
                 near = (

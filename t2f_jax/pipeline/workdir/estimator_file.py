@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-import numpy as np
 from numpy.typing import NDArray
 
 from t2f_jax.assimilation.enkf.assimilator import EnsembleKalmanFilter
@@ -19,6 +18,7 @@ from t2f_jax.assimilation.twin_experiment import TwinExperiment
 from t2f_jax.core import storage
 from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.core.errors import UserError
+from t2f_jax.core.grid import Grid
 from t2f_jax.pipeline.workdir import adapted
 from t2f_jax.swimmer.fleet import Log
 
@@ -82,12 +82,27 @@ def open_assimilator(
     return assimilator_of(rom, solver, noise, history), crs
 
 
-def write_trial(path: Path, trial: TwinExperiment) -> None:
-    arrays = {name: value for name, value in trial._asdict().items() if isinstance(value, np.ndarray)}
-    _write(path, {"ahead": trial.ahead}, arrays | trial.log._asdict())
+def write_trial(path: Path, experiment: TwinExperiment) -> None:
+    """The file's `position` is an offset from the grid's corner."""
+    log = experiment.log
+    arrays = {
+        "given": experiment.given,
+        "checks": experiment.checks,
+        "truth": experiment.truth,
+        "own_mean": experiment.own_mean,
+        "time": log.time,
+        "vehicle": log.vehicle,
+        "position": log.position - experiment.grid.corner,
+        "values": log.values,
+    }
+    _write(path, {"ahead": experiment.ahead}, arrays)
 
 
-def read_trial(path: Path) -> TwinExperiment:
+def read_trial(path: Path, grid: Grid | None = None) -> TwinExperiment:
+    """The file does not hold its grid. By default that is the grid of the estimator in the same folder."""
+    grid = grid or read_rom(path.with_name(NAME))[0].grid
     with _opened(path) as (settings, arrays):
-        log = Log(*(arrays.pop(name) for name in Log._fields))
-        return TwinExperiment(log, ahead=settings["ahead"], **arrays)
+        log = Log(arrays["time"], arrays["vehicle"], arrays["position"] + grid.corner, arrays["values"])
+        return TwinExperiment(
+            grid, log, arrays["given"], arrays["checks"], arrays["truth"], arrays["own_mean"], settings["ahead"]
+        )
