@@ -11,6 +11,7 @@ from t2f_jax.core.grid import Grid
 from t2f_jax.core.registry import Registry
 
 CHANNELS = ("u", "v", "T")
+SKILL = 0.9  # of the error of a simple rule
 
 # By name: u, v and T where known, each with NAME_std; vorticity; and whatever else the kind gives.
 Estimate = dict[str, NDArray]
@@ -52,6 +53,11 @@ class Score(NamedTuple):
     coverage: float  # of the 90% interval
     inflation: float  # of the standard deviation
 
+    @property
+    def skill(self) -> bool:
+        """Whether it is clearly closer than both simple rules."""
+        return self.error < SKILL * min(self.nearest, self.fleet_mean)
+
 
 class Assimilator(Protocol):
     """What is known of a flow, given the readings so far."""
@@ -81,6 +87,13 @@ class Assimilator(Protocol):
 
     def field(self, time: float) -> Estimate:
         """Values of shape (y, x), on the grid."""
+
+    @property
+    def time_step(self) -> float | None:
+        """The time over which the estimate is linear. None if it has no steps."""
+
+    def mean_flow(self) -> Callable[[float], Float[NDArray, "2 y x"]]:
+        """From a time to u and v on the grid, without error bars. It is quickest for ascending times."""
 
     def sample_flows(self, key: Array, members: int, start: float, until: float) -> FlowSamples:
         """Flows drawn from the belief between two times, each with an error that is coherent in space and time."""

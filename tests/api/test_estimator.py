@@ -62,7 +62,7 @@ class Memory:
 
 @pytest.fixture(autouse=True)
 def memory(monkeypatch):
-    monkeypatch.setattr(module, "ProcessBelief", Memory)
+    monkeypatch.setattr(module, "GaussianProcess", Memory)
     monkeypatch.setitem(METHODS.data, "memory", Memory)
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import jax
@@ -209,6 +209,13 @@ class GaussianProcess:
         x, y = np.meshgrid(self.grid.x, self.grid.y)
         found = self.at(np.full(x.size, time), np.column_stack([x.ravel(), y.ravel()]))
         return {name: values.reshape(x.shape) for name, values in found.items()}
+
+    @property
+    def time_step(self) -> None:
+        return None
+
+    def mean_flow(self) -> Callable[[float], NDArray]:
+        return lambda time: np.array([*map(self.field(time).get, "uv")])
 
     def sample_flows(self, key: Array, members: int, start: float, until: float) -> FlowSamples:
         self._require_time(min(start, until))

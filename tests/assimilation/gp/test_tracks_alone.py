@@ -10,7 +10,8 @@ import pytest
 
 import t2f_jax
 from t2f_jax import TrackWarning, UserError
-from t2f_jax.assimilation.gp import assimilator, buddy_check
+from t2f_jax.assimilation import quality_control
+from t2f_jax.assimilation.gp import assimilator
 
 pytestmark = pytest.mark.filterwarnings("error::t2f_jax.TrackWarning", "error::RuntimeWarning")
 NOISE = 0.02
@@ -96,8 +97,8 @@ def test_spikes_and_a_stuck_sensor_are_reported_and_do_no_harm(estimator):
 
 def test_coarse_and_constant_sensors_are_not_stuck():
     vehicle = np.zeros(400, int)
-    assert not buddy_check.stuck(vehicle, np.round(np.sin(np.arange(400) / 40), 1)).any()
-    assert not buddy_check.stuck(vehicle, np.ones(400)).any()
+    assert not quality_control.stuck(vehicle, np.round(np.sin(np.arange(400) / 40), 1)).any()
+    assert not quality_control.stuck(vehicle, np.ones(400)).any()
 
 
 def test_a_vehicle_with_a_wrong_clock_is_named():
