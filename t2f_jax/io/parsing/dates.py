@@ -75,19 +75,19 @@ def past_midnight(seconds: NDArray) -> NDArray:
     return seconds
 
 
-def _order(found: list[re.Match], source: str, dated: bool) -> str:
+def _order(matches: list[re.Match], source: str, dated: bool) -> str:
     """Day or month first, where the dates themselves settle it or it makes no difference."""
-    if any(int(match[1]) > 31 for match in found):
+    if any(int(match[1]) > 31 for match in matches):
         return "ymd"
-    if any(int(match[1]) > 12 for match in found) or found[0][2] == ".":
+    if any(int(match[1]) > 12 for match in matches) or matches[0][2] == ".":
         return "dmy"
-    if any(int(match[3]) > 12 for match in found):
+    if any(int(match[3]) > 12 for match in matches):
         return "mdy"
-    days = {(int(match[1]), int(match[3])) for match in found}
+    days = {(int(match[1]), int(match[3])) for match in matches}
     if all(a == b for a, b in days) or (len(days) == 1 and not dated):
         return "dmy"
     raise UserError(
-        f"{source}: {found[0][0]!r} may put the day or the month first. "
+        f"{source}: {matches[0][0]!r} may put the day or the month first. "
         "Give --track_date_order=dmy or --track_date_order=mdy."
     )
 
@@ -110,11 +110,11 @@ def from_text(
     texts = [" ".join(cell.lstrip("'").split()) for cell in cells]
     texts = ["" if text.lower() in BLANKS else re.sub(r"(:\d\d),(\d)", r"\1.\2", text) for text in texts]
     texts = [re.sub(r" ?(UTC|GMT)(?=$|[-+]\d)", "", text) for text in texts]
-    found = {row: match for row, text in enumerate(texts) if (match := _NUMERIC.fullmatch(text))}
-    if found:
-        order = order or _order(list(found.values()), source, dated)
+    matches = {row: match for row, text in enumerate(texts) if (match := _NUMERIC.fullmatch(text))}
+    if matches:
+        order = order or _order(list(matches.values()), source, dated)
         notes.append(f"Dates were read in the order {order}; --track_date_order sets another.")
-    for row, match in found.items():
+    for row, match in matches.items():
         part = dict(zip(order, (match[1], match[3], match[4]), strict=True))
         year = int(part["y"])
         year += 0 if year > 99 else 2000 if year < 69 else 1900

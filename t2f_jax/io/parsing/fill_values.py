@@ -11,10 +11,10 @@ HUGE = 9e19
 
 def marked(values: NDArray, missing: str, customary: bool) -> NDArray:
     """Which values are absurdly large or equal the user's marker, or without one a `customary` marker."""
-    found = abs(values) > HUGE
+    huge = abs(values) > HUGE
     if missing == "none" or not (missing or customary):
-        return found
-    single = np.where(found, 0, values).astype(np.float32)
+        return huge
+    single = np.where(huge, 0, values).astype(np.float32)
     if missing:
-        return found | (single == np.float32(np.clip(float(missing), -2 * HUGE, 2 * HUGE)))
-    return found | np.isin(single, _CUSTOMARY) if (abs(single) >= 999).any() else found
+        return huge | (single == np.float32(np.clip(float(missing), -2 * HUGE, 2 * HUGE)))
+    return huge | np.isin(single, _CUSTOMARY) if (abs(single) >= 999).any() else huge

@@ -30,8 +30,8 @@ def words(name: str) -> frozenset[str]:
     return frozenset(re.findall(r"[^\W\d_]+|\d+", parted.lower()))
 
 
-def is_about_another(label: Label) -> bool:
-    """Whether a column is another's flag or spread."""
+def is_ancillary(label: Label) -> bool:
+    """Whether a column is the flag or the uncertainty of another."""
     return bool(words(label.name) & (FLAG_WORDS | _SPREAD_WORDS))
 
 
@@ -53,10 +53,10 @@ class Log:
       lines: each reading's line in the file.
       attributes: CF attributes, by column.
       preamble: the text above the header.
-      owners: each reading's vehicle, where the file's structure tells it.
+      vehicle_ids: each reading's vehicle, where the file's structure tells it.
       parts: the part of the file that each reading is in, which names its vehicle if no column does.
-      levelled: whether the format has already kept the depth that the user chose.
-      earlier: the notes of an earlier reading, if the table is one that this package made.
+      depth_selected: whether the format has already kept the depth that the user chose.
+      earlier_notes: the notes of an earlier reading, if the table is one that this package made.
     """
 
     source: str
@@ -68,10 +68,10 @@ class Log:
     lines: Sequence[int] | None = None
     attributes: Mapping[int, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
     preamble: str = ""
-    owners: NDArray | None = None
+    vehicle_ids: NDArray | None = None
     parts: NDArray | None = None
-    levelled: bool = False
-    earlier: Notes | None = None
+    depth_selected: bool = False
+    earlier_notes: Notes | None = None
     roles: dict[str, int] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -82,9 +82,9 @@ class Log:
             if index is not None:
                 self.roles[role] = index
             elif name != "none" and role != "p":
-                raise self.lacks([role])
+                raise self.missing_error([role])
 
-    def lacks(self, roles: Sequence[str], remedy: str = "") -> UserError:
+    def missing_error(self, roles: Sequence[str], remedy: str = "") -> UserError:
         meanings = {"x": "x or longitude", "y": "y or latitude", "T": "T (temperature)"}
         absent = [name if (name := self.given.get(r, "none")) != "none" else meanings.get(r, r) for r in roles]
         return UserError(
@@ -92,24 +92,24 @@ class Log:
             f"Name the columns with {TRACK}columns={','.join(f'{role}=NAME' for role in roles)}{remedy}."
         )
 
-    def spare(self) -> list[int]:
+    def unassigned(self) -> list[int]:
         return [index for index in range(len(self.labels)) if index not in self.roles.values()]
 
-    def best(self, rank: Rank) -> list[int]:
-        """The spare columns that fit best."""
-        ranks = {index: r for index in self.spare() if (r := rank(self.labels[index])) is not None}
+    def best_candidates(self, rank: Rank) -> list[int]:
+        """The columns without a role that fit best."""
+        ranks = {index: r for index in self.unassigned() if (r := rank(self.labels[index])) is not None}
         least = min(ranks.values(), default=None)
         return [index for index, r in ranks.items() if r == least]
 
-    def take(self, role: str, rank: Rank) -> int | None:
+    def assign(self, role: str, rank: Rank) -> int | None:
         """Gives a role to the column that the user named, or else to the one that fits best. A tie is an error."""
-        if role not in self.given and role not in self.roles and (best := self.best(rank)):
+        if role not in self.given and role not in self.roles and (best := self.best_candidates(rank)):
             if len(best) > 1:
-                raise self.tie(role, best)
+                raise self.tie_error(role, best)
             self.roles[role] = best[0]
         return self.roles.get(role)
 
-    def tie(self, role: str, columns: Sequence[int]) -> UserError:
+    def tie_error(self, role: str, columns: Sequence[int]) -> UserError:
         return UserError(
             f"{self.source} has several candidates for {role}: {names.listing(self.name(i) for i in columns)}. "
             f"Choose one with {TRACK}columns={role}=NAME."
@@ -151,8 +151,8 @@ class Log:
         if cells.dtype.kind not in "OUS" or cells.ndim != 1:
             return []
         for picked in (cells[:: len(cells) // count + 1], cells):
-            if found := [text for item in picked if (text := _text(item)).lower() not in BLANKS]:
-                return found[:count]
+            if texts := [text for item in picked if (text := _text(item)).lower() not in BLANKS]:
+                return texts[:count]
         return []
 
 

@@ -12,7 +12,7 @@ from t2f_jax.io.tracks.log import FLAG_WORDS, Log, words
 from t2f_jax.io.tracks.options import TRACK
 
 # Marks that could also be readings. They count only where they lie far from all the others.
-_NINES = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 9999.9, -99, -99.9, -99.99, -9.99, -127], np.float32)
+_DOUBTFUL_FILLS = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 9999.9, -99, -99.9, -99.99, -9.99, -127], np.float32)
 _BAD = re.compile(r"bad|fail|suspect|missing|invalid|questionable|doubt|reject|error|void|no.?fix|spike", re.IGNORECASE)
 _STATED_MARK = re.compile(
     r"(?im)^\W*(?:missing|fill|no.?data|bad)[ _]?(?:values?|data|flag)\W{1,4}?(-?\d+\.?\d*(?:e[-+]?\d+)?)[\s,;]*$"
@@ -23,13 +23,13 @@ _VELOCITY = {"velocity", "vel", "current", "currents", "wind", "uv"}
 _FIX = {"fix", "gpsfix", "fixtype", "fixquality", "gpsquality", "fixstatus", "gpsstatus", "gpsvalid", "fixvalid"}
 
 
-def unmarked(log: Log, values: NDArray, role: str, on_earth: bool) -> NDArray:
+def mask_fill_values(log: Log, values: NDArray, role: str, on_earth: bool) -> NDArray:
     """With NaN for the marks of a missing value."""
     missing = log.options.missing
     marked = fill_values.marked(values, missing, True) | np.isinf(values)
     for stated in () if missing else _STATED_MARK.findall(log.preamble):
         marked |= values == float(stated)
-    nines = np.isin(np.where(marked, 0, values).astype(np.float32), _NINES)
+    nines = np.isin(np.where(marked, 0, values).astype(np.float32), _DOUBTFUL_FILLS)
     if role == "direction":
         nines &= (values < 0) | (values > 360)
     if not missing and nines.any():
@@ -46,7 +46,7 @@ def unmarked(log: Log, values: NDArray, role: str, on_earth: bool) -> NDArray:
     return np.where(marked, np.nan, values) if marked.any() else values
 
 
-def _declared(numbers: NDArray, attributes: Mapping[str, Any]) -> NDArray | None:
+def _declared_failures(numbers: NDArray, attributes: Mapping[str, Any]) -> NDArray | None:
     """By the meanings that a CF flag gives its values or its bits."""
     bad = [bool(_BAD.search(meaning)) for meaning in str(attributes.get("flag_meanings", "")).split()]
     if "flag_values" in attributes and any(bad):
@@ -66,7 +66,7 @@ def _failures(log: Log, index: int) -> NDArray:
     if log.options.good:
         good = {part.strip() for part in log.options.good.split(",")}
         return np.array([not {text, f"{n:g}"} & good for text, n in zip(texts, numbers, strict=True)])[codes]
-    if (declared := _declared(numbers, log.attributes.get(index, {}))) is not None:
+    if (declared := _declared_failures(numbers, log.attributes.get(index, {}))) is not None:
         return declared[codes]
     usual = numbers[counts.argmax()]
     if np.isnan(numbers).all():
@@ -98,19 +98,21 @@ def _subjects(log: Log, column: int, used: Mapping[str, int]) -> list[str] | Non
     about = own - _FILLERS
     if not about:
         return linked
-    if any(words(log.name(index)) == about for index in log.spare()):
+    if any(words(log.name(index)) == about for index in log.unassigned()):
         return None  # the flag of a column that is not read
-    found = linked + [role for role, index in used.items() if words(log.name(index)) - _FILLERS == about]
-    found = found or [role for role in used if role in "xyuvT" and _names(about, role, log.name(used[role]))]
+    subjects = linked + [role for role, index in used.items() if words(log.name(index)) - _FILLERS == about]
+    subjects = subjects or [
+        role for role in used if role in "xyuvT" and _abbreviates(about, role, log.name(used[role]))
+    ]
     if about <= _POSITION:
-        found = ["x"]
-    elif not found and about <= _VELOCITY:
+        subjects = ["x"]
+    elif not subjects and about <= _VELOCITY:
         moving = [role for role in used if role in ("u", "v", "speed", "direction")]
-        found = [role for role in moving if ("wind" in about) == ("wind" in log.name(used[role]).lower())]
-    return found or None
+        subjects = [role for role in moving if ("wind" in about) == ("wind" in log.name(used[role]).lower())]
+    return subjects or None
 
 
-def _names(about: frozenset[str], role: str, name: str) -> bool:
+def _abbreviates(about: frozenset[str], role: str, name: str) -> bool:
     """Whether a flag such as temp_qc shortens the name of a column such as temperature."""
     word = min(about)
     usual = {"T": ("t", "temp", "temperature"), "x": ("x", "lon", "longitude"), "y": ("y", "lat", "latitude")}
@@ -119,11 +121,11 @@ def _names(about: frozenset[str], role: str, name: str) -> bool:
     )
 
 
-def flagged(log: Log) -> dict[str, NDArray]:
+def rejected_by_flags(log: Log) -> dict[str, NDArray]:
     """The readings that flags reject, by role. The role "row" stands for all that a row measures."""
-    found: dict[str, NDArray] = {}
+    rejected: dict[str, NDArray] = {}
     used = {r: i for r, i in log.roles.items() if r in ("time", "x", "y", "u", "v", "T", "speed", "direction")}
-    for index in log.spare() if log.options.good != "all" else ():
+    for index in log.unassigned() if log.options.good != "all" else ():
         label = log.labels[index]
         subjects = _subjects(log, index, used)
         if names.key(label.name) == "status" and {"A"} <= set(log.sample(index)) <= {"A", "V"}:
@@ -143,5 +145,5 @@ def flagged(log: Log) -> dict[str, NDArray]:
             "flags are good."
         )
         for role in subjects or ["row"]:
-            found[role] = found.get(role, False) | bad
-    return found
+            rejected[role] = rejected.get(role, False) | bad
+    return rejected

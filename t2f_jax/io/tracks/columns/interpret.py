@@ -16,27 +16,27 @@ _SAMPLE = 20_000  # rows, from which to judge how the vehicles move
 _POWERED = {"thrust", "throttle", "rpm", "propeller", "motor", "rudder"}
 
 
-def _in_base_unit(found: Readings, role: str, stated: str) -> None:
+def _convert_to_base_unit(readings: Readings, role: str, stated: str) -> None:
     """Brings a column to s, m, m/s, and °C or K."""
     if units.is_blank(stated) or (role == "time" and stated.lower() in ("utc", "gmt")):
         return
     unit = units.parse(stated, role)
     if unit is None:
-        if found.geographic and role != "T":
+        if readings.geographic and role != "T":
             raise UserError(
-                f"{found.source} has {role} in {stated!r}, which is unknown. Give {TRACK}units={role}=UNIT."
+                f"{readings.source} has {role} in {stated!r}, which is unknown. Give {TRACK}units={role}=UNIT."
             )
-        found.units[role] = stated
-        found.notes.append(f"{role} is in {stated!r}, which is not a known unit, and was left as it is.")
+        readings.units[role] = stated
+        readings.notes.append(f"{role} is in {stated!r}, which is not a known unit, and was left as it is.")
         return
     name = "degC" if role == "T" and unit.offset else unit.base
     target = units.parse(name, role)
     assert target is not None
-    found.units[role] = name
+    readings.units[role] = name
     if unit != target:
-        found.columns[role] = units.convert(found.columns[role], unit, target)
-        found.scaled[role] = stated
-        found.notes.append(f"{role} was converted from {stated} to {name}.")
+        readings.columns[role] = units.convert(readings.columns[role], unit, target)
+        readings.scaled[role] = stated
+        readings.notes.append(f"{role} was converted from {stated} to {name}.")
 
 
 def _motion(columns: Columns) -> tuple[NDArray, NDArray, NDArray]:
@@ -51,7 +51,7 @@ def _motion(columns: Columns) -> tuple[NDArray, NDArray, NDArray]:
     return a, b, u + 1j * v
 
 
-def _is_own(columns: Columns, in_any_direction: bool = False) -> bool:
+def _is_own_motion(columns: Columns, in_any_direction: bool = False) -> bool:
     """Whether u and v are the rate of change of the position, or at least as large."""
     if "time" not in columns or not all(role in columns and columns[role].ndim == 1 for role in "uv"):
         return False
@@ -73,11 +73,11 @@ def _is_own(columns: Columns, in_any_direction: bool = False) -> bool:
     return False
 
 
-def _read_velocity(log: Log, found: Readings, chosen: dict[str, int]) -> None:
+def _read_velocity(log: Log, readings: Readings, chosen: dict[str, int]) -> None:
     log.roles |= chosen
     raw = {
-        role: flags.unmarked(
-            log, (sensors.bearing if role == "direction" else Log.numbers)(log, i), role, found.geographic
+        role: flags.mask_fill_values(
+            log, (sensors.bearing if role == "direction" else Log.numbers)(log, i), role, readings.geographic
         )
         for role, i in chosen.items()
     }
@@ -87,36 +87,40 @@ def _read_velocity(log: Log, found: Readings, chosen: dict[str, int]) -> None:
         stated = dict.fromkeys("uv", stated["speed"])
     given = log.options.given_units()
     if len(raw) == 1:
-        found.notes.append(f"Only {min(raw)} was found; {TRACK}columns=u=NAME,v=NAME names both components.")
+        readings.notes.append(f"Only {min(raw)} was found; {TRACK}columns=u=NAME,v=NAME names both components.")
     for role, other in ("uv", "vu"):
         if role in raw:
-            found.columns[role] = raw[role]
+            readings.columns[role] = raw[role]
             if role not in given and not stated[role] and stated.get(other):
-                found.notes.append(f"{role} has no unit, and was taken to be in {stated[other]}, as {other} is.")
-            _in_base_unit(found, role, given.get(role, stated[role] or stated.get(other, "")))
+                readings.notes.append(f"{role} has no unit, and was taken to be in {stated[other]}, as {other} is.")
+            _convert_to_base_unit(readings, role, given.get(role, stated[role] or stated.get(other, "")))
 
 
-def _velocity(log: Log, found: Readings) -> None:
+def _velocity(log: Log, readings: Readings) -> None:
     named = bool(log.given.keys() & {"u", "v", "speed", "direction"})
     # A table in the layout that we give out may hold velocities that came from fixes which it no longer has.
-    ours = {"vehicle", "u", "v"} <= {label.name for label in log.labels} or log.earlier is not None
+    ours = {"vehicle", "u", "v"} <= {label.name for label in log.labels} or log.earlier_notes is not None
     if log.options.drifting and not named and not ours:
         return
     chosen, said = sensors.velocity_columns(log), len(log.notes)
-    _read_velocity(log, found, chosen)
+    _read_velocity(log, readings, chosen)
     if named or not chosen or log.options.drifting or any(sensors.medium(log.labels[i]) for i in chosen.values()):
         return
     titles = " and ".join(log.name(index) for index in chosen.values())
     plain = titles.lower() == "u and v"
-    if plain and any(sensors.medium(log.labels[i]) == "water" for i in log.spare()) and _is_own(found.columns, True):
+    if (
+        plain
+        and any(sensors.medium(log.labels[i]) == "water" for i in log.unassigned())
+        and _is_own_motion(readings.columns, True)
+    ):
         if len(flow := sensors.named_flow(log)) == 2:
             del log.notes[said:], log.roles["u"], log.roles["v"]
             for role in "uv":
-                found.units.pop(role, None)
-                found.scaled.pop(role, None)
+                readings.units.pop(role, None)
+                readings.scaled.pop(role, None)
             log.notes.append(f"{titles} are the vehicle's own velocity, and were not used.")
-            _read_velocity(log, found, flow)
-    elif (not plain or any(words(label.name) & _POWERED for label in log.labels)) and _is_own(found.columns):
+            _read_velocity(log, readings, flow)
+    elif (not plain or any(words(label.name) & _POWERED for label in log.labels)) and _is_own_motion(readings.columns):
         raise UserError(
             f"{log.source}: {titles} are the rate of change of the position, so they are the vehicle's own velocity. "
             f"If it moves with the flow, give {TRACK}drifting. Otherwise name the flow's velocity with "
@@ -128,7 +132,7 @@ def _apply_flags(log: Log, columns: Columns) -> NDArray:
     """Blanks the readings that flags reject, and returns the rows whose time or position is rejected."""
     measured = [role for role in "uvT" if role in columns]
     lost = np.zeros(len(columns["x"]), bool)
-    for subject, bad in flags.flagged(log).items():
+    for subject, bad in flags.rejected_by_flags(log).items():
         if subject in ("time", "x", "y") or (subject == "row" and (log.options.drifting or not measured)):
             lost |= bad
             continue
@@ -137,16 +141,16 @@ def _apply_flags(log: Log, columns: Columns) -> NDArray:
     return lost
 
 
-def _check_pace(log: Log, found: Readings) -> None:
+def _check_pace(log: Log, readings: Readings) -> None:
     """Times without a unit are seconds on the Earth, unless no vehicle could be so fast."""
-    speed = geometry.middle(abs(_motion(found.columns)[2]))
+    speed = geometry.middle(abs(_motion(readings.columns)[2]))
     if speed > _FASTEST:
         raise UserError(
             f"{log.source}: if its times are seconds, it moves at {speed:.3g} m/s. Give their unit, as in "
             f"{TRACK}units=time=h or {TRACK}units='time=days since 2024-01-01'. If it holds several vehicles, give "
             f"{TRACK}columns=vehicle=NAME."
         )
-    found.notes.append(f"The times have no unit, and were taken as seconds; {TRACK}units=time=UNIT sets another.")
+    readings.notes.append(f"The times have no unit, and were taken as seconds; {TRACK}units=time=UNIT sets another.")
 
 
 def interpret(log: Log, needs: Needs, default: str) -> Readings:
@@ -156,51 +160,53 @@ def interpret(log: Log, needs: Needs, default: str) -> Readings:
     if not count:
         raise UserError(f"{log.source} is empty: it has no readings.")
     columns, stated, geographic = positions.read(log)
-    found = Readings(log.source, columns, [], geographic, {}, {}, log.notes)
-    found.scaled |= getattr(log.earlier, "scaled", {})
+    readings = Readings(log.source, columns, [], geographic, {}, {}, log.notes)
+    readings.scaled |= getattr(log.earlier_notes, "scaled", {})
     for role in () if geographic else "xy":
-        _in_base_unit(found, role, stated[role])
+        _convert_to_base_unit(readings, role, stated[role])
     columns["point"] = geometry.points(columns["x"], columns["y"], geographic)
     time, unit = times.read(log, needs, geographic)
     if time is not None:
         columns["time"] = time
-        _in_base_unit(found, "time", "" if time.dtype.kind == "M" else unit)
+        _convert_to_base_unit(readings, "time", "" if time.dtype.kind == "M" else unit)
     clock = None if time is None else seconds(columns["time"])
 
     wanted = "uvT" if needs.channels is None else needs.channels
-    columns["vehicle"], found.names = vehicles.vehicles(log, clock, columns["point"], default)
-    if clock is not None and "vehicle" not in log.roles and len(found.names) == 1:
-        vehicles.refuse_leaping(clock, columns["point"], log.source)
+    columns["vehicle"], readings.names = vehicles.vehicles(log, clock, columns["point"], default)
+    if clock is not None and "vehicle" not in log.roles and len(readings.names) == 1:
+        vehicles.refuse_alternating_vehicles(clock, columns["point"], log.source)
     if "u" in wanted or "v" in wanted:
-        _velocity(log, found)
+        _velocity(log, readings)
     alone = "u" not in columns and not log.options.drifting
     if "T" in wanted and (index := sensors.temperature_column(log, alone or needs.channels is not None)) is not None:
-        columns["T"] = flags.unmarked(log, log.numbers(index), "T", geographic)
-        _in_base_unit(found, "T", log.options.given_units().get("T", sensors.unit_of(log.labels[index], "T")))
+        columns["T"] = flags.mask_fill_values(log, log.numbers(index), "T", geographic)
+        _convert_to_base_unit(
+            readings, "T", log.options.given_units().get("T", sensors.unit_of(log.labels[index], "T"))
+        )
     _require(log, columns, needs)
     in_seconds = needs.dated is not False or log.options.drifting
     if geographic and time is not None and time.dtype.kind != "M" and not unit and in_seconds:
-        _check_pace(log, found)
+        _check_pace(log, readings)
 
     kept = np.zeros(count, bool)
-    kept[depths.one_level(log, columns, clock)] = True
+    kept[depths.select_level(log, columns, clock)] = True
     kept &= ~_apply_flags(log, columns)
-    found.columns = columns if kept.all() else rows(columns, kept)
+    readings.columns = columns if kept.all() else rows(columns, kept)
     if any(log.name(index) != role for role, index in log.roles.items()) or log.lines:
         log.notes.insert(
             0, ", ".join(f"{role} is {log.name(i)}" for role, i in sorted(log.roles.items(), key=lambda r: r[1])) + "."
         )
-    return found
+    return readings
 
 
 def _require(log: Log, columns: Columns, needs: Needs) -> None:
     drifting = log.options.drifting
     absent = [role for role in needs.channels or () if role not in columns and not (drifting and role in "uv")]
     if "time" not in columns and (needs.channels is not None or (drifting and "u" not in columns)):
-        raise log.lacks(["time", *absent])
+        raise log.missing_error(["time", *absent])
     if absent:
         drift = f". If it moves with the flow, give {TRACK}drifting" * ("u" in absent)
-        raise log.lacks(absent, f", or use a model trained on what the track measures{drift}")
+        raise log.missing_error(absent, f", or use a model trained on what the track measures{drift}")
     for role, values in columns.items():
         patch = needs.channels is not None and role in needs.channels and values.ndim == 3
         if role != "point" and (len(values) != len(columns["x"]) or not (values.ndim == 1 or patch)):

@@ -31,8 +31,8 @@ def calendar(year: NDArray, month: NDArray, day: NDArray) -> NDArray:
     year = year + np.where(year > 99, 0, np.where(year < 69, 2000, 1900))
     valid = (year >= 1000) & (year < 3000) & (month >= 1) & (month <= 12) & (day >= 1) & (day < 32)
     months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(int).astype("datetime64[M]")
-    found = after(months, np.where(valid, day - 1, 0) * 86400)
-    return np.where(valid & (found.astype("datetime64[M]") == months), found, np.datetime64("NaT", "us"))
+    moments = after(months, np.where(valid, day - 1, 0) * 86400)
+    return np.where(valid & (moments.astype("datetime64[M]") == months), moments, np.datetime64("NaT", "us"))
 
 
 def clock_digits(values: NDArray, form: str) -> NDArray | None:
@@ -52,9 +52,9 @@ def time_of_day(log: Log, index: int, values: NDArray, stated: str, beside_date:
     """Seconds since midnight, if the heading, leading zeros or jumps at each 60 show that numbers are HHMMSS."""
     heading = names.key(f"{log.name(index)} {stated}".replace("/", ""))
     if form := "hhmmss" if "hhmmss" in heading else "hhmm" if "hhmm" in heading or "hrmn" in heading else "":
-        if (found := clock_digits(values, form)) is None:
+        if (seconds := clock_digits(values, form)) is None:
             raise UserError(f"{log.source}: {log.name(index)} holds numbers that are no time as {form}. Correct them.")
-        return found
+        return seconds
     known = values[np.isfinite(values)]
     if units.parse(stated, "time") or stated == "1" or not len(known):
         return None
@@ -62,17 +62,17 @@ def time_of_day(log: Log, index: int, values: NDArray, stated: str, beside_date:
     widths = {len(cell) for cell in digits}
     padded = len(widths) == 1 and any(cell.startswith("0") for cell in digits) and widths <= {4, 6}
     form = "hhmm" if widths == {4} or (not padded and known.max() <= 2400) else "hhmmss"
-    if (found := clock_digits(values, form)) is None:
+    if (seconds := clock_digits(values, form)) is None:
         return None
-    more_even = _evenness(found) - _evenness(values)
+    more_even = _evenness(seconds) - _evenness(values)
     if beside_date:
-        return found if padded or more_even > 0 or (known.max() >= 10_000 and more_even == 0) else None
+        return seconds if padded or more_even > 0 or (known.max() >= 10_000 and more_even == 0) else None
     # Plain counts that happen to have no minute or second above 59 are rare among a dozen values.
     skips = len(np.unique(known)) >= 12 and known.max() >= 10_000 and np.ptp(known // 100) > 0
-    return found if form == "hhmmss" and (padded or skips) and more_even >= 0 else None
+    return seconds if form == "hhmmss" and (padded or skips) and more_even >= 0 else None
 
 
-def spelled_dates(values: NDArray, widths: tuple[int, ...] = (8, 10, 12, 14)) -> NDArray | None:
+def digit_dates(values: NDArray, widths: tuple[int, ...] = (8, 10, 12, 14)) -> NDArray | None:
     """Dates, if every number is YYYYMMDD, with or without HH, HHMM or HHMMSS after it."""
     known = np.isfinite(values)
     for width in widths if known.any() else ():
@@ -92,8 +92,8 @@ def spelled_dates(values: NDArray, widths: tuple[int, ...] = (8, 10, 12, 14)) ->
 def days(log: Log, index: int, values: NDArray) -> NDArray | None:
     """The dates in a column of numbers such as 20240314 or 140324."""
     known = np.isfinite(values)
-    if (found := spelled_dates(values, (8,))) is not None or not known.any():
-        return found
+    if (moments := digit_dates(values, (8,))) is not None or not known.any():
+        return moments
     if (values % 1 > 0).any() or values[known].min() < 10_100:
         return None
     width = 8 if values[known].max() > 999_999 else 6
@@ -104,11 +104,11 @@ def days(log: Log, index: int, values: NDArray) -> NDArray | None:
     first, second, last = values // (100 * year), values // year % 100, values % year
     orders = {"dmy": (last, second, first), "mdy": (last, first, second), "ymd": (first, second, last)}
     fitting = {order: calendar(*parts) for order, parts in orders.items() if order == (said or order)}
-    fitting = {order: found for order, found in fitting.items() if not np.isnat(found[known]).any()}
+    fitting = {order: moments for order, moments in fitting.items() if not np.isnat(moments[known]).any()}
     # Of a log that passes midnight, the right order gives days that follow one another.
     close = {o: d for o, d in fitting.items() if (np.diff(np.unique(d[known])) == np.timedelta64(1, "D")).any()}
     fitting = close if len(close) == 1 else fitting
-    if len({found[known][0] for found in fitting.values()}) > 1:
+    if len({moments[known][0] for moments in fitting.values()}) > 1:
         raise UserError(
             f"{log.source}: the date {values[known][0]:0{width}.0f} may be in the order {' or '.join(fitting)}. "
             f"Give {TRACK}date_order={next(iter(fitting))} or another."
@@ -163,9 +163,9 @@ def _day_numbers(log: Log, index: int, values: NDArray, stated: str, strict: boo
     return None
 
 
-def recognised(log: Log, index: int, values: NDArray, stated: str, dated: bool | None, strict: bool) -> NDArray | None:
+def epoch_dates(log: Log, index: int, values: NDArray, stated: str, dated: bool | None, strict: bool) -> NDArray | None:
     """Dates, if the numbers count from a well-known origin. `strict` refuses those that only may."""
     if stated == "1" or not np.isfinite(values).any():
         return None
-    found = _unix(log, index, values, stated, dated)
-    return _day_numbers(log, index, values, stated, strict) if found is None else found
+    moments = _unix(log, index, values, stated, dated)
+    return _day_numbers(log, index, values, stated, strict) if moments is None else moments

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.parsing import fill_values, names, units
 from t2f_jax.io.parsing.names import Label
-from t2f_jax.io.tracks.log import Log, is_about_another, words
+from t2f_jax.io.tracks.log import Log, is_ancillary, words
 from t2f_jax.io.tracks.options import ANGLES, TRACK
 
 _WORDS = {
@@ -30,18 +30,18 @@ _PLAIN = re.compile(r"'?[-+−]?[\d.,]+([eE][-+]?\d+)?")
 
 def rank(label: Label, role: str) -> int | None:
     own = words(label.name)
-    if is_about_another(label) or own & _BESIDE or label.unit.lower() in _PIECES:
+    if is_ancillary(label) or own & _BESIDE or label.unit.lower() in _PIECES:
         return None
-    found = names.rank(label, role)
-    if own & _WORDS[role] and found in (None, 9):
+    fit = names.rank(label, role)
+    if own & _WORDS[role] and fit in (None, 9):
         return 9 + bool(own & {"gps", "wpt", "waypoint", "target", "home", "start", "deploy", "end"})
-    return found
+    return fit
 
 
 def columns(log: Log) -> tuple[int, int]:
-    x, y = log.take("x", lambda label: rank(label, "x")), log.take("y", lambda label: rank(label, "y"))
+    x, y = log.assign("x", lambda label: rank(label, "x")), log.assign("y", lambda label: rank(label, "y"))
     if x is None or y is None:
-        raise log.lacks([role for role in "xy" if role not in log.roles])
+        raise log.missing_error([role for role in "xy" if role not in log.roles])
     return x, y
 
 
@@ -63,21 +63,21 @@ def _values(log: Log, role: str, degrees: bool) -> tuple[NDArray, bool]:
     if not any(_angle(cell, role) is not None and (degrees or re.search("[°NSEW]", cell)) for cell in odd):
         return log.numbers(index), False
     codes, texts = log.categories(index)
-    found = [_angle(text, role) if text and text != "MM" else np.nan for text in texts]
-    if None in found:
-        code = found.index(None)
+    angles = [_angle(text, role) if text and text != "MM" else np.nan for text in texts]
+    if None in angles:
+        code = angles.index(None)
         raise UserError(
             f"{log.where(int(np.argmax(codes == code)))}: {texts[code][:40]!r} in column {log.name(index)} is not "
             f"a {'longitude' if role == 'x' else 'latitude'}. Write it as -36.687 or 36°41.22'{min(_LETTERS[role])}."
         )
-    return np.array(found)[codes], True
+    return np.array(angles)[codes], True
 
 
 def _with_minutes(log: Log, role: str, values: NDArray) -> NDArray:
     """Adds columns such as lat_min and lat_sec to whole degrees."""
     if (values % 1 > 0).any():
         return values
-    for index in log.spare():
+    for index in log.unassigned():
         own = words(f"{log.name(index)} {log.labels[index].unit}")
         if own & _WORDS[role] and (pieces := own & _PIECES.keys()):
             log.roles[f"{min(pieces)} of {role}"] = index
@@ -85,10 +85,10 @@ def _with_minutes(log: Log, role: str, values: NDArray) -> NDArray:
     return values
 
 
-def _signed(log: Log, role: str, values: NDArray, stated: str) -> NDArray:
+def _apply_hemisphere(log: Log, role: str, values: NDArray, stated: str) -> NDArray:
     """Applies a hemisphere that a column of letters or the heading gives."""
     own = log.roles[role]
-    for index in log.spare():
+    for index in log.unassigned():
         name = log.name(index)
         named = re.sub(r"[\W_]|indicator", "", name.lower()) in _SIDES[role] or words(name) & _WORDS[role]
         if not (named or words(name) & {"hem", "hemi", "hemisphere"} or abs(index - own) == 1):
@@ -120,21 +120,21 @@ def _from_minutes(values: NDArray) -> NDArray:
     return np.where(minutes <= 60, np.sign(values) * (whole + minutes / 60), np.inf)
 
 
-def _decimal(log: Log, found: dict[str, NDArray], stated: dict[str, str]) -> dict[str, NDArray]:
+def _decimal(log: Log, position: dict[str, NDArray], stated: dict[str, str]) -> dict[str, NDArray]:
     """Decimal degrees, from DDMM.MMM and other forms. What lies off the Earth is no fix."""
     form = re.sub(r"[\W_]", "", stated["y"].lower())
     heading = names.key(log.name(log.roles["y"])) + form
-    known = np.isfinite(found["x"] + found["y"]) & ((found["x"] != 0) | (found["y"] != 0))
+    known = np.isfinite(position["x"] + position["y"]) & ((position["x"] != 0) | (position["y"] != 0))
     if not known.any():
-        return found
-    large = np.mean((np.maximum(abs(found["x"]), abs(found["y"])) > 720)[known]) > 0.5
+        return position
+    large = np.mean((np.maximum(abs(position["x"]), abs(position["y"])) > 720)[known]) > 0.5
     slocum = heading in ("mlat", "mgpslat")
     if scale := ANGLES.get(form) or (180 / np.pi if form in ("rad", "radian", "radians") else None):
-        found = {role: values * scale for role, values in found.items()}
+        position = {role: values * scale for role, values in position.items()}
     elif "ddmm" in heading or ((large or slocum) and "y" not in log.options.given_units()):
-        found = {role: np.where(np.isnan(v), np.nan, _from_minutes(v)) for role, v in found.items()}
+        position = {role: np.where(np.isnan(v), np.nan, _from_minutes(v)) for role, v in position.items()}
         log.notes.append("The positions were read as degrees and minutes, DDMM.MMM.")
-    off = (abs(found["y"]) > 90) | (abs(found["x"]) > 720)
+    off = (abs(position["y"]) > 90) | (abs(position["x"]) > 720)
     if off[known].mean() > 0.25:
         raise UserError(
             f"{log.source} has positions that are not decimal degrees of longitude and latitude. Check "
@@ -143,7 +143,7 @@ def _decimal(log: Log, found: dict[str, NDArray], stated: dict[str, str]) -> dic
         )
     if off.any():
         log.notes.append(f"{off.sum()} position(s) lie off the Earth, and count as missing.")
-    return {role: np.where(off, np.nan, values) for role, values in found.items()}
+    return {role: np.where(off, np.nan, values) for role, values in position.items()}
 
 
 def _is_angle(label: Label, role: str, stated: str) -> bool:
@@ -159,7 +159,7 @@ def read(log: Log) -> tuple[dict[str, NDArray], dict[str, str], bool]:
     given = log.options.given_units()
     stated = {role: given.get(role, label.unit) for role, label in labels.items()}
     stated = {"x": stated["x"] or stated["y"], "y": stated["y"] or stated["x"]}
-    found, degrees = {}, {}
+    position, degrees = {}, {}
     for role, label in labels.items():
         degrees[role] = _is_angle(label, role, stated[role])
         values, spelled = _values(log, role, degrees[role])
@@ -169,16 +169,19 @@ def read(log: Log) -> tuple[dict[str, NDArray], dict[str, str], bool]:
             marked |= np.isin(abs(values), (999, 999.9, 999.99, 999.999, 69696969))
         if marked.any():
             log.notes.append(f"{marked.sum()} fill values in {role} count as missing.")
-        found[role] = np.where(marked, np.nan, values)
-    if any(values.ndim != 1 for values in found.values()):
-        raise UserError(f"{log.source} has positions of shape {found['x'].shape}. Give 1D arrays of equal length.")
+        position[role] = np.where(marked, np.nan, values)
+    if any(values.ndim != 1 for values in position.values()):
+        raise UserError(f"{log.source} has positions of shape {position['x'].shape}. Give 1D arrays of equal length.")
     if degrees["x"] != degrees["y"]:
         raise UserError(
             f"{log.source} has only one of {labels['x'].name} and {labels['y'].name} in degrees. Check "
             f"{TRACK}columns=x=NAME,y=NAME and {TRACK}units."
         )
     if not degrees["x"]:
-        return found, stated, False
-    found = _decimal(log, {role: _with_minutes(log, role, values) for role, values in found.items()}, stated)
-    found = {role: _signed(log, role, v, "" if role in given else labels[role].unit) for role, v in found.items()}
-    return found, stated, True
+        return position, stated, False
+    position = _decimal(log, {role: _with_minutes(log, role, values) for role, values in position.items()}, stated)
+    position = {
+        role: _apply_hemisphere(log, role, v, "" if role in given else labels[role].unit)
+        for role, v in position.items()
+    }
+    return position, stated, True

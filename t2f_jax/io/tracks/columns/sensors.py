@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.parsing import names, units
 from t2f_jax.io.parsing.names import Label
-from t2f_jax.io.tracks.log import Log, is_about_another, words
+from t2f_jax.io.tracks.log import Log, is_ancillary, words
 from t2f_jax.io.tracks.options import TRACK
 
 _WIND = re.compile(r"wind|wnd|wspd|wdir|^(w[sd](ms)?(avg|mean)?|tws|twd|[uv]10|[uv]a|[uv]grd)$")
@@ -60,7 +60,7 @@ def medium(label: Label) -> str:
 
 
 def _is_other(label: Label) -> bool:
-    return is_about_another(label) or bool(words(label.name) & _OTHER)
+    return is_ancillary(label) or bool(words(label.name) & _OTHER)
 
 
 def _component(label: Label, role: str) -> int | None:
@@ -88,11 +88,11 @@ def _polar(label: Label, role: str) -> int | None:
     return (0 if "true" in own else 1) if medium(label) else 2
 
 
-def _pair(log: Log, roles: tuple[str, str], found: list[list[int]]) -> dict[str, int]:
-    for role, columns in zip(roles, found, strict=True):
+def _pair(log: Log, roles: tuple[str, str], candidates: list[list[int]]) -> dict[str, int]:
+    for role, columns in zip(roles, candidates, strict=True):
         if len(columns) > 1:
-            raise log.tie(role, columns)
-    return {role: columns[0] for role, columns in zip(roles, found, strict=True) if columns}
+            raise log.tie_error(role, columns)
+    return {role: columns[0] for role, columns in zip(roles, candidates, strict=True) if columns}
 
 
 def _components(log: Log, low: int, high: int) -> list[list[int]]:
@@ -102,58 +102,58 @@ def _components(log: Log, low: int, high: int) -> list[list[int]]:
         rest = words(label.name) - {"u"}
         if rest != words(label.name) and {rest | {"e"}, rest | {"n"}} <= named:
             return None  # east, north and up
-        return found if (found := _component(label, role)) is not None and low <= found < high else None
+        return fit if (fit := _component(label, role)) is not None and low <= fit < high else None
 
-    return [log.best(lambda label: rank(label, "u")), log.best(lambda label: rank(label, "v"))]
+    return [log.best_candidates(lambda label: rank(label, "u")), log.best_candidates(lambda label: rank(label, "v"))]
 
 
 def named_flow(log: Log) -> dict[str, int]:
     """The columns whose names say that they are the wind or the current: components, or speed and direction."""
-    found = _components(log, 0, 20)
-    if all(found):
-        return _pair(log, ("u", "v"), found)
-    speeds = [i for i in log.spare() if _polar(log.labels[i], "speed") is not None and medium(log.labels[i])]
+    candidates = _components(log, 0, 20)
+    if all(candidates):
+        return _pair(log, ("u", "v"), candidates)
+    speeds = [i for i in log.unassigned() if _polar(log.labels[i], "speed") is not None and medium(log.labels[i])]
     if len({medium(log.labels[i]) for i in speeds}) > 1:
-        raise log.tie("speed", speeds)
-    polar = _with_direction(log, _pair(log, ("speed", "direction"), [speeds and log.best(_speed), []]))
-    return polar or _pair(log, ("u", "v"), found)
+        raise log.tie_error("speed", speeds)
+    polar = _with_direction(log, _pair(log, ("speed", "direction"), [speeds and log.best_candidates(_speed), []]))
+    return polar or _pair(log, ("u", "v"), candidates)
 
 
 def _speed(label: Label) -> int | None:
     return _polar(label, "speed")
 
 
-def _with_direction(log: Log, found: dict[str, int]) -> dict[str, int]:
+def _with_direction(log: Log, chosen: dict[str, int]) -> dict[str, int]:
     """Adds the direction of the same medium as a speed."""
-    if "speed" not in found:
+    if "speed" not in chosen:
         return {}
-    wanted = medium(log.labels[found["speed"]])
-    best = log.best(lambda label: _polar(label, "direction") if medium(label) in (wanted, "") else None)
-    return found | _pair(log, ("speed", "direction"), [[], best]) if best else {}
+    wanted = medium(log.labels[chosen["speed"]])
+    best = log.best_candidates(lambda label: _polar(label, "direction") if medium(label) in (wanted, "") else None)
+    return chosen | _pair(log, ("speed", "direction"), [[], best]) if best else {}
 
 
 def velocity_columns(log: Log) -> dict[str, int]:
     """The columns of u and v, or of speed and direction. Plain u and v come first, and vx, vy and the like last."""
     if "speed" in log.roles or "direction" in log.roles:
-        log.take("speed", _speed)
-        found: dict[str, int] = {role: log.roles[role] for role in ("speed", "direction") if role in log.roles}
-        if len(found := found if len(found) == 2 else _with_direction(log, found)) < 2:
-            raise log.lacks([role for role in ("speed", "direction") if role not in log.roles])
-        return found
+        log.assign("speed", _speed)
+        chosen: dict[str, int] = {role: log.roles[role] for role in ("speed", "direction") if role in log.roles}
+        if len(chosen := chosen if len(chosen) == 2 else _with_direction(log, chosen)) < 2:
+            raise log.missing_error([role for role in ("speed", "direction") if role not in log.roles])
+        return chosen
     if log.given.keys() & {"u", "v"}:
         if log.roles.keys() & {"u", "v"}:
-            log.take("u", lambda label: _component(label, "u"))
-            log.take("v", lambda label: _component(label, "v"))
+            log.assign("u", lambda label: _component(label, "u"))
+            log.assign("v", lambda label: _component(label, "v"))
         return {role: log.roles[role] for role in "uv" if role in log.roles}
     if all(plain := _components(log, 21, 23)):
         return _pair(log, ("u", "v"), plain)
-    if len(found := named_flow(log)) == 2:
-        return found
-    if all(others := _components(log, 21, 99)) or (any(others) and not found):
+    if len(chosen := named_flow(log)) == 2:
+        return chosen
+    if all(others := _components(log, 21, 99)) or (any(others) and not chosen):
         return _pair(log, ("u", "v"), others)
-    if found:
-        return found
-    return _with_direction(log, dict(zip(["speed"], log.best(_speed), strict=False)))
+    if chosen:
+        return chosen
+    return _with_direction(log, dict(zip(["speed"], log.best_candidates(_speed), strict=False)))
 
 
 def bearing(log: Log, index: int) -> NDArray:
@@ -192,22 +192,22 @@ def from_polar(log: Log, speed: NDArray, direction: NDArray) -> tuple[NDArray, N
 
 
 def _temperature(label: Label) -> int | None:
-    if is_about_another(label) or words(label.name) & _HOUSEKEEPING:
+    if is_ancillary(label) or words(label.name) & _HOUSEKEEPING:
         return None
-    found = names.rank(label, "T")
+    fit = names.rank(label, "T")
     others = words(label.name) & {"temp", "temperature", "sst", "atmp", "airtemp", "seatemp"}
-    return 9 if found is None and others else found
+    return 9 if fit is None and others else fit
 
 
 def temperature_column(log: Log, required: bool) -> int | None:
     """Of an air and a water temperature, it is that of the fluid whose velocity is read."""
-    best = [] if "T" in log.given else log.best(_temperature)
+    best = [] if "T" in log.given else log.best_candidates(_temperature)
     if len(best) > 1:
         fluids = {medium(log.labels[log.roles[role]]) for role in ("u", "speed") if role in log.roles}
         naming = {"air", "atmp"} if "wind" in fluids else {"water", "sea", "sst"} if "water" in fluids else set()
         if len(same := [index for index in best if _words(log.labels[index]) & naming]) == 1:
             log.roles["T"] = same[0]
         elif not required:
-            log.notes.append(f"T was left out. {log.tie('T', best)}")
+            log.notes.append(f"T was left out. {log.tie_error('T', best)}")
             return None
-    return log.take("T", _temperature)
+    return log.assign("T", _temperature)

@@ -11,10 +11,10 @@ from t2f_jax.io.parsing.names import Label
 from t2f_jax.io.tracks.cleaning import geometry
 from t2f_jax.io.tracks.cleaning.clock import GAP, usual_step
 from t2f_jax.io.tracks.cleaning.geometry import middle, strides
-from t2f_jax.io.tracks.log import Log, categories, is_about_another, words
+from t2f_jax.io.tracks.log import Log, categories, is_ancillary, words
 from t2f_jax.io.tracks.options import TRACK
 
-_THINGS = {
+_VEHICLE_WORDS = {
     "vehicle", "platform", "trajectory", "traj", "drifter", "buoy", "float", "glider", "vessel", "ship", "boat",
     "drone", "auv", "uav", "device", "particle", "balloon", "sonde", "tag", "beacon", "tracker", "deployment", "robot",
     "unit", "asset",
@@ -22,7 +22,7 @@ _THINGS = {
 _NUMBERS = {"imei", "wmo", "mmsi", "ptt", "esn", "argos", "callsign", "serial", "sn", "icao"}
 _NAMING = {"id", "name", "number", "no", "num", "nr", "code", "identifier", "index"}
 _DOUBTFUL = 8  # the rank from which a name may mean something else, as track may mean the course
-UNNAMED = f"Add a column that names each reading's vehicle, and give it with {TRACK}columns=vehicle=NAME."
+_NAME_VEHICLES = f"Add a column that names each reading's vehicle, and give it with {TRACK}columns=vehicle=NAME."
 
 
 def rank(label: Label) -> int | None:
@@ -31,7 +31,7 @@ def rank(label: Label) -> int | None:
         return None if "deg" in label.unit or "°" in label.unit else _DOUBTFUL
     if (known := names.rank(label, "vehicle")) is not None and key != "id":
         return known
-    if own & (_THINGS | _NUMBERS) and own <= _THINGS | _NUMBERS | _NAMING:
+    if own & (_VEHICLE_WORDS | _NUMBERS) and own <= _VEHICLE_WORDS | _NUMBERS | _NAMING:
         return 5
     return 6 if key == "id" else None
 
@@ -41,7 +41,7 @@ def _by_time(time: NDArray, point: NDArray) -> NDArray:
     return known[np.argsort(time[known], kind="stable")]
 
 
-def interleaved(codes: NDArray, time: NDArray, point: NDArray, ratio: float = 3.0) -> bool:
+def is_interleaved(codes: NDArray, time: NDArray, point: NDArray, ratio: float = 3.0) -> bool:
     """Whether one path through all the fixes would leap away where the code changes, and back where it returns."""
     order = _by_time(time, point)
     codes, point = codes[order], point[order]
@@ -52,18 +52,18 @@ def interleaved(codes: NDArray, time: NDArray, point: NDArray, ratio: float = 3.
     return middle(strides(point)[changes]) > ratio * middle(strides(point[grouped])[returns])
 
 
-def _one_path(codes: NDArray, time: NDArray, point: NDArray) -> bool:
+def _is_one_path(codes: NDArray, time: NDArray, point: NDArray) -> bool:
     """Whether the path goes on as usual where the code changes."""
     order = _by_time(time, point)
     steps, across, changes = np.diff(time[order]), strides(point[order]), np.diff(codes[order]) != 0
     if not changes.any():
         return False
     usual = (steps > 0) & (steps <= GAP * middle(steps)) & (across <= 3 * middle(across))
-    return bool(usual[changes].mean() > 0.5) and not interleaved(codes, time, point)
+    return bool(usual[changes].mean() > 0.5) and not is_interleaved(codes, time, point)
 
 
 def _column(log: Log, time: NDArray | None, point: NDArray) -> int | None:
-    ranked = sorted((fit, index) for index in log.spare() if (fit := rank(log.labels[index])) is not None)
+    ranked = sorted((fit, index) for index in log.unassigned() if (fit := rank(log.labels[index])) is not None)
     constant = None
     for fit, index in (pair for pair in ranked if log.cells(pair[1]).ndim == 1):
         codes, titles = log.categories(index)
@@ -73,31 +73,33 @@ def _column(log: Log, time: NDArray | None, point: NDArray) -> int | None:
             constant = index if constant is None and fit < _DOUBTFUL else constant
         elif len(titles) == len(codes) and fit > 5 and (time is None or len(np.unique(time)) > 1):
             log.notes.append(f"{log.name(index)} differs in every row, so it was taken for a row number.")
-        elif fit >= _DOUBTFUL and time is not None and _one_path(codes, time, point):
+        elif fit >= _DOUBTFUL and time is not None and _is_one_path(codes, time, point):
             log.notes.append(f"{log.name(index)} changes along one unbroken path, so it names no vehicle.")
         else:
             return index
-    for index in log.spare()[:50] if time is not None and len(time) >= 4 else ():
+    for index in log.unassigned()[:50] if time is not None and len(time) >= 4 else ():
         label, cells = log.labels[index], log.cells(index)
-        if is_about_another(label) or cells.ndim > 1 or any(names.rank(label, role) is not None for role in "uvT"):
+        if is_ancillary(label) or cells.ndim > 1 or any(names.rank(label, role) is not None for role in "uvT"):
             continue
         start = set(cells[:5000].tolist())
         if 4 * len(start) > len(cells[:5000]) or any(
             re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", str(cell)) for cell in start
         ):
             continue
-        if time is not None and interleaved(log.categories(index)[0], time, point):
+        if time is not None and is_interleaved(log.categories(index)[0], time, point):
             return index
     return constant
 
 
 def vehicles(log: Log, time: NDArray | None, point: NDArray, default: str) -> tuple[NDArray, list[str]]:
     """Each reading's place in a list of names. `time` is in seconds."""
-    if "vehicle" not in log.given and log.owners is None and (index := _column(log, time, point)) is not None:
+    if "vehicle" not in log.given and log.vehicle_ids is None and (index := _column(log, time, point)) is not None:
         log.roles["vehicle"] = index
     if "vehicle" in log.roles:
         codes, titles = log.categories(log.roles["vehicle"])
-    elif (owners := log.parts if log.owners is None else log.owners) is not None and "vehicle" not in log.given:
+    elif (
+        owners := log.parts if log.vehicle_ids is None else log.vehicle_ids
+    ) is not None and "vehicle" not in log.given:
         codes, titles = categories(owners)
     else:
         return np.zeros(len(point), int), [default]
@@ -126,15 +128,15 @@ def untangled(time: NDArray, point: NDArray, source: str) -> NDArray | None:
         return None
     turn = np.zeros(len(time), int)
     turn[order] = np.arange(len(order)) - np.repeat(starts, counts)
-    if len(known) == len(time) and np.ptp(counts) == 0 and (len(starts) == 1 or interleaved(turn, time, point, 1.5)):
+    if len(known) == len(time) and np.ptp(counts) == 0 and (len(starts) == 1 or is_interleaved(turn, time, point, 1.5)):
         return turn
     if near or apart > 0.01 * np.ptp(point[known], axis=0).max():
         step = f" (its usual step is {usual_step(time[order]):g})" * (len(starts) > 1)
-        raise UserError(f"{source} has readings from different places at the same time{step}. {UNNAMED}")
+        raise UserError(f"{source} has readings from different places at the same time{step}. {_NAME_VEHICLES}")
     return None
 
 
-def refuse_leaping(time: NDArray, point: NDArray, source: str) -> None:
+def refuse_alternating_vehicles(time: NDArray, point: NDArray, source: str) -> None:
     """Refuses a path that leaps away and soon comes back, time after time: vehicles that report in turn."""
     known = np.flatnonzero(np.isfinite(time + point[:, 0]))[:2000]
     point = point[known]
@@ -144,4 +146,6 @@ def refuse_leaping(time: NDArray, point: NDArray, source: str) -> None:
     away, *later = (geometry.length(point[lag : lag + count] - point[:count]) for lag in range(1, 6))
     back = np.min(later, 0)
     if np.mean((back > 0) & (back < 0.08 * away) & (away > geometry.receiver_error(point))) > 0.3:
-        raise UserError(f"{source} leaps to and fro between different places, as if of several vehicles. {UNNAMED}")
+        raise UserError(
+            f"{source} leaps to and fro between different places, as if of several vehicles. {_NAME_VEHICLES}"
+        )

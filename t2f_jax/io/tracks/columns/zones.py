@@ -59,15 +59,15 @@ def with_offsets(cells: list[str]) -> list[str]:
     ]
 
 
-def _shifted(dates: NDArray, zone: datetime.tzinfo, source: str) -> NDArray:
+def _shift_to_utc(dates: NDArray, zone: datetime.tzinfo, source: str) -> NDArray:
     if (offset := zone.utcoffset(None)) is not None:
         return dates - np.timedelta64(offset)
     for ambiguous in ("NaT", "infer"):
         try:
-            found = pd.DatetimeIndex(dates).tz_localize(zone, ambiguous=ambiguous, nonexistent="NaT")
+            local = pd.DatetimeIndex(dates).tz_localize(zone, ambiguous=ambiguous, nonexistent="NaT")
         except Exception:  # its class depends on the version of pandas
             break
-        result = found.tz_convert(None).to_numpy("datetime64[us]")
+        result = local.tz_convert(None).to_numpy("datetime64[us]")
         if np.isnat(result).sum() == np.isnat(dates).sum():
             return result
     raise UserError(
@@ -78,13 +78,15 @@ def _shifted(dates: NDArray, zone: datetime.tzinfo, source: str) -> NDArray:
 
 def _by_column(log: Log, dates: NDArray) -> NDArray | None:
     """With a column that gives each reading's zone."""
-    for index in log.best(lambda a: 0 if names.key(a.name) in ("timezone", "tz", "tzcd", "utcoffset") else None)[:1]:
+    for index in log.best_candidates(
+        lambda a: 0 if names.key(a.name) in ("timezone", "tz", "tzcd", "utcoffset") else None
+    )[:1]:
         codes, texts = log.categories(index)
         dates = dates.copy()
         for code, text in enumerate(texts):
             if (zone := _zone(f"+{text}" if text[:1].isdigit() else text, log.source)) is None:
                 raise UserError(f"{log.source}: {text!r} in {log.name(index)} is no time zone. {_REMEDY}")
-            dates[codes == code] = _shifted(dates[codes == code], zone, log.source)
+            dates[codes == code] = _shift_to_utc(dates[codes == code], zone, log.source)
         log.notes.append(f"The times were brought to UTC by the column {log.name(index)}.")
         return dates
     return None
@@ -113,12 +115,12 @@ def to_utc(log: Log, dates: NDArray, columns: list[int], dated: bool | None) -> 
     elif dated is False:
         return dates
     elif (zone := _zone(heading, log.source)) is None:
-        if (found := _by_column(log, dates)) is not None:
-            return found
+        if (universal := _by_column(log, dates)) is not None:
+            return universal
         zone = _above_header(log)
     if zone is None and words(heading) & {"local", "lt"}:
         raise UserError(f"{log.source} keeps local time, and does not say where. {_REMEDY}")
     if zone is None or zone == datetime.UTC:
         return dates
     log.notes.append(f"The times are in {zone}, and were brought to UTC; {TRACK}zone=NAME sets another zone.")
-    return _shifted(dates, zone, log.source)
+    return _shift_to_utc(dates, zone, log.source)

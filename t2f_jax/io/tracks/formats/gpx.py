@@ -28,7 +28,7 @@ def _row(point: Any, name: str) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def opened(path: Path, options: TrackOptions) -> Iterator[Log]:
+def open_log(path: Path, options: TrackOptions) -> Iterator[Log]:
     import gpxpy
 
     notes: list[str] = []

@@ -53,7 +53,7 @@ def _items(source: Any) -> list[tuple[str, Any]]:
     return columns
 
 
-def _remaining(options: TrackOptions, columns: list[str], units: dict[str, str]) -> TrackOptions:
+def _remaining_options(options: TrackOptions, columns: list[str], units: dict[str, str]) -> TrackOptions:
     """For a table that was read before. The options of that reading may come with it, and must not apply twice."""
     known = {{"lon": "x", "lat": "y"}.get(name, name) for name in units}
     named = {role: name for role, name in options.given_names().items() if name in (*columns, "none")}
@@ -100,9 +100,11 @@ def read(source: Any, options: TrackOptions) -> Log:
 
     notes = attributes.get("notes")
     if isinstance(notes, Notes):
-        options = _remaining(options, [name for name, _ in columns], stated)
+        options = _remaining_options(options, [name for name, _ in columns], stated)
     aware = {index: {"zone": True} for index, (_, values) in enumerate(columns) if _is_aware(values)}
-    log = Log(SOURCE, labels, cells, options, attributes=aware, earlier=notes if isinstance(notes, Notes) else None)
+    log = Log(
+        SOURCE, labels, cells, options, attributes=aware, earlier_notes=notes if isinstance(notes, Notes) else None
+    )
     shapes = [np.shape(_array(values, name)) for name, values in (columns[i] for i in positions.columns(log))]
     shapes += [np.shape(values) for name, values in columns if name == "time"]
     count = next((shape[0] for shape in shapes if shape), 1)

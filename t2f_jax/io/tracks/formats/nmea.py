@@ -42,27 +42,27 @@ def _has_fix(sentence: Any) -> bool:
     return sentence.status == "A"
 
 
-def _take(sentence: Any, rows: list[dict[Any, float]]) -> None:
+def _add_sentence(sentence: Any, rows: list[dict[Any, float]]) -> None:
     """A sentence with a new time of day starts a row."""
     kind = sentence.sentence_type
-    found: dict[Any, Any]
+    fields: dict[Any, Any]
     if kind in _SENSORS:
-        found = {label: getattr(sentence, field) for field, label in _SENSORS[kind].items()}
+        fields = {label: getattr(sentence, field) for field, label in _SENSORS[kind].items()}
     elif (clock := sentence.timestamp) is None:
         return
     else:
-        found = {"second": 3600 * clock.hour + 60 * clock.minute + clock.second + clock.microsecond / 1e6}
+        fields = {"second": 3600 * clock.hour + 60 * clock.minute + clock.second + clock.microsecond / 1e6}
         if kind in _FIXES and _has_fix(sentence) and sentence.lat and sentence.lon:
             if sentence.lat_dir not in ("N", "S") or sentence.lon_dir not in ("E", "W"):
                 raise ValueError("no hemisphere")
-            found |= {_LON: sentence.longitude, _LAT: sentence.latitude}
-        if (kind == "ZDA" and sentence.year) or (kind == "RMC" and _LON in found and sentence.datestamp):
-            found["day"] = (sentence.datestamp - datetime.date(1970, 1, 1)).days
-    found = {key: float(value) for key, value in found.items() if value not in (None, "")}
-    if "second" in found and (not rows or rows[-1]["second"] != found["second"]):
+            fields |= {_LON: sentence.longitude, _LAT: sentence.latitude}
+        if (kind == "ZDA" and sentence.year) or (kind == "RMC" and _LON in fields and sentence.datestamp):
+            fields["day"] = (sentence.datestamp - datetime.date(1970, 1, 1)).days
+    fields = {key: float(value) for key, value in fields.items() if value not in (None, "")}
+    if "second" in fields and (not rows or rows[-1]["second"] != fields["second"]):
         rows.append({})
     if rows:
-        rows[-1] = found | rows[-1]
+        rows[-1] = fields | rows[-1]
 
 
 def _times(second: NDArray, day: NDArray) -> NDArray:
@@ -76,21 +76,21 @@ def _times(second: NDArray, day: NDArray) -> NDArray:
 
 
 @contextlib.contextmanager
-def opened(path: Path, options: TrackOptions) -> Iterator[Log]:
+def open_log(path: Path, options: TrackOptions) -> Iterator[Log]:
     import pynmea2
 
     # A serial line's noise is no text in any encoding, and NMEA itself is ASCII.
     files.require(path.stat().st_size, files.TEXT_BYTES, f"{path} holds {{}} bytes of text", "Split it.")
     raw = path.read_bytes()
-    found = list(
+    sentences = list(
         _SENTENCE.finditer(raw.decode(text.marked_encoding(raw[:1024]) or "latin-1", "replace").replace("\n", "$"))
     )
-    checked = 2 * sum(bool(match[2]) for match in found) > len(found)
+    checked = 2 * sum(bool(match[2]) for match in sentences) > len(sentences)
     rows: list[dict[Any, float]] = []
     damaged = 0
-    for match in found:
+    for match in sentences:
         try:
-            _take(pynmea2.parse(match[0], check=checked), rows)
+            _add_sentence(pynmea2.parse(match[0], check=checked), rows)
         except (ValueError, TypeError, AttributeError, ArithmeticError):  # pynmea2 gives back a bad field as text
             damaged += 1
     if not any(_LON in row for row in rows):

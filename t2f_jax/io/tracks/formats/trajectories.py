@@ -66,8 +66,8 @@ def _axes(variables: list[Variable], source: str, options: TrackOptions) -> dict
     """The axes along which the readings lie, the vehicles' first."""
     probe = Log(source, [v.label for v in variables], lambda index: np.zeros(0), options)
     x, y = (variables[index].sizes for index in positions.columns(probe))
-    clocks = [probe.roles["time"]] if "time" in probe.roles else probe.best(times.rank)
-    clocks = clocks or probe.best(lambda label: 0 if names.key(label.name) == "t" else None)
+    clocks = [probe.roles["time"]] if "time" in probe.roles else probe.best_candidates(times.rank)
+    clocks = clocks or probe.best_candidates(lambda label: 0 if names.key(label.name) == "t" else None)
     time = variables[clocks[0]].sizes if clocks else {}
     sizes = x | y | time
     if len(sizes) > 2 or (x and y and x != y):
@@ -96,7 +96,7 @@ def _log(variables: list[Variable], source: str, options: TrackOptions) -> Log:
         named = [v for v in along if v.label.name == name or words(v.label.name) & {"depth", "z", "height"}]
         levels = named[0].values(source).astype(float) if named else np.arange(size)
         if not options.depth:
-            raise depths.several(source, name, levels)
+            raise depths.several_levels_error(source, name, levels)
         index = int(np.nanargmin(abs(levels - float(options.depth))))
         if (note := f"The readings at {name} {levels[index]:g} were kept.") not in notes:
             notes.append(note)
@@ -121,7 +121,7 @@ def _log(variables: list[Variable], source: str, options: TrackOptions) -> Log:
 
     attributes = {index: variable.attributes for index, variable in enumerate(usable)}
     levelled = any(v.sizes.keys() - sizes.keys() - {axis} for v in usable)
-    log = Log(source, [v.label for v in usable], cells, options, notes, attributes=attributes, levelled=levelled)
+    log = Log(source, [v.label for v in usable], cells, options, notes, attributes=attributes, depth_selected=levelled)
     roles = [i for i, v in enumerate(usable) if v.attributes.get("cf_role") in ("trajectory_id", "timeseries_id")]
     if owners is not None:
         ranks = {i: vehicles.rank(v.label) for i, v in enumerate(usable) if list(v.sizes) == [axis]}
@@ -131,7 +131,7 @@ def _log(variables: list[Variable], source: str, options: TrackOptions) -> Log:
         )
         # Names that repeat or are blank, such as a WMO number that was used again, do not tell vehicles apart.
         roles = [i for i in roles if len(set(log.categories(i)[1]) - {""}) == len(np.unique(owners))]
-    log.owners = log.cells(roles[0]) if roles else owners
+    log.vehicle_ids = log.cells(roles[0]) if roles else owners
     return log
 
 
@@ -162,7 +162,7 @@ def _from_file(stored: Any, count_axes: set[str]) -> Variable:
 
 
 @contextlib.contextmanager
-def opened(path: Path, options: TrackOptions) -> Iterator[Log]:
+def open_log(path: Path, options: TrackOptions) -> Iterator[Log]:
     with contextlib.ExitStack() as stack:
         stored = list(files.open_dataset(path, stack).variables.values())
         count_axes = {axis for variable in stored if variable.dtype != "S1" for axis in variable.dimensions}

@@ -44,7 +44,7 @@ def _text(cell: Any) -> str:
     return " ".join(str(cell).replace('"', "″").split())
 
 
-def _joined(logs: dict[str, Log], path: Path) -> Log:
+def _join_sheets(logs: dict[str, Log], path: Path) -> Log:
     """Sheets with the same columns, each a vehicle unless a column names them."""
     first, *_ = each = list(logs.values())
     if any(log.labels != first.labels for log in each):
@@ -83,7 +83,7 @@ def _sheets(path: Path, wanted: str) -> Iterator[tuple[str, list[str]]]:
 
 
 @contextlib.contextmanager
-def opened(path: Path, options: TrackOptions) -> Iterator[Log]:
+def open_log(path: Path, options: TrackOptions) -> Iterator[Log]:
     _check_size(path)
     logs, refusals = {}, []
     for name, lines in _sheets(path, options.sheet):
@@ -96,6 +96,6 @@ def opened(path: Path, options: TrackOptions) -> Iterator[Log]:
             refusals.append((len(lines), name, error))
     if not logs:
         raise max(refusals)[2] if refusals else UserError(f"{path} is empty. Export it again.")
-    log = _joined(logs, path) if len(logs) > 1 else next(iter(logs.values()))
+    log = _join_sheets(logs, path) if len(logs) > 1 else next(iter(logs.values()))
     log.notes += [f"The sheet {name} was passed over: {error}" for _, name, error in refusals]
     yield log
