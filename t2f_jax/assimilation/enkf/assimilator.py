@@ -5,13 +5,12 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from t2f_jax.assimilation.enkf.filter import FORGOTTEN, Ensemble, EnsembleFilter, fields_of, sampled
-from t2f_jax.assimilation.enkf.model import Model
+from t2f_jax.assimilation.enkf.model import Model, member_arrays, read_members
 from t2f_jax.assimilation.interface import FlowSamples
 from t2f_jax.assimilation.kalman import innovations
 from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter, prefixed, under
@@ -21,7 +20,6 @@ from t2f_jax.assimilation.kalman.model import ReducedOrderModel
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.randomness import generator
 from t2f_jax.physics.solver import restart
-from t2f_jax.physics.solver.projection import State
 
 LONGEST_SCENARIO = 400  # cycles
 
@@ -130,10 +128,7 @@ class EnsembleKalmanFilter(PODKalmanFilter):
         return velocity
 
     def _mark_arrays(self, index: int, mark: Any) -> dict[str, NDArray]:
-        members = {
-            name: values for name, values in jax.device_get(mark.members)._asdict().items() if values is not None
-        }
-        return prefixed(f"mark{index}", members | {"logs": mark.logs})
+        return prefixed(f"mark{index}", member_arrays(mark.members) | {"logs": mark.logs})
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
         (settings, arrays), (model, own) = super().state(), self.model.state()
@@ -141,8 +136,7 @@ class EnsembleKalmanFilter(PODKalmanFilter):
 
     @classmethod
     def _mark(cls, step: int | None, own: Mapping[str, NDArray], lookout: InnovationMonitor) -> Ensemble:
-        members = State(*(own.get(name) for name in State._fields))  # type: ignore[arg-type]
-        return Ensemble(step, members, own["logs"], own["noise"], lookout)
+        return Ensemble(step, read_members(own), own["logs"], own["noise"], lookout)
 
     @classmethod
     def _filter(cls, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> EnsembleFilter:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from t2f_jax.assimilation.kalman.model import from_keys, to_keys
 from t2f_jax.core import fusion
 from t2f_jax.core.arrays import AnyArray
 from t2f_jax.core.grid import Grid
@@ -21,7 +22,22 @@ from t2f_jax.physics.solver.projection import Fluid, Problem, State, make_projec
 
 CYCLE = 10  # coarse cells that a speed of 1 crosses between two analyses
 STIRRING = 0.06  # of the flow's own fluctuations, in the members' noise: the true flow is not the simulated one
-ARRAYS = ("slopes", "logs", "offset", "finer", "noise", "widening")
+
+# By field, its key in a file. Released files hold these keys, so they never change.
+ARRAY_KEYS = {
+    "slopes": "slopes",
+    "logs": "logs",
+    "offset": "offset",
+    "finer": "finer",
+    "noise": "noise",
+    "widening": "widening",
+}
+CORRECTION_KEYS = {"mean": "mean", "bias": "bias", "weights": "weights", "left": "left"}
+MEMBER_KEYS = {"u": "u", "v": "v", "p": "p", "T": "T"}  # also of the boundary conditions
+PROBLEM_KEYS = {"viscosity": "viscosity", "diffusivity": "diffusivity", "upwind": "upwind"}
+PROBLEM_PAIR_KEYS = {"shape": "shape", "size": "size"}
+PROBLEM_ARRAY_KEYS = {"free": "free", "friction": "friction"}  # followed by 0 for u and 1 for v
+SIDE_KEYS = {"sign": "sign", "offset": "offset"}
 
 
 class Correction(NamedTuple):
@@ -62,6 +78,38 @@ def advanced(problem: Problem, state: State, duration: Array | float, logs: Arra
         jnp.ceil(duration * (rate + 4 * spreading * (dx**-2 + dy**-2) / time_stepping.DIFFUSION_LIMIT))
     )
     return jax.lax.fori_loop(0, count.astype(int), lambda _, s: step(s, duration / count, fluid), state)
+
+
+def member_arrays(members: State, prefix: str = "") -> dict[str, NDArray]:
+    return {key: np.asarray(a) for key, a in to_keys(members, MEMBER_KEYS, prefix).items() if a is not None}
+
+
+def read_members(arrays: Mapping[str, Any], prefix: str = "") -> State:
+    return State(**{field: arrays[prefix + key] for field, key in MEMBER_KEYS.items() if prefix + key in arrays})
+
+
+def _problem_state(problem: Problem) -> tuple[dict[str, Any], dict[str, NDArray]]:
+    settings = to_keys(problem, PROBLEM_KEYS | PROBLEM_PAIR_KEYS)
+    for key, edges in to_keys(problem, MEMBER_KEYS).items():
+        settings[key] = edges and {
+            axis: sides and [to_keys(side, SIDE_KEYS) for side in sides]
+            for axis, sides in (("y", edges.y), ("x", edges.x))
+        }
+    pairs = to_keys(problem, PROBLEM_ARRAY_KEYS)
+    return settings, {f"{key}{k}": values for key, pair in pairs.items() for k, values in enumerate(pair or ())}
+
+
+def _read_problem(settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> Problem:
+    def sides(stored: Any) -> Any:
+        return stored and tuple(Side(**from_keys(side, SIDE_KEYS)) for side in stored)
+
+    fields = from_keys(settings, PROBLEM_KEYS)
+    fields |= {field: tuple(pair) for field, pair in from_keys(settings, PROBLEM_PAIR_KEYS).items()}
+    for field, edges in from_keys(settings, MEMBER_KEYS).items():
+        fields[field] = edges and Boundaries(y=sides(edges["y"]), x=sides(edges["x"]))
+    for field, key in PROBLEM_ARRAY_KEYS.items():
+        fields[field] = (arrays[f"{key}0"], arrays[f"{key}1"]) if f"{key}0" in arrays else None
+    return Problem(**fields)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -115,31 +163,20 @@ class Model:
         return jax.jit(lambda *both: jax.lax.map(lambda pair: nudged(self.problem, *pair), both))
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
-        problem = dataclasses.asdict(self.problem)
-        arrays = {f"{name}{k}": a for name in ("free", "friction") for k, a in enumerate(problem.pop(name) or ())}
-        arrays |= {name: getattr(self, name) for name in ARRAYS}
-        arrays |= {f"start_{name}": np.asarray(a) for name, a in self.start._asdict().items() if a is not None}
+        problem, arrays = _problem_state(self.problem)
+        arrays |= to_keys(self, ARRAY_KEYS) | member_arrays(self.start, "start_")
         settings = {"problem": problem, "values": self.values, "cycle": self.cycle}
-        return settings, arrays | self.correction._asdict()
+        return settings, arrays | to_keys(self.correction, CORRECTION_KEYS)
 
     @classmethod
     def from_state(cls, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> "Model":
-        def boundaries(stored: Mapping[str, Any]) -> Boundaries:
-            return Boundaries(*(stored[axis] and tuple(Side(**side) for side in stored[axis]) for axis in "yx"))
-
-        stored = settings["problem"]
-        parts = {name: stored[name] and boundaries(stored[name]) for name in ("u", "v", "p", "T")}
-        parts |= {name: tuple(stored[name]) for name in ("shape", "size")}
-        parts |= {
-            name: (arrays[f"{name}0"], arrays[f"{name}1"]) for name in ("free", "friction") if f"{name}0" in arrays
-        }
         return cls(
-            problem=Problem(**stored | parts),
+            problem=_read_problem(settings["problem"], arrays),
             values=dict(settings["values"]),
             cycle=settings["cycle"],
-            correction=Correction(*(arrays[name] for name in Correction._fields)),
-            start=State(*(arrays.get(f"start_{name}") for name in State._fields)),  # type: ignore[arg-type]
-            **{name: arrays[name] for name in ARRAYS},
+            correction=Correction(**from_keys(arrays, CORRECTION_KEYS)),
+            start=read_members(arrays, "start_"),
+            **from_keys(arrays, ARRAY_KEYS),
         )
 
 

@@ -17,7 +17,7 @@ from t2f_jax.assimilation.kalman.cycle import State
 from t2f_jax.assimilation.kalman.filter import Gaussian
 from t2f_jax.assimilation.kalman.history import Filter, History
 from t2f_jax.assimilation.kalman.innovations import InnovationMonitor, Jitter
-from t2f_jax.assimilation.kalman.model import ReducedOrderModel
+from t2f_jax.assimilation.kalman.model import ReducedOrderModel, from_keys, to_keys
 from t2f_jax.assimilation.kalman.posterior import Posterior
 from t2f_jax.assimilation.kalman.unresolved import Trail
 from t2f_jax.core.errors import UserError
@@ -35,6 +35,13 @@ FINDINGS = {
     "unknown": "{count} readings of {vehicles} hold only a temperature, which the record lacks, and are not used.",
 }
 
+# By field, its key in a file. Released files hold these keys, so they never change.
+OBSERVATION_KEYS = {"vehicle": "vehicle", "time": "time", "position": "position", "values": "values"}
+GAUSSIAN_KEYS = {"mean": "mean", "deficit": "deficit"}
+RESIDUAL_KEYS = {"position": "position", "age": "age", "left": "left", "slack": "slack"}
+DETECTOR_KEYS = {"evidence": "evidence", "raised": "raised", "lacking": "lacking", "counts": "counts"}
+NOISE_BOUND_KEYS = {"vehicle": "vehicle", "last": "last", "variance": "variance", "steps": "steps"}
+
 
 def prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, NDArray]:
     return {f"{prefix}.{name}": np.asarray(values) for name, values in arrays.items()}
@@ -44,12 +51,8 @@ def under(prefix: str, arrays: Mapping[str, NDArray]) -> dict[str, NDArray]:
     return {name.removeprefix(f"{prefix}."): a for name, a in arrays.items() if name.startswith(f"{prefix}.")}
 
 
-def _tuple(kind: Any, arrays: Mapping[str, NDArray]) -> Any:
-    return kind(*(arrays[name] for name in kind._fields))
-
-
 def _gaussian(arrays: Mapping[str, NDArray]) -> Gaussian:
-    return Gaussian(*map(jnp.asarray, _tuple(Gaussian, arrays)))
+    return Gaussian(**{field: jnp.asarray(values) for field, values in from_keys(arrays, GAUSSIAN_KEYS).items()})
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -212,24 +215,24 @@ class PODKalmanFilter:
         return sampling.draw(self.rom, times, self.state_at, known, members, key)
 
     def _mark_arrays(self, index: int, mark: State) -> dict[str, NDArray]:
-        parts = {**mark.gaussian._asdict(), **mark.trail._asdict(), "seen": mark.seen}
+        parts = to_keys(mark.gaussian, GAUSSIAN_KEYS) | to_keys(mark.trail, RESIDUAL_KEYS) | {"seen": mark.seen}
         return prefixed(f"mark{index}", parts)
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
         (rom, own), marks = self.rom.state(), self.timeline.marks
-        arrays = prefixed("prior", own) | prefixed("raw", self.raw._asdict())
-        arrays |= prefixed("kept", self.timeline.readings._asdict())
+        arrays = prefixed("prior", own) | prefixed("raw", to_keys(self.raw, OBSERVATION_KEYS))
+        arrays |= prefixed("kept", to_keys(self.timeline.readings, OBSERVATION_KEYS))
         for index, mark in enumerate(marks):
             arrays |= self._mark_arrays(index, mark) | {f"mark{index}.noise": mark.noise}
-            for part in mark.lookout[1:]:
-                arrays |= prefixed(f"lookout{index}", part._asdict())
+            for part, keys in zip(mark.lookout[1:], (GAUSSIAN_KEYS, DETECTOR_KEYS, NOISE_BOUND_KEYS), strict=True):
+                arrays |= prefixed(f"lookout{index}", to_keys(part, keys))
         settings = {"prior": rom, "last_time": self.last_time, "warned": self.warned}
         steps = {"marks": [mark.step for mark in marks], "lookouts": [mark.lookout.step for mark in marks]}
         return settings | steps | {"history": self.history if math.isfinite(self.history) else None}, arrays
 
     @classmethod
     def _mark(cls, step: int | None, own: Mapping[str, NDArray], lookout: InnovationMonitor) -> Any:
-        return State(step, _gaussian(own), _tuple(Trail, own), own["noise"], own["seen"], lookout)
+        return State(step, _gaussian(own), Trail(**from_keys(own, RESIDUAL_KEYS)), own["noise"], own["seen"], lookout)
 
     @classmethod
     def _filter(cls, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> Filter:
@@ -241,17 +244,21 @@ class PODKalmanFilter:
             own, kept = under(f"mark{index}", arrays), under(f"lookout{index}", arrays)
             if not kept:  # an older file
                 return cls._mark(step, own, InnovationMonitor.fresh(step, _gaussian(own), len(own["noise"])))
-            parts = _gaussian(kept), _tuple(ChangeDetector, kept), _tuple(Jitter, kept)
+            parts = (
+                _gaussian(kept),
+                ChangeDetector(**from_keys(kept, DETECTOR_KEYS)),
+                Jitter(**from_keys(kept, NOISE_BOUND_KEYS)),
+            )
             return cls._mark(step, own, InnovationMonitor(settings["lookouts"][index], *parts))
 
         rom, kept = (
             ReducedOrderModel.from_state(settings["prior"], under("prior", arrays)),
-            _tuple(Observations, under("kept", arrays)),
+            Observations(**from_keys(arrays, OBSERVATION_KEYS, "kept.")),
         )
         marks = tuple(mark(index, step) for index, step in enumerate(settings["marks"]))
         timeline, raw = (
             History(rom, kept, marks, cls._filter(settings, arrays)),
-            _tuple(Observations, under("raw", arrays)),
+            Observations(**from_keys(arrays, OBSERVATION_KEYS, "raw.")),
         )
         history = math.inf if settings["history"] is None else settings["history"]
         return cls(timeline, raw, history, settings["last_time"], settings.get("warned", False))

@@ -15,6 +15,40 @@ from t2f_jax.core.grid import Grid
 
 MOST_CELLS = 128 * 64
 
+# By field, its key in a file. Released files hold these keys, so they never change.
+GRID_KEYS = {"x0": "x0", "y0": "y0", "dx": "dx", "dy": "dy", "nx": "nx", "ny": "ny"}
+SETTING_KEYS = {
+    "channels": "channels",
+    "origin": "origin",
+    "dt": "dt",
+    "length": "length",
+    "life": "life",
+    "trust": "trust",
+    "memory": "memory",
+}
+ARRAY_KEYS = {
+    "mean": "mean",
+    "solid": "solid",
+    "scale": "scale",
+    "modes": "modes",
+    "dynamics": "dynamics",
+    "detail": "detail",
+    "change": "change",
+    "largest": "largest",
+    "widening": "widening",
+    "power": "power",
+}
+
+
+def to_keys(source: Any, keys: Mapping[str, str], prefix: str = "") -> dict[str, Any]:
+    """The fields of `source` that `keys` names, each under its key in a file."""
+    return {prefix + key: getattr(source, field) for field, key in keys.items()}
+
+
+def from_keys(stored: Mapping[str, Any], keys: Mapping[str, str], prefix: str = "") -> dict[str, Any]:
+    """The inverse of `to_keys`, by field."""
+    return {field: stored[prefix + key] for field, key in keys.items()}
+
 
 def _cubic(at: NDArray, count: int) -> tuple[NDArray, NDArray]:
     """The four nodes around `at`, which counts nodes from 0, and their Catmull-Rom weights."""
@@ -139,12 +173,9 @@ class ReducedOrderModel:
         return step.astype(np.int64), np.minimum(at - step + 1, 1)
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
-        settings = {name: value for name, value in values.items() if name not in arrays}
-        return settings | {"grid": dataclasses.asdict(self.grid)}, arrays
+        return {"grid": to_keys(self.grid, GRID_KEYS)} | to_keys(self, SETTING_KEYS), to_keys(self, ARRAY_KEYS)
 
     @classmethod
     def from_state(cls, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> "ReducedOrderModel":
-        stored = {**settings, **arrays, "grid": Grid(**settings["grid"]), "channels": tuple(settings["channels"])}
-        return cls(**{field.name: stored[field.name] for field in dataclasses.fields(cls)})
+        fields = from_keys(settings, SETTING_KEYS) | from_keys(arrays, ARRAY_KEYS)
+        return cls(Grid(**from_keys(settings["grid"], GRID_KEYS)), tuple(fields.pop("channels")), **fields)

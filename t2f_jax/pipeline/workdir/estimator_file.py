@@ -1,7 +1,6 @@
 """estimator.h5, the prior that the estimator was fitted to, and trial.h5, the log and fields that score it."""
 
 import contextlib
-import dataclasses
 import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 from t2f_jax.assimilation.enkf.assimilator import EnsembleKalmanFilter
 from t2f_jax.assimilation.enkf.model import Model
 from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter, prefixed, under
-from t2f_jax.assimilation.kalman.model import ReducedOrderModel
+from t2f_jax.assimilation.kalman.model import ReducedOrderModel, to_keys
 from t2f_jax.assimilation.twin_experiment import TwinExperiment
 from t2f_jax.core import storage
 from t2f_jax.core.coordinates import CoordinateSystem
@@ -23,6 +22,7 @@ from t2f_jax.pipeline.workdir import adapted
 from t2f_jax.swimmer.fleet import Log
 
 NAME = "estimator.h5"
+CRS_KEYS = {"units": "units", "origin": "origin", "epoch": "epoch", "projection": "projection"}
 
 
 def _write(path: Path, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> None:
@@ -46,7 +46,7 @@ def write_rom(path: Path, rom: ReducedOrderModel, crs: CoordinateSystem, solver:
     if solver is not None:
         settings["solver"], own = solver.state()
         arrays |= prefixed("solver", own)
-    _write(path, settings | {"reference": dataclasses.asdict(crs)}, arrays)
+    _write(path, settings | {"reference": to_keys(crs, CRS_KEYS)}, arrays)
 
 
 def read(path: Path) -> tuple[ReducedOrderModel, CoordinateSystem, Model | None]:
