@@ -25,46 +25,49 @@ _EXAMPLES = {"time": "h", "x": "mm", "u": "m/s"}
 _CELSIUS = Unit("K", 1.0, 273.15)
 
 
-class Flow:
-    """A record that is ready to stream.
+class Normaliser:
+    """Gives single frames in consistent units on an even grid.
 
     Attributes:
-      layout: its axes, fields and coordinate system.
-      notes: what was understood; more is added once the frames have streamed.
+      kept: the series' indices of the frames.
+      time: of those frames, in seconds since the `epoch` if they are dated.
+      stored: the coordinate system, if the source is a record that this package wrote.
+      notes: what was understood.
+      regrid: the way to the grid, once `place` has chosen it.
     """
 
     def __init__(self, series: Series, options: ImportOptions) -> None:
         self._series, self._options, self.notes = series, options, series.notes
-        self._stored = series.first.crs if not options.units else None
+        self.stored = series.first.crs if not options.units else None
         self._units = self._parse_units()
-        self._kept = range(len(series.time))[options.frame_slice()]
-        if not self._kept:
+        self.kept = range(len(series.time))[options.frame_slice()]
+        if not self.kept:
             raise UserError(f"{FLOW}frames={options.frames} keeps none of the {len(series.time)} frames.")
         if options.frames:
-            self.notes.append(f"Kept {len(self._kept)} of {len(series.time)} frames.")
-        time, epoch = self._time()
-        in_pixels = self._units.get("x") == Unit("px") and not series.senses.get("y")
-        self._settle_images(time)
-        places, senses = series.places, dict(series.senses)
-        if self._stored:  # it is already on its map
+            self.notes.append(f"Kept {len(self.kept)} of {len(series.time)} frames.")
+        self.time, self.epoch = self._time()
+        self._senses = dict(series.senses)
+        if self._units.get("x") == Unit("px") and not series.senses.get("y"):
+            self._senses["y"] = "image"
+        self._settle_images(self.time)
+        self.file_units = dict(self._units)
+
+    def chart(self, places: Mapping[str, Places], notes: list[str]) -> Chart:
+        if self.stored:  # it is already on its map
             places = {name: Places(own.kind, own.x, own.y) for name, own in places.items()}
-        if in_pixels:
-            senses["y"] = "image"
-        chart = Chart(places, self._units, senses, options, series.name, self.notes)
-        self._grid = Regrid(series.places, chart, options.columns, series.name, self.notes)
+        return Chart(places, self.file_units, self._senses, self._options, self._series.name, notes)
+
+    def place(self, places: Mapping[str, Places], chart: Chart, notes: list[str]) -> None:
+        self.regrid = Regrid(places, chart, self._options.columns, self._series.name, notes)
+
+    def coordinate_system(self, chart: Chart) -> CoordinateSystem:
         if chart.crs.origin:
             self._units |= {name: Unit("m") for name in "xy" if self._units.get(name, Unit("")).base != "m"}
-        time, self._position = resampling.even_times(time, series.name, self.notes)
-        self.layout = Layout(time, self._grid.y, self._grid.x, series.fields, self._reference(chart.crs, epoch))
-        files.require_grid(len(self.layout.x) * len(self.layout.y), len(time), series.name)
-        remedy = f"Keep fewer frames with {FLOW}frames=START:STOP:STEP."
-        files.require(self.layout.nbytes, files.RECORD_BYTES, f"{series.name} declares {{}} bytes", remedy)
-        self._summarise()
-        self._first = self._read(0, collections.Counter()).get("u")  # a hollow file is refused before any is written
+        return self._reference(chart.crs, self.epoch)
 
     def _parse_units(self) -> dict[str, Unit]:
         """The known units of the files. A record of this package is already consistent."""
-        if self._stored:
+        if self.stored:
             return {}
         stated = {name: unit for name, unit in self._series.units.items() if not units.is_blank(unit)}
         for first, second in ("xy", "yx", "uv", "vu"):
@@ -92,7 +95,7 @@ class Flow:
             physical = "x" in self._units or "u" in self._units or "time" in self._units
             if not given and physical:
                 self._units["time"] = Unit("s")
-        elif not series.timed and len(self._kept) > 1:
+        elif not series.timed and len(self.kept) > 1:
             raise UserError(
                 f"{series.name} holds no time, and there are {len(time)} frames. Give the time between "
                 f"frames with {FLOW}frame_dt=STEP, in seconds if the files have units."
@@ -102,8 +105,8 @@ class Flow:
         time = time[self._options.frame_slice()]
         if time.dtype.kind != "M":
             time = dates.from_numbers(time, units.with_since(given), series.first.calendar)
-        if time.dtype.kind == "M" and self._stored and self._stored.epoch:
-            return self._stored.to_seconds(time), self._stored.epoch
+        if time.dtype.kind == "M" and self.stored and self.stored.epoch:
+            return self.stored.to_seconds(time), self.stored.epoch
         if time.dtype.kind == "M":
             self._units["time"] = Unit("s")
             whole = time[0].astype("datetime64[s]")
@@ -112,14 +115,14 @@ class Flow:
 
     def _settle_images(self, time: NDArray) -> None:
         options = self._options
-        files_step = np.median(np.diff(time)) / self._kept.step if len(time) > 1 else options.frame_dt
+        files_step = np.median(np.diff(time)) / self.kept.step if len(time) > 1 else options.frame_dt
         self._units = calibrated(self._units, files_step, options, self._series.name, self.notes)
 
     def _reference(self, chart: CoordinateSystem, epoch: str | None) -> CoordinateSystem:
         """Also settles `_changes`, the pair of units that each field is converted between."""
         known, density = self._units, self._options.density
         self._changes = {name: (known[name], Unit(known[name].base)) for name in self._series.fields if name in known}
-        labels = dict(self._stored.units) if self._stored else {name: unit.base for name, unit in known.items()}
+        labels = dict(self.stored.units) if self.stored else {name: unit.base for name, unit in known.items()}
         labels = {name: label for name, label in labels.items() if not re.search("px|frame", label)}
         if "T" in known and 0 < known["T"].offset < 274:
             self._changes["T"], labels["T"] = (known["T"], _CELSIUS), "degC"
@@ -131,11 +134,11 @@ class Flow:
             self.notes.append(f"p was divided by the density {density:g}.")
         elif labels.get("p") == "Pa":
             self.notes.append(f"p is in Pa; for a physics loss, make it kinematic with {FLOW}density=KG_PER_M3.")
-        if self._stored:
-            return dataclasses.replace(self._stored, units=labels)
+        if self.stored:
+            return dataclasses.replace(self.stored, units=labels)
         if scaled := [f"{name} by {unit.scale:g}" for name, unit in known.items() if unit.scale != 1]:
             self.notes.append(f"To reach SI units, multiplied {', '.join(scaled)}.")
-        needed = ("time", "x", "u") if len(self._kept) > 1 else ("x", "u")
+        needed = ("time", "x", "u") if len(self.kept) > 1 else ("x", "u")
         unknown = [name for name in needed if name not in known]
         example = ",".join(f"{name}={_EXAMPLES[name]}" for name in unknown)
         if len(unknown) == len(needed):
@@ -147,6 +150,43 @@ class Flow:
                 f"{FLOW}units={example}."
             )
         return CoordinateSystem(labels, chart.origin, epoch, chart.projection)
+
+    def read(self, index: int, filled: collections.Counter) -> resampling.Frame:
+        (raw, places), missing = self._series.read(self.kept[index]), self._options.missing
+        marks = {
+            name: fill_values.marked(values, missing, name != "p" and not self.stored) for name, values in raw.items()
+        }
+        if missing not in ("", "none") and float(missing) == 0 and "u" in raw and "v" in raw:
+            # One component alone is often truly 0.
+            still = marks["u"] & marks["v"] if places["u"].same(places["v"]) else None
+            marks |= {name: still for name in raw if still is not None and places[name].same(places["u"])}
+        frame = {}
+        for name, values in raw.items():
+            filled[name] += int(marks[name].sum())
+            values = np.where(marks[name] | np.isinf(values), np.nan, values)
+            if not np.isnan(values).all():
+                frame[name] = units.convert(values, *self._changes[name]) if name in self._changes else values
+        return self.regrid.apply(frame, places)
+
+
+class Flow(Normaliser):
+    """A record at even times that is ready to stream. More `notes` are added once the frames have streamed.
+
+    Attributes:
+      layout: its axes, fields and coordinate system.
+    """
+
+    def __init__(self, series: Series, options: ImportOptions) -> None:
+        super().__init__(series, options)
+        chart = self.chart(series.places, self.notes)
+        self.place(series.places, chart, self.notes)
+        time, self._position = resampling.even_times(self.time, series.name, self.notes)
+        self.layout = Layout(time, self.regrid.y, self.regrid.x, series.fields, self.coordinate_system(chart))
+        files.require_grid(len(self.layout.x) * len(self.layout.y), len(time), series.name)
+        remedy = f"Keep fewer frames with {FLOW}frames=START:STOP:STEP."
+        files.require(self.layout.nbytes, files.RECORD_BYTES, f"{series.name} declares {{}} bytes", remedy)
+        self._summarise()
+        self._first = self.read(0, collections.Counter()).get("u")  # a hollow file is refused before any is written
 
     def _summarise(self) -> None:
         layout = self.layout
@@ -161,33 +201,16 @@ class Flow:
                 end = f"{axis[-1]:g} {unit}".strip()
                 self.notes.append(f"{name} runs from {axis[0]:g} to {end}{since} in steps of {axis[1] - axis[0]:g}.")
 
-    def _read(self, index: int, filled: collections.Counter) -> resampling.Frame:
-        (raw, places), missing = self._series.read(self._kept[index]), self._options.missing
-        marks = {
-            name: fill_values.marked(values, missing, name != "p" and not self._stored) for name, values in raw.items()
-        }
-        if missing not in ("", "none") and float(missing) == 0 and "u" in raw and "v" in raw:
-            # One component alone is often truly 0.
-            still = marks["u"] & marks["v"] if places["u"].same(places["v"]) else None
-            marks |= {name: still for name in raw if still is not None and places[name].same(places["u"])}
-        frame = {}
-        for name, values in raw.items():
-            filled[name] += int(marks[name].sum())
-            values = np.where(marks[name] | np.isinf(values), np.nan, values)
-            if not np.isnan(values).all():
-                frame[name] = units.convert(values, *self._changes[name]) if name in self._changes else values
-        return self._grid.apply(frame, places)
-
     def frames(self) -> Iterator[dict[str, NDArray]]:
         """{name: (y, x) float32} for each time, holding only a few frames in memory."""
         layout = self.layout
         found: list[str] = []
         filled: collections.Counter = collections.Counter()
-        max_gap = self._options.max_gap if self._options.max_gap >= 0 else 0 if self._stored else DEFAULT_MAX_GAP
+        max_gap = self._options.max_gap if self._options.max_gap >= 0 else 0 if self.stored else DEFAULT_MAX_GAP
         gaps = np.zeros(layout.shape[1:], int)
         total, last, count = np.zeros(layout.shape[1:]), np.zeros(layout.shape[1:]), len(layout.time)
         for frame in resampling.even_frames(
-            lambda index: self._read(index, filled),
+            lambda index: self.read(index, filled),
             self._position,
             layout.shape,
             layout.fields,

@@ -4,7 +4,7 @@ import dataclasses
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,6 +70,32 @@ class Places:
             if abs(np.nanmin(a) - np.nanmin(b)) > slack or abs(np.nanmax(a) - np.nanmax(b)) > slack:
                 return False
         return True
+
+
+class Window(NamedTuple):
+    """Some rows and columns of a grid, in any order, and their places."""
+
+    rows: NDArray
+    columns: NDArray
+    places: Places
+
+    @classmethod
+    def of(cls, places: Places, rows: NDArray, columns: NDArray) -> "Window":
+        cut = np.ix_(rows, columns)
+        x, y = (places.x[columns], places.y[rows]) if places.kind == "axes" else (places.x[cut], places.y[cut])
+        lonlat = places.lonlat and (places.lonlat[0][cut], places.lonlat[1][cut])
+        angle = None if places.angle is None else places.angle[cut]
+        return cls(rows, columns, dataclasses.replace(places, x=x, y=y, lonlat=lonlat, angle=angle))
+
+    def cut(self, values: NDArray) -> NDArray:
+        return values[np.ix_(self.rows, self.columns)]
+
+    def read(self, block: Callable[[slice, slice], NDArray]) -> NDArray:
+        """Its values, from as few blocks of the grid as hold them: two if it spans the grid's seam."""
+        top, columns = int(self.rows.min()), np.unique(self.columns)
+        runs = np.split(columns, np.flatnonzero(np.diff(columns) > 1) + 1)
+        blocks = [block(slice(top, int(self.rows.max()) + 1), slice(int(run[0]), int(run[-1]) + 1)) for run in runs]
+        return np.hstack(blocks)[np.ix_(self.rows - top, np.searchsorted(columns, self.columns))]
 
 
 def _span(values: NDArray) -> float:
@@ -159,6 +185,7 @@ class Part:
       rounding: the distance between the times that its type of number could hold.
       calendar: that of a time in numbers.
       remeshed: from a frame's index to its places, if these may differ from frame to frame.
+      windowed: from a window for each field to a `read` of those alone, if the format can read part of a frame.
     """
 
     places: dict[str, Places]
@@ -173,6 +200,7 @@ class Part:
     rounding: float = 0.0
     calendar: str = ""
     remeshed: Callable[[int], dict[str, Places]] | None = None
+    windowed: Callable[[Mapping[str, Window]], Callable[[int], dict[str, NDArray]]] | None = None
 
     @property
     def fields(self) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ from t2f_jax.io.fields.series import Series
 from t2f_jax.io.parsing.options import ImportOptions
 
 
-def _sources(source: object) -> Sequence[Source]:
+def sources_of(source: object) -> Sequence[Source]:
     if isinstance(source, str | os.PathLike):
         return inputs.sources(os.fsdecode(source))
     import xarray as xr
@@ -25,6 +25,6 @@ def _sources(source: object) -> Sequence[Source]:
 @contextlib.contextmanager
 def open_flow(source: object, options: ImportOptions) -> Iterator[Flow]:
     """The record that a file, folder, glob or xarray.Dataset holds. Nothing is written."""
-    with contextlib.closing(Series(_sources(source), options, [])) as series:
+    with contextlib.closing(Series(sources_of(source), options, [])) as series:
         series.scan()
         yield Flow(series, options)

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.fields import catalogue, inputs, resampling
 from t2f_jax.io.fields.arrays import times
-from t2f_jax.io.fields.part import FIELDS, Part, Places, Source
+from t2f_jax.io.fields.part import FIELDS, Part, Places, Source, Window
 from t2f_jax.io.parsing import files, names, units
 from t2f_jax.io.parsing.options import FLOW, ImportOptions
 
@@ -22,6 +22,7 @@ class _Entry:
     fields: tuple[str, ...]
     count: int
     time: NDArray | None
+    stated_time: NDArray | None  # as the file counts it
 
 
 def _counters(paths: list[Path]) -> NDArray | None:
@@ -53,6 +54,8 @@ class Series:
         self._open: dict[tuple[str, ...], tuple[Source, Part, contextlib.ExitStack]] = {}
         self._seen: set[str] = set()
         self._paths = paths
+        self._windows: Mapping[str, Window] = {}
+        self._readers: dict[tuple[str, ...], Callable[[int], dict[str, NDArray]]] = {}
 
     def scan(self) -> None:
         paths = self._paths
@@ -67,7 +70,7 @@ class Series:
             time = part.time
             if time is not None and time.dtype.kind != "M" and len(time) and "time" not in self.options.given_units():
                 time = times.recounted(time, part.units.get("time", ""), part.calendar, self.units.get("time", ""))
-            self._entries.append(_Entry(path, part.fields, part.count, time))
+            self._entries.append(_Entry(path, part.fields, part.count, time, part.time))
             self.rounding = min(self.rounding, part.rounding) if part.count else self.rounding
         self.fields = tuple(name for name in FIELDS if any(name in e.fields for e in self._entries))
         for name, wanted in self.options.given_names().items():
@@ -93,11 +96,15 @@ class Series:
             if part.fields in self._open:
                 self._open[part.fields][2].close()
             self._open[part.fields] = path, part, stack.pop_all()
+            self._readers.pop(part.fields, None)
+        self._take_notes(part)
+        return part
+
+    def _take_notes(self, part: Part) -> None:
         for note in part.notes:
             if note not in self._seen and len(self._seen) < 30:
                 self._seen.add(note)
                 self.notes.append(note)
-        return part
 
     def _check(self, path: Source, part: Part) -> None:
         for name, own in part.places.items():
@@ -204,6 +211,21 @@ class Series:
         else:
             self.notes.append("The numbers in the files' names are uneven; the files were taken as consecutive.")
 
+    def crop(self, windows: Mapping[str, Window]) -> None:
+        """From now on `read` gives only these windows, one for each field; or all if there are none."""
+        self._windows, self._readers = windows, {}
+
+    def _read_part(self, part: Part, frame: int) -> tuple[dict[str, NDArray], dict[str, Places]]:
+        if not (windows := self._windows):
+            return part.read(frame), part.remeshed(frame) if part.remeshed else part.places
+        places = {name: window.places for name, window in windows.items()}
+        if not part.windowed:
+            return {name: windows[name].cut(v) for name, v in part.read(frame).items() if name in windows}, places
+        if part.fields not in self._readers:
+            self._readers[part.fields] = part.windowed(windows)
+            self._take_notes(part)
+        return self._readers[part.fields](frame), places
+
     def read(self, index: int) -> tuple[dict[str, NDArray], dict[str, Places]]:
         """The fields that there are at one time, and where they lie."""
         frame: dict[str, NDArray] = {}
@@ -214,8 +236,11 @@ class Series:
             part = self._part(entry.path)
             if part.count != entry.count:
                 raise UserError(f"{entry.path} has {part.count} frames, not {entry.count}. Narrow --input.")
+            then, now = entry.stated_time, part.time
+            if self.timed and then is not None and now is not None and then[within] != now[within]:
+                raise UserError(f"{entry.path} has changed since it was opened. Start again.")
             with files.reading(entry.path, self.format.name):
-                values, own = part.read(within), part.remeshed(within) if part.remeshed else part.places
+                values, own = self._read_part(part, within)
             for name in values:
                 if slots.get(name) == (number, within):
                     frame[name], where[name] = values[name], own[name]

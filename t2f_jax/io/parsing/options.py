@@ -193,3 +193,14 @@ class ImportOptions:
         if self.valid and not (name.strip() and all(map(_is_number, values.split(",")))):
             raise UserError(f"{FLOW}valid={self.valid} must be one NAME=NUMBER or NAME=NUMBER,NUMBER, as in flag=1.")
         return (name.strip(), [float(value) for value in values.split(",")]) if self.valid else None
+
+
+@dataclasses.dataclass(frozen=True)
+class ArchiveOptions(ImportOptions):
+    """For a flow of any size, of which only the velocity is read, a window at a time.
+
+    Attributes:
+      medium: "water" or "air", whose velocity is preferred where the files hold both.
+    """
+
+    medium: str = "water"

@@ -118,5 +118,6 @@ def test_files_that_are_no_flow(tmp_path, load, content, cause):
 
 
 def test_readers_do_not_import_jax():
-    code = "import sys, t2f_jax.readers.flows.flow, t2f_jax.readers.tracks.resample; sys.exit('jax' in sys.modules)"
+    modules = "t2f_jax.io.fields.archive, t2f_jax.io.land, t2f_jax.io.tracks.track"
+    code = f"import sys, {modules}; sys.exit('jax' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -13,7 +13,7 @@ from t2f_jax.core.errors import UserError
 from t2f_jax.io.fields.arrays import masks
 from t2f_jax.io.fields.arrays.axes import Array
 from t2f_jax.io.fields.arrays.coordinates import Survey
-from t2f_jax.io.fields.part import shifted
+from t2f_jax.io.fields.part import Window, shifted
 from t2f_jax.io.parsing import names
 from t2f_jax.io.parsing.options import FLOW, ImportOptions
 
@@ -29,6 +29,7 @@ class Layer:
     array: Array
     order: list[str]
     fixed: dict[str, int]
+    window: Window | None = None
 
     @property
     def size(self) -> dict[str, int]:
@@ -40,7 +41,11 @@ class Layer:
         return self.array.shape[self.order.index("time")] if "time" in self.order else 1
 
     def read(self, frame: int) -> NDArray:
-        at: dict[str, Any] = self.fixed | {"time": frame} | dict.fromkeys(_KEPT, slice(None))
+        block = functools.partial(self._block, frame)
+        return self.window.read(block) if self.window else block(slice(None), slice(None))
+
+    def _block(self, frame: int, rows: slice, columns: slice) -> NDArray:
+        at: dict[str, Any] = self.fixed | {"time": frame, "y": rows, "x": columns, "point": slice(None)}
         plane = self.array.read(tuple(at[axis] for axis in self.order))
         return plane.T if [axis for axis in self.order if axis in _KEPT] == ["x", "y"] else plane
 
@@ -69,6 +74,8 @@ def beside(array: Array, layer: Layer, survey: Survey) -> Reader | None:
         own = Layer(array, order, layer.fixed | {"": 0})
     if own is None or own.size.keys() != layer.size.keys() or own.frames not in (1, layer.frames):
         return None
+    if own.size == layer.size and not any(offsets.values()):
+        own.window = layer.window
 
     @functools.lru_cache(maxsize=1)
     def read(frame: int) -> NDArray:
@@ -76,9 +83,11 @@ def beside(array: Array, layer: Layer, survey: Survey) -> Reader | None:
 
     def at_field(frame: int, change: Callable[[NDArray], NDArray] = np.asarray) -> NDArray:
         values = np.asarray(change(read(frame if own.frames > 1 else 0)), float)
+        if own.window:
+            return values
         for axis, (name, count) in enumerate(layer.size.items()):
             values = shifted(values, axis, count, offsets.get(name, 0.0))
-        return values
+        return layer.window.cut(values) if layer.window else values
 
     return at_field
 

@@ -1,11 +1,13 @@
 """Finding a flow among the named arrays of a NetCDF, Zarr, GRIB, HDF5, MATLAB or NumPy file."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from t2f_jax.core.errors import UserError
 from t2f_jax.io import cf
@@ -14,9 +16,9 @@ from t2f_jax.io.fields.arrays.axes import Array
 from t2f_jax.io.fields.arrays.coordinates import Space, Survey, is_degrees, is_rotated
 from t2f_jax.io.fields.arrays.frames import Layer
 from t2f_jax.io.fields.arrays.variables import Field, Finder
-from t2f_jax.io.fields.part import Part, Places, Source, agrees, pick, staggered, stored_reference
+from t2f_jax.io.fields.part import Part, Places, Source, Window, agrees, pick, staggered, stored_reference
 from t2f_jax.io.parsing import files, names
-from t2f_jax.io.parsing.options import FLOW, ImportOptions
+from t2f_jax.io.parsing.options import FLOW, ArchiveOptions, ImportOptions
 
 
 def _selection(arrays: Sequence[Array], options: ImportOptions) -> dict[str, int]:
@@ -123,7 +125,6 @@ def _coordinate_unit(array: Array, role: str) -> str:
 
 def _require_alike(layer: Layer, first: Layer, path: Source, by_index: bool) -> None:
     """`by_index` says that there are no coordinates, so the sizes must agree but for staggering."""
-    files.require_grid(math.prod(layer.size.values()), layer.frames, path)
     apart = any(abs(layer.size.get(axis, -9) - size) > 1 for axis, size in first.size.items())
     turned = layer.array.dims is None and layer.array.shape == first.array.shape and layer.size != first.size
     if 1 in layer.size.values():
@@ -150,7 +151,8 @@ class _Reading:
         self.path, self.options, self.attrs = path, options, attrs
         given, at = options.given_names(), _selection(arrays, options)
         self.crs = crs = stored_reference(attrs, path)
-        finder = Finder(arrays, path, given)
+        self.medium = options.medium if isinstance(options, ArchiveOptions) else ""
+        finder = Finder(arrays, path, given, self.medium)
         self.lead = lead = finder.lead()
         own = cf.attributes("time", crs).get("units", "") if crs and not options.units else ""
         self.clock = clock = times.find(arrays, lead, path, options, at, own)
@@ -189,6 +191,7 @@ class _Reading:
                 f"like those of {lead.label.name}. If its grid is staggered, add the positions of its points."
             )
         layer = _layer(array, space, name, field.component, self.frames, self.survey, self.options)
+        files.require_grid(1 if self.medium else math.prod(layer.size.values()), layer.frames, self.path)
         _require_alike(layer, next(iter(self.layers.values()), layer), self.path, by_index=not self.space)
         if space and self.space:
             places = _places(layer, space, self.survey)
@@ -230,11 +233,18 @@ class _Reading:
                 f"There are no coordinates: cells are {step or 1:g} apart, which {FLOW}spacing=SIZE sets."
             )
 
+    def _reader(self, windows: Mapping[str, Window]) -> Callable[[int], dict[str, NDArray]]:
+        layers = {name: dataclasses.replace(layer, window=windows.get(name)) for name, layer in self.layers.items()}
+        return frames.cleaned(layers, self.survey, self.attrs, self.options, self.notes)
+
     def part(self) -> Part:
         found = self.layers
         _require_used(found, self.path, self.options)
-        read = frames.cleaned(found, self.survey, self.attrs, self.options, self.notes)
-        part = Part(self.places, next(iter(found.values())).frames, read, notes=self.notes)
+        whole = functools.cache(lambda: self._reader({}))
+        if not self.medium:  # masks are checked against the velocity, which an archive reads only on demand
+            whole()
+        count = next(iter(found.values())).frames
+        part = Part(self.places, count, lambda frame: whole()(frame), notes=self.notes, windowed=self._reader)
         part.units = {name: layer.array.label.unit for name, layer in found.items()}
         part.senses = {name: variables.frame(found[name].array, self.attrs) for name in "uv" if name in found}
         if "v" in found:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from t2f_jax.core.errors import UserError
-from t2f_jax.io.fields.arrays import axes
+from t2f_jax.io.fields.arrays import axes, masks
 from t2f_jax.io.fields.arrays.axes import Array
 from t2f_jax.io.fields.arrays.coordinates import Space, Survey
 from t2f_jax.io.fields.part import Source
@@ -21,17 +21,38 @@ class Field(NamedTuple):
 
 
 class Finder:
-    """Looks up arrays by role; each array serves one role."""
+    """Looks up arrays by role; each array serves one role. The velocity of a `medium`, if given, is preferred."""
 
-    def __init__(self, arrays: Sequence[Array], path: Source, given: Mapping[str, str]) -> None:
+    def __init__(self, arrays: Sequence[Array], path: Source, given: Mapping[str, str], medium: str) -> None:
         self.arrays, self.path, self.given = arrays, path, given
         speeds = axes.magnitudes([array.label.name for array in arrays]) - set(given.values())
         self.free = [array for array in arrays if array.label.name not in speeds]
         self.notes: list[str] = []
+        if medium and not given.keys() & {"u", "v", "velocity"}:
+            self._prefer(medium)
         lists = [array for array in arrays if len(array.long_shape) == 1]
         x, y = ({array.long_shape for array in lists if self._may_be(array, role)} for role in "xy")
         self._lists = x & y  # the shapes that a list of points could have
         self._lists |= {array.long_shape for array in lists if array.text("location") and array.text("mesh")}
+
+    def _prefer(self, medium: str) -> None:
+        components = [a for a in self.free if any(axes.rank(a.label, role) is not None for role in "uv")]
+        media = {array.label.name: _medium(array) for array in components}
+        best = next((kind for kind in (medium, "") if kind in media.values()), None)
+        others = [name for name, kind in media.items() if kind != best]
+        wanted = "wind" if medium == "air" else "current"
+        if best is not None and others:
+            self.free = [array for array in self.free if array.label.name not in others]
+            self.notes.append(f"Left out {names.listing(others)}, since the {wanted} is wanted.")
+        elif others and medium == "air":
+            self.notes.append(f"Warning: {self.path} holds no wind, so {names.listing(others)} stand for it.")
+
+    def _twin(self, u: Array) -> Array | None:
+        """The array whose name is that of u but for the direction, as vcos is to ucos."""
+        name, swaps = u.label.name, {"u": "v", "U": "V", "east": "north", "East": "North", "EAST": "NORTH"}
+        spellings = {name[: m.start()] + swaps[m[0]] + name[m.end() :] for m in re.finditer("|".join(swaps), name)}
+        twins = [array for array in self.free if array.label.name in spellings and array.shape == u.shape]
+        return twins[0] if len(twins) == 1 else None
 
     def _may_be(self, array: Array, role: str) -> bool:
         return array.label.name == self.given.get(role) or axes.rank(array.label, role) is not None
@@ -68,7 +89,8 @@ class Finder:
         if "velocity" not in self.given:
             for name, axis in zip("uv", along, strict=True):
                 role = name if name in self.given else "uvw"["xyz".index(axis)]
-                if array := self._take(role):
+                twin = self._twin(found["u"].array) if role == "v" and found and "v" not in self.given else None
+                if array := twin or self._take(role):
                     found[name] = Field(array, vertical=axis == "z" or axes.rank(array.label, "w") is not None)
                 elif role == "w" and "u" in found and (array := self._take("v")):
                     found[name] = Field(array, vertical=True)
@@ -98,6 +120,14 @@ def _is_vector(array: Array, space: Space | None, has_time: bool, survey: Survey
 
 def _words(array: Array) -> str:
     return " ".join([array.label.name, *map(array.text, ("long_name", "description"))]).lower().replace("_", " ")
+
+
+def _medium(array: Array) -> str:
+    """ "air", "ice" or "water"; empty if the file does not say."""
+    words = f"{array.label.standard_name.replace('_', ' ')} {_words(array)}"
+    if re.search(r"water|current|\bocean", words):
+        return "water"
+    return "air" if masks.is_air(array, {}) else "ice" if re.search(r"\b[uv]?ice\b", words) else ""
 
 
 def frame(array: Array, attrs: Mapping[str, Any]) -> str:

@@ -14,7 +14,7 @@ from t2f_jax.io.fields.arrays.axes import Array
 from t2f_jax.io.fields.formats import hdf5_storage
 from t2f_jax.io.fields.part import Part
 from t2f_jax.io.parsing.files import open_dataset
-from t2f_jax.io.parsing.options import ImportOptions
+from t2f_jax.io.parsing.options import ArchiveOptions, ImportOptions
 
 
 def _guarded(variable: Any, name: str, path: Path) -> Callable[[tuple], Any]:
@@ -34,21 +34,23 @@ def _guarded(variable: Any, name: str, path: Path) -> Callable[[tuple], Any]:
     return fetch
 
 
-def _arrays(group: Any, path: Path, prefix: str = "") -> Iterator[Array]:
+def _arrays(group: Any, path: Path, guarded: bool, prefix: str = "") -> Iterator[Array]:
     for name, variable in group.variables.items():
         name, dims = prefix + name, variable.dimensions
         kind = variable.dtype.kind if isinstance(variable.dtype, np.dtype) else "U" if variable.dtype is str else ""
         if kind and kind in "fiu":
-            yield Array.described(name, variable.shape, _guarded(variable, name, path), dims, variable.__dict__)
+            fetch = _guarded(variable, name, path) if guarded else variable.__getitem__
+            yield Array.described(name, variable.shape, fetch, dims, variable.__dict__)
         elif kind and "grid_mapping_name" in variable.__dict__:  # a grid mapping may be of any type
             yield Array.described(name, (), lambda _: np.nan, (), variable.__dict__)
         elif kind and times.may_be_text(name, variable.shape):
             variable.set_auto_chartostring(False)
             yield from times.from_text(name, np.ma.getdata(variable[...]), dims)
     for name, child in group.groups.items():
-        yield from _arrays(child, path, f"{prefix}{name}/")
+        yield from _arrays(child, path, guarded, f"{prefix}{name}/")
 
 
 def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Part:
     dataset = open_dataset(path, stack)
-    return search.assemble(list(_arrays(dataset, path)), path, options, dataset.__dict__)
+    arrays = list(_arrays(dataset, path, guarded=not isinstance(options, ArchiveOptions)))
+    return search.assemble(arrays, path, options, dataset.__dict__)

@@ -18,7 +18,7 @@ from t2f_jax.io.fields.arrays.axes import Array
 from t2f_jax.io.fields.formats import hdf5_storage
 from t2f_jax.io.fields.part import Part
 from t2f_jax.io.parsing import files
-from t2f_jax.io.parsing.options import FLOW, ImportOptions
+from t2f_jax.io.parsing.options import FLOW, ArchiveOptions, ImportOptions
 
 _SLAB_BYTES = 2**28
 
@@ -34,7 +34,8 @@ def _attributes(stored: Any) -> dict[str, Any]:
     return attrs
 
 
-def _array(name: str, stored: Any, dims: tuple[str, ...] | None, path: Path, notes: list[str]) -> Array:
+def _array(name: str, stored: Any, dims: tuple[str, ...] | None, path: Path, notes: list[str], whole: bool) -> Array:
+    """`whole` says that all of it will be read."""
     attrs = _attributes(stored)
 
     @functools.cache
@@ -43,7 +44,7 @@ def _array(name: str, stored: Any, dims: tuple[str, ...] | None, path: Path, not
         size, fill = math.prod(stored.chunks) * stored.dtype.itemsize, stored.fill_value
         files.require(size, files.ARRAY_BYTES, f"{name} in {path} has chunks of {{}} bytes", "Write smaller ones.")
         marked = fill is not None and stored.dtype.kind != "M" and np.isnan(frames.unpack(np.array(fill), attrs))
-        if stored.ndim < 2 or (marked and stored.nbytes <= hdf5_storage.LARGE):
+        if stored.ndim < 2 or (marked and (stored.nbytes <= hdf5_storage.LARGE or not whole)):
             return
         written, declared = stored.nchunks_initialized, stored.nchunks
         lack = f"{name} in {path} has only {written:,} of its {declared:,} chunks"
@@ -60,27 +61,29 @@ def _array(name: str, stored: Any, dims: tuple[str, ...] | None, path: Path, not
         """A chunk is inflated whole, so all the frames in it are kept until the next is needed."""
         look()
         bounds = tuple(
-            (0, size) if isinstance(at, slice) else (at - at % chunk, min(size, at - at % chunk + chunk))
+            at.indices(size)[:2] if isinstance(at, slice) else (at - at % chunk, min(size, at - at % chunk + chunk))
             for at, size, chunk in zip(index, stored.shape, stored.chunks, strict=True)
         )
         if math.prod(high - low for low, high in bounds) * stored.dtype.itemsize > _SLAB_BYTES:
             values = stored[index]
         else:
-            within = (at if isinstance(at, slice) else at - low for at, (low, _) in zip(index, bounds, strict=True))
+            within = (
+                np.s_[:] if isinstance(at, slice) else at - low for at, (low, _) in zip(index, bounds, strict=True)
+            )
             values = slab(bounds)[tuple(within)]
         return values if stored.dtype.kind == "M" else frames.unpack(values, attrs)
 
     return Array.described(name, stored.shape, fetch, dims, attrs)
 
 
-def _arrays(members: dict[str, Any], path: Path, notes: list[str]) -> Iterator[Array]:
+def _arrays(members: dict[str, Any], path: Path, notes: list[str], whole: bool) -> Iterator[Array]:
     for name, stored in sorted(members.items()):
         if not hasattr(stored, "dtype"):
             continue
         named = stored.attrs.get("_ARRAY_DIMENSIONS", getattr(stored.metadata, "dimension_names", None))
         dims = tuple(named) if named is not None and all(named) else None if stored.ndim else ()
         if stored.dtype.kind in "fiubM" or "grid_mapping_name" in stored.attrs:
-            yield _array(name, stored, dims, path, notes)
+            yield _array(name, stored, dims, path, notes, whole)
         elif dims and times.may_be_text(name, stored.shape):
             yield from times.from_text(name, stored[...], dims)
 
@@ -89,13 +92,15 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
     zarr = files.library("zarr", "Zarr stores")
     store = str(path) if path.is_dir() else stack.enter_context(zarr.storage.ZipStore(path, mode="r"))
     notes: list[str] = []
+    whole = not isinstance(options, ArchiveOptions)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about stray files, and features that are not yet in the specification
         # A consolidated list of the arrays may be out of date.
         root = zarr.open(store, mode="r", use_consolidated=False)
         members = [("velocity", root)] if isinstance(root, zarr.Array) else root.members(max_depth=None)
-        part = search.assemble(list(_arrays(dict(members), path, notes)), path, options, dict(root.attrs))
-    if part.count:
+        arrays = list(_arrays(dict(members), path, notes, whole))
+        part = search.assemble(arrays, path, options, dict(root.attrs))
+    if part.count and whole:
         part.read(0)
     part.notes += notes
     return part

@@ -200,6 +200,11 @@ class Chart:
             along = np.conj(along) if hand == 1 else along
         return along if name == "u" else along * (1j * hand * self._v_sign)
 
+    def on_plane(self, places: Places) -> tuple[NDArray, NDArray]:
+        """x and y on the record's map, of every value or of axes that stay axes."""
+        scaled = self._scaled(places)
+        return self.crs.to_metres(*self._lonlat(places)) if self._mapped else (scaled.x, scaled.y)
+
     def project(self, places: Places) -> rectilinear.Sorted:
         """The places on the record's map, as axes where they allow it."""
         if not self._mapped:

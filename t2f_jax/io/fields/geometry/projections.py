@@ -99,7 +99,7 @@ def unwrapped(lon: NDArray) -> NDArray:
     return lon
 
 
-def _extent(lon: NDArray) -> tuple[float, float]:
+def extent(lon: NDArray) -> tuple[float, float]:
     """West and east of the shortest stretch that holds all the longitudes."""
     ordered = np.unique(lon[np.isfinite(lon)] % 360)
     gaps = np.diff(ordered, append=ordered[0] + 360)
@@ -122,7 +122,7 @@ def equirectangular(lon: NDArray, lat: NDArray, is_axis: bool) -> Choice:
         west, east = float(unwrapped(lon).min()), float(unwrapped(lon).max())
         middle = (west + east) / 2
     else:
-        west, east = _extent(lon)
+        west, east = extent(lon)
         middle = ((west + east) / 2 + 180) % 360 - 180
     origin = middle, float(np.nanmin(lat) + np.nanmax(lat)) / 2
     error = float(np.nanmax(abs(np.cos(np.deg2rad(lat)) / np.cos(np.deg2rad(origin[1])) - 1)))
