@@ -158,7 +158,7 @@ class Reconstructor:
             raise UserError("There are no tracks to reconstruct. Give at least one.")
         parts, notes = [], []
         for source in sources:
-            (track, *others), said = self._read(source, options)
+            (track, *others), own_notes = self._read(source, options)
             if others:
                 raise UserError(
                     f"This log holds {1 + len(others)} vehicles. Pass one of them, or use reconstruct_along."
@@ -166,7 +166,7 @@ class Reconstructor:
             if len(track.time) < self._spec.steps:
                 raise UserError(self._too_short(track))
             parts.append(self._segments(track, np.array([len(track.time) - 1])))
-            notes += said
+            notes += own_notes
         segments = _Segments(*join(parts))
         if not (known := segments.is_full()).all():
             which = f"Track {np.argmin(known)}" if len(known) > 1 else "The track"
@@ -214,7 +214,7 @@ class Reconstructor:
             added = (share[:, None] * np.array(spec.std)).astype(std.dtype)[:, :, None, None]
             std = np.where(blank, np.nan, np.hypot(std, added))
         fields = windows.fields(spec, np.where(blank, np.nan, window), std)
-        return windows.labelled(spec, fields, corner, last + spec.grid.corner, segments.time, axis)
+        return windows.to_dataset(spec, fields, corner, last + spec.grid.corner, segments.time, axis)
 
 
 @public

@@ -14,30 +14,30 @@ from t2f_jax.physics.derivatives import FiniteDifference
 
 def fields(spec: Spec, window: NDArray, std: NDArray | None) -> dict[str, NDArray]:
     """The channels, their spreads and what derives from them, each of shape (window, row, column)."""
-    found = jax.device_get(quantities(window, spec.grid))
-    named = {name: np.array(found[name]) for name in QUANTITIES if name in found}
+    derived = jax.device_get(quantities(window, spec.grid))
+    named = {name: np.array(derived[name]) for name in QUANTITIES if name in derived}
     if std is not None:
         named |= {f"{name}_std": std[:, channel] for channel, name in enumerate(spec.channels)}
     return named
 
 
-def _on_earth(spec: Spec, named: dict[str, NDArray], east: NDArray) -> dict[str, NDArray]:
-    """From the axes and metres of a conformal map to east, north and true metres. `east` is `Reference.eastward`."""
+def _rotate_to_east_north(spec: Spec, named: dict[str, NDArray], east: NDArray) -> dict[str, NDArray]:
+    """From a conformal map's axes and metres to east, north and true metres. See `CoordinateSystem.eastward`."""
     scale = abs(east)
     cos, sin = east.real / scale, east.imag / scale
     u, v = named["u"], named["v"]
-    found = {"u": cos * u + sin * v, "v": cos * v - sin * u}
-    found |= {"vorticity": scale * named["vorticity"], "Q": scale**2 * named["Q"]}
+    rotated = {"u": cos * u + sin * v, "v": cos * v - sin * u}
+    rotated |= {"vorticity": scale * named["vorticity"], "Q": scale**2 * named["Q"]}
     if "u_std" in named:  # the errors along the map's axes are taken to be independent
         u, v = named["u_std"], named["v_std"]
-        found |= {"u_std": np.hypot(cos * u, sin * v), "v_std": np.hypot(sin * u, cos * v)}
+        rotated |= {"u_std": np.hypot(cos * u, sin * v), "v_std": np.hypot(sin * u, cos * v)}
     if "T" in named:
         along_y = np.asarray(FiniteDifference(spec.grid.dy, spec.grid.dx).y(jnp.asarray(named["T"])))
-        found["dTdx"] = east.real * named["dTdx"] + east.imag * along_y
-    return named | {name: values.astype(np.float32) for name, values in found.items()}
+        rotated["dTdx"] = east.real * named["dTdx"] + east.imag * along_y
+    return named | {name: values.astype(np.float32) for name, values in rotated.items()}
 
 
-def labelled(
+def to_dataset(
     spec: Spec, named: dict[str, NDArray], corner: NDArray, place: NDArray, time: NDArray, axis: str
 ) -> xr.Dataset:
     """`corner` is each window's first (column, row), and `place` the vehicle's (x, y) in the record's units."""
@@ -51,7 +51,7 @@ def labelled(
         lon, lat = crs.to_degrees(
             spec.grid.x[distinct[:, :1] + cells][:, None, :], spec.grid.y[distinct[:, 1:] + cells][:, :, None]
         )
-        named = _on_earth(spec, named, crs.eastward(lon, lat)[which.ravel()])
+        named = _rotate_to_east_north(spec, named, crs.eastward(lon, lat)[which.ravel()])
         coordinates |= {"lon": (everywhere, lon[which.ravel()]), "lat": (everywhere, lat[which.ravel()])}
         track_lon, track_lat = crs.to_degrees(track_x, track_y)
         coordinates |= {"track_lon": (axis, track_lon), "track_lat": (axis, track_lat)}

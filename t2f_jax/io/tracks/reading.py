@@ -17,7 +17,7 @@ from t2f_jax.io.tracks.cleaning.tidy import tidy
 from t2f_jax.io.tracks.columns.interpret import interpret
 from t2f_jax.io.tracks.formats import mapping
 from t2f_jax.io.tracks.options import TRACK, TrackOptions
-from t2f_jax.io.tracks.readings import CHANNELS, Needs, Notes, Readings, joined
+from t2f_jax.io.tracks.readings import CHANNELS, Needs, Notes, Readings, concatenate
 
 _NO_LOG = re.compile(
     r"(readme|licen[cs]e|citation|~\$).*|.*\.(md|rst|json|ya?ml|toml|png|jpe?g|svg|pdf|html?|docx?|py|m|r|ipynb|ini|db)",
@@ -25,7 +25,7 @@ _NO_LOG = re.compile(
 )
 
 
-def _natural(path: Path) -> list[Any]:
+def _natural_sort_key(path: Path) -> list[Any]:
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", str(path)))]
 
 
@@ -33,16 +33,16 @@ def paths(source: str | os.PathLike, notes: list[str]) -> list[Path]:
     """The logs that a path or a pattern names, in the order of the numbers in their names."""
     path = Path(source).expanduser()
     if path.is_dir():
-        found = [each for each in path.iterdir() if each.is_file() and not each.name.startswith(".")]
+        candidates = [each for each in path.iterdir() if each.is_file() and not each.name.startswith(".")]
     elif not path.exists() and re.search(r"[*?[]", str(path)):
-        found = [Path(each) for each in glob.glob(str(path), recursive=True) if os.path.isfile(each)]
+        candidates = [Path(each) for each in glob.glob(str(path), recursive=True) if os.path.isfile(each)]
     else:
         return [path]
-    if others := sorted(each.name for each in found if _NO_LOG.fullmatch(each.name)):
+    if others := sorted(each.name for each in candidates if _NO_LOG.fullmatch(each.name)):
         notes.append(f"These files are no logs, and were passed over: {names.listing(others, 5)}.")
-    if len(others) == len(found):
+    if len(others) == len(candidates):
         raise UserError(f"{source} {'holds' if path.is_dir() else 'matches'} no log. Check --input.")
-    return sorted((each for each in found if not _NO_LOG.fullmatch(each.name)), key=_natural)
+    return sorted((each for each in candidates if not _NO_LOG.fullmatch(each.name)), key=_natural_sort_key)
 
 
 def _default_names(items: list[Any]) -> list[str]:
@@ -75,9 +75,9 @@ def read(source: Any, options: TrackOptions, needs: Needs, derive: bool = True) 
             parts.append(interpret(mapping.read(item, options), needs, title))
         count += len(parts[-1].columns["x"])
         files.require(count, files.READINGS, "The logs have {} readings or more", "Give fewer.")
-    found = joined(parts, str(source) if isinstance(source, str | os.PathLike) else "The list of tracks")
-    found.notes += notes
-    return tidy(found, options.drifting and derive)
+    readings = concatenate(parts, str(source) if isinstance(source, str | os.PathLike) else "The list of tracks")
+    readings.notes += notes
+    return tidy(readings, options.drifting and derive)
 
 
 def read_frame(source: Any, options: TrackOptions = TrackOptions(), derive: bool = True) -> pd.DataFrame:  # noqa: B008
@@ -91,17 +91,17 @@ def read_frame(source: Any, options: TrackOptions = TrackOptions(), derive: bool
     """
     if isinstance(source, pd.DataFrame) and source.empty and isinstance(source.attrs.get("notes"), Notes):
         return source.copy()
-    found = read(source, options, Needs(), derive)
-    titles = {"x": "lon", "y": "lat"} if found.geographic else {}
-    columns = {"vehicle": np.array(found.names, object)[found.columns["vehicle"]]}
+    readings = read(source, options, Needs(), derive)
+    titles = {"x": "lon", "y": "lat"} if readings.geographic else {}
+    columns = {"vehicle": np.array(readings.names, object)[readings.columns["vehicle"]]}
     for role in ("time", "x", "y", *CHANNELS):
-        if role in found.columns:
-            columns[titles.get(role, role)] = found.columns[role]
+        if role in readings.columns:
+            columns[titles.get(role, role)] = readings.columns[role]
     if "time" not in columns:
-        found.notes.append(f"There is no time, so the field is steady; {TRACK}columns=time=NAME names a clock.")
+        readings.notes.append(f"There is no time, so the field is steady; {TRACK}columns=time=NAME names a clock.")
     frame = pd.DataFrame(columns)
-    degrees = {"lon": "degrees_east", "lat": "degrees_north"} if found.geographic else {}
-    frame.attrs = {"notes": Notes(found.notes, found.scaled), "units": degrees | found.units}
+    degrees = {"lon": "degrees_east", "lat": "degrees_north"} if readings.geographic else {}
+    frame.attrs = {"notes": Notes(readings.notes, readings.scaled), "units": degrees | readings.units}
     return frame
 
 

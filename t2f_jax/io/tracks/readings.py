@@ -99,7 +99,7 @@ def _kind(part: Readings) -> str:
     return f"{clock} and positions in {'degrees' if part.geographic else 'x and y'}"
 
 
-def joined(parts: Sequence[Readings], source: str) -> Readings:
+def concatenate(parts: Sequence[Readings], source: str) -> Readings:
     """Several logs as one. Vehicles of one name are one vehicle."""
     if len(parts) == 1:
         return parts[0]
@@ -134,8 +134,8 @@ def joined(parts: Sequence[Readings], source: str) -> Readings:
         role: np.concatenate([p.columns.get(role, np.full((len(p.columns["x"]), *shape), np.nan)) for p in parts])
         for role, shape in shapes.items()
     }
-    said = [
+    merged_notes = [
         note if len(of) == len(parts) else f"{of[0]}{f' and {len(of) - 1} more' * (len(of) > 1)}: {note}"
         for note, of in notes.items()
     ]
-    return Readings(source, columns, list(places), parts[0].geographic, units, scaled, capped(said))
+    return Readings(source, columns, list(places), parts[0].geographic, units, scaled, capped(merged_notes))

@@ -19,69 +19,69 @@ from t2f_jax.io.tracks.options import TRACK, TrackOptions
 from t2f_jax.io.tracks.readings import CHANNELS, Columns, Needs, Readings, capped, rows
 
 
-def _convert(found: Readings, role: str, values: NDArray, stated: str, crs: CoordinateSystem) -> NDArray:
+def _convert(readings: Readings, role: str, values: NDArray, stated: str, crs: CoordinateSystem) -> NDArray:
     wanted = crs.units.get(role, "")
     if not stated or stated == wanted:
         return values
     unit, target = units.parse(stated, role), units.parse(wanted, role)
     if unit and target and unit.base == target.base:
         if unit != target:
-            found.notes.append(f"{role} was converted from {stated} to {wanted}.")
+            readings.notes.append(f"{role} was converted from {stated} to {wanted}.")
         return units.convert(values, unit, target)
-    if not target and role not in found.scaled:
-        found.notes.append(f"The record has no unit for {role}, so the track's {stated} was taken to be the same.")
+    if not target and role not in readings.scaled:
+        readings.notes.append(f"The record has no unit for {role}, so the track's {stated} was taken to be the same.")
         return values
     raise UserError(
-        f"{found.source} has {role} in {found.scaled.get(role, stated)!r}, which cannot be converted to the record's "
-        f"{wanted or 'unknown unit'}. Give its unit with {TRACK}units={role}=UNIT, or {TRACK}units={role}=1 "
+        f"{readings.source} has {role} in {readings.scaled.get(role, stated)!r}, which cannot be converted to the "
+        f"record's {wanted or 'unknown unit'}. Give its unit with {TRACK}units={role}=UNIT, or {TRACK}units={role}=1 "
         "if it is already the record's."
     )
 
 
-def _time(found: Readings, crs: CoordinateSystem, start: np.datetime64 | None) -> NDArray:
-    time = found.columns["time"]
+def _time(readings: Readings, crs: CoordinateSystem, start: np.datetime64 | None) -> NDArray:
+    time = readings.columns["time"]
     if time.dtype.kind != "M":
         if crs.epoch:
-            found.notes.append(
+            readings.notes.append(
                 f"The times are not dates, so they count from the record's start, {crs.epoch}; "
                 f"{TRACK}units='time=seconds since 1970-01-01' gives another origin."
             )
-        return _convert(found, "time", time, found.units.get("time", ""), crs)
+        return _convert(readings, "time", time, readings.units.get("time", ""), crs)
     if crs.epoch:
         return crs.to_seconds(time)
     if start is None:
         start = time.min() if len(time) else np.datetime64(0, "us")
-    found.notes.append(f"The record has no dates, so time counts from the first reading, {start}.")
-    return _convert(found, "time", (time - start) / np.timedelta64(1, "s"), "s", crs)
+    readings.notes.append(f"The record has no dates, so time counts from the first reading, {start}.")
+    return _convert(readings, "time", (time - start) / np.timedelta64(1, "s"), "s", crs)
 
 
-def _turned(found: Readings, placed: Columns, crs: CoordinateSystem) -> Columns:
+def _rotate_onto_map(readings: Readings, placed: Columns, crs: CoordinateSystem) -> Columns:
     """East and north components, along the axes of the map."""
     if ("u" in placed) != ("v" in placed):
-        raise UserError(f"{found.source} has only one of u and v, which cannot be turned onto the map. Give both.")
-    east = crs.eastward(found.columns["x"], found.columns["y"])
+        raise UserError(f"{readings.source} has only one of u and v, which cannot be turned onto the map. Give both.")
+    east = crs.eastward(readings.columns["x"], readings.columns["y"])
     along = (placed["u"] + 1j * placed["v"]) * (east / abs(east)).reshape(-1, *[1] * (placed["u"].ndim - 1))
     return {"u": along.real, "v": along.imag}
 
 
-def place(found: Readings, crs: CoordinateSystem, start: np.datetime64 | None = None) -> Columns:
-    """As `on_map`. What it does is added to the notes of `found`."""
-    columns = found.columns
-    placed = {"time": _time(found, crs, start)} if "time" in columns else {}
-    if found.geographic:
+def place(readings: Readings, crs: CoordinateSystem, start: np.datetime64 | None = None) -> Columns:
+    """As `on_map`. What it does is added to the notes of `readings`."""
+    columns = readings.columns
+    placed = {"time": _time(readings, crs, start)} if "time" in columns else {}
+    if readings.geographic:
         if crs.origin is None:
             raise UserError(
-                f"{found.source} has positions in degrees, but the record has no place on the Earth. Give x and y "
+                f"{readings.source} has positions in degrees, but the record has no place on the Earth. Give x and y "
                 "in the record's coordinates, or train on a record with longitude and latitude."
             )
         placed["x"], placed["y"] = crs.to_metres(columns["x"], columns["y"])
-    elif crs.origin and "x" not in found.units:
-        found.notes.append(f"x and y were taken as the record's metres; if not, give {TRACK}units=x=degrees.")
+    elif crs.origin and "x" not in readings.units:
+        readings.notes.append(f"x and y were taken as the record's metres; if not, give {TRACK}units=x=degrees.")
     for role in ("x", "y", *CHANNELS):
         if role in columns and role not in placed:
-            placed[role] = _convert(found, role, columns[role], found.units.get(role, ""), crs)
-    if found.geographic and crs.projection and placed.keys() & {"u", "v"}:
-        placed |= _turned(found, placed, crs)
+            placed[role] = _convert(readings, role, columns[role], readings.units.get(role, ""), crs)
+    if readings.geographic and crs.projection and placed.keys() & {"u", "v"}:
+        placed |= _rotate_onto_map(readings, placed, crs)
     return placed
 
 
@@ -98,8 +98,8 @@ def on_map(
     wanted = [name for name in ("time", "lon", "lat", "x", "y", *CHANNELS) if name in frame]
     columns = {roles.get(name, name): frame[name].to_numpy() for name in wanted}
     stated, scaled = frame.attrs.get("units", {}), getattr(frame.attrs.get("notes"), "scaled", {})
-    found = Readings("The track", columns, [], "lon" in frame, stated, scaled, [] if notes is None else notes)
-    return place(found, crs, start)
+    readings = Readings("The track", columns, [], "lon" in frame, stated, scaled, [] if notes is None else notes)
+    return place(readings, crs, start)
 
 
 __all__ = ["Track", "TrackLog", "TrackOptions", "read_tracks"]
@@ -135,31 +135,31 @@ def read_tracks(
     options: TrackOptions = TrackOptions(),  # noqa: B008
 ) -> TrackLog:
     """Reads whatever `read_frame` does, and also readings of shape (step, p, p)."""
-    found = reading.read(source, options, Needs(tuple(channels), crs.epoch is not None))
-    if blank := [name for name in channels if np.isnan(found.columns[name]).all()]:
-        raise UserError(f"{found.source} has no values for {', '.join(blank)}: every one is missing. Check the log.")
-    columns, vehicle = place(found, crs), found.columns["vehicle"]
+    readings = reading.read(source, options, Needs(tuple(channels), crs.epoch is not None))
+    if blank := [name for name in channels if np.isnan(readings.columns[name]).all()]:
+        raise UserError(f"{readings.source} has no values for {', '.join(blank)}: every one is missing. Check the log.")
+    columns, vehicle = place(readings, crs), readings.columns["vehicle"]
     if len(vehicle) > 1 and np.ptp(columns["time"]) == 0:
         raise UserError(
-            f"{found.source} has the same time in every reading. If it is a track, name its clock with "
+            f"{readings.source} has the same time in every reading. If it is a track, name its clock with "
             f"{TRACK}columns=time=NAME."
         )
     tracks, notes = [], []
     starts = np.flatnonzero(np.diff(vehicle, prepend=-1))
     for start, stop in zip(starts, [*starts[1:], len(vehicle)], strict=True):
-        own, name = rows(columns, slice(start, stop)), found.names[vehicle[start]]
+        own, name = rows(columns, slice(start, stop)), readings.names[vehicle[start]]
         tracks.append(Track(name, own["time"], own["x"], own["y"], {c: own[c] for c in channels}))
         dropped = [f"{count} of {c}" for c in channels if (count := np.isnan(own[c]).sum())]
-        said = clock.unevenness(own["time"]) + [f"Values are missing: {', '.join(dropped)}."] * bool(dropped)
-        notes += [f"{name}: {note}" if len(starts) > 1 else note for note in said]
-    return TrackLog(tracks, found.notes + capped(notes))
+        own_notes = clock.sampling_notes(own["time"]) + [f"Values are missing: {', '.join(dropped)}."] * bool(dropped)
+        notes += [f"{name}: {note}" if len(starts) > 1 else note for note in own_notes]
+    return TrackLog(tracks, readings.notes + capped(notes))
 
 
 # Printed times are off by up to this share of a step.
 ROUNDING = 0.05
 
 
-def _readings(time: NDArray, values: NDArray, clock: NDArray, dt: float) -> NDArray:
+def _interpolate_readings(time: NDArray, values: NDArray, clock: NDArray, dt: float) -> NDArray:
     """Interpolates between the readings that are there, so a slower sensor in the same log is not lost."""
     read = ~np.isnan(values).reshape(len(time), -1).all(axis=1)
     result = np.full((len(clock), *values.shape[1:]), np.nan)
@@ -191,12 +191,12 @@ def _clock(behind: NDArray, reach: int | None) -> NDArray:
 
 def _remoteness(track: Track, time: NDArray, clock: NDArray, dt: float) -> NDArray:
     """For each step, how many steps away the nearest true reading is, in the channel for which that is most."""
-    found = np.zeros(len(clock))
+    steps = np.zeros(len(clock))
     for values in track.readings.values():
         known = np.concatenate([[-np.inf], time[~np.isnan(values).reshape(len(time), -1).all(axis=1)], [np.inf]])
         after = np.searchsorted(known, clock)
-        found = np.maximum(found, np.minimum(clock - known[after - 1], known[after] - clock) / dt)
-    return found
+        steps = np.maximum(steps, np.minimum(clock - known[after - 1], known[after] - clock) / dt)
+    return steps
 
 
 def resample(track: Track, dt: float, reach: int | None = None) -> Track:
@@ -222,6 +222,6 @@ def resample(track: Track, dt: float, reach: int | None = None) -> Track:
     remoteness = _remoteness(track, time, clock, dt)
     if behind is whole and len(clock) == len(time):
         return dataclasses.replace(track, time=clock, remoteness=remoteness)
-    readings = {name: _readings(time, values, clock, dt) for name, values in track.readings.items()}
+    readings = {name: _interpolate_readings(time, values, clock, dt) for name, values in track.readings.items()}
     x, y = np.interp(clock, time, track.x), np.interp(clock, time, track.y)
     return Track(track.name, clock, x, y, readings, remoteness)

@@ -20,19 +20,19 @@ def _strides(point: NDArray) -> NDArray:
     return geometry.strides(point[np.isfinite(point[:, 0])])
 
 
-def _forwards(columns: Columns, notes: list[str]) -> Columns:
+def _repair_order(columns: Columns, notes: list[str]) -> Columns:
     """Rows that are merely out of order are sorted. Sorting after a reset of the clock would shuffle two
     stretches of the path together, which shows in a longer path; then the order of the rows is trusted.
     """
     time = columns["time"]
     order, back = np.argsort(time, kind="stable"), np.flatnonzero(np.diff(time) < 0)
-    said = f"The clock runs backwards {len(back)} time(s), first at reading {back[0] + 1}"
+    fault = f"The clock runs backwards {len(back)} time(s), first at reading {back[0] + 1}"
     strides = _strides(columns["point"])
     slack = geometry.middle(strides) / 2
     if near := geometry.receiver_error(columns["point"]):  # the path of a moored buoy is noise, in any order
         slack = max(slack, near, 0.1 * strides.sum())
     if 4 * len(back) > len(time) or _strides(columns["point"][order]).sum() <= strides.sum() + slack:
-        notes.append(f"{said}: the readings were sorted by time.")
+        notes.append(f"{fault}: the readings were sorted by time.")
         return rows(columns, order)
     stray = np.zeros(len(time), bool)
     stray[1:-1] = (time[:-2] < time[2:]) & ((time[1:-1] < time[:-2]) | (time[1:-1] > time[2:]))
@@ -43,11 +43,11 @@ def _forwards(columns: Columns, notes: list[str]) -> Columns:
     if shifts.any():
         columns["time"] = columns["time"] + np.concatenate([[0], np.cumsum(shifts)])
         done.append("the path goes on, so later times were shifted to follow one usual step after")
-    notes.append(f"{said}: {'; '.join(done)}.")
+    notes.append(f"{fault}: {'; '.join(done)}.")
     return columns
 
 
-def _without_rivals(columns: Columns, notes: list[str]) -> Columns:
+def _drop_conflicting_fixes(columns: Columns, notes: list[str]) -> Columns:
     """Of readings at one time that are far apart, keeps those nearest the path."""
     time, point = columns["time"], columns["point"]
     starts = np.flatnonzero(np.diff(time, prepend=-np.inf) > 0)
@@ -55,14 +55,14 @@ def _without_rivals(columns: Columns, notes: list[str]) -> Columns:
     spread = geometry.length(np.fmax.reduceat(point, starts) - np.fmin.reduceat(point, starts))
     usual = geometry.middle(geometry.strides(np.fmin.reduceat(point, starts)))
     near = max(3 * usual, 3 * geometry.middle(spread), geometry.receiver_error(point))
-    torn = np.repeat(spread > near, counts)
-    sure = ~torn & np.isfinite(point[:, 0])
-    if not torn.any() or not sure.any():
+    disputed = np.repeat(spread > near, counts)
+    sure = ~disputed & np.isfinite(point[:, 0])
+    if not disputed.any() or not sure.any():
         return columns
     off = geometry.length(point - np.stack([np.interp(time, time[sure], axis[sure]) for axis in point.T], 1))
-    rivals = torn & (off > np.repeat(np.fmin.reduceat(off, starts), counts))
-    notes.append(f"{rivals.sum()} reading(s) repeat a time at a place off the path, and were dropped.")
-    return rows(columns, ~rivals)
+    conflicting = disputed & (off > np.repeat(np.fmin.reduceat(off, starts), counts))
+    notes.append(f"{conflicting.sum()} reading(s) repeat a time at a place off the path, and were dropped.")
+    return rows(columns, ~conflicting)
 
 
 def _merge_duplicates(columns: Columns, notes: list[str]) -> Columns:
@@ -81,15 +81,15 @@ def _merge_duplicates(columns: Columns, notes: list[str]) -> Columns:
     return merged
 
 
-def ascending(columns: Columns, notes: list[str]) -> Columns:
+def make_ascending(columns: Columns, notes: list[str]) -> Columns:
     if (np.diff(columns["time"]) < 0).any():
-        columns = _forwards(columns, notes)
+        columns = _repair_order(columns, notes)
     if (np.diff(columns["time"]) == 0).any():
-        columns = _merge_duplicates(_without_rivals(columns, notes), notes)
+        columns = _merge_duplicates(_drop_conflicting_fixes(columns, notes), notes)
     return columns
 
 
-def unevenness(time: NDArray) -> list[str]:
+def sampling_notes(time: NDArray) -> list[str]:
     """Notes on what resampling will have to do."""
     steps, step = np.diff(time), usual_step(time)
     notes = []

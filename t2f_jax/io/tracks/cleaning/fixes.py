@@ -27,11 +27,11 @@ def stretches(vehicle: NDArray, time: NDArray) -> NDArray:
 def _running_median(values: NDArray, group: NDArray, span: tuple[NDArray, NDArray], half: int) -> NDArray:
     """Over 2 half + 1 entries of one group, or the whole group if it is smaller."""
     first, last = span
-    found = ndimage.median_filter(values, 2 * half + 1, mode="nearest")
-    found = found[np.clip(np.arange(len(values)), first + half, last - half).clip(0, len(values) - 1)]
+    median = ndimage.median_filter(values, 2 * half + 1, mode="nearest")
+    median = median[np.clip(np.arange(len(values)), first + half, last - half).clip(0, len(values) - 1)]
     if (short := last - first < 2 * half).any():
-        found[short] = by_group(values[short], group[short], "median")
-    return found
+        median[short] = by_group(values[short], group[short], "median")
+    return median
 
 
 def leaps(stretch: NDArray, time: NDArray, point: NDArray, slack: float) -> tuple[NDArray, NDArray]:
@@ -85,7 +85,7 @@ def spikes(stretch: NDArray, excess: NDArray, size: NDArray, at_ends: float) -> 
     return wrong
 
 
-def stale(vehicle: NDArray, time: NDArray, x: NDArray, y: NDArray, point: NDArray) -> NDArray:
+def is_stale(vehicle: NDArray, time: NDArray, x: NDArray, y: NDArray, point: NDArray) -> NDArray:
     """Fixes that a logger repeats while it waits for the next, which then catches up in one step.
 
     A vehicle that truly stops goes on at its usual speed, and rounded fixes change one coordinate at a time.
@@ -107,7 +107,7 @@ def stale(vehicle: NDArray, time: NDArray, x: NDArray, y: NDArray, point: NDArra
     return repeated & held[np.cumsum(~repeated) - 1]
 
 
-def unlocked(vehicle: NDArray, x: NDArray, y: NDArray, point: NDArray) -> NDArray:
+def is_unlocked(vehicle: NDArray, x: NDArray, y: NDArray, point: NDArray) -> NDArray:
     """Fixes at 0°, 0°, which receivers give before they have a lock, unless the vehicle does pass there."""
     zero = (x == 0) & (y == 0)
     if not zero.any():

@@ -17,9 +17,9 @@ def _geocentric() -> Any:
 def _transform(a: NDArray, b: NDArray, c: NDArray, direction: str) -> NDArray:
     # pyproj takes an array of one element for a scalar, which NumPy warns of.
     padded = (np.append(values, [0.0, 0.0]) for values in (a, b, c))
-    found = np.stack(_geocentric().transform(*padded, direction=direction), 1)[:-2]
-    found[~np.isfinite(found.sum(1))] = np.nan
-    return found
+    transformed = np.stack(_geocentric().transform(*padded, direction=direction), 1)[:-2]
+    transformed[~np.isfinite(transformed.sum(1))] = np.nan
+    return transformed
 
 
 def points(x: NDArray, y: NDArray, geographic: bool) -> NDArray:

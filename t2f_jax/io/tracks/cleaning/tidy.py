@@ -13,31 +13,33 @@ from t2f_jax.io.tracks.readings import Readings, by_group, capped, rows, spans
 _YEAR = 365.25 * 86400
 
 
-def _drop(found: Readings, wrong: NDArray, why: str) -> None:
+def _drop(readings: Readings, wrong: NDArray, why: str) -> None:
     if wrong.any():
-        whose = [found.names[code] for code in np.unique(found.columns["vehicle"][wrong])]
-        found.notes.append(f"{wrong.sum()} reading(s) {why}{f' ({names.listing(whose, 4)})' * (len(found.names) > 1)}.")
-        found.columns = rows(found.columns, ~wrong)
+        whose = [readings.names[code] for code in np.unique(readings.columns["vehicle"][wrong])]
+        readings.notes.append(
+            f"{wrong.sum()} reading(s) {why}{f' ({names.listing(whose, 4)})' * (len(readings.names) > 1)}."
+        )
+        readings.columns = rows(readings.columns, ~wrong)
 
 
-def _drop_other_eras(found: Readings) -> None:
+def _drop_other_eras(readings: Readings) -> None:
     """A clock that is not yet set gives dates such as 1970 or 2080."""
-    time, vehicle = found.columns["time"], found.columns["vehicle"]
+    time, vehicle = readings.columns["time"], readings.columns["vehicle"]
     if np.ptp(time) < 5 * _YEAR:
         return
     low, high = (by_group(time, vehicle, "quantile", share, "nearest") for share in (0.2, 0.8))
     far = np.maximum(low - time, time - high) > np.maximum(5 * _YEAR, 20 * (high - low))
-    _drop(found, far, "lie years from all the others, and were dropped")
-    if (longest := np.diff(np.sort(found.columns["time"])).max(initial=0) / _YEAR) > 80:
+    _drop(readings, far, "lie years from all the others, and were dropped")
+    if (longest := np.diff(np.sort(readings.columns["time"])).max(initial=0) / _YEAR) > 80:
         raise UserError(
-            f"{found.source} has no reading for {longest:,.0f} years between two others. Correct the stray time, or "
+            f"{readings.source} has no reading for {longest:,.0f} years between two others. Correct the stray time, or "
             f"the unit with {TRACK}units=time=UNIT."
         )
 
 
-def _order(found: Readings) -> None:
+def _sort_by_time(readings: Readings) -> None:
     """Repairs the vehicles whose times do not ascend, which may prove to be several each."""
-    columns = found.columns
+    columns = readings.columns
     vehicle = columns["vehicle"]
     faulty = np.unique(vehicle[1:][(np.diff(columns["time"]) <= 0) & (np.diff(vehicle) == 0)])
     if not len(faulty):
@@ -46,167 +48,171 @@ def _order(found: Readings) -> None:
     for code, start, stop in zip(
         faulty, *(np.searchsorted(vehicle, faulty, side) for side in ("left", "right")), strict=True
     ):
-        own, name = rows(columns, slice(start, stop)), found.names[code]
-        said: list[str] = []
-        title = found.source if len(found.names) == 1 else f"{name} in {found.source}"
+        own, name = rows(columns, slice(start, stop)), readings.names[code]
+        own_notes: list[str] = []
+        title = readings.source if len(readings.names) == 1 else f"{name} in {readings.source}"
         if (turn := vehicles.untangled(own["time"], own["point"], title)) is None:
-            parts.append(clock.ascending(own, said))
+            parts.append(clock.make_ascending(own, own_notes))
         else:
-            said.append(
+            own_notes.append(
                 f"Readings from different places share their times, and were parted into {turn.max() + 1} vehicles."
             )
             order = np.argsort(turn, kind="stable")
             for number, which in enumerate(np.split(order, np.flatnonzero(np.diff(turn[order])) + 1), 1):
                 parts.append(
-                    clock.ascending(rows(own, which) | {"vehicle": np.full(len(which), len(found.names))}, said)
+                    clock.make_ascending(
+                        rows(own, which) | {"vehicle": np.full(len(which), len(readings.names))}, own_notes
+                    )
                 )
-                found.names.append(f"{name}/{number}")
-        notes += [f"{name}: {note}" if vehicle[0] != vehicle[-1] else note for note in said]
-    found.notes += capped(notes)
+                readings.names.append(f"{name}/{number}")
+        notes += [f"{name}: {note}" if vehicle[0] != vehicle[-1] else note for note in own_notes]
+    readings.notes += capped(notes)
     columns = {role: np.concatenate([part[role] for part in parts]) for role in columns}
-    found.columns = rows(columns, np.argsort(columns["vehicle"], kind="stable"))
+    readings.columns = rows(columns, np.argsort(columns["vehicle"], kind="stable"))
 
 
-def _fixes(found: Readings) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+def _fixes(readings: Readings) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     """The rows that have a position, with their vehicles, times and points."""
-    columns = found.columns
+    columns = readings.columns
     known = np.flatnonzero(np.isfinite(columns["point"][:, 0]))
     return known, columns["vehicle"][known], columns["time"][known], columns["point"][known]
 
 
-def _forget_stale(found: Readings) -> None:
-    columns, (known, vehicle, time, point) = found.columns, _fixes(found)
+def _blank_stale_fixes(readings: Readings) -> None:
+    columns, (known, vehicle, time, point) = readings.columns, _fixes(readings)
     stale = np.zeros(len(columns["time"]), bool)
-    stale[known] = fixes.stale(vehicle, time, columns["x"][known], columns["y"][known], point)
+    stale[known] = fixes.is_stale(vehicle, time, columns["x"][known], columns["y"][known], point)
     if stale.any():
-        found.notes.append(f"{stale.sum()} position(s) only repeat the last fix, and count as missing.")
+        readings.notes.append(f"{stale.sum()} position(s) only repeat the last fix, and count as missing.")
         columns["x"], columns["point"] = (
             np.where(stale, np.nan, columns["x"]),
             np.where(stale[:, None], np.nan, columns["point"]),
         )
 
 
-def _despike(found: Readings, strict: bool) -> NDArray:
+def _despike(readings: Readings, strict: bool) -> NDArray:
     """Drops spikes, and numbers the stretches of the remaining fixes between gaps and leaps.
 
     A velocity from fixes suffers from a spike that a position would not, so `strict` looks for smaller ones.
     """
-    at_ends = 1.0 if strict else 5.0 if found.geographic else np.inf  # a periodic domain has true leaps
+    at_ends = 1.0 if strict else 5.0 if readings.geographic else np.inf  # a periodic domain has true leaps
     for attempt in range(4):
-        known, vehicle, time, point = _fixes(found)
+        known, vehicle, time, point = _fixes(readings)
         stretch = fixes.stretches(vehicle, time)
         excess, size = fixes.leaps(stretch, time, point, 1.0 if strict else 4.0)
-        wrong = np.zeros(len(found.columns["time"]), bool)
+        wrong = np.zeros(len(readings.columns["time"]), bool)
         wrong[known] = fixes.spikes(stretch, excess, size, at_ends)
         if not wrong.any() or attempt == 3:
             break
-        _drop(found, wrong, "have a fix that leaps off the path, and were dropped")
+        _drop(readings, wrong, "have a fix that leaps off the path, and were dropped")
     return stretch + np.append(0, np.cumsum(size > 5))[: len(stretch)]
 
 
-def _between(time: NDArray, known: NDArray, group: NDArray, values: NDArray) -> NDArray:
+def _interpolate_between(time: NDArray, known: NDArray, group: NDArray, values: NDArray) -> NDArray:
     """Spreads values at the rows `known` to the rows between two of them that are of one group."""
-    found = np.full((len(time), values.shape[1]), np.nan)
-    found[known] = values
+    filled = np.full((len(time), values.shape[1]), np.nan)
+    filled[known] = values
     if len(known) in (0, len(time)):
-        return found
+        return filled
     rest = np.setdiff1d(np.arange(known[0], known[-1]), known, assume_unique=True)
     after = np.searchsorted(known, rest)
     rest, after = (each[group[after] == group[after - 1]] for each in (rest, after))
     share = (time[rest] - time[known[after - 1]]) / (time[known[after]] - time[known[after - 1]])
-    found[rest] = values[after - 1] + share[:, None] * (values[after] - values[after - 1])
-    return found
+    filled[rest] = values[after - 1] + share[:, None] * (values[after] - values[after - 1])
+    return filled
 
 
-def _locate(found: Readings) -> None:
+def _fill_positions(readings: Readings) -> None:
     """Fills in x and y wherever only the point is known."""
-    columns = found.columns
+    columns = readings.columns
     blank = np.isnan(columns["x"] + columns["y"]) & np.isfinite(columns["point"][:, 0])
     if blank.any():
         x, y = geometry.places(columns["point"][blank]).T
         columns["x"], columns["y"] = columns["x"].copy(), columns["y"].copy()
-        columns["x"][blank] = x % 360 if found.geographic and (columns["x"] > 180).any() else x
+        columns["x"][blank] = x % 360 if readings.geographic and (columns["x"] > 180).any() else x
         columns["y"][blank] = y
 
 
-def _drift(found: Readings, stretch: NDArray, wanted: NDArray) -> None:
+def _differentiate_fixes(readings: Readings, stretch: NDArray, wanted: NDArray) -> None:
     """Gives the `wanted` rows the velocity of their fixes."""
-    columns = found.columns
-    known, vehicle, time, point = _fixes(found)
+    columns = readings.columns
+    known, vehicle, time, point = _fixes(readings)
     rate, reach = velocity.velocities(vehicle, stretch, time, point)
     columns["rate"] = np.full(columns["point"].shape, np.nan)
     columns["rate"][known] = np.where(wanted[known, None], rate, np.nan)
     low, high = reach.min(initial=999), reach.max(initial=1)
     used = high if low >= high else f"{low} to {high}"
-    found.notes.append(f"u and v come from the fixes: each from {used} before it and as many after.")
+    readings.notes.append(f"u and v come from the fixes: each from {used} before it and as many after.")
     if lone := int(np.isnan(rate[:, 0]).sum()):
-        found.notes.append(f"{lone} fix(es) have too few others near them to give a velocity.")
+        readings.notes.append(f"{lone} fix(es) have too few others near them to give a velocity.")
 
 
-def _take_rate(found: Readings, dated: bool) -> None:
-    columns = found.columns
+def _store_velocity(readings: Readings, dated: bool) -> None:
+    columns = readings.columns
     rate = columns.pop("rate")
     for role, values in zip("uv", geometry.components(rate, columns["x"], columns["y"]), strict=True):
         columns[role] = np.where(np.isnan(values), columns.get(role, np.nan), values)
-    if found.geographic or (found.units.get("x") == "m" and (dated or found.units.get("time") == "s")):
-        found.units |= dict.fromkeys("uv", "m/s")
+    if readings.geographic or (readings.units.get("x") == "m" and (dated or readings.units.get("time") == "s")):
+        readings.units |= dict.fromkeys("uv", "m/s")
 
 
-def _tracks(found: Readings, drifting: bool, dated: bool) -> None:
+def _clean_tracks(readings: Readings, drifting: bool, dated: bool) -> None:
     """Here the time is a number."""
-    if dated or found.units.get("time") == "s":
-        _drop_other_eras(found)
-    _order(found)
+    if dated or readings.units.get("time") == "s":
+        _drop_other_eras(readings)
+    _sort_by_time(readings)
 
     def lacking() -> NDArray:
-        u = found.columns.get("u", np.full(len(found.columns["x"]), np.nan))
-        return by_group(np.isnan(u.reshape(len(u), -1)).all(1), found.columns["vehicle"], "all")
+        u = readings.columns.get("u", np.full(len(readings.columns["x"]), np.nan))
+        return by_group(np.isnan(u.reshape(len(u), -1)).all(1), readings.columns["vehicle"], "all")
 
     derive = drifting and bool(lacking().any())
     if strict := derive and bool(lacking().all()):
-        _forget_stale(found)
-    stretch = _despike(found, strict)
+        _blank_stale_fixes(readings)
+    stretch = _despike(readings, strict)
     if derive:
-        _drift(found, stretch, lacking())
+        _differentiate_fixes(readings, stretch, lacking())
     elif drifting:
-        found.notes.append(f"The log's u and v were kept; {TRACK}columns=u=none takes them from the fixes.")
-    columns, (known, vehicle, _, point) = found.columns, _fixes(found)
+        readings.notes.append(f"The log's u and v were kept; {TRACK}columns=u=none takes them from the fixes.")
+    columns, (known, vehicle, _, point) = readings.columns, _fixes(readings)
     if blank := len(columns["time"]) - len(known):
-        columns["point"] = _between(columns["time"], known, vehicle, point)
+        columns["point"] = _interpolate_between(columns["time"], known, vehicle, point)
         if placed := blank - int(np.isnan(columns["point"][:, 0]).sum()):
-            found.notes.append(f"{placed} reading(s) have no position, and were placed between fixes.")
-    _locate(found)
+            readings.notes.append(f"{placed} reading(s) have no position, and were placed between fixes.")
+    _fill_positions(readings)
     if derive:
-        _take_rate(found, dated)
+        _store_velocity(readings, dated)
 
 
-def tidy(found: Readings, drifting: bool) -> Readings:
-    columns = found.columns
+def tidy(readings: Readings, drifting: bool) -> Readings:
+    columns = readings.columns
     if (np.diff(columns["vehicle"]) < 0).any():
-        found.columns = columns = rows(columns, np.argsort(columns["vehicle"], kind="stable"))
-    if found.geographic:
-        zero = fixes.unlocked(columns["vehicle"], columns["x"], columns["y"], columns["point"])
-        _drop(found, zero, "are at 0°, 0°, as from a receiver without a fix, and were dropped")
+        readings.columns = columns = rows(columns, np.argsort(columns["vehicle"], kind="stable"))
+    if readings.geographic:
+        zero = fixes.is_unlocked(columns["vehicle"], columns["x"], columns["y"], columns["point"])
+        _drop(readings, zero, "are at 0°, 0°, as from a receiver without a fix, and were dropped")
     if "time" in columns:
-        untimed = np.isnan(found.columns["time"])
+        untimed = np.isnan(readings.columns["time"])
         # Rows with nothing in them are only padding.
-        found.columns = (
-            rows(found.columns, ~(untimed & np.isnan(found.columns["x"]))) if untimed.any() else found.columns
+        readings.columns = (
+            rows(readings.columns, ~(untimed & np.isnan(readings.columns["x"]))) if untimed.any() else readings.columns
         )
-        _drop(found, np.isnan(found.columns["time"]), "have no time, and were dropped")
-    if "time" in columns and len(time := found.columns["time"]):
+        _drop(readings, np.isnan(readings.columns["time"]), "have no time, and were dropped")
+    if "time" in columns and len(time := readings.columns["time"]):
         if dated := time.dtype.kind == "M":
             origin = np.partition(time, len(time) // 2)[len(time) // 2]
-            found.columns["time"] = (time - origin) / np.timedelta64(1, "s")
-        _tracks(found, drifting, dated)
+            readings.columns["time"] = (time - origin) / np.timedelta64(1, "s")
+        _clean_tracks(readings, drifting, dated)
         if dated:
-            found.columns["time"] = origin + np.round(found.columns["time"] * 1e6).astype("timedelta64[us]")
-    _drop(found, np.isnan(found.columns.pop("point")[:, 0]), "have no position, and were dropped")
-    vehicle = found.columns["vehicle"]
+            readings.columns["time"] = origin + np.round(readings.columns["time"] * 1e6).astype("timedelta64[us]")
+    _drop(readings, np.isnan(readings.columns.pop("point")[:, 0]), "have no position, and were dropped")
+    vehicle = readings.columns["vehicle"]
     if not len(vehicle):
         both = "both a time and a position" if "time" in columns else "a position"
-        raise UserError(f"{found.source} has no reading with {both}. {' '.join(found.notes[-2:])} Check the log.")
+        raise UserError(f"{readings.source} has no reading with {both}. {' '.join(readings.notes[-2:])} Check the log.")
     present = vehicle[np.unique(spans(vehicle)[0])]
     if len(present) > 1:
-        found.notes.append(f"There are {len(present)} vehicles: {names.listing((found.names[i] for i in present), 8)}.")
-    return found
+        readings.notes.append(
+            f"There are {len(present)} vehicles: {names.listing((readings.names[i] for i in present), 8)}."
+        )
+    return readings

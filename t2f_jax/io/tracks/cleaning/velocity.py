@@ -65,7 +65,7 @@ def _noise(track: NDArray, stretch: NDArray, vehicle: NDArray) -> NDArray:
     return np.bincount(vehicle[starts], squares, size) / np.maximum(np.bincount(vehicle[starts], minlength=size), 1)
 
 
-def _smoothed(vehicle: NDArray, stretch: NDArray, time: NDArray, point: NDArray) -> tuple[NDArray, NDArray]:
+def _smooth_velocity(vehicle: NDArray, stretch: NDArray, time: NDArray, point: NDArray) -> tuple[NDArray, NDArray]:
     span = spans(stretch)
     track = np.vstack([time, point.T])
     track -= track.take(span[0], 1)
@@ -85,28 +85,28 @@ def _smoothed(vehicle: NDArray, stretch: NDArray, time: NDArray, point: NDArray)
         weight = 1 / np.maximum(high, by_group(high, whose, "median"))  # or two close fixes would decide for all
         bias = 2 * np.bincount(whose, weight * (np.sum((after - before) ** 2, 0) - by_noise), len(noise))
         level += np.maximum(bias, 0) < noise * np.bincount(whose, weight * (high - low), len(noise))
-    return _evened(slopes, vehicle, level[vehicle], noise[vehicle], point.shape)
+    return _widen_where_noisy(slopes, vehicle, level[vehicle], noise[vehicle], point.shape)
 
 
-def _evened(
+def _widen_where_noisy(
     slopes: Callable, vehicle: NDArray, level: NDArray, noise: NDArray, shape: tuple
 ) -> tuple[NDArray, NDArray]:
     """The slopes at each vehicle's level, and at wider ones where fixes are so close in time that noise would rule."""
-    found = np.empty(shape)
+    velocity = np.empty(shape)
     error, pending = np.zeros(len(level)), np.ones(len(level), bool)
     for attempt in range(4):
         for chosen in np.unique(level[pending]):
             at = np.flatnonzero(pending & (level == chosen))
             slope, stencil = slopes(at, _WIDTHS[chosen])
-            found[at] = slope.T
+            velocity[at] = slope.T
             error[at] = noise[at] * stencil.covariance(stencil)
         if not attempt:
             usual = by_group(error, vehicle, "median")
-            square = by_group(np.sum(found**2, 1), vehicle, "median")
+            square = by_group(np.sum(velocity**2, 1), vehicle, "median")
         pending = (error > np.maximum(20 * usual, 0.01 * square)) & (level < len(_WIDTHS) - 1)
         level = level + (pending & (attempt < 3))
-    found[error > np.maximum(100 * usual, square)] = np.nan
-    return found, np.sum(_WIDTHS, 1)[level]
+    velocity[error > np.maximum(100 * usual, square)] = np.nan
+    return velocity, np.sum(_WIDTHS, 1)[level]
 
 
 def velocities(vehicle: NDArray, stretch: NDArray, time: NDArray, point: NDArray) -> tuple[NDArray, NDArray]:
@@ -115,15 +115,17 @@ def velocities(vehicle: NDArray, stretch: NDArray, time: NDArray, point: NDArray
     No velocity uses fixes of two stretches.
     """
     first, last = spans(stretch)
-    found, reach = np.full(point.shape, np.nan), np.ones(len(time), int)
+    velocity, reach = np.full(point.shape, np.nan), np.ones(len(time), int)
     if (pair := last - first == 1).any():  # the noise of two fixes is unknown, so they must not be unusually close
         steps = np.append(np.where(np.diff(stretch) == 0, np.diff(time), np.nan), np.nan)
         pair &= time[last] - time[first] > by_group(steps, vehicle, "median") / 4
     pairs = np.flatnonzero(pair)
-    found[pairs] = (point[last[pairs]] - point[first[pairs]]) / (time[last[pairs]] - time[first[pairs]])[:, None]
+    velocity[pairs] = (point[last[pairs]] - point[first[pairs]]) / (time[last[pairs]] - time[first[pairs]])[:, None]
     longer = np.flatnonzero(last - first > 1)
     # A few vehicles at a time, which keeps the arrays within the processor's cache.
     batch = spans(vehicle[longer])[0] // 20_000
     for rows in np.split(longer, np.flatnonzero(np.diff(batch)) + 1) if len(longer) else ():
-        found[rows], reach[rows] = _smoothed(vehicle[rows] - vehicle[rows[0]], stretch[rows], time[rows], point[rows])
-    return found, reach
+        velocity[rows], reach[rows] = _smooth_velocity(
+            vehicle[rows] - vehicle[rows[0]], stretch[rows], time[rows], point[rows]
+        )
+    return velocity, reach
