@@ -53,6 +53,7 @@ def read_tracks(source: Any, **options: Any) -> pd.DataFrame:
 
     The columns are `vehicle`; `time`, as UTC dates or else seconds; `lon`, `lat` or `x`, `y`; and those of `u`, `v`
     and `T` that the log holds. `attrs["notes"]` says what was understood, and `attrs["units"]` gives the known units.
+    Of drifters, `attrs["set_aside"]` lists the stretches aboard a ship or aground, which `keep_all=True` keeps.
     The options are those of docs/tracks.md, such as `drifting=True`.
     """
     frame = read_frame(source, TrackOptions.of(**options))

@@ -25,6 +25,7 @@ HELP = {
     "good": "The values of a quality flag that mark a good reading, as in 1,2; or all.",
     "sheet": "The sheet of a workbook.",
     "drifting": "The vehicles move with the flow, so their positions give its velocity.",
+    "keep_all": "Keep the fixes of drifters that seem to be aboard a ship, aground or far from the fleet.",
 }
 
 
@@ -62,6 +63,7 @@ class TrackOptions(_Texts):
     """Settles what a log leaves open. Every default means "not given". `HELP` describes each."""
 
     drifting: bool = False
+    keep_all: bool = False
 
     @classmethod
     def of(cls, **options: Any) -> "TrackOptions":
@@ -75,9 +77,10 @@ class TrackOptions(_Texts):
         for name in ("missing", "depth", "good"):
             if isinstance(value := getattr(self, name), int | float) and not isinstance(value, bool):
                 object.__setattr__(self, name, str(value))
-        if self.drifting not in (True, False):
-            raise UserError(f"{TRACK}drifting must be True or False, not {self.drifting!r}.")
-        object.__setattr__(self, "drifting", bool(self.drifting))
+        for name in ("drifting", "keep_all"):
+            if (value := getattr(self, name)) not in (True, False):
+                raise UserError(f"{TRACK}{name} must be True or False, not {value!r}.")
+            object.__setattr__(self, name, bool(value))
         check_shared(_Texts(*(getattr(self, field.name) for field in dataclasses.fields(_Texts))), TRACK)
         for name, allowed in (("date_order", ("dmy", "mdy", "ymd")), ("direction", ("to", "from"))):
             if getattr(self, name) not in ("", *allowed):

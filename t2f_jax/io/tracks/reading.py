@@ -1,5 +1,6 @@
 """Whatever a user gives as tracks (files, folders, patterns, tables), read into a DataFrame with one row a reading."""
 
+import dataclasses
 import glob
 import os
 import re
@@ -11,13 +12,14 @@ import numpy as np
 import pandas as pd
 
 from t2f_jax.core.errors import UserError
+from t2f_jax.core.messages import warn
 from t2f_jax.io.parsing import files, names
 from t2f_jax.io.tracks import formats
 from t2f_jax.io.tracks.cleaning.tidy import tidy
 from t2f_jax.io.tracks.columns.interpret import interpret
 from t2f_jax.io.tracks.formats import mapping
 from t2f_jax.io.tracks.options import TRACK, TrackOptions
-from t2f_jax.io.tracks.readings import CHANNELS, Needs, Notes, Readings, concatenate
+from t2f_jax.io.tracks.readings import CHANNELS, Needs, Notes, Readings, SetAside, concatenate
 
 _NO_LOG = re.compile(
     r"(readme|licen[cs]e|citation|~\$).*|.*\.(md|rst|json|ya?ml|toml|png|jpe?g|svg|pdf|html?|docx?|py|m|r|ipynb|ini|db)",
@@ -77,14 +79,36 @@ def read(source: Any, options: TrackOptions, needs: Needs, derive: bool = True) 
         files.require(count, files.READINGS, "The logs have {} readings or more", "Give fewer.")
     readings = concatenate(parts, str(source) if isinstance(source, str | os.PathLike) else "The list of tracks")
     readings.notes += notes
-    return tidy(readings, options.drifting and derive)
+    return tidy(readings, options if derive else dataclasses.replace(options, drifting=False))
 
 
-def read_frame(source: Any, options: TrackOptions = TrackOptions(), derive: bool = True) -> pd.DataFrame:  # noqa: B008
+def warn_of_set_aside(stretches: list[dict[str, Any]]) -> None:
+    """Gives one warning for all the stretches that were not adrift."""
+    counts: Counter[str] = Counter()
+    for stretch in stretches:
+        counts[stretch["reason"]] += stretch["count"]
+    if counts:
+        warn(
+            f"{counts.total()} fix(es) of {names.listing(dict.fromkeys(each['vehicle'] for each in stretches), 4)} "
+            f"seem not to be adrift, and were set aside: {', '.join(f'{n} {why}' for why, n in counts.items())}. "
+            f"The notes list them, and {TRACK}keep_all keeps them."
+        )
+
+
+def read_frame(
+    source: Any,
+    options: TrackOptions = TrackOptions(),  # noqa: B008
+    derive: bool = True,
+    quiet: bool = False,
+) -> pd.DataFrame:
     """Columns `vehicle`; `time`, unless the field is steady; `lon`, `lat` or `x`, `y`; and any of `u`, `v`, `T`.
 
     A vehicle's rows are together, and ascend strictly in time. Every row has a time and a position. `attrs` holds
     `notes`, a list of sentences, and `units`, by column. Positions alone are accepted: see `require_readings`.
+
+    Where the velocity comes from the fixes, those that were not adrift are left out, with a warning unless `quiet`.
+    `attrs["set_aside"]` has a dict for each such stretch: `vehicle`, `reason`, `count`, `start`, `end`, and a few of
+    its positions as the lists `x` and `y`.
 
     Without `derive`, drifters get no velocity from their fixes, for a caller that will join them to earlier ones.
     Columns such as their wind are still left out.
@@ -101,7 +125,17 @@ def read_frame(source: Any, options: TrackOptions = TrackOptions(), derive: bool
         readings.notes.append(f"There is no time, so the field is steady; {TRACK}columns=time=NAME names a clock.")
     frame = pd.DataFrame(columns)
     degrees = {"lon": "degrees_east", "lat": "degrees_north"} if readings.geographic else {}
-    frame.attrs = {"notes": Notes(readings.notes, readings.scaled), "units": degrees | readings.units}
+    tables = [
+        each for each in (source if isinstance(source, list | tuple) else [source]) if isinstance(each, pd.DataFrame)
+    ]
+    earlier = [stretch for table in tables for stretch in table.attrs.get("set_aside", ())]
+    frame.attrs = {
+        "notes": Notes(readings.notes, readings.scaled),
+        "units": degrees | readings.units,
+        "set_aside": SetAside(earlier + readings.set_aside),
+    }
+    if not quiet:
+        warn_of_set_aside(readings.set_aside)
     return frame
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,16 @@ class Notes(list[str]):
         return isinstance(other, Notes) or super().__eq__(other)
 
 
+class SetAside(list[dict[str, Any]]):
+    """The stretches of a DataFrame's logs that were not adrift. Any two are equal, for the same reason as `Notes`."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SetAside) or super().__eq__(other)
+
+    def __deepcopy__(self, memo: dict) -> "SetAside":
+        return SetAside(self)  # pandas makes a deep copy of `attrs` for every slice and column
+
+
 @dataclasses.dataclass(frozen=True)
 class Needs:
     """What the caller is after.
@@ -47,10 +58,12 @@ class Readings:
 
     Attributes:
       columns: `vehicle` (an index into `names`), `x`, `y`, and where present `time` (dates or numbers) and the
-        channels. While they are being tidied, also `point`, from `geometry.points`.
+        channels. While they are being tidied, also `point`, from `geometry.points`, and `leg`, which numbers the
+        parts of the tracks between stretches that were set aside.
       geographic: whether x and y are degrees of longitude and latitude.
       units: of the columns, where the log states them.
       scaled: the log's own unit, for the columns that were multiplied to reach `units`.
+      set_aside: the stretches that were not adrift, as in `read_frame`.
     """
 
     source: str
@@ -60,6 +73,7 @@ class Readings:
     units: dict[str, str]
     scaled: dict[str, str]
     notes: list[str]
+    set_aside: list[dict[str, Any]] = dataclasses.field(default_factory=list)
 
 
 def rows(columns: Columns, which: NDArray | slice) -> Columns:

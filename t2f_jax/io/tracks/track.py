@@ -138,6 +138,7 @@ def read_tracks(
     readings = reading.read(source, options, Needs(tuple(channels), crs.epoch is not None))
     if blank := [name for name in channels if np.isnan(readings.columns[name]).all()]:
         raise UserError(f"{readings.source} has no values for {', '.join(blank)}: every one is missing. Check the log.")
+    reading.warn_of_set_aside(readings.set_aside)
     columns, vehicle = place(readings, crs), readings.columns["vehicle"]
     if len(vehicle) > 1 and np.ptp(columns["time"]) == 0:
         raise UserError(

@@ -5,12 +5,13 @@ from numpy.typing import NDArray
 
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.parsing import names
-from t2f_jax.io.tracks.cleaning import clock, fixes, geometry, velocity
+from t2f_jax.io.tracks.cleaning import adrift, clock, fixes, geometry, velocity
 from t2f_jax.io.tracks.columns import vehicles
-from t2f_jax.io.tracks.options import TRACK
+from t2f_jax.io.tracks.options import TRACK, TrackOptions
 from t2f_jax.io.tracks.readings import Readings, by_group, capped, rows, spans
 
 _YEAR = 365.25 * 86400
+_OUTLINE = 50  # points of a stretch that is set aside, for pictures
 
 
 def _drop(readings: Readings, wrong: NDArray, why: str) -> None:
@@ -90,6 +91,38 @@ def _blank_stale_fixes(readings: Readings) -> None:
         )
 
 
+def _moment(time: float, origin: np.datetime64 | None) -> str | float:
+    return float(time) if origin is None else str((origin + np.timedelta64(round(time), "s")).astype("datetime64[s]"))
+
+
+def _set_aside(readings: Readings, judged: NDArray, origin: np.datetime64 | None) -> None:
+    """Leaves out those of the `judged` rows that were not adrift, and starts a new leg after each such stretch."""
+    columns, (known, vehicle, time, point) = readings.columns, _fixes(readings)
+    stretch = fixes.stretches(vehicle, time)
+    trusted = np.zeros(len(judged), bool)
+    trusted[known] = judged[known] & ~fixes.spikes(stretch, *fixes.leaps(stretch, time, point, 4.0), np.inf)
+    units = (
+        {"x": "m", "time": "s"} if readings.geographic else readings.units | ({} if origin is None else {"time": "s"})
+    )
+    reason = adrift.classify(columns["vehicle"], columns["time"], columns["point"], trusted, units)
+    if not reason.any():
+        return
+    run = np.cumsum((np.diff(reason, prepend=0) != 0) | (np.diff(columns["vehicle"], prepend=0) != 0))
+    aside, notes = np.flatnonzero(reason), []
+    for which in np.split(aside, np.flatnonzero(np.diff(run[aside])) + 1):
+        name, why = readings.names[columns["vehicle"][which[0]]], adrift.REASONS[reason[which[0]]]
+        start, end = (_moment(columns["time"][row], origin) for row in which[[0, -1]])
+        drawn = which[trusted[which]]
+        drawn = drawn[np.linspace(0, len(drawn) - 1, min(len(drawn), _OUTLINE)).round().astype(int)]
+        outline = {axis: columns[axis][drawn].tolist() for axis in "xy"}
+        readings.set_aside.append(
+            {"vehicle": name, "reason": why, "count": len(which), "start": start, "end": end} | outline
+        )
+        notes.append(f"{name} was {why} from {start} to {end}: {len(which)} fix(es) were set aside.")
+    readings.notes += capped(notes)
+    readings.columns = rows(columns | {"leg": run}, reason == adrift.ADRIFT)
+
+
 def _despike(readings: Readings, strict: bool) -> NDArray:
     """Drops spikes, and numbers the stretches of the remaining fixes between gaps and leaps.
 
@@ -97,8 +130,8 @@ def _despike(readings: Readings, strict: bool) -> NDArray:
     """
     at_ends = 1.0 if strict else 5.0 if readings.geographic else np.inf  # a periodic domain has true leaps
     for attempt in range(4):
-        known, vehicle, time, point = _fixes(readings)
-        stretch = fixes.stretches(vehicle, time)
+        known, _, time, point = _fixes(readings)
+        stretch = fixes.stretches(readings.columns["leg"][known], time)
         excess, size = fixes.leaps(stretch, time, point, 1.0 if strict else 4.0)
         wrong = np.zeros(len(readings.columns["time"]), bool)
         wrong[known] = fixes.spikes(stretch, excess, size, at_ends)
@@ -156,8 +189,9 @@ def _store_velocity(readings: Readings, dated: bool) -> None:
         readings.units |= dict.fromkeys("uv", "m/s")
 
 
-def _clean_tracks(readings: Readings, drifting: bool, dated: bool) -> None:
-    """Here the time is a number."""
+def _clean_tracks(readings: Readings, options: TrackOptions, origin: np.datetime64 | None) -> None:
+    """Here the time is a number: for dates, the seconds since `origin`."""
+    drifting, dated = options.drifting, origin is not None
     if dated or readings.units.get("time") == "s":
         _drop_other_eras(readings)
     _sort_by_time(readings)
@@ -169,14 +203,18 @@ def _clean_tracks(readings: Readings, drifting: bool, dated: bool) -> None:
     derive = drifting and bool(lacking().any())
     if strict := derive and bool(lacking().all()):
         _blank_stale_fixes(readings)
+    readings.columns["leg"] = readings.columns["vehicle"]
+    if derive and not options.keep_all:
+        _set_aside(readings, lacking(), origin)
     stretch = _despike(readings, strict)
     if derive:
         _differentiate_fixes(readings, stretch, lacking())
     elif drifting:
         readings.notes.append(f"The log's u and v were kept; {TRACK}columns=u=none takes them from the fixes.")
-    columns, (known, vehicle, _, point) = readings.columns, _fixes(readings)
+    columns, (known, _, _, point) = readings.columns, _fixes(readings)
+    leg = columns.pop("leg")
     if blank := len(columns["time"]) - len(known):
-        columns["point"] = _interpolate_between(columns["time"], known, vehicle, point)
+        columns["point"] = _interpolate_between(columns["time"], known, leg[known], point)
         if placed := blank - int(np.isnan(columns["point"][:, 0]).sum()):
             readings.notes.append(f"{placed} reading(s) have no position, and were placed between fixes.")
     _fill_positions(readings)
@@ -184,7 +222,7 @@ def _clean_tracks(readings: Readings, drifting: bool, dated: bool) -> None:
         _store_velocity(readings, dated)
 
 
-def tidy(readings: Readings, drifting: bool) -> Readings:
+def tidy(readings: Readings, options: TrackOptions) -> Readings:
     columns = readings.columns
     if (np.diff(columns["vehicle"]) < 0).any():
         readings.columns = columns = rows(columns, np.argsort(columns["vehicle"], kind="stable"))
@@ -199,11 +237,12 @@ def tidy(readings: Readings, drifting: bool) -> Readings:
         )
         _drop(readings, np.isnan(readings.columns["time"]), "have no time, and were dropped")
     if "time" in columns and len(time := readings.columns["time"]):
-        if dated := time.dtype.kind == "M":
+        origin = None
+        if time.dtype.kind == "M":
             origin = np.partition(time, len(time) // 2)[len(time) // 2]
             readings.columns["time"] = (time - origin) / np.timedelta64(1, "s")
-        _clean_tracks(readings, drifting, dated)
-        if dated:
+        _clean_tracks(readings, options, origin)
+        if origin is not None:
             readings.columns["time"] = origin + np.round(readings.columns["time"] * 1e6).astype("timedelta64[us]")
     _drop(readings, np.isnan(readings.columns.pop("point")[:, 0]), "have no position, and were dropped")
     vehicle = readings.columns["vehicle"]
