@@ -1,4 +1,4 @@
-"""--mode=estimate: logs in; whole fields over time, and a picture, out."""
+"""t2f estimate: logs in; whole fields over time, and a picture, out."""
 
 import math
 from collections.abc import Sequence
@@ -9,10 +9,10 @@ from absl import flags
 from numpy.typing import NDArray
 
 from t2f_jax.api.estimator import Opened
-from t2f_jax.cli import common
+from t2f_jax.cli import estimation, outputs
+from t2f_jax.cli.quantities import Quantities, moment
 from t2f_jax.core import console
 from t2f_jax.core.errors import UserError
-from t2f_jax.io import cf
 from t2f_jax.report import maps
 
 FIELDS = 30  # at most, where the interval is left to us
@@ -40,10 +40,11 @@ def _times(opened: Opened, forecast: float, interval: float, values: int, kind: 
         finest = float(np.median(np.diff(read))) if len(read) > 1 else 0.0
         interval = _round_up(max((end - first) / np.clip(chosen // values, 1, FIELDS), finest), transform.dates)
     elif (end - first) / interval * values > most:
+        unit = "s" if transform.crs.units.get("time") == "s" else ""
         raise UserError(
             f"--interval gives {(end - first) / interval:,.0f} fields, more than the {most // values:,.0f} that are "
             f"written as {kind}. Give at least "
-            f"--interval={_round_up((end - first) * values / most, transform.dates):g}."
+            f"--interval={_round_up((end - first) * values / most, transform.dates):g}{unit}."
         )
     shift = -float(transform.crs.to_seconds(np.datetime64(0, "s"))) if transform.dates else 0.0
     steps = np.arange(math.ceil((first + shift) / interval - 1e-9), math.floor((end + shift) / interval) + 1)
@@ -64,29 +65,21 @@ def _series(opened: Opened, latest: xr.Dataset, times: NDArray) -> xr.Dataset:
 
 
 def run(given: flags.FlagValues, rest: Sequence[str]) -> None:
-    output = common.checked_output(given, rest, (*common.NETCDF, ".csv"))
-    kind = "NetCDF" if output.suffix.lower() in common.NETCDF else "CSV"
-    lengths = {"--forecast": given.forecast or 0, "--interval": given.interval or 0}
-    for flag, value in lengths.items():
-        common.finite_duration(value, flag, None)
-    with common.cautions() as cautions:
-        opened, said = common.open_estimator(given)
-        if opened.transform.steady and any(lengths.values()):
+    output, quantities = outputs.checked_output(given, rest, (*outputs.NETCDF, ".csv")), Quantities(given)
+    kind = "NetCDF" if output.suffix.lower() in outputs.NETCDF else "CSV"
+    with outputs.recorded_warnings() as warnings:
+        forecast, interval = (quantities.size(name, "time") or 0.0 for name in ("forecast", "interval"))
+        opened, attributes = estimation.open_estimator(given, quantities)
+        if opened.transform.steady and (forecast or interval):
             raise UserError("The logs have no time, so the field is steady. Leave out --forecast and --interval.")
-        forecast, interval = (common.finite_duration(value, flag, opened.transform) for flag, value in lengths.items())
         fields, last = opened.estimator.field(), opened.assimilator.last_time or 0.0
         if not opened.transform.steady:
             values = sum(variable.size for variable in fields.values())
             fields = _series(opened, fields, _times(opened, forecast, interval, values, kind))
-            said["last_reading"] = common.moment(opened, last)
-    fields.attrs |= {name: text for name, text in (said | {"warnings": "\n".join(cautions)}).items() if text}
-    if kind == "CSV":
-        common.write_table(fields, opened, output)
-    else:
-        cf.write(fields, output, "Free some space, or raise --interval.")
+            attributes["last_reading"] = moment(opened.transform, last)
+    outputs.write(outputs.with_remarks(fields, attributes, warnings), output, "Free some space, or raise --interval.")
 
-    title = "The steady flow" if opened.transform.steady else f"The flow at the last reading, {said['last_reading']}"
-    title += "".join(f"\n{line}" for line in said.get("self_check", "").splitlines() if line.startswith("The"))
-    picture = common.write_picture(maps.estimate(common.scene(opened, last), title), output)
+    title = "The steady flow" if opened.transform.steady else f"The flow at {attributes['last_reading']}"
+    picture = outputs.write_picture(maps.estimate(estimation.scene(opened, last), title), output)
     count, shape = fields.sizes.get("time", 1), f"{fields.sizes['x']} x {fields.sizes['y']}"
     console.say(f"Wrote {count} field(s) of {shape} points to {output}, and a picture to {picture}.")

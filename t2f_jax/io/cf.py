@@ -2,6 +2,8 @@
 
 import dataclasses
 import json
+import shutil
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,11 +13,14 @@ from numpy.typing import NDArray
 
 from t2f_jax.core import storage
 from t2f_jax.core.coordinates import CoordinateSystem
+from t2f_jax.core.errors import UserError
 
 if TYPE_CHECKING:
     import xarray as xr
 
 CONVENTIONS = "CF-1.9"
+SOURCE = "t2f-jax"
+MARK = f"Written by {SOURCE}."
 LONG_NAMES = {
     "time": "time",
     "x": "position along x",
@@ -33,13 +38,40 @@ _DEGREES = {
     "lon": {"long_name": "longitude", "standard_name": "longitude", "units": "degrees_east"},
     "lat": {"long_name": "latitude", "standard_name": "latitude", "units": "degrees_north"},
 }
+# Standard names by medium. A buoy on ice may read the temperature of the air, the ice or the water, so that has none.
+MEDIA = {
+    "sea_water": {
+        "u": "sea_water_x_velocity",
+        "v": "sea_water_y_velocity",
+        "eastward u": "eastward_sea_water_velocity",
+        "eastward v": "northward_sea_water_velocity",
+        "T": "sea_water_temperature",
+        "vorticity": "ocean_relative_vorticity",
+    },
+    "sea_ice": {
+        "u": "sea_ice_x_velocity",
+        "v": "sea_ice_y_velocity",
+        "eastward u": "eastward_sea_ice_velocity",
+        "eastward v": "northward_sea_ice_velocity",
+        "divergence": "divergence_of_sea_ice_velocity",
+    },
+    "air": {
+        "u": "x_wind",
+        "v": "y_wind",
+        "eastward u": "eastward_wind",
+        "eastward v": "northward_wind",
+        "T": "air_temperature",
+        "vorticity": "atmosphere_upward_relative_vorticity",
+        "divergence": "divergence_of_wind",
+    },
+}
 # Dimensions, values and attributes.
 Variable = tuple[tuple[str, ...], NDArray, dict[str, Any]]
 
 
 def global_attributes(title: str) -> dict[str, str]:
     """They hold no date, so that equal results give equal files."""
-    return {"Conventions": CONVENTIONS, "title": title, "source": "t2f-jax", "history": "Written by t2f-jax."}
+    return {"Conventions": CONVENTIONS, "title": title, "source": SOURCE, "history": MARK}
 
 
 def _units(crs: CoordinateSystem) -> dict[str, str]:
@@ -64,12 +96,12 @@ def attributes(name: str, crs: CoordinateSystem, degrees: bool = False) -> dict[
         return {"long_name": "time", "standard_name": "time", "units": since, "calendar": "proleptic_gregorian"}
     eastward = geographic and (degrees or not crs.projection)
     meaning = (LONG_NAMES | _EASTWARD if eastward else LONG_NAMES).get(base, base.replace("_", " "))
-    found = {"long_name": meaning if base == name else f"standard deviation of the {meaning}"}
+    described = {"long_name": meaning if base == name else f"standard deviation of the {meaning}"}
     if unit := _units(crs).get(base):
-        found["units"] = "K" if unit == "degC" and base != name else unit  # a spread has no offset
+        described["units"] = "K" if unit == "degC" and base != name else unit  # a spread has no offset
     if name in ("x", "y") and (geographic or unit == "m"):
-        found["standard_name"] = f"projection_{name}_coordinate"
-    return found
+        described["standard_name"] = f"projection_{name}_coordinate"
+    return described
 
 
 def axis(name: str, described: Mapping[str, str]) -> dict[str, str]:
@@ -109,40 +141,107 @@ def record_attributes(crs: CoordinateSystem) -> dict[str, Any]:
     return global_attributes("A flow record on an even grid") | stored
 
 
-def describe(dataset: "xr.Dataset", crs: CoordinateSystem, title: str, degrees: bool = False) -> "xr.Dataset":
-    """A copy with CF attributes on itself and on every variable. Those that it already has are kept."""
+def _standard_name(name: str, unit: str | None, medium: str, eastward: bool) -> dict[str, str]:
+    """A standard name implies a kind of unit, so a quantity in an unknown unit has none."""
+    names, base = MEDIA[medium], name.removesuffix("_std")
+    standard = names.get(f"eastward {base}" if eastward and base in ("u", "v") else base)
+    if not standard or unit not in ("m/s", "s-1", "K", "degC"):
+        return {}
+    return {"standard_name": standard if base == name else f"{standard} standard_error"}
+
+
+def describe(
+    dataset: "xr.Dataset", crs: CoordinateSystem, title: str, degrees: bool = False, medium: str | None = None
+) -> "xr.Dataset":
+    """A copy with CF attributes on itself and on every variable. Those that it already has are kept.
+
+    `medium`, one of MEDIA, gives standard names to the variables that come with no description. For positions in
+    `degrees` it is sea water by default.
+    """
+    if medium is not None and medium not in MEDIA:
+        raise UserError(f"--medium must be one of {', '.join(MEDIA)}, not {medium!r}.")
+    eastward = degrees and crs.origin is not None
+    medium = medium or ("sea_water" if eastward else None)
     dataset = dataset.copy()
     dataset.attrs = global_attributes(title) | dataset.attrs
     for name, variable in dataset.variables.items():
         if "grid_mapping_name" in variable.attrs:
             continue
-        found = attributes(str(name).removeprefix("track_"), crs, degrees)
-        if str(name).startswith("track_") and "projection" in found.get("standard_name", ""):
-            del found["standard_name"]  # a grid mapping finds its axes by it
+        described = attributes(str(name).removeprefix("track_"), crs, degrees)
+        if str(name).startswith("track_") and "projection" in described.get("standard_name", ""):
+            del described["standard_name"]  # a grid mapping finds its axes by it
         if variable.dtype.kind == "M":
-            found = {"long_name": found["long_name"], "standard_name": "time"}
+            described = {"long_name": described["long_name"]} | ({"standard_name": "time"} if name == "time" else {})
+        if medium and "long_name" not in variable.attrs:
+            described |= _standard_name(str(name), described.get("units"), medium, eastward)
+            if "standard_name" in described and f"{name}_std" in dataset:
+                described["ancillary_variables"] = f"{name}_std"
         if name in dataset.dims:
-            found |= axis(str(name), found)
+            described |= axis(str(name), described)
         if "crs" in dataset.variables and name in dataset.data_vars and {"y", "x"} <= set(variable.dims):
-            found["grid_mapping"] = "crs"
-        variable.attrs = found | variable.attrs
+            described["grid_mapping"] = "crs"
+        variable.attrs = described | variable.attrs
         if name in dataset.dims:
             variable.encoding["_FillValue"] = None
     return dataset
 
 
+def as_trajectories(paths: "xr.Dataset") -> "xr.Dataset":
+    """Paths in degrees gain `lon` and `lat` in the layout of CF's chapter 9. Others stay as they are.
+
+    That layout has one axis of trajectories, where `x` and `y` have two. Trajectory k is member k % members of point
+    k // members. A route is a single trajectory.
+    """
+    if paths["x"].attrs.get("units") != _DEGREES["lon"]["units"]:
+        return paths
+    axes = ("trajectory",) if paths["x"].ndim > 1 else ()
+    shape = (-1,) * len(axes) + (paths.sizes["time"],)
+    number = np.arange(paths["x"].size // shape[-1], dtype=np.int32).reshape(shape[:-1])
+    coordinates = {"trajectory": (axes, number, {"long_name": "number of the path", "cf_role": "trajectory_id"})}
+    positions = {
+        title: ((*axes, "time"), paths[name].transpose(..., "time").values.reshape(shape), dict(_DEGREES[title]))
+        for title, name in (("lon", "x"), ("lat", "y"))
+    }
+    dated = {"featureType": "trajectory"} if paths["time"].dtype.kind == "M" else {}
+    return paths.assign_coords(coordinates).assign(positions).assign_attrs(dated)
+
+
+def is_ours(path: Path) -> bool:
+    """Whether this package wrote the NetCDF file. The first release named only its model."""
+    import netCDF4
+
+    try:
+        with netCDF4.Dataset(path) as file:
+            return str(getattr(file, "source", getattr(file, "model", ""))).startswith("t2f")
+    except OSError:
+        return False
+
+
+def _in_utf8(text: str) -> str:
+    """A file's name may hold bytes that are not UTF-8, and notes quote such names."""
+    return text.encode("utf-8", "backslashreplace").decode()
+
+
 def write(dataset: "xr.Dataset", path: Path, remedy: str = "Free some space.") -> None:
     """Writes a described Dataset as NetCDF, or leaves `path` as it was. `remedy` is for a full disk."""
-    dataset = dataset.assign_attrs(format=storage.FORMAT)
+    texts = {name: _in_utf8(value) for name, value in dataset.attrs.items() if isinstance(value, str)}
+    dataset = dataset.assign_attrs(texts, format=storage.FORMAT)
     for dim in {"row", "column"} & set(dataset.dims) - set(dataset.coords):  # each window has its own x and y
         index = np.arange(dataset.sizes[dim], dtype=np.int32)
         dataset = dataset.assign_coords({dim: (dim, index, {"long_name": f"{dim} of the window"})})
-    encoding: dict[Any, dict[str, Any]] = {}
-    for name, variable in dataset.variables.items():
-        encoding[name] = {"_FillValue": None} if name in dataset.coords else {}
-        if variable.dtype.kind == "M":  # ParaView cannot read 64-bit integer times
-            start = str(variable.values.min().astype("datetime64[s]")).replace("T", " ")
-            encoding[name] |= {"dtype": "float64", "units": f"seconds since {start}"}
+    dates = {name: variable.values for name, variable in dataset.variables.items() if variable.dtype.kind == "M"}
+    encoding: dict[Any, dict[str, Any]] = {name: {"_FillValue": None} for name in dataset.coords}
+    for name in dates:  # ParaView cannot read 64-bit integer times
+        start = str(dates.get("time", dates[name]).min().astype("datetime64[s]")).replace("T", " ")
+        encoding[name] = encoding.get(name, {}) | {"dtype": "float64", "units": f"seconds since {start}"}
+    # An unlimited axis is stored a step at a time, which suits only the leading one.
+    leading = all(variable.dims[0] == "time" for variable in dataset.variables.values() if "time" in variable.dims)
+    options = {"encoding": encoding, "unlimited_dims": {"time"} & set(dataset.dims) if leading else set()}
     storage.require_space(path, dataset.nbytes, remedy)
     with storage.replacing(path) as scratch:
-        dataset.to_netcdf(scratch, engine="netcdf4", encoding=encoding, unlimited_dims={"time"} & set(dataset.dims))
+        if _in_utf8(name := str(scratch.absolute())) == name:
+            dataset.to_netcdf(scratch, engine="netcdf4", **options)  # type: ignore[call-overload]
+        else:  # the NetCDF library opens no other names
+            with tempfile.TemporaryDirectory() as folder:
+                dataset.to_netcdf(Path(folder, "a.nc"), engine="netcdf4", **options)  # type: ignore[call-overload]
+                shutil.move(Path(folder, "a.nc"), scratch)

@@ -9,28 +9,7 @@ import xarray as xr
 from PIL import Image
 from scipy import optimize
 
-from t2f_jax.assimilation.gp import assimilator
-
-HOUR = np.timedelta64(1, "h")
-
-
-@pytest.fixture(autouse=True)
-def small_grid(monkeypatch):
-    monkeypatch.setattr(assimilator, "CELLS", 10)
-
-
-@pytest.fixture
-def buoys(tmp_path):
-    """Positions only, a file a buoy, across 180°. Those farther north drift east faster."""
-    (folder := tmp_path / "buoys").mkdir()
-    for k in range(9):
-        lat, seconds = 60 + 0.1 * k, 3600 * np.arange(10)
-        lon = 179.2 + (0.62 * k) % 1.2 + (0.1 + 0.04 * k) * seconds / (111_600 * np.cos(np.deg2rad(lat)))
-        time = np.datetime64("2024-03-01T00:20") + HOUR * np.arange(10)
-        pd.DataFrame({"time": time, "lat": lat, "lon": (lon + 180) % 360 - 180}).to_csv(
-            folder / f"{k}.csv", index=False
-        )
-    return folder
+pytestmark = pytest.mark.usefixtures("small_grid")
 
 
 def test_positions_become_a_map_with_a_forecast_and_a_picture(t2f, buoys, tmp_path):

@@ -34,7 +34,7 @@ import pytest
 import xarray as xr
 
 import t2f_jax
-from t2f_jax import cli
+from t2f_jax.cli import usage
 from t2f_jax.configs import loading
 from t2f_jax.core import runtime
 from t2f_jax.pipeline import settling
@@ -132,9 +132,8 @@ def check_flags(flags, t2f, monkeypatch):
     def stop(folder):
         raise Passed
 
-    given = cli._flags()
-    rest = given(["t2f", *flags], known_only=True)[1:]
-    if given.help or given.version or cli.MODES[given.mode].command == "stages:run":
+    given, rest = usage.parse(flags)
+    if given.help or given.version or usage.MODES[given.mode].command == "stages:run":
         monkeypatch.setattr(Folder, "locked", stop)
         monkeypatch.setattr(runtime, "prepare", lambda *settings: None)
         monkeypatch.chdir(ROOT)
@@ -180,8 +179,7 @@ def smoke_size(monkeypatch):
 
 
 def run_flags(flags, t2f):
-    given = cli._flags()
-    given(["t2f", *flags], known_only=True)
+    given, _ = usage.parse(flags)
     flow, _, preset = Path(given.config).name.replace(".py", "").partition(":")
     if preset and not given.workdir and Path("runs", flow).exists():  # at this size the presets share their stages
         with contextlib.suppress(FileExistsError):

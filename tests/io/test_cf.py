@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from compliance_checker.cf.cf import CF1_9Check
 from compliance_checker.suite import CheckSuite
 from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
@@ -15,6 +16,7 @@ from vtkmodules.vtkIONetCDF import vtkNetCDFCFReader
 
 import t2f_jax
 from t2f_jax.core.coordinates import CoordinateSystem
+from t2f_jax.io import cf
 
 FORMAT_1 = Path(__file__).parents[1] / "released/format1"
 SI = {"time": "s", "x": "m", "y": "m", "u": "m/s", "v": "m/s", "T": "degC", "p": "Pa"}
@@ -79,3 +81,24 @@ def test_estimated_fields(tmp_path, t2f, name, monkeypatch):
     log.drop(columns=["time", "vehicle"] if name == "steady" else []).to_csv(tmp_path / "log.csv", index=False)
     t2f("--mode=estimate", f"--input={tmp_path / 'log.csv'}", f"--output={tmp_path / 'a.nc'}")
     assert objections(tmp_path / "a.nc") == (UNDATED if name == "no units" else set())
+
+
+@pytest.mark.parametrize(
+    ("medium", "degrees", "names"),
+    [
+        (None, True, ("eastward_sea_water_velocity", "northward_sea_water_velocity", "sea_water_temperature")),
+        ("sea_ice", True, ("eastward_sea_ice_velocity", "northward_sea_ice_velocity", None)),
+        ("air", True, ("eastward_wind", "northward_wind", "air_temperature")),
+        ("air", False, ("x_wind", "y_wind", "air_temperature")),
+        ("sea_ice", False, ("sea_ice_x_velocity", "sea_ice_y_velocity", None)),
+        ("sea_water", False, ("sea_water_x_velocity", "sea_water_y_velocity", "sea_water_temperature")),
+        (None, False, (None, None, None)),
+    ],
+)
+def test_the_standard_names_of_each_medium(tmp_path, medium, degrees, names):
+    quantities = ("u", "v", "T", "u_std", "T_std", "vorticity", "divergence")
+    fields = xr.Dataset(dict.fromkeys(quantities, (("y", "x"), np.ones((2, 2)))), {"y": [1.0, 2], "x": [3.0, 4]})
+    crs = CoordinateSystem(SI | {"divergence": "s-1"}, (0.0, 0.0) if degrees else None)
+    cf.write(fields := cf.describe(fields, crs, "A map", degrees, medium), tmp_path / "a.nc")
+    assert tuple(fields[name].attrs.get("standard_name") for name in "uvT") == names
+    assert objections(tmp_path / "a.nc") == set()
