@@ -1,139 +1,162 @@
 """Processes that each do one job at a time on their own share of the cores.
 
 Most of a run's programs are too small for XLA to spread well over cores, so two of them side by side get nearly twice
-as much done. A worker speaks through its parent, and ends when its parent does, however that ends.
+as much done. Each worker is a `ProcessPoolExecutor` of one process. Beside it runs a line on which the worker's
+messages come up and the order to stop goes down. The worker ends when that line closes, however its parent ends.
 """
 
 import contextlib
+import functools
+import multiprocessing
 import os
 import pickle
-import queue
-import subprocess
+import signal
 import sys
 import threading
+import time
 import traceback
-from collections.abc import Callable, Sequence
-from typing import IO, Any
+import types
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from multiprocessing.connection import Connection, wait
+from typing import Any
 
 from t2f_jax.core import console, interrupts
 from t2f_jax.core.errors import UserError
 
 THREAD_COUNTS = ("PJRT_NPROC", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 SAVING = 120  # seconds that a worker gets to save, once it is told to stop
+POLL = 0.02  # seconds
 
 
 def cores() -> list[int]:
     return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else list(range(os.cpu_count() or 1))
 
 
-def _send(stream: IO[bytes] | None, message: Any) -> None:
-    assert stream is not None
-    stream.write(pickle.dumps(message))
-    stream.flush()
+def capacity() -> int:
+    """How many workers can run. A process in the user's own `multiprocessing.Pool` may have no children."""
+    return 1 if multiprocessing.current_process().daemon else len(cores())
+
+
+@contextlib.contextmanager
+def _spawning(threads: int) -> Iterator[None]:
+    """A process that starts in this block neither runs the user's script again nor imports from their folder."""
+    settings = dict.fromkeys(THREAD_COUNTS, str(threads)) | {"PYTHONSAFEPATH": "1"}
+    script, before = sys.modules["__main__"], {name: os.environ[name] for name in settings if name in os.environ}
+    sys.modules["__main__"] = types.ModuleType("__main__")
+    os.environ.update(settings)
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = script
+        for name in settings:
+            del os.environ[name]
+        os.environ.update(before)
+
+
+def _start_worker(share: Sequence[int], line: Connection) -> None:
+    """The libraries are imported only with the first job, and so see only this `share` of the cores."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, share)
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # between jobs there is nothing to save
+    console.relay = lambda *message: line.send(message)
+
+    def obey() -> None:
+        with contextlib.suppress(EOFError, OSError):
+            while wait([line]):
+                signal.raise_signal(line.recv())
+        os._exit(1)
+
+    threading.Thread(target=obey, daemon=True).start()
+
+
+@functools.cache
+def _context(prepare: bytes) -> Any:
+    return pickle.loads(prepare)()
+
+
+def _do(job: Callable[[Any], Any], prepare: bytes) -> Any:
+    try:
+        with interrupts.raising():
+            return job(_context(prepare))
+    except Exception as error:
+        try:
+            pickle.loads(pickle.dumps(error))
+        except Exception:  # the executor would report this failure, or a dead worker, in the error's place
+            raise RuntimeError("".join(traceback.format_exception(error))) from None
+        raise
 
 
 class Pool:
     """A job is a function of what `prepare` returned in its worker. Both, and the job's result, must pickle."""
 
     def __init__(self, count: int, prepare: Callable[[], Any]):
-        self._events: queue.SimpleQueue[tuple[int, str, Any]] = queue.SimpleQueue()
-        self._jobs: dict[int, str] = {}
-        self._bars, each = console.Bars(), len(cores()) // count
-        self._processes = [self._start(k, cores()[k * each : (k + 1) * each], prepare) for k in range(count)]
-
-    def _start(self, number: int, share: Sequence[int], prepare: Callable[[], Any]) -> subprocess.Popen:
-        settings = dict.fromkeys(THREAD_COUNTS, str(len(share))) | {"PYTHONPATH": os.pathsep.join(sys.path)}
-        command = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve({share})"]
-        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=os.environ | settings)
-        _send(process.stdin, pickle.dumps(prepare))
-
-        def listen() -> None:
-            with contextlib.suppress(EOFError, pickle.UnpicklingError), process.stdout as stream:  # type: ignore[union-attr]
-                while True:
-                    kind, content = pickle.load(stream)
-                    self._events.put((number, kind, content))
-            self._events.put((number, "ended", process.wait()))
-
-        threading.Thread(target=listen, daemon=True).start()
-        return process
+        self._prepare, self._bars = pickle.dumps(prepare), console.Bars()
+        self._jobs: dict[int, tuple[str, Future]] = {}
+        self._executors: list[ProcessPoolExecutor] = []
+        self._lines: list[Any] = []
+        context, each = multiprocessing.get_context("spawn"), len(cores()) // count
+        for number in range(count):
+            ours, theirs = context.Pipe()
+            share = cores()[number * each : (number + 1) * each]
+            with _spawning(each), theirs:
+                self._executors.append(ProcessPoolExecutor(1, context, _start_worker, (share, theirs)))
+                self._executors[-1].submit(int)  # an executor starts its process with its first job
+            self._lines.append(ours)
 
     @property
     def has_room(self) -> bool:
-        return len(self._jobs) < len(self._processes)
+        return len(self._jobs) < len(self._executors)
 
     def submit(self, name: str, job: Callable[[Any], Any]) -> None:
-        number = min(set(range(len(self._processes))) - set(self._jobs))
-        self._jobs[number] = name
-        with contextlib.suppress(BrokenPipeError):  # `finished` then tells of its end
-            _send(self._processes[number].stdin, pickle.dumps(job))
+        number = min(set(range(len(self._executors))) - set(self._jobs))
+        with _explaining_death(name):
+            self._jobs[number] = name, self._executors[number].submit(_do, job, self._prepare)
 
-    def finished(self) -> tuple[str, Any]:
+    def _relay(self, seconds: float) -> None:
+        """Shows what the busy workers have said, after waiting so long for a first word."""
+        for line in wait([self._lines[number] for number in self._jobs], seconds):
+            with contextlib.suppress(EOFError, ConnectionError):  # the job's future tells of a worker's death
+                while line.poll():  # type: ignore[union-attr]
+                    kind, text = line.recv()  # type: ignore[union-attr, call-arg]
+                    self._bars.show(self._lines.index(line), text) if kind == "bar" else getattr(console, kind)(text)
+
+    def next_result(self) -> tuple[str, Any]:
         """Waits for any job, and returns its name and result, or raises what it raised."""
-        while True:
-            number, kind, content = self._events.get()
-            if kind == "done":
-                return self._jobs.pop(number), content
-            if kind == "failed":
-                raise content
-            if kind == "ended":
-                raise UserError(
-                    f"The process for {self._jobs.get(number, 'the next stage')} ended with status {content}, as it "
-                    "does when memory runs out. Run again to continue; --config.workers=1 needs less memory."
-                )
-            if kind == "bar":
-                self._bars.show(number, content)
-            else:
-                getattr(console, kind)(content)
+        while not (done := [number for number, (_, future) in self._jobs.items() if future.done()]):
+            self._relay(POLL)
+        self._relay(0)
+        name, future = self._jobs.pop(done[0])
+        with _explaining_death(name):
+            return name, future.result()
 
     def close(self) -> None:
         """Jobs that are under way save, if they can, and stop."""
         try:
-            for number in self._jobs:
-                self._processes[number].terminate()
-            for number in self._jobs:
-                with contextlib.suppress(subprocess.TimeoutExpired):
-                    self._processes[number].wait(SAVING)
+            for number, (_, future) in self._jobs.items():
+                if not future.done():
+                    with contextlib.suppress(OSError):
+                        self._lines[number].send(signal.SIGTERM)
+            deadline = time.monotonic() + SAVING
+            while time.monotonic() < deadline and not all(future.done() for _, future in self._jobs.values()):
+                self._relay(0)
+                time.sleep(POLL)
         finally:
-            for process in self._processes:
-                process.kill()
-                process.wait()
-                with contextlib.suppress(OSError):
-                    process.stdin.close()  # type: ignore[union-attr]
+            self._jobs.clear()
+            for line in self._lines:
+                line.close()
+            for executor in self._executors:
+                executor.shutdown()
             self._bars.close()
 
 
-def _portable(error: BaseException) -> BaseException:
-    """The error if it can reach the parent, with its traceback as a note."""
-    trace = "".join(traceback.format_exception(error))
+@contextlib.contextmanager
+def _explaining_death(name: str) -> Iterator[None]:
     try:
-        error = pickle.loads(pickle.dumps(error))
-    except Exception:
-        return RuntimeError(trace)
-    error.add_note(trace)
-    return error
-
-
-def serve(share: Sequence[int]) -> None:
-    """A worker's whole life. The libraries are imported only with the first job, and so see only its `share`."""
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, share)
-    replies, jobs = os.fdopen(os.dup(1), "wb"), queue.SimpleQueue[bytes]()
-    os.dup2(2, 1)  # a stray print would corrupt the replies
-
-    def listen() -> None:
-        with contextlib.suppress(EOFError, pickle.UnpicklingError):
-            while True:
-                jobs.put(pickle.load(sys.stdin.buffer))
-        os._exit(1)
-
-    threading.Thread(target=listen, daemon=True).start()
-    console.relay = lambda *message: _send(replies, message)
-    try:
-        with interrupts.raising():
-            prepared = pickle.loads(jobs.get())()
-            while True:
-                _send(replies, ("done", pickle.loads(jobs.get())(prepared)))
-    except BaseException as error:
-        _send(replies, ("failed", _portable(error)))
-    finally:
-        os._exit(1)
+        yield
+    except BrokenProcessPool:
+        raise UserError(
+            f"The process for {name} ended abruptly, as it does when memory runs out. Run again to continue; "
+            "--config.workers=1 needs less memory."
+        ) from None

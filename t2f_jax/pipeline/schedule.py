@@ -116,7 +116,7 @@ class SideBySide(InTurn):
                 if self._pool.has_room:
                     _begin(run, ready)
                     self._pool.submit(ready, functools.partial(_timed, self._waiting.pop(ready).work))
-            done, results = self._pool.finished()
+            done, results = self._pool.next_result()
             _finish(run, done, results)
             self._unfinished.remove(done)
 
@@ -128,7 +128,7 @@ class SideBySide(InTurn):
 @contextlib.contextmanager
 def schedule(run: Run) -> Iterator[InTurn]:
     """An accelerator belongs to one process, and a study's run to the process that has its parents."""
-    count = min(run.given.workers, len(workers.cores()))
+    count = min(run.given.workers, workers.capacity())
     alone = count == 1 or run.parents or jax.device_count() > 1 or jax.default_backend() != "cpu"
     with contextlib.closing(InTurn(run) if alone else SideBySide(run, count)) as found:
         yield found

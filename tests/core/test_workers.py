@@ -23,8 +23,8 @@ def job(code):
 
 @pytest.fixture
 def pool():
-    with contextlib.closing(workers.Pool(2, dict)) as found:
-        yield found
+    with contextlib.closing(workers.Pool(2, dict)) as pool:
+        yield pool
 
 
 def test_two_jobs_run_at_once_on_cores_of_their_own(pool, tmp_path):
@@ -32,27 +32,27 @@ def test_two_jobs_run_at_once_on_cores_of_their_own(pool, tmp_path):
         pool.submit(
             own,
             job(
-                f"import os, time; from t2f_jax.base import workers; open(r'{tmp_path / own}', 'w').close()\n"
+                f"import os, time; from t2f_jax.core import workers; open(r'{tmp_path / own}', 'w').close()\n"
                 f"for _ in range(999): os.path.exists(r'{tmp_path / other}') or time.sleep(0.01)\n"
-                f"print('stray'); result = os.path.exists(r'{tmp_path / other}') and set(workers.cores())"
+                f"result = os.path.exists(r'{tmp_path / other}') and set(workers.cores())"
             ),
         )
     assert not pool.has_room
-    found = dict(pool.finished() for _ in range(2))
-    assert found["a"] and found["b"] and (sys.platform != "linux" or not found["a"] & found["b"])
+    shares = dict(pool.next_result() for _ in range(2))
+    assert shares["a"] and shares["b"] and (sys.platform != "linux" or not shares["a"] & shares["b"])
     pool.submit("kept", operator.methodcaller("get", "result"))
-    assert pool.finished() == ("kept", found["a"])
+    assert pool.next_result() == ("kept", shares["a"])
 
 
 def test_a_worker_speaks_through_its_parent(pool, capsys):
     pool.submit(
         "",
         job(
-            "from t2f_jax.base import console; console.say('news'); console.warn('care')\n"
+            "from t2f_jax.core import console; console.say('news'); console.warn('care')\n"
             "with console.progress('work', 2) as bar: bar.update(2)"
         ),
     )
-    pool.finished()
+    pool.next_result()
     out, err = capsys.readouterr()
     assert out == "news\n" and err.startswith("Warning: care\n") and "work: 100%" in err
 
@@ -60,23 +60,23 @@ def test_a_worker_speaks_through_its_parent(pool, capsys):
 @pytest.mark.parametrize(
     ("code", "kind", "text"),
     [
-        ("from t2f_jax.base.errors import UserError; raise UserError('Set it.')", UserError, "Set it."),
+        ("from t2f_jax.core.errors import UserError; raise UserError('Set it.')", UserError, "Set it."),
         (f"raise OSError({errno.ENOSPC}, 'full')", OSError, f"Errno {errno.ENOSPC}"),
         ("raise ValueError(lambda: 0)", RuntimeError, "ValueError: <function"),
-        ("import os; os.kill(os.getpid(), 9)", UserError, "The process for training ended with status -9"),
+        ("import os; os.kill(os.getpid(), 9)", UserError, "The process for training ended abruptly"),
     ],
 )
 def test_a_failure_reaches_the_parent(pool, code, kind, text):
     pool.submit("training", job(code))
     with pytest.raises(kind, match=text):
-        pool.finished()
+        pool.next_result()
 
 
 def test_closing_lets_a_job_save(pool, tmp_path):
     pool.submit(
         "",
         job(
-            "import time; from t2f_jax.base import interrupts\nwith interrupts.deferred() as signals:\n"
+            "import time; from t2f_jax.core import interrupts\nwith interrupts.deferred() as signals:\n"
             f" open(r'{tmp_path}/begun', 'w').close()\n while not signals: time.sleep(0.01)\n"
             f" time.sleep(0.2); open(r'{tmp_path}/saved', 'w').close()"
         ),
@@ -89,15 +89,31 @@ def test_closing_lets_a_job_save(pool, tmp_path):
 
 def test_a_worker_ends_with_a_parent_that_is_killed():
     script = (
-        "import functools, time; from t2f_jax.base import workers; pool = workers.Pool(2, dict)\n"
+        "import functools, time; from t2f_jax.core import workers; pool = workers.Pool(2, dict)\n"
         'code = \'print(__import__("os").getpid(), flush=True) or __import__("time").sleep(99)\'\n'
         "pool.submit('', functools.partial(eval, code)); time.sleep(99)"
     )
-    parent = subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE)
-    worker = int(parent.stderr.readline())
+    parent = subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+    worker = int(parent.stdout.readline())
     parent.kill()
     try:
         parent.communicate(timeout=20)  # the workers hold this pipe for as long as they live
     except subprocess.TimeoutExpired:
         os.kill(worker, signal.SIGKILL)
         raise
+
+
+def test_a_script_without_a_main_guard_runs_once_and_keeps_its_input_and_environment(tmp_path):
+    """On Windows, importing NumPy hangs while another thread reads the standard input, so no worker may read it."""
+    (tmp_path / "scripts").mkdir()
+    (tmp_path / "signal.py").write_text("raise SystemExit('a worker imported from the current folder')")
+    (tmp_path / "scripts" / "mine.py").write_text(
+        "import functools, os; from t2f_jax.core import workers\n"
+        "print('begun', flush=True); before = dict(os.environ); pool = workers.Pool(2, dict)\n"
+        "pool.submit('sum', functools.partial(eval, 'int(__import__(\"numpy\").ones(3).sum())'))\n"
+        "print(*pool.next_result()); pool.close(); print(input(), before == dict(os.environ))"
+    )
+    done = subprocess.run(
+        [sys.executable, "scripts/mine.py"], cwd=tmp_path, input="typed\n", capture_output=True, text=True, timeout=60
+    )
+    assert (done.stdout, done.stderr) == ("begun\nsum 3\ntyped True\n", "")

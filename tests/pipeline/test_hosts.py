@@ -11,8 +11,8 @@ import pytest
 PROGRAM = """
 import sys, time
 import jax
-from t2f_jax.base import hosts, interrupts, runtime
-from t2f_jax.base.errors import UserError
+from t2f_jax.core import devices as hosts, interrupts, runtime
+from t2f_jax.core.errors import UserError
 try:
     with interrupts.raising():
         runtime.prepare(distributed=True)
