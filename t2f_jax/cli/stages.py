@@ -10,7 +10,7 @@ from t2f_jax.api import training
 from t2f_jax.configs import loading
 from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.configs.checks import checked
-from t2f_jax.core import runtime
+from t2f_jax.core import runtime, storage
 from t2f_jax.core.errors import UserError
 from t2f_jax.studies.catalogue import STUDIES
 
@@ -24,6 +24,7 @@ def run(given: flags.FlagValues, rest: Sequence[str]) -> None:
         raise UserError(f"--config={name} simulates its flow. To read files, use --config=own_data.")
     if (given.mode == "study") != bool(given.study):
         raise UserError(f"--mode=study and --study go together. The studies are {', '.join(STUDIES)}.")
-    workdir = Path(given.workdir or Path("runs") / re.sub(r"(\.py)?:", "_", Path(name).name).removesuffix(".py"))
+    default = Path("runs") / re.sub(r"(\.py)?:", "_", Path(name).name).removesuffix(".py")
+    workdir = storage.user_path(given.workdir or default)
     runtime.prepare(given.distributed, config.quick_compile)
     training.launch(config, workdir, given.mode, given.input, given.study or "", given.overwrite)

@@ -1,17 +1,19 @@
 """Loading a config, and overriding its fields from flags or from Python."""
 
+import ast
+import contextlib
 import copy
 import difflib
 import re
 import runpy
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from absl import flags
 from ml_collections import ConfigDict
 
 from t2f_jax.configs.catalogue import FLOWS, flow_of
+from t2f_jax.core import storage
 from t2f_jax.core.errors import UserError
 
 PREFIX = "config."
@@ -40,9 +42,9 @@ def load(name: str) -> ConfigDict:
     get_config: Callable[..., ConfigDict] | None
     if source in FLOWS:
         get_config = FLOWS[source].get_config
-    elif not (source.endswith(".py") and Path(source).is_file()):
+    elif not (source.endswith(".py") and storage.user_path(source).is_file()):
         raise UserError(f"--config={source} is not a Python file or a packaged config ({', '.join(FLOWS)}).")
-    elif (get_config := runpy.run_path(source).get("get_config")) is None:
+    elif (get_config := runpy.run_path(str(storage.user_path(source))).get("get_config")) is None:
         raise UserError(f"{source} defines no get_config(). Start from a copy of configs/rb.py.")
     config = get_config(preset) if preset else get_config()
     known = dict(leaves(flow_of(config).get_config()))
@@ -58,7 +60,7 @@ def _unknown(field: str, known: dict[str, Any]) -> UserError:
 
 
 class _TupleParser(flags.ArgumentParser):
-    """a,b or ('a', 'b')."""
+    """a,b or [a,b] or ('a', 'b'). Other brackets belong to the items, which may be paths."""
 
     def __init__(self, item: Callable[[str], Any]):
         self.item = item
@@ -66,7 +68,11 @@ class _TupleParser(flags.ArgumentParser):
     def parse(self, argument: Any) -> Any:
         if isinstance(argument, tuple):
             return argument
-        items = (item.strip().strip("'\"") for item in argument.strip().strip("()[]").split(","))
+        with contextlib.suppress(ValueError, SyntaxError):
+            if isinstance(literal := ast.literal_eval(argument.strip()), tuple | list):
+                return tuple(self.item(str(item)) for item in literal if item != "")
+        listed = re.fullmatch(r"[(\[]([^][()]*)[)\]]", argument.strip())
+        items = (item.strip().strip("'\"") for item in (listed[1] if listed else argument).split(","))
         return tuple(self.item(item) for item in items if item)
 
 
@@ -106,10 +112,16 @@ def overridden(config: ConfigDict, arguments: Sequence[str]) -> ConfigDict:
 def assigned(config: ConfigDict, overrides: Mapping[str, Any]) -> ConfigDict:
     """`overrides` maps fields to Python values, which pass the same parsers as flags."""
 
-    def text(value: Any) -> str:
-        return ",".join(map(text, value)) if isinstance(value, list | tuple) else "" if value is None else str(value)
+    lists = {field for field, value in leaves(config) if isinstance(value, tuple)}
 
-    return overridden(config, [f"--{PREFIX}{field}={text(value)}" for field, value in overrides.items()])
+    def text(value: Any, quoted: bool = False) -> str:
+        if not isinstance(value, list | tuple):
+            return "" if value is None else str(value)
+        return ascii([*map(text, value)]) if quoted else ",".join(map(text, value))
+
+    return overridden(
+        config, [f"--{PREFIX}{field}={text(value, field in lists)}" for field, value in overrides.items()]
+    )
 
 
 def changed(config: ConfigDict, changes: dict[str, Any]) -> ConfigDict:

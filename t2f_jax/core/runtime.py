@@ -5,14 +5,17 @@ import ctypes
 import logging
 import os
 import platform
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+from jax._src import compilation_cache
 
-from t2f_jax.core import console, interrupts
+from t2f_jax.core import console, interrupts, storage
 
 M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
+CLOCK_SLACK = 2.0  # seconds by which a file system may round a file's time
 
 
 def keep_freed_memory() -> None:
@@ -60,6 +63,32 @@ def compiling(quickly: bool) -> Iterator[None]:
         jax.config.update("jax_disable_most_optimizations", before)
 
 
+def single_precision() -> contextlib.AbstractContextManager[None]:
+    """A run's results and stored types must not depend on whether the user's program has set jax_enable_x64."""
+    return jax.enable_x64(False)
+
+
+def drop_cut_entries(cache: Path) -> None:
+    """JAX writes a cache entry in place and never replaces it, so one that a kill cut short would fail for ever.
+
+    Only the entries that have changed since the last look are read.
+    """
+    stamp, now = cache / "checked", time.time()
+    last = stamp.stat().st_mtime if stamp.exists() else 0.0
+    decompress = getattr(compilation_cache, "decompress_executable", bytes)  # JAX does not promise to keep it
+    for entry in cache.glob("*-cache"):
+        with contextlib.suppress(OSError):  # another process may have dropped it
+            if entry.stat().st_mtime < last - CLOCK_SLACK:
+                continue
+            content = entry.read_bytes()
+            try:
+                decompress(content)
+            except Exception:  # each compressor has its own
+                entry.unlink()
+    stamp.touch()
+    os.utime(stamp, (now, now))
+
+
 def prepare(distributed: bool = False, quick_compile: bool = False) -> None:
     """Keeps compiled programs between runs, unless the user has said where JAX is to keep them."""
     keep_freed_memory()
@@ -67,8 +96,10 @@ def prepare(distributed: bool = False, quick_compile: bool = False) -> None:
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "t2f-jax"
         with contextlib.suppress(OSError):
-            cache.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(cache))
+            if storage.is_plain(cache):  # XLA takes no other path
+                cache.mkdir(parents=True, exist_ok=True)
+                jax.config.update("jax_compilation_cache_dir", str(cache))
+                drop_cut_entries(cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     jax.config.update("jax_disable_most_optimizations", quick_compile)
     if quick_compile:

@@ -26,6 +26,8 @@ KEPT = 2
 NOTES = "notes"
 CHECKSUMS = "checksums.json"
 LEFTOVERS = (".writing-*", ".old-*")
+# Orbax finds its own files by a pattern that it makes from their path, and TensorStore may read the path as a URL.
+SPECIAL = "[]*?#%|"
 
 
 def _checksum(path: Path) -> int:
@@ -65,11 +67,12 @@ class Checkpoints:
     def __init__(self, folder: Path, collective: bool = False):
         self.folder, self.collective = folder.absolute(), collective
 
-    def _checkpointer(self, handler: type, **arguments: Any) -> ocp.Checkpointer:
+    def _checkpointer(self) -> ocp.Checkpointer:
         me = jax.process_index()
         alone = {} if self.collective or jax.process_count() == 1 else {"primary_host": me, "active_processes": {me}}
         options = ocp.options.MultiprocessingOptions(**alone)
-        return ocp.Checkpointer(handler(multiprocessing_options=options, **arguments), multiprocessing_options=options)
+        handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=options)
+        return ocp.Checkpointer(handler, multiprocessing_options=options)
 
     def steps(self) -> list[int]:
         names = os.listdir(self.folder) if self.folder.exists() else []  # a glob takes an unreadable folder for empty
@@ -82,7 +85,7 @@ class Checkpoints:
     def clear(self) -> None:
         """Deletes the steps of work that needs them no more. What was set aside stays."""
         with contextlib.suppress(OSError):
-            self._remove("[0-9]*", *LEFTOVERS)
+            self._remove(*map(str, self.steps()), *LEFTOVERS)
             self.folder.rmdir()
 
     def save(self, step: int, trees: Mapping[str, Any], notes: dict[str, Any]) -> None:
@@ -94,9 +97,10 @@ class Checkpoints:
             scratch.mkdir(parents=True)
         for name, tree in trees.items():
             try:
-                self._checkpointer(ocp.PyTreeCheckpointHandler).save(
-                    scratch / name, tree if self.collective else jax.device_get(tree)
-                )
+                with storage.plain_path(self.folder, SPECIAL) as folder:
+                    self._checkpointer().save(
+                        folder / scratch.name / name, tree if self.collective else jax.device_get(tree)
+                    )
             except ValueError as error:
                 if any(os.strerror(code) in str(error) for code in storage.DISK_FULL):  # TensorStore's form
                     raise OSError(errno.ENOSPC, "No space left on device", str(scratch)) from None
@@ -121,14 +125,16 @@ class Checkpoints:
                 f"The checkpoint {path.parent} is truncated or damaged ({proof}). Restore it, or move that "
                 "folder away and run again to resume from the checkpoint before it."
             )
-        reader = self._checkpointer(ocp.PyTreeCheckpointHandler)
+        reader = self._checkpointer()
         try:
-            if like is None:
-                stored = reader.metadata(path).item_metadata.tree
-                arguments = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), stored)
-            else:
-                arguments = ocp.checkpoint_utils.construct_restore_args(like)
-            return reader.restore(path, args=ocp.args.PyTreeRestore(like, restore_args=arguments))
+            with storage.plain_path(self.folder, SPECIAL) as folder:
+                source = folder / str(step) / name
+                if like is None:
+                    stored = reader.metadata(source).item_metadata.tree
+                    arguments = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), stored)
+                else:
+                    arguments = ocp.checkpoint_utils.construct_restore_args(like)
+                return reader.restore(source, args=ocp.args.PyTreeRestore(like, restore_args=arguments))
         except Exception as error:  # Orbax and TensorStore raise bare Exceptions
             cause = f"{type(error).__name__}: {' '.join(str(error).split())[:600]}"
             raise UserError(

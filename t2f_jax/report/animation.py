@@ -21,13 +21,14 @@ TILE = 4.15  # inches
 TILES = (2, 3)  # rows and columns
 
 
-def _filmed(figure: Figure, draw: Callable[[int], None], count: int, titles: Sequence[Artist]) -> bytes:
+def _movie(figure: Figure, draw: Callable[[int], None], count: int, titles: Sequence[Artist]) -> bytes:
     """An animated WebP. Only the maps' contents and `titles` are drawn anew. The figure is left at its middle frame."""
     maps = [axes for axes in figure.axes if axes.images]
     inside = (part for axes in maps for part in (*axes.images, *axes.collections, *axes.lines, *axes.patches))
     moving = sorted(
         [*inside, *(edge for axes in maps for edge in axes.spines.values()), *titles], key=Artist.get_zorder
     )
+    canvas.settle(figure)
     screen, frames = FigureCanvasAgg(figure), []
     for part in moving:
         part.set_animated(True)
@@ -79,7 +80,7 @@ def _speed(velocity: NDArray) -> NDArray:
 
 def _tiles(film: Film, view: View) -> list[_Tile]:
     """The flow, and below it the departure from the time mean, which is what the readings have to tell."""
-    speed, doubt = view.units.label("speed", "u"), _speed(film.std)
+    speed, std = view.units.label("speed", "u"), _speed(film.std)
     whole, departures = (film.truth, film.estimate), (film.truth - film.mean, film.estimate - film.mean)
 
     def pair(titles: Sequence[str], label: str, fields: Sequence[NDArray], heat: bool = False) -> list[_Tile]:
@@ -88,16 +89,16 @@ def _tiles(film: Film, view: View) -> list[_Tile]:
         return [_Tile(titles[k], label, values[k], colours, fields[k][:, :2]) for k in range(2)]
 
     below = pair(("True velocity, less its time mean", "Estimated velocity, less the time mean"), speed, departures)
-    unsure = _Tile("Uncertainty of the velocity", view.units.label("std", "u"), doubt, canvas.size_scale(doubt))
+    uncertainty = _Tile("Uncertainty of the velocity", view.units.label("std", "u"), std, canvas.size_scale(std))
     if film.truth.shape[1] > 2:
         heat = film.std[:, 2]
         above = pair(("Truth", "Estimate"), view.units.label("T", "T"), whole, True)
         last = _Tile("Uncertainty of T", view.units.label("std", "T"), heat, canvas.whole_scale(heat, False))
-        return [*above, last, *below, unsure]
+        return [*above, last, *below, uncertainty]
     miss = _Tile(
-        "Actual error of the velocity", view.units.label("error", "u"), _speed(whole[1] - whole[0]), unsure.colours
+        "Actual error of the velocity", view.units.label("error", "u"), _speed(whole[1] - whole[0]), uncertainty.colours
     )
-    return [*pair(("Truth", "Estimate"), speed, whole), unsure, *below, miss]
+    return [*pair(("Truth", "Estimate"), speed, whole), uncertainty, *below, miss]
 
 
 def whole_domain(film: Film, view: View) -> tuple[Figure, bytes]:
@@ -115,9 +116,7 @@ def whole_domain(film: Film, view: View) -> tuple[Figure, bytes]:
         canvas.name_axes(np.array([[axes]]), view.names)
         scale = canvas.place(figure, left + 1.55, bottom + 0.33, TILE - 1.85, 0.09)
         canvas.colour_bar(image, tile.values, scale, orientation="horizontal")
-        scale.text(
-            -0.09, 0.4, tile.label, ha="right", va="center", fontsize=9, transform=scale.transAxes, parse_math=False
-        )
+        scale.text(-0.09, 0.4, tile.label, ha="right", va="center", fontsize=9, transform=scale.transAxes)
         arrows = None
         truth = tiles[index - index % columns].velocity  # an estimate's arrows are to the scale of the truth's
         if tile.velocity is not None and truth is not None:
@@ -135,7 +134,7 @@ def whole_domain(film: Film, view: View) -> tuple[Figure, bytes]:
             if arrows and tile.velocity is not None:
                 arrows.show(tile.velocity[frame])
 
-    return figure, _filmed(figure, draw, len(film.times), [clock])
+    return figure, _movie(figure, draw, len(film.times), [clock])
 
 
 class Moment(NamedTuple):
@@ -194,4 +193,4 @@ def following(moments: Sequence[Moment], name: str, model: str, domain: View) ->
         for part, each in arrows.items():
             each.show(series[part][index])
 
-    return figure, _filmed(figure, draw, len(moments), [clock])
+    return figure, _movie(figure, draw, len(moments), [clock])

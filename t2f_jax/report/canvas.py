@@ -11,9 +11,12 @@ from matplotlib.axis import Axis
 from matplotlib.colors import Colormap, FuncNorm, ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.quiver import QuiverKey
+from matplotlib.text import Text
+from matplotlib.ticker import FuncFormatter, LogFormatter, LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 from numpy.typing import NDArray
 
+from t2f_jax.core import storage
 from t2f_jax.networks.catalogue import MODELS
 from t2f_jax.report.units import Ruler
 
@@ -56,7 +59,7 @@ def place(figure: Figure, left: float, bottom: float, width: float, height: floa
 
 def entitle(axes: Axes, title: str) -> None:
     """At a fixed height, which spares Matplotlib a search for one at every drawing."""
-    axes.set_title(title, y=1.0, fontsize=11, parse_math=False)
+    axes.set_title(title, y=1.0, fontsize=11)
 
 
 def _known(values: NDArray) -> NDArray:
@@ -165,15 +168,32 @@ def name_axes(grid: NDArray, names: Sequence[str | Ruler], ticks: int = 4) -> No
     """x under the last row and y beside the first column. Rulers also set the ticks of every panel that has any."""
     for name, direction, edge in zip(names, ("xaxis", "yaxis"), (grid[-1], grid[:, 0]), strict=True):
         for axis in (getattr(axes, direction) for axes in edge):
-            axis.set_label_text(name if isinstance(name, str) else name.label, parse_math=False)
+            axis.set_label_text(name if isinstance(name, str) else name.label)
         for axis in (getattr(axes, direction) for axes in grid.flat):
             if isinstance(name, Ruler) and not isinstance(axis.get_major_locator(), NullLocator):
                 name.mark(axis, ticks)
                 axis.set_tick_params(labelsize=9)
 
 
+def _keep_text_literal(figure: Figure) -> None:
+    """Names and units come from users' files, and Matplotlib would read what stands between two $ as a formula.
+
+    Only the numbers on axes, which Matplotlib writes as formulas itself, stay so.
+    """
+    numbers = {
+        text
+        for axis in figure.findobj(Axis)
+        if isinstance(axis.get_major_formatter(), ScalarFormatter | LogFormatter)
+        for text in axis.findobj(Text)
+        if text is not axis.label
+    }
+    for text in {*figure.findobj(Text), *(key.text for key in figure.findobj(QuiverKey))} - numbers:
+        text.set(text=storage.as_unicode(text.get_text()), parse_math=False, usetex=False)
+
+
 def settle(figure: Figure) -> None:
-    """Lays the figure out once. Matplotlib would do so again, with a trial drawing, for every file and frame."""
+    """Readies any figure for drawing, and lays it out once. Matplotlib would do so again for every file and frame."""
+    _keep_text_literal(figure)
     if engine := figure.get_layout_engine():
         engine.execute(figure)
         figure.set_layout_engine(None)

@@ -5,7 +5,7 @@ import pytest
 
 from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.core.grid import Grid
-from t2f_jax.report import fields
+from t2f_jax.report import canvas, fields
 from t2f_jax.report.units import Units
 
 SI = {"x": "m", "u": "m/s", "v": "m/s", "time": "s", "T": "degC"}
@@ -55,3 +55,16 @@ def test_times_are_given_as_the_record_has_them():
     ]
     assert [dated.duration(t) for t in (0.0005, 3600, 5 * 86400)] == ["0.5 ms", "1 hour", "5 days"]
     assert (Units().moment(2.5), Units().duration(2.5)) == ("t = 2.5", "2.5 time units")
+
+
+def test_dollars_in_any_label_stay_text_and_powers_of_ten_stay_formulas():
+    name = "$\\nonsense$ K\udcfcste"  # drawing this as a formula would raise
+    figure, ((axes,),) = canvas.panels(1, 1)
+    axes.plot([1, 1000], [1, 2], label=name)
+    axes.set(xscale="log", xlabel=name, title=name)
+    axes.set_yticks([1], [name.split()[0]])
+    axes.quiverkey(axes.quiver([1], [1], [1], [1]), 0.5, 0.5, 1, name)
+    figure.colorbar(axes.scatter([1], [1], c=[1]), label=name)
+    figure.legend()
+    assert canvas.encode(figure, "png").startswith(b"\x89PNG")
+    assert all(label.get_parse_math() and "10^" in label.get_text() for label in axes.get_xticklabels())
