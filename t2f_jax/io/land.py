@@ -19,7 +19,7 @@ from scipy import ndimage
 
 from t2f_jax.core.coordinates import EARTH_RADIUS, CoordinateSystem
 from t2f_jax.core.errors import UserError
-from t2f_jax.io.fields.geometry.projections import unwrapped
+from t2f_jax.io.fields.geometry.projections import unwrap_axis
 from t2f_jax.io.parsing import files, names
 
 if TYPE_CHECKING:
@@ -349,7 +349,7 @@ def _read_array(mask: Any, degrees: bool | None) -> RasterCoast:
     if not (np.isfinite(x).all() and np.isfinite(y).all()) or any(len(np.unique(axis)) < 2 for axis in (x, y)):
         raise UserError("The land's coordinates must be finite, with two or more values each. Correct them.")
     degrees = _settle_degrees(x, y, degrees, "The land")
-    (x, columns), (y, rows) = (np.unique(axis, return_index=True) for axis in (unwrapped(x) if degrees else x, y))
+    (x, columns), (y, rows) = (np.unique(axis, return_index=True) for axis in (unwrap_axis(x) if degrees else x, y))
     edges = [np.convolve(np.pad(axis, 1, "reflect", reflect_type="odd"), [0.5, 0.5], "valid") for axis in (x, y)]
     return RasterCoast(is_land[np.ix_(rows, columns)], edges[0], edges[1], degrees)
 

@@ -43,7 +43,7 @@ def _between(axis: NDArray, low: float, high: float, spare: int) -> NDArray:
 
 def _meridians(lon: NDArray) -> tuple[NDArray, NDArray, bool]:
     """The distinct longitudes from west to east, their columns, and whether they go round the globe."""
-    lon, columns = np.unique(projections.unwrapped(lon), return_index=True)
+    lon, columns = np.unique(projections.unwrap_axis(lon), return_index=True)
     step = np.diff(lon).max()
     once = lon < lon[0] + 360 - np.diff(lon).min() / 2
     return lon[once], columns[once], bool(lon[once][-1] + 1.5 * step > lon[0] + 360)
@@ -122,25 +122,25 @@ class Archive:
             self._signs = along.scale, across.scale
             self._is_lonlat = (along.base, across.base) == ("degrees",) * 2 and series.senses.get("x") != "rotated"
             self._is_lonlat &= all(own.kind == "axes" and not own.mapping for own in self._places.values())
-            self._survey()
+            self._find_bounds()
         self.degrees, self.units = self._crs.origin is not None, dict(self._crs.units)
         # A record of one frame has the time 0 if its source had none.
         steady = len(normaliser.time) == 1 and (not series.timed or (normaliser.stored and not normaliser.time[0]))
         self.time = self._crs.to_dates(normaliser.time) if self._crs.epoch else None if steady else normaliser.time
 
-    def _survey(self) -> None:
+    def _find_bounds(self) -> None:
         """Sets the map and the bounds. Axes in degrees may span the globe, so each box gets a map of its own."""
         normaliser, u = self._normaliser, self._places["u"]
         if self._is_lonlat:
             lon, _, self._is_global = _meridians(u.x * self._signs[0])
             self.bounds = _bounds(np.append(lon, lon[0] + 360 * self._is_global), u.y * self._signs[1])
             corner = self._lonlat_windows((lon[0], lon[0], self.bounds[2], self.bounds[2]))
-            self._chart = normaliser.chart({name: window.places for name, window in corner.items()}, [])
-            self._crs = normaliser.coordinate_system(self._chart)
+            self._orientation = normaliser.orientation({name: window.places for name, window in corner.items()}, [])
+            self._crs = normaliser.coordinate_system(self._orientation)
             return
-        self._is_global, self._chart = False, normaliser.chart(self._places, self.notes)
-        self._crs = normaliser.coordinate_system(self._chart)
-        self._plane = {name: self._chart.on_plane(own) for name, own in self._places.items()}
+        self._is_global, self._orientation = False, normaliser.orientation(self._places, self.notes)
+        self._crs = normaliser.coordinate_system(self._orientation)
+        self._plane = {name: self._orientation.on_plane(own) for name, own in self._places.items()}
         plane = _bounds(*self._plane["u"])
         self.bounds = _bounds_in_degrees(plane, self._crs) if self._crs.origin else plane
 
@@ -197,7 +197,7 @@ class Archive:
         if shared is None:
             return None
         box = (*box[:2], *shared[2:]) if self._is_global else shared
-        normaliser, chart, crs = self._normaliser, self._chart, self._crs
+        normaliser, orientation, crs = self._normaliser, self._orientation, self._crs
         with _reading(self._series):
             windows = self._lonlat_windows(box) if self._is_lonlat else self._plane_windows(self._on_plane(box, crs))
             if windows is None:
@@ -205,9 +205,9 @@ class Archive:
             places = {name: window.places for name, window in windows.items()} or self._places
             files.require_grid(np.prod(places["u"].shape, dtype=float), 1, f"The box in {self._series.name}")
             if self._is_lonlat:
-                chart = normaliser.chart(places, [])
-                crs = dataclasses.replace(crs, origin=chart.crs.origin, projection=chart.crs.projection)
-            normaliser.place(places, chart, [])
+                orientation = normaliser.orientation(places, [])
+                crs = dataclasses.replace(crs, origin=orientation.crs.origin, projection=orientation.crs.projection)
+            normaliser.place(places, orientation, [])
             self._series.crop(windows)
             x, y, plane = normaliser.regrid.x, normaliser.regrid.y, self._on_plane(box, crs)
             rows, columns = _between(y, *plane[2:], 1), _between(x, *plane[:2], 1)

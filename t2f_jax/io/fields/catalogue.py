@@ -98,10 +98,10 @@ def identify(path: Source) -> Format:
     if path.suffix.lower() in (".vc7", ".im7", ".set"):
         raise UserError(f"{path} is in DaVis's own format, which is not read. Export the vectors as text or Tecplot.")
     with files.reading(path, "a flow"):
-        found = next((known for known in FORMATS if known.matches(path, start)), None)
-    if found is None:
+        matching = next((known for known in FORMATS if known.matches(path, start)), None)
+    if matching is None:
         raise UserError(
             f"{path} is {files.foreign(start)}, which is not read as a flow. Give NetCDF, Zarr, GRIB, "
             "HDF5, MATLAB, NumPy, VTK, PIV text or an OpenFOAM case."
         )
-    return found
+    return matching

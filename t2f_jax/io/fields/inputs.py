@@ -27,7 +27,7 @@ def _is_data(path: Path) -> bool:
 
 def _one_kind(paths: list[Path], pattern: str) -> list[Path]:
     """Of a folder's files, those of the data: notes and pictures often lie beside them."""
-    known = {suffix for found in catalogue.FORMATS for suffix in found.suffixes.split()}
+    known = {suffix for kind in catalogue.FORMATS for suffix in kind.suffixes.split()}
     groups: dict[str, list[Path]] = {}
     for path in paths:
         if path.suffix.lower() in known and not npy.is_companion(path):
@@ -71,21 +71,21 @@ def sources(pattern: str) -> list[Path]:
                 return [path]
             inside = [child for child in sorted(path.iterdir()) if _is_data(child)]
             # Dedalus 2 leaves its sets in folders of their own until they are merged.
-            found = _one_kind(inside or sorted(path.glob("*_s[0-9]*/*_p[0-9]*.h5")), pattern)
+            paths = _one_kind(inside or sorted(path.glob("*_s[0-9]*/*_p[0-9]*.h5")), pattern)
         elif path.exists():
             return [path]
         else:
             matches = [Path(match) for match in glob.glob(str(path), recursive=True)]
             if len(matches) == 1 and matches[0].is_dir():
                 return sources(str(matches[0]))
-            found = [match for match in matches if _is_data(match)]
+            paths = [match for match in matches if _is_data(match)]
     except OSError as error:
         raise UserError(f"{pattern} cannot be opened: {error.strerror}. Check --input.") from None
-    if not found:
+    if not paths:
         cause = "matches no file" if glob.has_magic(pattern) else "does not exist"
         raise UserError(f"{pattern} {cause}. Check --input.")
-    found = [path for path in found if not npy.is_companion(path)] or found
-    return sorted(sorted(found), key=_in_number_order)
+    paths = [path for path in paths if not npy.is_companion(path)] or paths
+    return sorted(sorted(paths), key=_in_number_order)
 
 
 def _files(source: Path) -> list[Path]:
@@ -97,6 +97,6 @@ def _files(source: Path) -> list[Path]:
 
 def input_files(pattern: str) -> list[Path]:
     """Every file that a file, folder, glob, store or case stands for."""
-    found = sources(pattern)
-    beside = npy.companions(found[0]) if found[0].suffix == ".npy" else []
-    return [path for source in found for path in _files(source)] + beside
+    paths = sources(pattern)
+    beside = npy.companions(paths[0]) if paths[0].suffix == ".npy" else []
+    return [path for source in paths for path in _files(source)] + beside

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.fields import resampling
-from t2f_jax.io.fields.geometry.orientation import Chart
+from t2f_jax.io.fields.geometry.orientation import Orientation
 from t2f_jax.io.fields.geometry.regrid import Regrid
 from t2f_jax.io.fields.part import Places
 from t2f_jax.io.fields.series import Series
@@ -52,18 +52,18 @@ class Normaliser:
         self._settle_images(self.time)
         self.file_units = dict(self._units)
 
-    def chart(self, places: Mapping[str, Places], notes: list[str]) -> Chart:
+    def orientation(self, places: Mapping[str, Places], notes: list[str]) -> Orientation:
         if self.stored:  # it is already on its map
             places = {name: Places(own.kind, own.x, own.y) for name, own in places.items()}
-        return Chart(places, self.file_units, self._senses, self._options, self._series.name, notes)
+        return Orientation(places, self.file_units, self._senses, self._options, self._series.name, notes)
 
-    def place(self, places: Mapping[str, Places], chart: Chart, notes: list[str]) -> None:
-        self.regrid = Regrid(places, chart, self._options.columns, self._series.name, notes)
+    def place(self, places: Mapping[str, Places], orientation: Orientation, notes: list[str]) -> None:
+        self.regrid = Regrid(places, orientation, self._options.columns, self._series.name, notes)
 
-    def coordinate_system(self, chart: Chart) -> CoordinateSystem:
-        if chart.crs.origin:
+    def coordinate_system(self, orientation: Orientation) -> CoordinateSystem:
+        if orientation.crs.origin:
             self._units |= {name: Unit("m") for name in "xy" if self._units.get(name, Unit("")).base != "m"}
-        return self._reference(chart.crs, self.epoch)
+        return self._label_units(orientation.crs, self.epoch)
 
     def _parse_units(self) -> dict[str, Unit]:
         """The known units of the files. A record of this package is already consistent."""
@@ -101,7 +101,7 @@ class Normaliser:
                 f"frames with {FLOW}frame_dt=STEP, in seconds if the files have units."
             )
         elif series.timed:
-            time = resampling.unrounded(time, series.rounding, self.notes)
+            time = resampling.remove_rounding(time, series.rounding, self.notes)
         time = time[self._options.frame_slice()]
         if time.dtype.kind != "M":
             time = dates.from_numbers(time, units.with_since(given), series.first.calendar)
@@ -116,9 +116,9 @@ class Normaliser:
     def _settle_images(self, time: NDArray) -> None:
         options = self._options
         files_step = np.median(np.diff(time)) / self.kept.step if len(time) > 1 else options.frame_dt
-        self._units = calibrated(self._units, files_step, options, self._series.name, self.notes)
+        self._units = calibrate_units(self._units, files_step, options, self._series.name, self.notes)
 
-    def _reference(self, chart: CoordinateSystem, epoch: str | None) -> CoordinateSystem:
+    def _label_units(self, orientation: CoordinateSystem, epoch: str | None) -> CoordinateSystem:
         """Also settles `_changes`, the pair of units that each field is converted between."""
         known, density = self._units, self._options.density
         self._changes = {name: (known[name], Unit(known[name].base)) for name in self._series.fields if name in known}
@@ -149,7 +149,7 @@ class Normaliser:
                 "is consistent only if they are in s, m and m/s; otherwise give them, as in "
                 f"{FLOW}units={example}."
             )
-        return CoordinateSystem(labels, chart.origin, epoch, chart.projection)
+        return CoordinateSystem(labels, orientation.origin, epoch, orientation.projection)
 
     def read(self, index: int, filled: collections.Counter) -> resampling.Frame:
         (raw, places), missing = self._series.read(self.kept[index]), self._options.missing
@@ -178,10 +178,10 @@ class Flow(Normaliser):
 
     def __init__(self, series: Series, options: ImportOptions) -> None:
         super().__init__(series, options)
-        chart = self.chart(series.places, self.notes)
-        self.place(series.places, chart, self.notes)
+        orientation = self.orientation(series.places, self.notes)
+        self.place(series.places, orientation, self.notes)
         time, self._position = resampling.even_times(self.time, series.name, self.notes)
-        self.layout = Layout(time, self.regrid.y, self.regrid.x, series.fields, self.coordinate_system(chart))
+        self.layout = Layout(time, self.regrid.y, self.regrid.x, series.fields, self.coordinate_system(orientation))
         files.require_grid(len(self.layout.x) * len(self.layout.y), len(time), series.name)
         remedy = f"Keep fewer frames with {FLOW}frames=START:STOP:STEP."
         files.require(self.layout.nbytes, files.RECORD_BYTES, f"{series.name} declares {{}} bytes", remedy)
@@ -204,7 +204,7 @@ class Flow(Normaliser):
     def frames(self) -> Iterator[dict[str, NDArray]]:
         """{name: (y, x) float32} for each time, holding only a few frames in memory."""
         layout = self.layout
-        found: list[str] = []
+        new_notes: list[str] = []
         filled: collections.Counter = collections.Counter()
         max_gap = self._options.max_gap if self._options.max_gap >= 0 else 0 if self.stored else DEFAULT_MAX_GAP
         gaps = np.zeros(layout.shape[1:], int)
@@ -215,7 +215,7 @@ class Flow(Normaliser):
             layout.shape,
             layout.fields,
             max_gap,
-            found,
+            new_notes,
         ):
             gaps += np.isnan(frame["u"]) | np.isnan(frame["v"])
             total += last
@@ -229,16 +229,16 @@ class Flow(Normaliser):
             )
         if filled.total():
             counts = ", ".join(f"{number} in {name}" for name, number in filled.items() if number)
-            found.append(f"Fill values became NaN ({counts}); {FLOW}missing=NUMBER or none says which they are.")
+            new_notes.append(f"Fill values became NaN ({counts}); {FLOW}missing=NUMBER or none says which they are.")
         if gaps.any():
             always, sometimes = (gaps == count).mean(), ((gaps > 0) & (gaps < count)).mean()
-            found.append(
+            new_notes.append(
                 f"{gaps.mean() / count:.1%} of the vectors are NaN: {always:.1%} of the cells always, and "
                 f"{sometimes:.1%} in some frames."
             )
         if count > 3 and self._is_mean(last, total / (count - 1)):
-            found.append(f"Warning: the last frame is the mean of the others. Leave it out with {FLOW}frames=:-1.")
-        self.notes.extend(note for note in found if note not in self.notes)
+            new_notes.append(f"Warning: the last frame is the mean of the others. Leave it out with {FLOW}frames=:-1.")
+        self.notes.extend(note for note in new_notes if note not in self.notes)
 
     def _is_mean(self, last: NDArray, mean: NDArray) -> bool:
         """Some PIV programs append the mean. In a steady flow the first frame equals it too."""
@@ -247,25 +247,25 @@ class Flow(Normaliser):
         return bool(known.any() and abs(last - mean)[known].max() < 1e-4 * abs(first - mean)[known].max())
 
 
-def calibrated(
+def calibrate_units(
     known: Mapping[str, Unit], frame_step: float, options: ImportOptions, source: object, notes: list[str]
 ) -> dict[str, Unit]:
     """The units, in metres and seconds as far as the options and the step between frames, which may be 0, allow."""
-    found, pair = dict(known), options.pulse_dt or frame_step
-    if options.pulse_dt and not found.get("u", Unit("")).base.endswith("/frame"):
+    physical, pair = dict(known), options.pulse_dt or frame_step
+    if options.pulse_dt and not physical.get("u", Unit("")).base.endswith("/frame"):
         raise UserError(
             f"{FLOW}pulse_dt is for velocities in a length a frame, and those of {source} are not known to be. "
             f"Leave it out, or give {FLOW}units=u=px/frame."
         )
-    if options.pixel_size and not any(unit.base.startswith("px") for unit in found.values()):
+    if options.pixel_size and not any(unit.base.startswith("px") for unit in physical.values()):
         raise UserError(f"{source} is not in pixels. Leave out {FLOW}pixel_size, or give {FLOW}units=x=px,u=px/frame.")
     for name, unit in known.items():
         if unit.base.startswith("px") and options.pixel_size:
             unit = Unit(unit.base.replace("px", "m"), unit.scale * options.pixel_size)
         if unit.base.endswith("/frame") and pair:
             unit = Unit(unit.base.replace("frame", "s"), unit.scale / pair)
-        found[name] = unit
-    x, u = (found.get(name, Unit("")).base for name in "xu")
+        physical[name] = unit
+    x, u = (physical.get(name, Unit("")).base for name in "xu")
     if x and u and x.startswith("px") != u.startswith("px"):
         raise UserError(
             f"{source} has positions in {x} and velocities in {u}. Give a pixel's size with {FLOW}pixel_size=METRES."
@@ -279,4 +279,4 @@ def calibrated(
         )
     if "px" in x + u:
         notes.append(f"Lengths stay in pixels; {FLOW}pixel_size=METRES converts them.")
-    return found
+    return physical

@@ -109,7 +109,7 @@ def _cell(places: Places, values: NDArray) -> float:
     return max(float(np.nanmax(abs(np.diff(values, axis=axis)), initial=0)) for axis in range(values.ndim))
 
 
-def shifted(values: NDArray, axis: int, count: int, offset: float, period: float = 0.0) -> NDArray:
+def shift(values: NDArray, axis: int, count: int, offset: float, period: float = 0.0) -> NDArray:
     """The values at the indices offset, offset + 1 and so on, linearly between and beyond those that there are."""
     if not offset and count == values.shape[axis]:
         return values
@@ -126,29 +126,29 @@ def on_sphere(lon: NDArray, lat: NDArray) -> NDArray:
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
-def staggered(places: Places, shape: tuple[int, int], offsets: tuple[float, float], degrees: bool) -> Places:
+def stagger(places: Places, shape: tuple[int, int], offsets: tuple[float, float], degrees: bool) -> Places:
     """The grid of `shape` whose first point is `offsets` cells, along y and x, from the first of `places`."""
     if shape == places.shape and not any(offsets):
         return places
 
-    def moved(values: NDArray) -> NDArray:
-        return shifted(shifted(values, -2, shape[0], offsets[0]), -1, shape[1], offsets[1])
+    def move(values: NDArray) -> NDArray:
+        return shift(shift(values, -2, shape[0], offsets[0]), -1, shape[1], offsets[1])
 
-    def moved_degrees(lon: NDArray, lat: NDArray) -> tuple[NDArray, NDArray]:
+    def move_degrees(lon: NDArray, lat: NDArray) -> tuple[NDArray, NDArray]:
         """Through space, since degrees jump at 180° and a pole. A regular grid stays exactly regular."""
         if (lon == lon[:1]).all() and (lat == lat[:, :1]).all():
             lon, lat = np.meshgrid(
-                shifted(lon[0], 0, shape[1], offsets[1], 360), shifted(lat[:, 0], 0, shape[0], offsets[0])
+                shift(lon[0], 0, shape[1], offsets[1], 360), shift(lat[:, 0], 0, shape[0], offsets[0])
             )
             return lon, lat
-        a, b, c = moved(on_sphere(lon, lat))
+        a, b, c = move(on_sphere(lon, lat))
         return np.rad2deg(np.arctan2(b, a)), np.rad2deg(np.arctan2(c, np.hypot(a, b)))
 
     if places.kind == "axes":
-        x, y = shifted(places.x, 0, shape[1], offsets[1], 360 * degrees), shifted(places.y, 0, shape[0], offsets[0])
+        x, y = shift(places.x, 0, shape[1], offsets[1], 360 * degrees), shift(places.y, 0, shape[0], offsets[0])
     else:
-        x, y = moved_degrees(places.x, places.y) if degrees else (moved(places.x), moved(places.y))
-    return dataclasses.replace(places, x=x, y=y, lonlat=places.lonlat and moved_degrees(*places.lonlat))
+        x, y = move_degrees(places.x, places.y) if degrees else (move(places.x), move(places.y))
+    return dataclasses.replace(places, x=x, y=y, lonlat=places.lonlat and move_degrees(*places.lonlat))
 
 
 FIELDS = ("u", "v", "T", "p")
@@ -207,8 +207,8 @@ class Part:
         return tuple(name for name in FIELDS if name in self.places)
 
 
-def stored_reference(attrs: Mapping[str, Any], path: Source) -> CoordinateSystem | None:
-    """The Reference in the attributes of a flow.h5. Other programs use these attribute names for prose."""
+def stored_crs(attrs: Mapping[str, Any], path: Source) -> CoordinateSystem | None:
+    """The coordinate system in the attributes of a flow.h5. Other programs use these attribute names for prose."""
     version, stored = attrs.get("format"), attrs.get("reference")
     if version is None or isinstance(version, str | bytes):
         return None

@@ -25,7 +25,7 @@ def is_blurred(time: NDArray, rounding: float) -> bool:
     return bool((steps == 0).any() and (steps >= 0).all() and 0 < steps.max() <= 1.001 * rounding)
 
 
-def unrounded(time: NDArray, rounding: float, notes: list[str]) -> NDArray:
+def remove_rounding(time: NDArray, rounding: float, notes: list[str]) -> NDArray:
     """Even steps, with any gaps, if they explain the times to within the rounding of single precision."""
     seconds = _numbers(time)
     steps = np.diff(seconds)
@@ -116,7 +116,7 @@ def even_frames(
         yield frame
 
     for slots, fate in (bridged, "interpolated in time"), (empty, "left NaN"):
-        lists = [f"{name}: {names.listing(map(str, found), 8)}" for name, found in slots.items() if found]
+        lists = [f"{name}: {names.listing(map(str, indices), 8)}" for name, indices in slots.items() if indices]
         if lists:
             notes.append(
                 f"Missing frames were {fate} ({'; '.join(lists)}). {FLOW}max_gap={max_gap} is the longest "

@@ -27,10 +27,10 @@ class _Entry:
 
 def _counters(paths: list[Path]) -> NDArray | None:
     """The number that counts the files, if exactly one in their names changes and it ascends."""
-    found = [inputs.NUMBER.findall(path.name if path.suffix[1:].isdigit() else path.stem) for path in paths]
-    if len({len(numbers) for numbers in found}) != 1:
+    numbers_in_names = [inputs.NUMBER.findall(path.name if path.suffix[1:].isdigit() else path.stem) for path in paths]
+    if len({len(numbers) for numbers in numbers_in_names}) != 1:
         return None
-    table = np.array(found, float).reshape(len(paths), -1)
+    table = np.array(numbers_in_names, float).reshape(len(paths), -1)
     changing = table[:, np.ptp(table, axis=0) > 0]
     return changing[:, 0] if changing.shape[1] == 1 and (np.diff(changing[:, 0]) > 0).all() else None
 
@@ -69,7 +69,7 @@ class Series:
             part = self.first if alike and self.first.count == 1 else self._part(path)
             time = part.time
             if time is not None and time.dtype.kind != "M" and len(time) and "time" not in self.options.given_units():
-                time = times.recounted(time, part.units.get("time", ""), part.calendar, self.units.get("time", ""))
+                time = times.rebase_times(time, part.units.get("time", ""), part.calendar, self.units.get("time", ""))
             self._entries.append(_Entry(path, part.fields, part.count, time, part.time))
             self.rounding = min(self.rounding, part.rounding) if part.count else self.rounding
         self.fields = tuple(name for name in FIELDS if any(name in e.fields for e in self._entries))

@@ -24,14 +24,14 @@ _CHOICES = {
 
 def pairs(text: str, flag: str, keys: Collection[str] = ()) -> dict[str, str]:
     """'a=1,b=2' as a dict. `keys`, if given, are the only ones allowed."""
-    found = {}
+    values = {}
     for item in filter(str.strip, re.split(r",(?=[^,]*=)", text)):
         key, _, value = (part.strip() for part in item.partition("="))
-        if not key or not value or key in found or (keys and key not in keys):
+        if not key or not value or key in values or (keys and key not in keys):
             among = f", each NAME once and one of {', '.join(keys)}" if keys else ""
             raise UserError(f"{flag}={text} is not understood. Write NAME=VALUE,NAME=VALUE{among}.")
-        found[key] = value
-    return found
+        values[key] = value
+    return values
 
 
 def parse_units(text: str, flag: str, images: bool = False) -> dict[str, str]:

@@ -97,8 +97,8 @@ def parse(text: str, quantity: str) -> Unit | None:
         text = "degR" if text == "R" else text
     if not (len(text) < 100 and text.isprintable() and re.search(r"[^\W\d]", text)):
         return None
-    found = (_udunits(spelling, base) for spelling in _spellings(text, kind) for base in _BASES[kind])
-    return next(filter(None, found), None)
+    candidates = (_udunits(spelling, base) for spelling in _spellings(text, kind) for base in _BASES[kind])
+    return next(filter(None, candidates), None)
 
 
 def parse_image(text: str, quantity: str) -> Unit | None:

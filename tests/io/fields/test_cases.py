@@ -31,12 +31,15 @@ def test_case(cases, load, name):
             load(source, **options)
         return
     record = load(source, **options)
-    found = {"frames": len(record.time), "dt": np.diff(record.time).mean(), "missing": np.isnan(record.u).mean()}
-    found |= {"width": np.ptp(record.x), "height": np.ptp(record.y)}
+    measured = {"frames": len(record.time), "dt": np.diff(record.time).mean(), "missing": np.isnan(record.u).mean()}
+    measured |= {"width": np.ptp(record.x), "height": np.ptp(record.y)}
     for field in record.fields:
-        found |= {f"{field}_min": np.nanmin(getattr(record, field)), f"{field}_max": np.nanmax(getattr(record, field))}
+        measured |= {
+            f"{field}_min": np.nanmin(getattr(record, field)),
+            f"{field}_max": np.nanmax(getattr(record, field)),
+        }
     for quantity, (low, high) in case["ranges"].items():
-        assert low <= found[quantity] <= high, quantity
+        assert low <= measured[quantity] <= high, quantity
     for field, frame, x, y, value, within in case.get("points", []):
         at = RegularGridInterpolator((record.y, record.x), getattr(record, field)[frame].astype(float))
         assert at([y, x])[0] == pytest.approx(value, abs=within), field

@@ -30,7 +30,7 @@ def test_a_file_that_another_program_is_writing(tmp_path, plain, truth, load):
 
 
 @pytest.mark.parametrize(
-    "fault", [lambda *_: None.shape, lambda *_: np.ones(3).reshape(2), lambda found, *_: found[0].fetch((9,) * 5)]
+    "fault", [lambda *_: None.shape, lambda *_: np.ones(3).reshape(2), lambda arrays, *_: arrays[0].fetch((9,) * 5)]
 )
 def test_a_bug_is_not_blamed_on_the_file(tmp_path, plain, load, monkeypatch, fault):
     plain.to_netcdf(tmp_path / "a.nc")

@@ -75,18 +75,18 @@ def inputs(tmp_path_factory, unpack, make_truth, write_grib, write_vtk):
         "vtk": frames(".vtk"),
         "pvd": frames(".vtu", listed=True),
     }
-    found = {}
+    paths = {}
     for name, write in writers.items():
         write(folder / name)
         options = {"frame_dt": 1} if name in ("vtu", "vtk", "npy.npy") else {}
         options |= {"axes": "time,y,x,component"} if name == "npy.npy" else {}
-        found[name.split(".")[0]] = folder / name, options, (2, None, None, truth.u[2, -1, -1])
+        paths[name.split(".")[0]] = folder / name, options, (2, None, None, truth.u[2, -1, -1])
     cases, text, foam = unpack("cases"), unpack("text") / "text", unpack("openfoam")
     for name, stored in IMITATED.items():
         case = json.loads((cases / stored / "case.json").read_text("utf-8"))
-        found[name] = cases / stored / case["input"], case.get("options", {}), case["points"][0][1:5]
+        paths[name] = cases / stored / case["input"], case.get("options", {}), case["points"][0][1:5]
     last_cell = float((foam / "whole/0.2/U").read_text().split("boundaryField")[0].split("(")[-1].split()[0])
-    return found | {
+    return paths | {
         "dedalus3": (unpack("dedalus") / "virtual", {}, (2, 1.0, 0.5, 2.0)),
         "openfoam": (foam / "decomposed", {}, (3, None, None, last_cell)),
         "openpiv": (text / "openpiv*", {"frame_dt": 0.5}, (3, 10, 3, 191)),
@@ -102,8 +102,8 @@ def flags(source, options, workdir):
 def check(workdir, frame, x, y, value):
     """At the last cell, if no position is given."""
     with xr.open_dataset(workdir / "flow.h5", engine="netcdf4") as record:
-        found = record.u[frame, -1, -1] if x is None else record.u[frame].interp(x=x, y=y)
-        assert float(found) == pytest.approx(value, rel=1e-3), workdir.name
+        actual = record.u[frame, -1, -1] if x is None else record.u[frame].interp(x=x, y=y)
+        assert float(actual) == pytest.approx(value, rel=1e-3), workdir.name
 
 
 def test_every_format_in_turn_on_a_cp1252_console(inputs, tmp_path):

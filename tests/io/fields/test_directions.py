@@ -36,12 +36,12 @@ def spin(lon, lat):
 def check_on_earth(record, flow, within, least=0.3):
     """Turns the record's vectors to east and north by the geodesics of its own map."""
     x, y = np.meshgrid(record.x, record.y)
-    found = record.u[-1] + 1j * record.v[-1]
+    velocity = record.u[-1] + 1j * record.v[-1]
     if record.crs.projection:
-        found = found * x_direction(record.crs.to_degrees, x, y)
+        velocity = velocity * x_direction(record.crs.to_degrees, x, y)
     lon, lat = record.crs.to_degrees(x, y)
-    known = np.isfinite(found) & (abs(lat) < 89.99)
-    assert known.mean() > least and abs(found - flow(lon, lat))[known].max() < within
+    known = np.isfinite(velocity) & (abs(lat) < 89.99)
+    assert known.mean() > least and abs(velocity - flow(lon, lat))[known].max() < within
 
 
 def projected(definition, x, y, frame, flow=spin, mapping=True, lonlat=True):
@@ -51,11 +51,11 @@ def projected(definition, x, y, frame, flow=spin, mapping=True, lonlat=True):
     standard = {"east": ("eastward_wind", "northward_wind"), "grid": ("x_wind", "y_wind"), "": ("", "")}[frame]
     link = {"grid_mapping": "crs"} if mapping else {}
     parts = zip("uv", (vector.real, vector.imag), standard, strict=True)
-    found = xr.Dataset({n: steady("yx", part, standard_name=s, **link) for n, part, s in parts}, TIME)
-    found = found.assign_coords(x=("x", x / 1e3, {"units": "km"}), y=("y", y / 1e3, {"units": "km"}))
+    dataset = xr.Dataset({n: steady("yx", part, standard_name=s, **link) for n, part, s in parts}, TIME)
+    dataset = dataset.assign_coords(x=("x", x / 1e3, {"units": "km"}), y=("y", y / 1e3, {"units": "km"}))
     if mapping:
-        found["crs"] = (), 0, pyproj.CRS(definition).to_cf()
-    return found.assign_coords(lon=(("y", "x"), lon), lat=(("y", "x"), lat)) if lonlat else found
+        dataset["crs"] = (), 0, pyproj.CRS(definition).to_cf()
+    return dataset.assign_coords(lon=(("y", "x"), lon), lat=(("y", "x"), lat)) if lonlat else dataset
 
 
 @QUICK
@@ -92,8 +92,8 @@ def test_a_plane_flow_gives_one_record_however_it_is_written(load, order, flips,
 
     record = load(written)
     whole = {"inner": slice(1, -1), "left": slice(-1)}.get(faces, slice(None))  # cells with a face on both sides
-    for found, expected in (record.time, time), (record.y, y[whole]), (record.x, x[whole]):
-        np.testing.assert_allclose(found, expected, atol=1e-9)
+    for actual, expected in (record.time, time), (record.y, y[whole]), (record.x, x[whole]):
+        np.testing.assert_allclose(actual, expected, atol=1e-9)
     expected = flow(*np.meshgrid(time, y[whole], x[whole], indexing="ij"))
     np.testing.assert_allclose([record.u, record.v], expected, atol=1e-5)
 

@@ -11,11 +11,11 @@ EMPTY = np.empty((0, 0))
 
 
 def cells(*rows):
-    found = np.empty((len(rows), len(rows[0])), object)
+    array = np.empty((len(rows), len(rows[0])), object)
     for i, row in enumerate(rows):
         for j, value in enumerate(row):
-            found[i, j] = value
-    return found
+            array[i, j] = value
+    return array
 
 
 @pytest.fixture(params=["7", "7.3"])

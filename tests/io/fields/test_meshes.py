@@ -24,12 +24,12 @@ def ugrid(nodes, cells, location, start=1, centres=False, degrees=False):
         else (("projection_x_coordinate", "projection_y_coordinate"), "m")
     )
     padded = np.column_stack([cells + start, np.full(len(cells), -999)])
-    found = xr.Dataset({"mesh": ((), 0, topology)}, {"time": [0.0, 1.0]})
-    found["links"] = ("face", "corner"), padded, {"start_index": start, "_FillValue": -999}
+    dataset = xr.Dataset({"mesh": ((), 0, topology)}, {"time": [0.0, 1.0]})
+    dataset["links"] = ("face", "corner"), padded, {"start_index": start, "_FillValue": -999}
     places = {"node": nodes, "face": nodes[cells].mean(axis=1)}
     for dim, variables in {"node": "ab", "face": "cd" if centres else ""}.items():
         for name, standard, values in zip(variables, names, places[dim].T, strict=False):
-            found[name] = (
+            dataset[name] = (
                 dim,
                 (values / 100 + 179.96 + 180) % 360 - 180
                 if degrees and standard == "longitude"
@@ -39,8 +39,8 @@ def ugrid(nodes, cells, location, start=1, centres=False, degrees=False):
     x, y = places[location].T
     for name, way, values in ("ucx", "east", 1 + x + 10 * y), ("ucy", "north", 2 - x + 3 * y):
         attrs = {"mesh": "mesh", "location": location, "standard_name": f"{way}ward_sea_water_velocity"}
-        found[name] = ("time", location), [values, values], attrs
-    return found
+        dataset[name] = ("time", location), [values, values], attrs
+    return dataset
 
 
 def check(record, x, y):

@@ -23,8 +23,8 @@ def ocean(truth):
     )
 
 
-def same(found, expected):
-    xr.testing.assert_identical(found.assign_attrs(notes=""), expected.assign_attrs(notes=""))
+def same(actual, expected):
+    xr.testing.assert_identical(actual.assign_attrs(notes=""), expected.assign_attrs(notes=""))
 
 
 def test_a_dataset_a_path_and_a_glob_give_one_record(plain, truth, tmp_path):

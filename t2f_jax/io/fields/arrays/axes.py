@@ -48,12 +48,12 @@ _DIMENSIONS = {
 
 def rank(label: Label, role: str) -> int | None:
     """How well a label fits a role: 0 is best, None is not at all."""
-    found = names.rank(label, role)
-    if (found is None or found > 2) and re.fullmatch(_STANDARD.get(role, "-"), label.standard_name):
+    common = names.rank(label, role)
+    if (common is None or common > 2) and re.fullmatch(_STANDARD.get(role, "-"), label.standard_name):
         return 2
-    if (found is None or found > 7) and re.fullmatch(_NAMES.get(role, "-"), names.key(label.name)):
+    if (common is None or common > 7) and re.fullmatch(_NAMES.get(role, "-"), names.key(label.name)):
         return 7
-    return found
+    return common
 
 
 def magnitudes(held: Sequence[str]) -> set[str]:
@@ -69,9 +69,9 @@ def find(role: str, labels: Sequence[Label], given: str | None, source: object) 
     if given is not None:
         return names.find(role, labels, given, source, FLOW + "variables")
     ranks = [rank(label, role) for label in labels]
-    least = min((found for found in ranks if found is not None), default=-1)
+    least = min((own for own in ranks if own is not None), default=-1)
     if ranks.count(least) > 1:
-        tied = names.listing(label.name for label, found in zip(labels, ranks, strict=True) if found == least)
+        tied = names.listing(label.name for label, own in zip(labels, ranks, strict=True) if own == least)
         remedy = f"Choose one with {FLOW}variables={role}=NAME."
         raise UserError(f"{source} has several candidates for {role}: {tied}. {remedy}")
     return ranks.index(least) if least >= 0 else None
@@ -80,8 +80,8 @@ def find(role: str, labels: Sequence[Label], given: str | None, source: object) 
 def direction(dimension: str) -> str:
     """x, y, z or time if the name of a dimension says so, as xi_u, Yp1 and depthu do; else empty."""
     name = names.split(dimension.rsplit("/", 1)[-1]).name.lower()
-    found = next((role for role, pattern in _DIMENSIONS.items() if re.fullmatch(pattern, name)), "")
-    return found or next((role for role in ("time", "x", "y") if names.rank(Label(name), role) is not None), "")
+    by_pattern = next((role for role, pattern in _DIMENSIONS.items() if re.fullmatch(pattern, name)), "")
+    return by_pattern or next((role for role in ("time", "x", "y") if names.rank(Label(name), role) is not None), "")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Array:
     attrs: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def described(
+    def from_attributes(
         cls,
         name: str,
         shape: tuple[int, ...],
@@ -133,7 +133,7 @@ class Array:
         """Whether it is the variable of the dimension that has its name."""
         return self.dims is not None and self.dims in ((self.label.name,), (self.label.name.rsplit("/", 1)[-1],))
 
-    def taken(self, indices: Mapping[int, int], label: Label | None = None) -> "Array":
+    def take(self, indices: Mapping[int, int], label: Label | None = None) -> "Array":
         """With one index along some of its axes."""
         kept = [axis for axis in range(len(self.shape)) if axis not in indices]
 
@@ -148,7 +148,7 @@ class Array:
         """With one index along each of its dimensions that `selection` names."""
         chosen = {axis: dim for axis, dim in enumerate(self.dims or ()) if dim in selection}
         indices = {axis: pick(dim, self.shape[axis], selection, source) for axis, dim in chosen.items()}
-        return self.taken(indices) if indices else self
+        return self.take(indices) if indices else self
 
     def read(self, index: tuple) -> NDArray:
         values = self.fetch(index)
@@ -160,7 +160,7 @@ class Array:
         return self.read((slice(None),) * len(self.shape)).reshape(self.long_shape or (1,))
 
 
-def related(
+def align_dimensions(
     own: Mapping[str, int], target: Mapping[str, int], shifts: Mapping[str, float]
 ) -> dict[str, tuple[str, float]] | None:
     """For each dimension in `own`, that in `target` which runs along it, and how many cells later that one starts.
@@ -168,18 +168,21 @@ def related(
     The faces of a staggered grid have their own dimensions, which are one longer or shorter than those of the
     centres, or else have a stated shift.
     """
-    found = {}
+    counterparts = {}
     for dim, size in own.items():
         way = direction(dim)
         along = [d for d, n in target.items() if way in ("x", "y") and direction(d) == way and abs(n - size) < 2]
         if dim in target:
-            found[dim] = dim, 0.0
+            counterparts[dim] = dim, 0.0
         elif len(along) == 1 and along[0] not in own:
-            found[dim] = along[0], (size - target[along[0]]) / 2 or shifts.get(along[0], 0.0) - shifts.get(dim, 0.0)
+            counterparts[dim] = (
+                along[0],
+                (size - target[along[0]]) / 2 or shifts.get(along[0], 0.0) - shifts.get(dim, 0.0),
+            )
         else:
             return None
-    renamed = any(dim != other for dim, (other, _) in found.items())
-    return None if renamed and not any(offset for _, offset in found.values()) else found
+    renamed = any(dim != other for dim, (other, _) in counterparts.items())
+    return None if renamed and not any(offset for _, offset in counterparts.values()) else counterparts
 
 
 def by_name(array: Array, dim_roles: Mapping[str, str], vector: bool, selected: Collection[str]) -> list[str] | None:

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.fields.arrays import axes
-from t2f_jax.io.fields.arrays.axes import Array, related
+from t2f_jax.io.fields.arrays.axes import Array, align_dimensions
 from t2f_jax.io.fields.geometry import triangles
-from t2f_jax.io.fields.part import Places, Source, staggered
+from t2f_jax.io.fields.part import Places, Source, stagger
 from t2f_jax.io.parsing import files, names, units
 from t2f_jax.io.parsing.options import FLOW
 
@@ -71,7 +71,7 @@ class _Candidate(NamedTuple):
 _Pair = tuple[_Candidate, _Candidate]
 
 
-def _together(pair: _Pair) -> bool:
+def _share_dimensions(pair: _Pair) -> bool:
     """Whether both lie along the same dimensions, as the coordinates of points and of curved grids do."""
     return bool(pair[0].dims) and pair[0].dims.keys() == pair[1].dims.keys()
 
@@ -92,9 +92,9 @@ def is_degrees(array: Array, role: str) -> bool:
 
 def _rank(array: Array, role: str) -> int | None:
     label = array.label
-    found = axes.rank(label, role)
-    if found is not None or array.dims is None:
-        return found
+    common = axes.rank(label, role)
+    if common is not None or array.dims is None:
+        return common
     if role == "z":
         return (
             _LOOSE if array.text("axis") == "Z" or (array.is_dimension and axes.direction(label.name) == "z") else None
@@ -105,7 +105,7 @@ def _rank(array: Array, role: str) -> int | None:
     return _LOOSE if marked or named or (array.is_dimension and axes.direction(label.name) == role) else None
 
 
-class Survey:
+class Inventory:
     """The arrays of one file, as possible coordinates. `time` is the dimension of its frames."""
 
     def __init__(
@@ -131,9 +131,9 @@ class Survey:
         """Of the dimensions that remain in a frame."""
         return {dim: size for dim, size in array.sizes.items() if dim not in (*self.at, self.time) and size != 1}
 
-    def aligned(self, array: Array, field: Array) -> dict[str, tuple[str, float]] | None:
+    def align(self, array: Array, field: Array) -> dict[str, tuple[str, float]] | None:
         """How the dimensions of `array` lie along those of `field`."""
-        return related(self._sizes(array), self._sizes(field), self.shifts)
+        return align_dimensions(self._sizes(array), self._sizes(field), self.shifts)
 
     def _is_index(self, array: Array) -> bool:
         if not array.is_dimension or not units.is_blank(array.label.unit) or names.is_degrees(array.label):
@@ -158,13 +158,13 @@ class Survey:
         return arrays[index]
 
     def _candidates(self, field: Array, role: str) -> list[_Candidate]:
-        chosen, found = self._named_by_user(role), []
+        chosen, candidates = self._named_by_user(role), []
         for name, array in self.named.items() if self.given.get(role) != "none" else ():
             rank = -1 if array is chosen else _rank(array, role)
             if rank is None or array is field or name in self.at:
                 continue
             by_name = None not in (field.dims, array.dims)
-            dims = self.aligned(array, field) if by_name else {}
+            dims = self.align(array, field) if by_name else {}
             if dims is None or len(dims if by_name else array.long_shape) not in (1, 2):
                 continue
             index_like = array is not chosen and self._is_index(array)
@@ -174,8 +174,8 @@ class Survey:
                 continue  # a model writes zeros for the coordinates that its run does not use
             moves = sum(own != target for own, (target, _) in dims.items())
             listed = array.is_dimension or name in field.text("coordinates").split()
-            found.append(_Candidate(array, dims, array is not chosen, index_like, moves, not listed, rank))
-        return sorted(found, key=lambda candidate: candidate[2:])
+            candidates.append(_Candidate(array, dims, array is not chosen, index_like, moves, not listed, rank))
+        return sorted(candidates, key=lambda candidate: candidate[2:])
 
     def _pair(self, xs: list[_Candidate], ys: list[_Candidate]) -> _Pair | None:
         for role, pool in ("x", xs), ("y", ys):
@@ -186,73 +186,75 @@ class Survey:
                     f"Choose one with {FLOW}variables={role}=NAME."
                 )
         fitting = ((x, y) for x in xs for y in ys if len(x.dims) == len(y.dims) and x.array is not y.array)
-        return next(((x, y) for x, y in fitting if len(x.dims) < 2 or _together((x, y))), None)
+        return next(((x, y) for x, y in fitting if len(x.dims) < 2 or _share_dimensions((x, y))), None)
 
     def mapping(self, field: Array) -> Mapping[str, Any] | None:
         name = field.text("grid_mapping").split(":")[0].strip()
-        found = self.named.get(name) or self.named.get(f"{field.label.name.rpartition('/')[0]}/{name}")
-        return found.attrs if found and found.text("grid_mapping_name") != "latitude_longitude" else None
+        variable = self.named.get(name) or self.named.get(f"{field.label.name.rpartition('/')[0]}/{name}")
+        return variable.attrs if variable and variable.text("grid_mapping_name") != "latitude_longitude" else None
 
     def space(self, field: Array, cartesian: bool = False) -> Space | None:
         """Axes in lengths are preferred to degrees, and degrees to a mesh in lengths, unless it is `cartesian`."""
-        found, mapping = {role: self._candidates(field, role) for role in "xyz"}, self.mapping(field)
+        candidates, mapping = {role: self._candidates(field, role) for role in "xyz"}, self.mapping(field)
         turned = mapping is not None and "rotated" in str(mapping.get("grid_mapping_name"))
         angles, lengths = dict[str, list[_Candidate]](), dict[str, list[_Candidate]]()
-        for role, pool in found.items():
+        for role, pool in candidates.items():
             true = [is_degrees(c.array, role) and not (turned and c.array.is_dimension) for c in pool]
             angles[role] = list(itertools.compress(pool, true))
             lengths[role] = [c for c, is_true in zip(pool, true, strict=True) if not is_true]
-        if any(not c.unnamed for c in found["x"] + found["y"]) and (chosen := self._pair(found["x"], found["y"])):
+        if any(not c.unnamed for c in candidates["x"] + candidates["y"]) and (
+            chosen := self._pair(candidates["x"], candidates["y"])
+        ):
             if angles["x"] and chosen[0] is angles["x"][0]:
-                return self._placed(*chosen)
+                return self._space_of(*chosen)
             return self._on_map(chosen, self._pair(angles["x"][:1], angles["y"][:1]), mapping)
         plane = self._pair(lengths["x"], lengths["y"])
-        axes = plane is not None and not (_together(plane) or plane[0].index_like or plane[1].index_like)
+        axes = plane is not None and not (_share_dimensions(plane) or plane[0].index_like or plane[1].index_like)
         curved = self._pair(*([c for c in angles[role] if len(c.dims) == 2][:1] for role in "xy"))
         measured = plane is not None and bool(mapping or not curved or units.parse(plane[0].array.label.unit, "x"))
         if plane and ((axes and measured) or cartesian):
             return self._on_map(plane, curved, mapping)
         degrees = self._pair(angles["x"], angles["y"])
-        if degrees and curved and not _together(degrees) and self._only_nominal(degrees, curved):
+        if degrees and curved and not _share_dimensions(degrees) and self._only_nominal(degrees, curved):
             degrees = curved
-        if not plane and (not degrees or (_together(degrees) and len(degrees[0].dims) == 1)):
+        if not plane and (not degrees or (_share_dimensions(degrees) and len(degrees[0].dims) == 1)):
             for role, normal in ("x", "y"), ("y", "x"):
-                if section := self._pair(lengths[role] if degrees else found[role], lengths["z"]):
-                    return dataclasses.replace(self._placed(*section), normal=normal)
-        return self._placed(*degrees) if degrees else self._on_map(plane, None, mapping) if plane else None
+                if section := self._pair(lengths[role] if degrees else candidates[role], lengths["z"]):
+                    return dataclasses.replace(self._space_of(*section), normal=normal)
+        return self._space_of(*degrees) if degrees else self._on_map(plane, None, mapping) if plane else None
 
     def _only_nominal(self, axes: _Pair, curved: _Pair) -> bool:
         """Whether 1D degrees only label a curved grid, as in the north of a tripolar one."""
-        if not (true := self._beside(curved, axes)):
+        if not (true := self._degrees_on_axes(curved, axes)):
             return False
         lon, lat = np.meshgrid(*(self.values(axis.array.label.name) for axis in axes))
         apart = np.hypot((true[0] - lon + 180) % 360 - 180, true[1] - lat)
         return bool(np.nanmax(apart, initial=0) > 0.1 * abs(np.diff(lat, axis=0)).max())
 
     def _on_map(self, plane: _Pair, degrees: _Pair | None, mapping: Mapping[str, Any] | None) -> Space:
-        space = self._placed(*plane)
-        lonlat = self._beside(degrees, plane) if degrees and space.places.kind == "axes" else None
+        space = self._space_of(*plane)
+        lonlat = self._degrees_on_axes(degrees, plane) if degrees and space.places.kind == "axes" else None
         space.places = dataclasses.replace(space.places, lonlat=lonlat, mapping=mapping)
         return space
 
-    def _beside(self, degrees: _Pair, plane: _Pair) -> tuple[NDArray, NDArray] | None:
+    def _degrees_on_axes(self, degrees: _Pair, plane: _Pair) -> tuple[NDArray, NDArray] | None:
         """2D longitude and latitude as (y, x) on the axes of `plane`, which may be those of faces."""
         sizes = self._sizes(plane[1].array) | self._sizes(plane[0].array)
-        dims = related(self._sizes(degrees[0].array), sizes, self.shifts)
+        dims = align_dimensions(self._sizes(degrees[0].array), sizes, self.shifts)
         if not dims or len(dims) != 2 or degrees[0].dims.keys() != degrees[1].dims.keys():
             return None
         y, x = sorted(dims, key=lambda dim: list(sizes).index(dims[dim][0]))
         lon, lat = (self.values(c.array.label.name).transpose([*map(list(c.dims).index, (y, x))]) for c in degrees)
         rows, columns = sizes.values()
-        moved = staggered(Places("curved", lon, lat), (rows, columns), (dims[y][1], dims[x][1]), degrees=True)
+        moved = stagger(Places("curved", lon, lat), (rows, columns), (dims[y][1], dims[x][1]), degrees=True)
         return moved.x, moved.y
 
-    def _placed(self, first: _Candidate, second: _Candidate) -> Space:
+    def _space_of(self, first: _Candidate, second: _Candidate) -> Space:
         x, y = self.values(first.array.label.name), self.values(second.array.label.name)
         space = Space(Places("axes", x, y), first.array, second.array)
         order = [*second.dims, *first.dims]
         if x.ndim == y.ndim == 1:
-            if _together((first, second)):
+            if _share_dimensions((first, second)):
                 space.places, space.dim_roles = Places("points", x, y), {first.dims[order[0]][0]: "point"}
                 return space
         else:
@@ -284,12 +286,12 @@ class Survey:
         return x, y
 
 
-def connectivity(survey: Survey, field: Array | None = None) -> tuple[Array, str] | None:
+def connectivity(inventory: Inventory, field: Array | None = None) -> tuple[Array, str] | None:
     """The array that lists each cell's nodes, and the dimension of the cells."""
-    meshes = [array for array in survey.named.values() if array.text("cf_role") == "mesh_topology"]
+    meshes = [array for array in inventory.named.values() if array.text("cf_role") == "mesh_topology"]
     stated = [mesh.text("face_node_connectivity") for mesh in meshes if not field or field.text("mesh") in
               ("", mesh.label.name)]  # fmt: skip
-    for name, array in survey.named.items():
+    for name, array in inventory.named.items():
         known = name in stated if meshes else names.key(name) in ("nv", "element", "triangles")
         if (known or (not meshes and array.text("cf_role") == "face_node_connectivity")) and len(array.long_dims) == 2:
             named = {mesh.text("face_dimension") for mesh in meshes} & set(array.long_dims)
@@ -297,32 +299,32 @@ def connectivity(survey: Survey, field: Array | None = None) -> tuple[Array, str
     return None
 
 
-def _nodes(survey: Survey, cells: str, cartesian: bool) -> Space | None:
+def _nodes(inventory: Inventory, cells: str, cartesian: bool) -> Space | None:
     """Of the lists of points in the file, that of the nodes."""
-    edges = {dim for a in survey.named.values() if "edge_node" in a.text("cf_role") for dim in a.long_dims}
-    listed = {a.long_dims[0]: a.sizes for a in survey.named.values() if len(a.long_dims) == 1}
-    for dim in sorted(listed.keys() - {cells, survey.time, *edges}, key=lambda dim: "nod" not in dim.lower()):
+    edges = {dim for a in inventory.named.values() if "edge_node" in a.text("cf_role") for dim in a.long_dims}
+    listed = {a.long_dims[0]: a.sizes for a in inventory.named.values() if len(a.long_dims) == 1}
+    for dim in sorted(listed.keys() - {cells, inventory.time, *edges}, key=lambda dim: "nod" not in dim.lower()):
         probe = Array(names.Label(""), (listed[dim][dim],), np.asarray, (dim,))
-        if (space := survey.space(probe, cartesian)) and space.places.kind == "points":
+        if (space := inventory.space(probe, cartesian)) and space.places.kind == "points":
             return space
     return None
 
 
-def with_cells(space: Space | None, survey: Survey, field: Array, cartesian: bool) -> Space | None:
+def with_cells(space: Space | None, inventory: Inventory, field: Array, cartesian: bool) -> Space | None:
     """`space` with the mesh's triangles. Values in cells that have no coordinates lie at the mean of the nodes."""
-    if (space and space.places.kind != "points") or not (found := connectivity(survey, field)):
+    if (space and space.places.kind != "points") or not (cell_nodes := connectivity(inventory, field)):
         return space
-    array, cells = found
-    nodes = _nodes(survey, cells, cartesian)
+    array, cells = cell_nodes
+    nodes = _nodes(inventory, cells, cartesian)
     if nodes is None or (space and space.degrees != nodes.degrees):
         return space
-    files.require_grid(array.sizes[cells], 1, survey.path)
+    files.require_grid(array.sizes[cells], 1, inventory.path)
     corners = array.whole() if array.long_dims[0] == cells else array.whole().T
     corners = np.nan_to_num(corners - float(array.attrs.get("start_index", np.nanmin(corners[:, :3]) > 0)), nan=-1)
     corners, x, y = corners.astype(int), nodes.places.x, nodes.places.y
     if corners.max() >= len(x) or corners.shape[1] < 3:
         raise UserError(
-            f"{survey.path}: {array.label.name} does not list cells of the {len(x)} nodes in "
+            f"{inventory.path}: {array.label.name} does not list cells of the {len(x)} nodes in "
             f"{nodes.first.label.name}. Check its start_index, or set {FLOW}variables=x=NAME,y=NAME."
         )
     mesh = Places("points", x, y, triangles.of_polygons(corners))
@@ -335,5 +337,5 @@ def with_cells(space: Space | None, survey: Survey, field: Array, cartesian: boo
     east = x[corners] - x[corners[:, :1]]
     east = (east + 180) % 360 - 180 if nodes.degrees else east
     centres = x[corners[:, 0]] + east.mean(1, where=corners >= 0), y[corners].mean(1, where=corners >= 0)
-    places = Places("points", *centres, outline=mesh, mapping=survey.mapping(field))
+    places = Places("points", *centres, outline=mesh, mapping=inventory.mapping(field))
     return dataclasses.replace(nodes, places=places, dim_roles={cells: "point"})

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.fields.arrays import masks
 from t2f_jax.io.fields.arrays.axes import Array
-from t2f_jax.io.fields.arrays.coordinates import Survey
-from t2f_jax.io.fields.part import Window, shifted
+from t2f_jax.io.fields.arrays.coordinates import Inventory
+from t2f_jax.io.fields.part import Window, shift
 from t2f_jax.io.parsing import names
 from t2f_jax.io.parsing.options import FLOW, ImportOptions
 
@@ -60,12 +60,12 @@ def _by_shape(array: Array, layer: Layer) -> Layer | None:
     return None
 
 
-def beside(array: Array, layer: Layer, survey: Survey) -> Reader | None:
+def reader_on_grid(array: Array, layer: Layer, inventory: Inventory) -> Reader | None:
     """Another array of the file at the positions of a field's values, if it lies on that grid or half a cell off."""
     field, offsets = layer.array, {}
     if array.dims is None or field.dims is None:
         own = _by_shape(array, layer)
-    elif (dims := survey.aligned(array := array.at(survey.at, survey.path), field)) is None:
+    elif (dims := inventory.align(array := array.at(inventory.at, inventory.path), field)) is None:
         return None
     else:
         role = dict(zip(field.dims, layer.order, strict=True))
@@ -86,35 +86,39 @@ def beside(array: Array, layer: Layer, survey: Survey) -> Reader | None:
         if own.window:
             return values
         for axis, (name, count) in enumerate(layer.size.items()):
-            values = shifted(values, axis, count, offsets.get(name, 0.0))
+            values = shift(values, axis, count, offsets.get(name, 0.0))
         return layer.window.cut(values) if layer.window else values
 
     return at_field
 
 
-def angle(layer: Layer, survey: Survey) -> NDArray | None:
+def angle(layer: Layer, inventory: Inventory) -> NDArray | None:
     """From east to the grid's x direction, as ROMS, WRF and MITgcm state it."""
-    found = {name.rsplit("/", 1)[-1]: array for name, array in survey.named.items()}
+    by_name = {name.rsplit("/", 1)[-1]: array for name, array in inventory.named.items()}
     for cosine, sine in ("COSALPHA", "SINALPHA"), ("CS", "SN"), ("AngleCS", "AngleSN"):
-        if cosine in found and sine in found:
-            x, y = beside(found[cosine], layer, survey), beside(found[sine], layer, survey)
+        if cosine in by_name and sine in by_name:
+            x, y = reader_on_grid(by_name[cosine], layer, inventory), reader_on_grid(by_name[sine], layer, inventory)
             return np.arctan2(y(0), x(0)) if x and y else None
-    if "angle" in found and (read := beside(found["angle"], layer, survey)):
-        scale = np.pi / 180 if found["angle"].label.unit.lower().startswith("deg") else 1.0
+    if "angle" in by_name and (read := reader_on_grid(by_name["angle"], layer, inventory)):
+        scale = np.pi / 180 if by_name["angle"].label.unit.lower().startswith("deg") else 1.0
         return np.arctan2(read(0, lambda a: np.sin(scale * a)), read(0, lambda a: np.cos(scale * a)))
     return None
 
 
-def cleaned(
-    layers: Mapping[str, Layer], survey: Survey, attrs: Mapping[str, Any], options: ImportOptions, notes: list[str]
+def masked_reader(
+    layers: Mapping[str, Layer],
+    inventory: Inventory,
+    attrs: Mapping[str, Any],
+    options: ImportOptions,
+    notes: list[str],
 ) -> Callable[[int], dict[str, NDArray]]:
     """Reads all fields of a frame. A value between two cells is rejected if either cell is."""
-    arrays, lead = list(survey.named.values()), next(iter(layers.values()))
+    arrays, lead = list(inventory.named.values()), next(iter(layers.values()))
     claimed = {name for array in arrays for name in masks.ancillary(array)}
     checks: dict[str, list[tuple[Reader, Callable[[NDArray], NDArray]]]] = {name: [] for name in layers}
     rules: dict[str, masks.Rule | None] = {}
     chosen = None
-    if given := masks.named([array.label for array in arrays], survey.path, options):
+    if given := masks.user_rule([array.label for array in arrays], inventory.path, options):
         chosen = arrays[given[0]]
         rules[chosen.label.name] = given[1]
 
@@ -129,10 +133,10 @@ def cleaned(
             offered = options.missing != "none" and masks.concerns(marker, layer.array, role, claimed)
             if marker is not chosen and not (offered and (not chosen or masks.is_land(marker))):
                 continue
-            if not (read := beside(marker, layer, survey)):
+            if not (read := reader_on_grid(marker, layer, inventory)):
                 if marker is chosen and role in "uv":
                     raise UserError(
-                        f"{survey.path}: {marker.label.name} has shape {marker.shape}, and is not on the grid of "
+                        f"{inventory.path}: {marker.label.name} has shape {marker.shape}, and is not on the grid of "
                         f"{layer.array.label.name}, {layer.array.shape}. Name another with {FLOW}valid."
                     )
                 continue
@@ -143,15 +147,15 @@ def cleaned(
                 checks[role].append((read, rule.bad))
     notes += [rule.note for rule in rules.values() if rule]
     stated = {name for layer in layers.values() for name in masks.ancillary(layer.array)}
-    absent = sorted(stated - {name.rsplit("/", 1)[-1] for name in survey.named})
+    absent = sorted(stated - {name.rsplit("/", 1)[-1] for name in inventory.named})
     if lost := [name for name in absent if re.search("(?i)qc|flag|mask", name)]:
         notes.append(f"Warning: the flags {names.listing(lost)} are not in the file as numbers, and were not applied.")
     together = "u" in layers and "v" in layers and layers["u"].array.dims == layers["v"].array.dims
 
     def read_frame(frame: int) -> dict[str, NDArray]:
         values = {name: layer.read(frame) for name, layer in layers.items()}
-        for name, found in checks.items():
-            for read, bad in found:
+        for name, field_checks in checks.items():
+            for read, bad in field_checks:
                 rejected = read(frame, bad) > 0
                 for each in "uv" if name in "uv" and together and values["u"].shape == values["v"].shape else [name]:
                     values[each] = np.where(rejected, np.nan, values[each])
@@ -167,7 +171,7 @@ def _numbers(attrs: Mapping[str, Any], key: str) -> NDArray:
         return np.empty(0)
 
 
-def _scaled(values: NDArray, attrs: Mapping[str, Any]) -> NDArray:
+def _apply_scale(values: NDArray, attrs: Mapping[str, Any]) -> NDArray:
     return np.asarray(values, float) * _numbers(attrs, "scale_factor").prod() + _numbers(attrs, "add_offset").sum()
 
 
@@ -181,13 +185,13 @@ def unpack(stored: NDArray, attrs: Mapping[str, Any], undone: Mapping[str, Any] 
             missing |= np.isin(stored, fills.astype(stored.dtype) if stored.dtype.kind == "f" else fills)
     if stored.dtype.kind == "i" and str(attrs.get("_Unsigned", "")).lower() == "true":
         stored = stored.view(stored.dtype.str.replace("i", "u"))
-    values, packing = _scaled(stored, attrs), {**(undone or {}), **attrs}
+    values, packing = _apply_scale(stored, attrs), {**(undone or {}), **attrs}
     for key, sides in ("valid_range", (-1, 1)), ("valid_min", (-1,)), ("valid_max", (1,)):
         if len(bounds := _numbers(attrs, key)) == len(sides) and (np.diff(bounds) > 0).all():
             # CF gives the range as it is stored, but many files give that of whole numbers as it is unpacked.
             whole = np.dtype(packing.get("dtype", stored.dtype)).kind in "iu"
             if not whole or np.asarray(attrs[key]).dtype.kind in "iu":
-                bounds = _scaled(bounds, packing)
+                bounds = _apply_scale(bounds, packing)
             for side, bound in zip(sides, bounds, strict=True):
                 missing |= side * (values - bound) > 1e-6 * abs(bound)
     return np.where(missing, np.nan, values)

@@ -35,7 +35,7 @@ class Rule(NamedTuple):
     note: str
 
 
-def named(labels: list[Label], path: object, options: ImportOptions) -> tuple[int, Rule] | None:
+def user_rule(labels: list[Label], path: object, options: ImportOptions) -> tuple[int, Rule] | None:
     """The variable that the `valid` option names."""
     if not (flag := options.valid_flag()):
         return None
@@ -61,7 +61,7 @@ def nonzero(name: str) -> Rule:
     )
 
 
-def _unsettled(name: str) -> Rule:
+def _unknown_meaning(name: str) -> Rule:
     return Rule(
         None,
         f"Warning: {name} may mark land or bad values, but the file does not say how, so it was not applied. "
@@ -96,10 +96,10 @@ def _by_meanings(marker: Array, air: bool) -> Rule | None:
     bits = _numbers(marker.attrs.get("flag_masks", ())).astype(np.int64)
     codes = _numbers(marker.attrs.get("flag_values", bits))
     if len(codes) != len(meanings) or len(bits) not in (0, len(codes)):
-        return _unsettled(name)
+        return _unknown_meaning(name)
     chosen = [index for index, meaning in enumerate(meanings) if _means_bad(meaning, air)]
     if not chosen:
-        return None if any(_means_bad(meaning, False) for meaning in meanings) else _unsettled(name)
+        return None if any(_means_bad(meaning, False) for meaning in meanings) else _unknown_meaning(name)
 
     def bad(values: NDArray) -> NDArray:
         if not len(bits):
@@ -165,10 +165,10 @@ def rule(marker: Array, air: bool, sample: Callable[[], tuple[NDArray, NDArray]]
     if standard.startswith("sea_") or re.fullmatch(_WATER, key):
         return Rule(lambda values: ~(values > 0), f"Cells whose {name} is 0 are land or dry, and are NaN.")
     values, still = sample()
-    if is_land(marker) and (found := _by_stillness(name, values, still)):
-        return found
+    if is_land(marker) and (by_data := _by_stillness(name, values, still)):
+        return by_data
     if is_land(marker) and ((values == values.flat[0]).all() or not re.fullmatch(f"{_LAND}|mask", key)):
         return None
     if key in GOOD_IF_ZERO and key != "mask" and (values != 0).mean() < 0.5:
         return nonzero(name)
-    return _unsettled(name)
+    return _unknown_meaning(name)

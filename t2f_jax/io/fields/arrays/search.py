@@ -13,10 +13,10 @@ from t2f_jax.core.errors import UserError
 from t2f_jax.io import cf
 from t2f_jax.io.fields.arrays import axes, coordinates, frames, times, variables
 from t2f_jax.io.fields.arrays.axes import Array
-from t2f_jax.io.fields.arrays.coordinates import Space, Survey, is_degrees, is_rotated
+from t2f_jax.io.fields.arrays.coordinates import Inventory, Space, is_degrees, is_rotated
 from t2f_jax.io.fields.arrays.frames import Layer
 from t2f_jax.io.fields.arrays.variables import Field, Finder
-from t2f_jax.io.fields.part import Part, Places, Source, Window, agrees, pick, staggered, stored_reference
+from t2f_jax.io.fields.part import Part, Places, Source, Window, agrees, pick, stagger, stored_crs
 from t2f_jax.io.parsing import files, names
 from t2f_jax.io.parsing.options import FLOW, ArchiveOptions, ImportOptions
 
@@ -35,18 +35,18 @@ def _position_table(arrays: Sequence[Array], path: Source, options: ImportOption
     if index is None:
         return list(arrays)
     table = tables[index]
-    columns = [table.taken({1: column}, names.Label(role, table.label.unit)) for column, role in enumerate("xy")]
+    columns = [table.take({1: column}, names.Label(role, table.label.unit)) for column, role in enumerate("xy")]
     return [array for array in arrays if array is not table and array.label.name not in ("x", "y")] + columns
 
 
-def _layer(array: Array, space: Space | None, name: str, vector: str, frames: int | None, survey: Survey,
+def _layer(array: Array, space: Space | None, name: str, vector: str, frames: int | None, inventory: Inventory,
            options: ImportOptions) -> Layer:  # fmt: skip
     """`vector` is the direction of the wanted component, if the array holds several."""
-    path = survey.path
-    dim_roles = (space.dim_roles if space else {}) | ({survey.time: "time"} if survey.time else {})
+    path = inventory.path
+    dim_roles = (space.dim_roles if space else {}) | ({inventory.time: "time"} if inventory.time else {})
     if options.axes:
         order = axes.by_option(array, options.axis_order(), bool(vector), path)
-    elif not (order := axes.by_name(array, dim_roles, bool(vector), survey.at) or []):
+    elif not (order := axes.by_name(array, dim_roles, bool(vector), inventory.at) or []):
         if space and array.dims and space.dim_roles:
             raise UserError(
                 f"{path}: {array.label.name} lies along {', '.join(array.dims)}, which do not fit the coordinates "
@@ -56,7 +56,7 @@ def _layer(array: Array, space: Space | None, name: str, vector: str, frames: in
         order = axes.by_size(array, places, name, frames, bool(vector), x_first, path)
     sizes = dict(zip(order, array.shape, strict=True))
     further = [axis for axis in order if axis not in ("time", "y", "x", "point", "component")]
-    fixed = {axis: pick(axis, sizes[axis], survey.at, path) for axis in further}
+    fixed = {axis: pick(axis, sizes[axis], inventory.at, path) for axis in further}
     if vector:
         plane = "xyz".replace(space.normal if space else "z", "")
         listed = array.attrs.get("component_axes") or ("xyz" if sizes["component"] > 2 else plane)
@@ -66,45 +66,51 @@ def _layer(array: Array, space: Space | None, name: str, vector: str, frames: in
     return Layer(array, order, fixed)
 
 
-def _places(layer: Layer, space: Space, survey: Survey) -> Places:
+def _places(layer: Layer, space: Space, inventory: Inventory) -> Places:
     places, size = space.places, layer.size
     if "point" in size and places.kind != "curved" and places.x.shape == places.y.shape == (size["point"],):
         return dataclasses.replace(places, kind="points")
     shape = size.get("y", -9), size.get("x", -9)
     if places.kind == "points" or any(abs(a - b) > 1 for a, b in zip(shape, places.shape, strict=True)):
         raise UserError(
-            f"{survey.path}: {layer.array.label.name} has {size} but its coordinates have {places.size}. "
+            f"{inventory.path}: {layer.array.label.name} has {size} but its coordinates have {places.size}. "
             f"Check {FLOW}axes."
         )
     y, x = (space.offsets.get(axis) or (had - size[axis]) / 2 for axis, had in zip("yx", places.shape, strict=True))
-    places = staggered(places, shape, (y, x), space.degrees)
-    return dataclasses.replace(places, angle=frames.angle(layer, survey)) if places.kind == "curved" else places
+    places = stagger(places, shape, (y, x), space.degrees)
+    return dataclasses.replace(places, angle=frames.angle(layer, inventory)) if places.kind == "curved" else places
 
 
-def _without_coordinates(found: Mapping[str, Layer], steps: tuple[float, float], survey: Survey) -> dict[str, Places]:
+def _without_coordinates(
+    layers: Mapping[str, Layer], steps: tuple[float, float], inventory: Inventory
+) -> dict[str, Places]:
     """Cells `steps` apart. On a C-grid, u lies at their centres in y, and v in x."""
-    lead = next(iter(found.values()))
+    lead = next(iter(layers.values()))
     if "point" in lead.size:
-        raise UserError(f"{survey.path} has no positions. Name them with {FLOW}variables=x=NAME,y=NAME.")
-    ny, nx = found.get("u", lead).size["y"], found.get("v", lead).size["x"]
+        raise UserError(f"{inventory.path} has no positions. Name them with {FLOW}variables=x=NAME,y=NAME.")
+    ny, nx = layers.get("u", lead).size["y"], layers.get("v", lead).size["x"]
     centres, placed = Places("axes", steps[0] * np.arange(nx), steps[1] * np.arange(ny)), {}
-    for name, layer in found.items():
+    for name, layer in layers.items():
         shape = layer.size["y"], layer.size["x"]
         dims = dict(zip(layer.order, layer.array.dims or (), strict=False))
-        y, x = ((n - layer.size[a]) / 2 or survey.shifts.get(dims.get(a, ""), 0.0) for a, n in (("y", ny), ("x", nx)))
+        y, x = (
+            (n - layer.size[a]) / 2 or inventory.shifts.get(dims.get(a, ""), 0.0) for a, n in (("y", ny), ("x", nx))
+        )
         offsets = y, x
         if max(map(abs, offsets)) > 0.5:
             raise UserError(
-                f"{survey.path}: {layer.array.label.name} has {layer.size}, unlike {lead.size}. Set {FLOW}variables."
+                f"{inventory.path}: {layer.array.label.name} has {layer.size}, unlike {lead.size}. Set {FLOW}variables."
             )
-        placed[name] = staggered(centres, shape, offsets, False)
-    for axis in "yx" if {"u", "v"} <= found.keys() else ():
-        u, v = (dict(zip(found[name].order, found[name].array.dims or (), strict=False)).get(axis, "") for name in "uv")
+        placed[name] = stagger(centres, shape, offsets, False)
+    for axis in "yx" if {"u", "v"} <= layers.keys() else ():
+        u, v = (
+            dict(zip(layers[name].order, layers[name].array.dims or (), strict=False)).get(axis, "") for name in "uv"
+        )
         own = "u" if axis == "x" else "v"
         unplaced = np.array_equal(getattr(placed["u"], axis), getattr(placed["v"], axis))
         if u != v and unplaced and axes.direction(u) == axes.direction(v) == axis:
             raise UserError(
-                f"{survey.path} has u along {u} and v along {v}, as on a staggered grid, but not the positions of "
+                f"{inventory.path} has u along {u} and v along {v}, as on a staggered grid, but not the positions of "
                 f"{own}. Add those, or bring both to the cells' centres."
             )
     return placed
@@ -136,21 +142,21 @@ def _require_alike(layer: Layer, first: Layer, path: Source, by_index: bool) -> 
         )
 
 
-def _require_used(found: Mapping[str, Layer], path: Source, options: ImportOptions) -> None:
-    used = {axis.strip("[]") for layer in found.values() for axis in layer.fixed}
-    if "u" in found and (unused := set(options.selection()) - used - {axis[:-1] for axis in used}):
+def _require_used(layers: Mapping[str, Layer], path: Source, options: ImportOptions) -> None:
+    used = {axis.strip("[]") for layer in layers.values() for axis in layer.fixed}
+    if "u" in layers and (unused := set(options.selection()) - used - {axis[:-1] for axis in used}):
         raise UserError(
-            f"{FLOW}select: {path} has no further axis {names.listing(unused)}. {_describe('u', found['u'])}"
+            f"{FLOW}select: {path} has no further axis {names.listing(unused)}. {_describe('u', layers['u'])}"
         )
 
 
-class _Reading:
+class _Assembly:
     """The steps from a file's arrays to its Part."""
 
     def __init__(self, arrays: Sequence[Array], path: Source, options: ImportOptions, attrs: Mapping[str, Any]) -> None:
         self.path, self.options, self.attrs = path, options, attrs
         given, at = options.given_names(), _selection(arrays, options)
-        self.crs = crs = stored_reference(attrs, path)
+        self.crs = crs = stored_crs(attrs, path)
         self.medium = options.medium if isinstance(options, ArchiveOptions) else ""
         finder = Finder(arrays, path, given, self.medium)
         self.lead = lead = finder.lead()
@@ -161,9 +167,11 @@ class _Reading:
         time = time or next((dim for dim in lead.dims or () if dim not in at and axes.direction(dim) == "time"), None)
         if lead.long_dims == (time,) or "trajectory" in str(attrs.get("featureType", "")).lower():
             raise UserError(f"{path} is a track, not a flow. A track is the input of --mode=reconstruct.")
-        self.survey = Survey([a for a in arrays if not clock or a.label.name != clock.name], path, given, at, time)
+        self.inventory = Inventory(
+            [a for a in arrays if not clock or a.label.name != clock.name], path, given, at, time
+        )
         self.space = self._space(lead)
-        self.fields = finder.fields(self.space, (self.frames or 1) > 1, self.survey)
+        self.fields = finder.fields(self.space, (self.frames or 1) > 1, self.inventory)
         self.notes = [*(clock.notes if clock else ()), *finder.notes]
         self.layers: dict[str, Layer] = {}
         self.places: dict[str, Places] = {}
@@ -179,7 +187,7 @@ class _Reading:
 
     def _space(self, array: Array) -> Space | None:
         cartesian = str(self.attrs.get("CoordinateSystem", "")).lower() == "cartesian"  # FVCOM
-        return coordinates.with_cells(self.survey.space(array, cartesian), self.survey, array, cartesian)
+        return coordinates.with_cells(self.inventory.space(array, cartesian), self.inventory, array, cartesian)
 
     def _add(self, name: str, field: Field) -> None:
         array, lead, space = field.array, self.lead, self.space
@@ -190,11 +198,11 @@ class _Reading:
                 f"{self.path}: {array.label.name} lies along {', '.join(array.dims or ())}, and has no coordinates "
                 f"like those of {lead.label.name}. If its grid is staggered, add the positions of its points."
             )
-        layer = _layer(array, space, name, field.component, self.frames, self.survey, self.options)
+        layer = _layer(array, space, name, field.component, self.frames, self.inventory, self.options)
         files.require_grid(1 if self.medium else math.prod(layer.size.values()), layer.frames, self.path)
         _require_alike(layer, next(iter(self.layers.values()), layer), self.path, by_index=not self.space)
         if space and self.space:
-            places = _places(layer, space, self.survey)
+            places = _places(layer, space, self.inventory)
             if not (space.degrees or next(iter(self.places.values()), places).covers(places, share=0.1)):
                 raise UserError(f"{self.path}: {array.label.name} covers another region than u. Set {FLOW}variables.")
             self.places[name] = places
@@ -221,35 +229,37 @@ class _Reading:
         attrs, step = self.attrs, self.options.spacing
         if space := self.space:
             part.units |= {"x": _coordinate_unit(space.first, "x"), "y": _coordinate_unit(space.second, "y")}
-            part.senses["x"] = "rotated" if is_rotated(space.first, "x") and "x" not in self.survey.given else ""
+            part.senses["x"] = "rotated" if is_rotated(space.first, "x") and "x" not in self.inventory.given else ""
             part.senses["y"] = variables.vertical(space.second)
             part.notes.append(f"x is {space.first.label.name}, y is {space.second.label.name}.")
         elif {"MAP_PROJ", "DX", "DY"} <= attrs.keys() and not step:  # an idealised run of WRF
-            part.places = _without_coordinates(self.layers, (float(attrs["DX"]), float(attrs["DY"])), self.survey)
+            part.places = _without_coordinates(self.layers, (float(attrs["DX"]), float(attrs["DY"])), self.inventory)
             part.units |= {"x": "m", "y": "m"}
         else:
-            part.places = _without_coordinates(self.layers, (step or 1.0, step or 1.0), self.survey)
+            part.places = _without_coordinates(self.layers, (step or 1.0, step or 1.0), self.inventory)
             part.notes.append(
                 f"There are no coordinates: cells are {step or 1:g} apart, which {FLOW}spacing=SIZE sets."
             )
 
     def _reader(self, windows: Mapping[str, Window]) -> Callable[[int], dict[str, NDArray]]:
         layers = {name: dataclasses.replace(layer, window=windows.get(name)) for name, layer in self.layers.items()}
-        return frames.cleaned(layers, self.survey, self.attrs, self.options, self.notes)
+        return frames.masked_reader(layers, self.inventory, self.attrs, self.options, self.notes)
 
     def part(self) -> Part:
-        found = self.layers
-        _require_used(found, self.path, self.options)
+        layers = self.layers
+        _require_used(layers, self.path, self.options)
         whole = functools.cache(lambda: self._reader({}))
         if not self.medium:  # masks are checked against the velocity, which an archive reads only on demand
             whole()
-        count = next(iter(found.values())).frames
+        count = next(iter(layers.values())).frames
         part = Part(self.places, count, lambda frame: whole()(frame), notes=self.notes, windowed=self._reader)
-        part.units = {name: layer.array.label.unit for name, layer in found.items()}
-        part.senses = {name: variables.frame(found[name].array, self.attrs) for name in "uv" if name in found}
-        if "v" in found:
-            part.senses["w"] = variables.vertical(found["v"].array) or ("unknown" if self.fields["v"].vertical else "")
-        if "T" in found and "theta-t0" in found["T"].array.text("description"):
+        part.units = {name: layer.array.label.unit for name, layer in layers.items()}
+        part.senses = {
+            name: variables.component_frame(layers[name].array, self.attrs) for name in "uv" if name in layers
+        }
+        if "v" in layers:
+            part.senses["w"] = variables.vertical(layers["v"].array) or ("unknown" if self.fields["v"].vertical else "")
+        if "T" in layers and "theta-t0" in layers["T"].array.text("description"):
             part.units["T"] = "K @ 300"  # WRF stores the potential temperature less 300 K
         self._add_time(part)
         self._add_coordinates(part)
@@ -261,4 +271,4 @@ def assemble(
     arrays: Sequence[Array], path: Source, options: ImportOptions, attrs: Mapping[str, Any] | None = None
 ) -> Part:
     """`attrs` are the file's global attributes."""
-    return _Reading(_position_table(arrays, path, options), path, options, attrs or {}).part()
+    return _Assembly(_position_table(arrays, path, options), path, options, attrs or {}).part()

@@ -18,7 +18,7 @@ _PERIODS = {"step", "leadtime", "lead", "forecastperiod", "predictiontimedelta",
 
 
 @dataclasses.dataclass
-class Clock:
+class TimeAxis:
     """`rounding` is the distance between the numbers that the file could hold, in seconds if they became dates."""
 
     name: str
@@ -68,13 +68,13 @@ def _could_be(array: Array) -> bool:
     return len(array.long_shape) == 1 or names.key(array.label.name) == "validtime"
 
 
-def _read(array: Array, path: Source, given_unit: str, as_dates: bool = True) -> Clock:
+def _read(array: Array, path: Source, given_unit: str, as_dates: bool = True) -> TimeAxis:
     files.require_grid(1, np.prod(array.shape, dtype=float), path)
     if len(array.long_shape) > 1:
         raise _several_forecasts(path, array.long_dims)
     values, dims = array.whole(), array.long_dims or array.dims or ()
     unit, calendar = units.with_since(array.label.unit), array.text("calendar").lower()
-    clock = Clock(array.label.name, values, dims[0] if len(dims) == 1 else None, unit, calendar)
+    clock = TimeAxis(array.label.name, values, dims[0] if len(dims) == 1 else None, unit, calendar)
     if values.dtype.kind == "M" or not len(values):
         return clock
     known = values[abs(values) < 1e38]
@@ -94,7 +94,7 @@ def _several_forecasts(path: Source, dims: Sequence[str]) -> UserError:
     return UserError(f"{path} holds several forecasts of several steps. Keep one forecast or one step: {choices}.")
 
 
-def _later(start: Clock, period: Array, path: Source) -> Clock:
+def _add_period(start: TimeAxis, period: Array, path: Source) -> TimeAxis:
     """`start` plus a duration."""
     lead, step = _read(period, path, "", as_dates=False), units.parse(period.label.unit.split(" since")[0], "time")
     seconds = lead.values * (step.scale if step else 1e-3)
@@ -110,7 +110,7 @@ def _later(start: Clock, period: Array, path: Source) -> Clock:
 
 def find(
     arrays: Sequence[Array], field: Array, path: Source, options: ImportOptions, at: Mapping[str, int], own: str = ""
-) -> Clock | None:
+) -> TimeAxis | None:
     """The valid times of `field`. `own` is a unit in which a record of this package already counts seconds."""
     given, unit = options.given_names().get("time"), options.given_units().get("time", "")
     pool = [array.at(at, path) for array in arrays if array is not field]
@@ -125,7 +125,9 @@ def find(
     if "validtime" in by_key:
         return _read(by_key["validtime"], path, unit)
     if "itime" in by_key and "itime2" in by_key:  # FVCOM's days and milliseconds, beside a float32 time
-        return dataclasses.replace(_later(_read(by_key["itime"], path, unit), by_key["itime2"], path), rounding=0.0)
+        return dataclasses.replace(
+            _add_period(_read(by_key["itime"], path, unit), by_key["itime2"], path), rounding=0.0
+        )
     issue = next((array for array in beside if _is_issue(array) and len(array.long_shape) < 2), None)
     period = next((a for a in beside if _is_period(a, bool(issue) or a.label.name in (field.dims or ()))), None)
     best = None
@@ -135,7 +137,7 @@ def find(
             best = among[index]
     start = best or issue
     if period and start and (best is None or not set(period.long_dims) <= set(best.long_dims)):
-        return _later(_read(issue or start, path, unit), period, path)
+        return _add_period(_read(issue or start, path, unit), period, path)
     if (chosen := start or period) is None:
         return None
     clock = _read(chosen, path, unit, as_dates=not own or chosen.label.unit != own)
@@ -146,7 +148,7 @@ def find(
     return clock
 
 
-def recounted(values: NDArray, unit: str, calendar: str, first_unit: str) -> NDArray:
+def rebase_times(values: NDArray, unit: str, calendar: str, first_unit: str) -> NDArray:
     """Numbers in a model's calendar, counted as in the first file of a series, since each may have its own epoch."""
     if unit == first_unit or not (units.has_epoch(unit) and units.has_epoch(first_unit)):
         return values

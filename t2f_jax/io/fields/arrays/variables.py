@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.fields.arrays import axes, masks
 from t2f_jax.io.fields.arrays.axes import Array
-from t2f_jax.io.fields.arrays.coordinates import Space, Survey
+from t2f_jax.io.fields.arrays.coordinates import Inventory, Space
 from t2f_jax.io.fields.part import Source
 from t2f_jax.io.parsing import names
 from t2f_jax.io.parsing.options import FLOW
@@ -64,55 +64,57 @@ class Finder:
         return None if index is None else pool[index]
 
     def _take(self, role: str) -> Array | None:
-        found = self._peek(role)
-        self.free = [array for array in self.free if array is not found]
-        return found
+        taken = self._peek(role)
+        self.free = [array for array in self.free if array is not taken]
+        return taken
 
     def lead(self) -> Array:
         """The array whose coordinates and times are those of the file."""
         order = ["u", "v", "w"] if "u" in self.given else ["u", "velocity", "v", "w"]
         for role in (*(["velocity"] if "velocity" in self.given else order), "T", "p"):
-            if found := self._peek(role):
-                return found
-        raise self._nothing()
+            if array := self._peek(role):
+                return array
+        raise self._no_velocity()
 
-    def _nothing(self) -> UserError:
+    def _no_velocity(self) -> UserError:
         held = names.listing(a.label.name for a in sorted(self.arrays, key=lambda a: -math.prod(a.shape)))
         return UserError(
             f"{self.path} holds no velocity on a grid under a known name; it has {held}. If it is a flow, give "
             f"{FLOW}variables=u=NAME,v=NAME, or {FLOW}variables=velocity=NAME for a vector."
         )
 
-    def fields(self, space: Space | None, has_time: bool, survey: Survey) -> dict[str, Field]:
+    def fields(self, space: Space | None, has_time: bool, inventory: Inventory) -> dict[str, Field]:
         along = "xyz".replace(space.normal if space else "z", "")
-        found: dict[str, Field] = {}
+        fields: dict[str, Field] = {}
         if "velocity" not in self.given:
             for name, axis in zip("uv", along, strict=True):
                 role = name if name in self.given else "uvw"["xyz".index(axis)]
-                twin = self._twin(found["u"].array) if role == "v" and found and "v" not in self.given else None
+                twin = self._twin(fields["u"].array) if role == "v" and fields and "v" not in self.given else None
                 if array := twin or self._take(role):
-                    found[name] = Field(array, vertical=axis == "z" or axes.rank(array.label, "w") is not None)
-                elif role == "w" and "u" in found and (array := self._take("v")):
-                    found[name] = Field(array, vertical=True)
+                    fields[name] = Field(array, vertical=axis == "z" or axes.rank(array.label, "w") is not None)
+                elif role == "w" and "u" in fields and (array := self._take("v")):
+                    fields[name] = Field(array, vertical=True)
                     self.notes.append(f"There is no w, so {array.label.name} was taken as the velocity along z.")
-        if "v" not in found and "u" not in self.given:
-            lone = found["u"].array if found else self._take("velocity") or (self._take("u") if along == "yz" else None)
+        if "v" not in fields and "u" not in self.given:
+            lone = (
+                fields["u"].array if fields else self._take("velocity") or (self._take("u") if along == "yz" else None)
+            )
             named = lone is not None and (axes.rank(lone.label, "velocity") is not None or "velocity" in self.given)
-            if lone and named and (not found or _is_vector(lone, space, has_time, survey)):
-                found = {name: Field(lone, axis, axis == "z") for name, axis in zip("uv", along, strict=True)}
+            if lone and named and (not fields or _is_vector(lone, space, has_time, inventory)):
+                fields = {name: Field(lone, axis, axis == "z") for name, axis in zip("uv", along, strict=True)}
         for name in ("T", "p"):
             if array := self._take(name):
-                found[name] = Field(array)
-        if not found:
-            raise self._nothing()
-        return found
+                fields[name] = Field(array)
+        if not fields:
+            raise self._no_velocity()
+        return fields
 
 
-def _is_vector(array: Array, space: Space | None, has_time: bool, survey: Survey) -> bool:
+def _is_vector(array: Array, space: Space | None, has_time: bool, inventory: Inventory) -> bool:
     """Whether a `u` without a `v` holds both components, as opposed to being one file of several."""
     if array.dims is not None:
-        dim_roles = (space.dim_roles if space else {}) | ({survey.time: "time"} if survey.time else {})
-        return axes.by_name(array, dim_roles, True, survey.at) is not None
+        dim_roles = (space.dim_roles if space else {}) | ({inventory.time: "time"} if inventory.time else {})
+        return axes.by_name(array, dim_roles, True, inventory.at) is not None
     places = space.places if space else None
     listed = places is not None and places.x.shape == places.y.shape and array.long_shape.count(len(places.x)) == 1
     return bool({2, 3} & set(array.shape)) and len(array.long_shape) > (1 if listed else 2) + has_time
@@ -130,7 +132,7 @@ def _medium(array: Array) -> str:
     return "air" if masks.is_air(array, {}) else "ice" if re.search(r"\b[uv]?ice\b", words) else ""
 
 
-def frame(array: Array, attrs: Mapping[str, Any]) -> str:
+def component_frame(array: Array, attrs: Mapping[str, Any]) -> str:
     """Whether a component lies along the "grid" or to the "east" or north; empty if the file does not say."""
     if "GRIB_uvRelativeToGrid" in array.attrs:  # converters give these the standard name eastward_wind regardless
         return "grid" if int(array.attrs["GRIB_uvRelativeToGrid"]) else "east"
@@ -152,6 +154,6 @@ def vertical(array: Array) -> str:
     if (stated := array.text("positive").lower()) in ("up", "down"):
         return stated
     words = f"{array.label.standard_name.replace('_', ' ')} {_words(array)}"
-    if found := re.search(r"\b(up|down)wards?\b|positive[ :=]+(up|down)", words):
-        return found[1] or found[2]
+    if match := re.search(r"\b(up|down)wards?\b|positive[ :=]+(up|down)", words):
+        return match[1] or match[2]
     return "down" if "depth" in (array.label.standard_name, names.key(array.label.name)) else ""

@@ -39,7 +39,7 @@ def _numbers(variable: xr.Variable) -> xr.Variable:
 
 
 def _arrays(dataset: xr.Dataset) -> list[Array]:
-    found = []
+    arrays = []
     for name, stored in dataset.variables.items():
         variable = _numbers(stored)
         links = {key: stored.encoding[key] for key in ("coordinates", "grid_mapping") if key in stored.encoding}
@@ -48,10 +48,10 @@ def _arrays(dataset: xr.Dataset) -> list[Array]:
             attrs["grid_mapping"] = "spatial_ref"
         if variable.dtype.kind in "fiubM" or "grid_mapping_name" in attrs:
             fetch, dims = functools.partial(_fetch, variable), tuple(map(str, variable.dims))
-            found.append(Array.described(str(name), variable.shape, fetch, dims, attrs))
+            arrays.append(Array.from_attributes(str(name), variable.shape, fetch, dims, attrs))
         elif times.may_be_text(str(name), variable.shape):
-            found += times.from_text(str(name), variable.values, tuple(map(str, variable.dims)))
-    return found
+            arrays += times.from_text(str(name), variable.values, tuple(map(str, variable.dims)))
+    return arrays
 
 
 def read(source: InMemory, options: ImportOptions, stack: contextlib.ExitStack) -> Part:

@@ -50,7 +50,7 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
     clock = file.get("scales/sim_time") or next((t.dims[0][0] for t in tasks.values() if len(t.dims[0])), None)
     # A run that was stopped may have stored the time of a write, but not yet its tasks.
     writes = min((len(item) for item in (clock, *tasks.values()) if item is not None), default=0)
-    found, scales = [], dict[str, h5py.Dataset]()
+    arrays, scales = [], dict[str, h5py.Dataset]()
     for name, task in tasks.items():
         spatial = np.size(task.attrs.get("grid_space", ())) or sum(len(dim) > 0 for dim in list(task.dims)[1:])
         first = task.ndim - spatial
@@ -67,13 +67,13 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
         renamed = name == "b" and "buoyancy" not in tasks and "b" not in options.given_names().values()
         array = hdf5.array(task, "buoyancy" if renamed else name, tuple(dims))
         attrs = {"component_axes": axes} if first > 1 and task.shape[1] == len(axes) else {}
-        found.append(dataclasses.replace(array, shape=(writes, *task.shape[1:]), attrs=attrs))
-    if not found:
+        arrays.append(dataclasses.replace(array, shape=(writes, *task.shape[1:]), attrs=attrs))
+    if not arrays:
         raise UserError(f"{path} has no 2D or 3D task in grid space. Have Dedalus write them with layout='g'.")
-    found += [hdf5.array(scale, name, (name,)) for name, scale in scales.items()]
+    arrays += [hdf5.array(scale, name, (name,)) for name, scale in scales.items()]
     if clock is not None:
         time = clock[:writes]
-        found.append(
+        arrays.append(
             dataclasses.replace(hdf5.array(clock, "time", ("time",)), shape=time.shape, fetch=time.__getitem__)
         )
-    return search.assemble(found, path, options)
+    return search.assemble(arrays, path, options)

@@ -37,7 +37,7 @@ def _date(message: Any, day: str, clock: str) -> np.datetime64:
 
 def _scan(stream: Any) -> dict[str, list[_Message]]:
     """By a name such as isobaricInhPa/u."""
-    found = collections.defaultdict(list)
+    messages = collections.defaultdict(list)
     for offset, message in stream.items():
         name = next((n for key in ("cfVarName", "shortName") if (n := message.get(key, "unknown")) != "unknown"), None)
         if name:
@@ -46,8 +46,8 @@ def _scan(stream: Any) -> dict[str, list[_Message]]:
             )
             time, issue = _date(message, "validityDate", "validityTime"), _date(message, "dataDate", "dataTime")
             level, member = message.get("level:float", 0.0), message.get("number", 0)
-            found[f"{kind}/{name}"].append(_Message(offset, time, level, member, issue))
-    return found
+            messages[f"{kind}/{name}"].append(_Message(offset, time, level, member, issue))
+    return messages
 
 
 def _find(role: str, pool: list[str], given: str | None, path: Path) -> int | None:
@@ -59,7 +59,7 @@ def _find(role: str, pool: list[str], given: str | None, path: Path) -> int | No
     return axes.find(role, [Label(name) for name in pool], given, path)
 
 
-def _chosen(held: dict[str, list[_Message]], path: Path, options: ImportOptions) -> dict[str, str]:
+def _choose_fields(held: dict[str, list[_Message]], path: Path, options: ImportOptions) -> dict[str, str]:
     """The other fields come from the same kind of level as u, unless the user names them."""
     given, chosen = options.given_names(), dict[str, str]()
     for role in ("u", "v", "T", "p"):
@@ -85,17 +85,17 @@ def _grid(message: Any, path: Path) -> tuple[list[Array], tuple[str, ...], tuple
     sizes = {"y": message.get("Ny", message.get("Nj", 0)), "x": message.get("Nx", message.get("Ni", 0))}
     dims = ("x", "y") if message.get("jPointsAreConsecutive") else ("y", "x")
     shape = tuple(sizes[dim] for dim in dims)
-    found = []
+    coordinates = []
     if not all(isinstance(size, int) for size in shape) or shape[0] * shape[1] != lon.size:
         dims, shape = ("point",), lon.shape  # type: ignore[assignment]
     else:
         rising = {"x": not message.get("iScansNegatively"), "y": bool(message.get("jScansPositively"))}
-        found = [_whole(dim, np.arange(sizes[dim]) * (1 if rising[dim] else -1), (dim,)) for dim in dims]
-    found += [
+        coordinates = [_whole(dim, np.arange(sizes[dim]) * (1 if rising[dim] else -1), (dim,)) for dim in dims]
+    coordinates += [
         _whole("longitude", lon.reshape(shape), dims, "degrees_east"),
         _whole("latitude", lat.reshape(shape), dims, "degrees_north"),
     ]
-    return found, dims, shape
+    return coordinates, dims, shape
 
 
 def _whole(name: str, values: NDArray, dims: tuple[str, ...], unit: str = "") -> Array:
@@ -122,10 +122,10 @@ def _field(name: str, messages: list[_Message], time: NDArray | None, stream: An
         offset = messages[0].offset if time is None else offsets.get(time[index[0]])
         return (np.full(shape, np.nan) if offset is None else _values(stream[offset], shape, path))[index[1:]]
 
-    return Array.described(name, (1 if time is None else len(time), *shape), fetch, ("time", *dims), attrs)
+    return Array.from_attributes(name, (1 if time is None else len(time), *shape), fetch, ("time", *dims), attrs)
 
 
-def _picked(messages: list[_Message], path: Path, options: ImportOptions) -> dict[str, Any]:
+def _pick_indices(messages: list[_Message], path: Path, options: ImportOptions) -> dict[str, Any]:
     """The level, member and forecast, where there is a choice. Forecasts that do not overlap join into one record."""
     picked, selection = {}, options.selection()
     overlap = len({message[1:] for message in messages}) > len({message[1:4] for message in messages})
@@ -136,24 +136,25 @@ def _picked(messages: list[_Message], path: Path, options: ImportOptions) -> dic
         if key in selection:
             picked[key] = values[pick(key, len(values), selection, path)]
         elif len(values) > 1 and (key != "forecast" or overlap):
-            listed = names.listing(f"{index}: {_spelled(value)}" for index, value in enumerate(values))
+            listed = names.listing(f"{index}: {_format_value(value)}" for index, value in enumerate(values))
             raise UserError(f"{path} has {len(values)} {key}s ({listed}). Pick one with {FLOW}select={key}=INDEX.")
     return picked
 
 
-def _spelled(value: Any) -> str:
+def _format_value(value: Any) -> str:
     return str(value.astype("datetime64[m]")) if isinstance(value, np.datetime64) else f"{value:g}"
 
 
 def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Part:
     stream = files.library("cfgrib", "GRIB files").FileStream(str(path), errors="raise")
     held, flag = _scan(stream), options.valid_flag()
-    chosen = _chosen(held, path, options)
+    chosen = _choose_fields(held, path, options)
     leading = [name for role, name in chosen.items() if role in "uv"] or list(chosen.values())[:1]
     markers = [name for name in held if flag and names.key(name) == names.key(flag[0])]
-    picked = _picked([message for name in leading for message in held[name]], path, options)
+    picked = _pick_indices([message for name in leading for message in held[name]], path, options)
     notes = [
-        f"The {key} is {_spelled(value)}." for key, value in ({"level": held[leading[0]][0].level} | picked).items()
+        f"The {key} is {_format_value(value)}."
+        for key, value in ({"level": held[leading[0]][0].level} | picked).items()
     ]
     first = stream[held[leading[0]][0].offset]
     kept = {}
@@ -169,13 +170,13 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
         else:
             notes.append(f"Left out {name}, which is on other levels or another grid than the velocity.")
     time = np.unique([message.time for name in leading for message in kept[name]])
-    found, dims, shape = _grid(first, path)
-    found.append(_whole("time", time, ("time",)))
+    arrays, dims, shape = _grid(first, path)
+    arrays.append(_whole("time", time, ("time",)))
     for name, own in kept.items():
-        found.append(
+        arrays.append(
             _field(name, own, None if name in markers and len(own) == 1 else time, stream, (dims, shape), path)
         )
     named = ",".join(f"{role}={chosen[role] if chosen.get(role) in kept else 'none'}" for role in ("u", "v", "T", "p"))
-    part = search.assemble(found, path, dataclasses.replace(options, variables=named, select=""))
+    part = search.assemble(arrays, path, dataclasses.replace(options, variables=named, select=""))
     part.notes += notes
     return part

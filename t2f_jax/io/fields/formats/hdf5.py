@@ -26,13 +26,13 @@ def text(value: Any) -> str:
 
 def attributes(item: h5py.HLObject) -> dict[str, Any]:
     """Those that hold text or numbers."""
-    found = {}
+    attrs = {}
     for key in item.attrs:
         if key not in ("DIMENSION_LIST", "REFERENCE_LIST"):
             with contextlib.suppress(OSError, TypeError):  # a type that NumPy lacks
                 value = item.attrs[key]
-                found[key] = text(value) if isinstance(value, bytes) else value
-    return found
+                attrs[key] = text(value) if isinstance(value, bytes) else value
+    return attrs
 
 
 def array(dataset: h5py.Dataset, name: str, dims: tuple[str, ...] | None = None) -> Array:
@@ -50,19 +50,19 @@ def array(dataset: h5py.Dataset, name: str, dims: tuple[str, ...] | None = None)
         guard()(index)
         return frames.unpack(dataset[index], attrs)
 
-    return Array.described(name, dataset.shape, fetch, dims, attrs)
+    return Array.from_attributes(name, dataset.shape, fetch, dims, attrs)
 
 
 def datasets(group: h5py.Group) -> dict[str, h5py.Dataset]:
     """The numeric datasets at any depth."""
-    found = {}
+    numeric = {}
 
     def visit(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and item.dtype.kind in "fiub" and item.shape is not None:
-            found[name] = item
+            numeric[name] = item
 
     group.visititems(visit)
-    return found
+    return numeric
 
 
 def _scale_names(dataset: h5py.Dataset) -> tuple[str, ...] | None:
@@ -75,11 +75,11 @@ def _scale_names(dataset: h5py.Dataset) -> tuple[str, ...] | None:
 
 def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Part:
     file = stack.enter_context(h5py.File(path, "r"))
-    found = {name: array(item, name, _scale_names(item)) for name, item in datasets(file).items()}
-    if all(axis in found and len(found[axis].shape) == 1 for axis in AXES):
+    arrays = {name: array(item, name, _scale_names(item)) for name, item in datasets(file).items()}
+    if all(axis in arrays and len(arrays[axis].shape) == 1 for axis in AXES):
         # These names are the layout of flow.h5, which fixes the order of the axes on a square grid too.
-        shape = tuple(found[axis].shape[0] for axis in AXES)
-        for name, item in found.items():
+        shape = tuple(arrays[axis].shape[0] for axis in AXES)
+        for name, item in arrays.items():
             if item.dims is None and (name in AXES or item.shape == shape):
-                found[name] = dataclasses.replace(item, dims=(name,) if name in AXES else AXES)
-    return search.assemble(list(found.values()), path, options, attributes(file))
+                arrays[name] = dataclasses.replace(item, dims=(name,) if name in AXES else AXES)
+    return search.assemble(list(arrays.values()), path, options, attributes(file))

@@ -15,7 +15,7 @@ from t2f_jax.io.parsing.options import FLOW
 LARGE = 10**8  # bytes, beyond which it takes long to find that nothing but NaN is there
 
 
-def _mapped(space: h5py.h5s.SpaceID, shape: tuple[int, ...]) -> int:
+def _count_mapped(space: h5py.h5s.SpaceID, shape: tuple[int, ...]) -> int:
     """How many values one source must give. Dedalus maps an unlimited count of writes."""
     if space.get_select_type() != h5py.h5s.SEL_HYPERSLABS or not space.is_regular_hyperslab():
         return space.get_select_npoints()
@@ -34,7 +34,7 @@ def require_sources(dataset: h5py.Dataset, path: Path) -> None:
             continue
         with files.reading(piece, "HDF5"), h5py.File(piece, "r") as file:
             held = file.get(source.dset_name)
-            if held is None or held.size < _mapped(source.vspace, dataset.shape):
+            if held is None or held.size < _count_mapped(source.vspace, dataset.shape):
                 absent.append(source.file_name)
     if absent:
         raise UserError(

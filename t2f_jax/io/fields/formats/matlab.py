@@ -39,6 +39,6 @@ def _members(variables: Mapping[str, Value], path: Path, options: ImportOptions,
 
 def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Part:
     variables = matlab_variables.load(path, stack)
-    if found := pivlab.read(variables, path, options):
-        return found
+    if pivlab_part := pivlab.read(variables, path, options):
+        return pivlab_part
     return search.assemble(list(_members(variables, path, options)), path, options)

@@ -86,7 +86,7 @@ def frames(label: Label, elements: Sequence[Value], path: Path, fixed: bool = Fa
     return Array(label, (len(elements), *shape), fetch, attrs={"frames_first": len(elements) > 1})
 
 
-def _loaded(value: Any) -> Value:
+def _wrap_value(value: Any) -> Value:
     if (
         not isinstance(value, np.ndarray)
         or not value.size
@@ -95,15 +95,15 @@ def _loaded(value: Any) -> Value:
         return None
     if value.dtype.names:
         one = value.size == 1
-        return Struct(value.dtype.names, lambda name: _loaded(value.flat[0][name] if one else value[name]))
+        return Struct(value.dtype.names, lambda name: _wrap_value(value.flat[0][name] if one else value[name]))
     if value.dtype.kind == "O":
-        return Cells(value.shape, lambda index: _loaded(value[index]))
+        return Cells(value.shape, lambda index: _wrap_value(value[index]))
     if value.dtype.kind == "U":
         return str(value.flat[0])
     return Array(Label(""), value.shape, value.__getitem__) if value.dtype.kind in "fiub" else None
 
 
-def _inflated(file: IO[bytes], length: int, path: Path) -> Iterator[bytes]:
+def _inflate(file: IO[bytes], length: int, path: Path) -> Iterator[bytes]:
     stream = zlib.decompressobj()
     while length and (block := file.read(min(length, 2**12))):
         length -= len(block)
@@ -115,17 +115,19 @@ def _inflated(file: IO[bytes], length: int, path: Path) -> Iterator[bytes]:
 
 def _elements(path: Path) -> list[tuple[int, int, int]]:
     """For each variable, where it starts, its compressed length or else 0, and the bytes that it declares."""
-    found, end = [], path.stat().st_size
+    elements, end = [], path.stat().st_size
     with path.open("rb") as file:
         tag = struct.Struct("<II" if file.read(128)[126:] == b"IM" else ">II")
         while (start := file.tell() + tag.size) <= end:
             kind, length = tag.unpack(file.read(tag.size))
             if start + length > end:
                 raise files.damaged(path, "MATLAB", f"it declares {start + length:,} bytes and has {end:,}")
-            inner = next(_inflated(file, length, path), b"") if kind == _COMPRESSED else b""
-            found.append((start, length, tag.unpack_from(inner)[1]) if len(inner) >= tag.size else (start, 0, length))
+            inner = next(_inflate(file, length, path), b"") if kind == _COMPRESSED else b""
+            elements.append(
+                (start, length, tag.unpack_from(inner)[1]) if len(inner) >= tag.size else (start, 0, length)
+            )
             file.seek(start + length)
-    return found
+    return elements
 
 
 def _version_5(path: Path) -> Struct:
@@ -147,7 +149,7 @@ def _version_5(path: Path) -> Struct:
         files.require(in_memory, 2 * files.ARRAY_BYTES, f"{path} inflates to over {{}} bytes", remedy)
         with path.open("rb") as file:
             file.seek(start)
-            for size in itertools.accumulate(map(len, _inflated(file, length, path))):
+            for size in itertools.accumulate(map(len, _inflate(file, length, path))):
                 if size > declared + 2**12:  # as when a size has passed the 32 bits that hold it
                     raise UserError(f"{name} in {path} inflates past its stated size, and the limit with it. {remedy}")
         return scipy.io.loadmat(path, appendmat=False, variable_names=[name])[name]
@@ -156,7 +158,7 @@ def _version_5(path: Path) -> Struct:
         shape, kind, _ = listed[name]
         if kind in _NUMERIC:
             return Array(Label(""), shape, lambda index: load(name)[index]) if math.prod(shape) else None
-        return _loaded(load(name)) if kind in ("struct", "cell", "char") else None
+        return _wrap_value(load(name)) if kind in ("struct", "cell", "char") else None
 
     return Struct(list(listed), value)
 

@@ -17,7 +17,7 @@ from t2f_jax.io.parsing.files import open_dataset
 from t2f_jax.io.parsing.options import ArchiveOptions, ImportOptions
 
 
-def _guarded(variable: Any, name: str, path: Path) -> Callable[[tuple], Any]:
+def _guarded_fetch(variable: Any, name: str, path: Path) -> Callable[[tuple], Any]:
     """NetCDF marks what was never written as missing, so only a large variable needs a look beforehand."""
 
     @functools.cache
@@ -39,10 +39,10 @@ def _arrays(group: Any, path: Path, guarded: bool, prefix: str = "") -> Iterator
         name, dims = prefix + name, variable.dimensions
         kind = variable.dtype.kind if isinstance(variable.dtype, np.dtype) else "U" if variable.dtype is str else ""
         if kind and kind in "fiu":
-            fetch = _guarded(variable, name, path) if guarded else variable.__getitem__
-            yield Array.described(name, variable.shape, fetch, dims, variable.__dict__)
+            fetch = _guarded_fetch(variable, name, path) if guarded else variable.__getitem__
+            yield Array.from_attributes(name, variable.shape, fetch, dims, variable.__dict__)
         elif kind and "grid_mapping_name" in variable.__dict__:  # a grid mapping may be of any type
-            yield Array.described(name, (), lambda _: np.nan, (), variable.__dict__)
+            yield Array.from_attributes(name, (), lambda _: np.nan, (), variable.__dict__)
         elif kind and times.may_be_text(name, variable.shape):
             variable.set_auto_chartostring(False)
             yield from times.from_text(name, np.ma.getdata(variable[...]), dims)

@@ -25,9 +25,11 @@ def is_companion(path: Path) -> bool:
 
 
 def companions(path: Path) -> list[Path]:
-    found = [path.with_name(f"{name}.npy") for name in _COMPANIONS]
-    listed = {file.name for file in path.parent.glob("[xyzXYZtmvf]*.npy")} if any(map(Path.exists, found)) else set()
-    return [other for other in found if other.name in listed and other != path]
+    candidates = [path.with_name(f"{name}.npy") for name in _COMPANIONS]
+    listed = (
+        {file.name for file in path.parent.glob("[xyzXYZtmvf]*.npy")} if any(map(Path.exists, candidates)) else set()
+    )
+    return [other for other in candidates if other.name in listed and other != path]
 
 
 def _array(path: Path, name: str) -> Array:

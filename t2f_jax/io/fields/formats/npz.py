@@ -59,5 +59,5 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
     members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
     if not members:
         raise UserError(f"{path} is a zip archive or a workbook without NumPy arrays. Unpack or export it.")
-    found = [_array(stack.enter_context(archive.open(member)), member, path) for member in members]
-    return search.assemble([array for array in found if array], path, options)
+    arrays = [_array(stack.enter_context(archive.open(member)), member, path) for member in members]
+    return search.assemble([array for array in arrays if array], path, options)

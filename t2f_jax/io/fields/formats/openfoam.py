@@ -73,13 +73,13 @@ class _Reader:
         self.reader.CreateCellToPointOff()
         self.reader.AddDimensionsToArrayNamesOn()
         self.reader.SkipZeroTimeOff()
-        with vtk_mesh.checked(path, KIND):
+        with vtk_mesh.catch_errors(path, KIND):
             self.reader.UpdateInformation()
         times = self.reader.GetTimeValues()
         self.time = vtk_mesh.to_numpy(times) if times else np.empty(0)
 
     def mesh(self, time: float) -> Any:
-        with vtk_mesh.checked(self.path, KIND):
+        with vtk_mesh.catch_errors(self.path, KIND):
             self.reader.UpdateTimeStep(time)
         output = self.reader.GetOutput()
         mesh = output.GetBlock(0) if output.GetNumberOfBlocks() else None
@@ -89,8 +89,8 @@ class _Reader:
 
     def cells(self, time: float) -> Cells:
         data = self.mesh(time).GetCellData()
-        found = [data.GetArray(index) for index in range(data.GetNumberOfArrays())]
-        return {array.GetName(): vtk_mesh.to_numpy(array) for array in found}
+        arrays = [data.GetArray(index) for index in range(data.GetNumberOfArrays())]
+        return {array.GetName(): vtk_mesh.to_numpy(array) for array in arrays}
 
     def keep_only(self, wanted: set[str]) -> None:
         for index in range(self.reader.GetNumberOfCellArrays()):

@@ -32,9 +32,9 @@ class Case:
         numbered = (child for child in path.glob("processor*") if re.fullmatch(r"processor\d+", child.name))
         self.processors = {int(child.name[9:]): time_folders(child) for child in numbered if child.is_dir()}
         self.whole = time_folders(path)
-        self.split = {time for folders in self.processors.values() for time in self._lacking(folders)}
+        self.split = {time for folders in self.processors.values() for time in self._unreconstructed_times(folders)}
 
-    def _lacking(self, folders: dict[float, Path]) -> list[float]:
+    def _unreconstructed_times(self, folders: dict[float, Path]) -> list[float]:
         """The times at which `folders` add to the reconstructed case."""
         wanted = self._wanted
         return [t for t, folder in folders.items() if _fields(folder, wanted) - _fields(self.whole.get(t), wanted)]
@@ -49,7 +49,7 @@ class Case:
     def require_readable(self) -> None:
         path = self.path
         for folder in path.glob("processors*"):
-            if lacking := sorted(self._lacking(time_folders(folder))):
+            if lacking := sorted(self._unreconstructed_times(time_folders(folder))):
                 raise UserError(
                     f"{path} is collated: {len(lacking)} of its times, from {lacking[0]:g} on, are only in "
                     f"{folder.name}, whose format is not read. Run reconstructPar in the case."

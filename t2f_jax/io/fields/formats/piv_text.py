@@ -17,36 +17,36 @@ _DAVIS = re.compile(r"#\s*DaVis\s+\S+\s+(\d[DC])[- ]vector(?: field)?\s+\d+\s+(\
 _OPENPIV_TAILS = (["flags", "mask"], ["sig2noise", "mask"], ["s2n", "mask"], ["sig2noise", "flags", "mask"])
 
 
-def _davis_labels(header: re.Match, found: table.Table) -> list[Label]:
+def _davis_labels(header: re.Match, cells: table.Table) -> list[Label]:
     """The header gives the grid's size. Then DaVis 10 quotes each column's heading, and earlier versions a name and
     a unit for x, y and the velocity.
     """
-    rows, declared = len(found.lines), int(header[2]) * int(header[3])
-    if len(found.columns) < 4:
-        raise UserError(f"{found.path} has {len(found.columns)} columns, not x, y, u and v. Export it again.")
+    rows, declared = len(cells.lines), int(header[2]) * int(header[3])
+    if len(cells.columns) < 4:
+        raise UserError(f"{cells.path} has {len(cells.columns)} columns, not x, y, u and v. Export it again.")
     if rows != declared:
         raise UserError(
-            f"{found.path} declares {declared:,} vectors and has {rows:,}: it is cut short (truncated) or "
+            f"{cells.path} declares {declared:,} vectors and has {rows:,}: it is cut short (truncated) or "
             "damaged. Copy or export it again."
         )
     if header[1].upper().endswith("C"):  # a spreadsheet may have changed the quotes and the delimiter
         headings = re.split(r"[;,\t]|\" +\"", header.string[: header.start()] + header[4])
         labels = [names.split(heading.replace('"', "")) for heading in headings if heading.strip('" ')]
-        if len(labels) == len(found.columns):
+        if len(labels) == len(cells.columns):
             return labels
     stated = re.findall(r'"([^"]*)"', header[4])[1::2] or [""]
-    order = "xyuv" if len(found.columns) < 6 else "xyzuvw"
+    order = "xyuv" if len(cells.columns) < 6 else "xyzuvw"
     return [Label(name, stated[0] if name in "xyz" else stated[-1]) for name in order]
 
 
-def _bare_labels(found: table.Table, options: ImportOptions, notes: list[str]) -> list[Label]:
-    if {"x", "y", "u", "v"} & set(options.given_names()) or len(found.labels) < 4:
-        return found.labels
+def _bare_labels(cells: table.Table, options: ImportOptions, notes: list[str]) -> list[Label]:
+    if {"x", "y", "u", "v"} & set(options.given_names()) or len(cells.labels) < 4:
+        return cells.labels
     remedy = f"{FLOW}variables=x=0,y=1,u=2,v=3 gives the columns by number"
-    if len(found.labels) > 4 and any(np.ptp(found.numbers(index)) == 0 for index in (0, 2)):
-        raise UserError(f"{found.path} has no header, and its columns do not start x, y, u, v; {remedy}.")
+    if len(cells.labels) > 4 and any(np.ptp(cells.numbers(index)) == 0 for index in (0, 2)):
+        raise UserError(f"{cells.path} has no header, and its columns do not start x, y, u, v; {remedy}.")
     notes.append(f"There is no header, so the first four columns were taken as x, y, u, v; {remedy}.")
-    return [*map(Label, "xyuv"), *found.labels[4:]]
+    return [*map(Label, "xyuv"), *cells.labels[4:]]
 
 
 def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Part:
@@ -58,12 +58,12 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
         lines[:below] = [""] * below
         if not any(map(str.strip, lines)):
             raise files.damaged(path, "DaVis text", "it has a header and no vectors")
-    found = table.parse(lines, path, options.decimal, FLOW, notes, numeric=True)
+    cells = table.parse(lines, path, options.decimal, FLOW, notes, numeric=True)
     if davis:
-        labels, program = _davis_labels(davis, found), "DaVis"
+        labels, program = _davis_labels(davis, cells), "DaVis"
     else:
-        labels = found.labels if found.has_header else _bare_labels(found, options, notes)
+        labels = cells.labels if cells.has_header else _bare_labels(cells, options, notes)
         keys = [names.key(label.name) for label in labels]
         program = "OpenPIV" if keys[:4] == list("xyuv") and keys[4:] in _OPENPIV_TAILS else ""
         program = "DaVis" if keys[:2] == list("xy") and {"velocityu", "velocityv"} <= set(keys) else program
-    return piv_vectors.assemble(piv_vectors.Columns(labels, found.numbers, program), path, options, notes)
+    return piv_vectors.assemble(piv_vectors.Columns(labels, cells.numbers, program), path, options, notes)

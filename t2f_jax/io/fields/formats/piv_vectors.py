@@ -32,33 +32,37 @@ class Columns:
 
 def _roles(labels: Sequence[Label], path: Path, options: ImportOptions) -> dict[str, int]:
     given = options.given_names()
-    found: dict[str, int] = {}
+    column_of: dict[str, int] = {}
     speeds = axes.magnitudes([label.name for label in labels]) - set(given.values())
     for role in ("x", "y", "u", "v", "time", "T", "p", *(a for a, b in ("zy", "wv") if b not in given)):
         # In a table of vectors, t is the time and T the temperature.
         other = {"time": "T", "T": "t"}.get(role) if role not in given else None
-        free = [i for i, label in enumerate(labels) if i not in found.values() and label.name not in (other, *speeds)]
+        free = [
+            i for i, label in enumerate(labels) if i not in column_of.values() and label.name not in (other, *speeds)
+        ]
         if (index := axes.find(role, [labels[i] for i in free], given.get(role), path)) is not None:
-            found[role] = free[index]
-    return found
+            column_of[role] = free[index]
+    return column_of
 
 
 def _plane(
-    columns: Columns, found: dict[str, int], path: Path, options: ImportOptions
+    columns: Columns, column_of: dict[str, int], path: Path, options: ImportOptions
 ) -> tuple[dict[str, int], NDArray | slice]:
     """The columns of the plane's two axes and components as x, y, u and v, and the rows that lie in it."""
     selection, rows = options.selection(), slice(None)
-    if len(selection) > 1 or not set(selection) <= {*"xyz"} & set(found):
+    if len(selection) > 1 or not set(selection) <= {*"xyz"} & set(column_of):
         raise UserError(f"{FLOW}select for {path} takes one of its columns x, y and z, as in z=0.")
-    flat = [axis for axis in "zyx" if axis not in found or np.ptp(columns.numbers(found[axis])) == 0]
+    flat = [axis for axis in "zyx" if axis not in column_of or np.ptp(columns.numbers(column_of[axis])) == 0]
     normal = next(iter(selection or flat), "z")
     if selection or len(columns.shape) == 3:
-        heights, layer = rectilinear.levels(columns.numbers(found[normal]))
+        heights, layer = rectilinear.levels(columns.numbers(column_of[normal]))
         rows = layer == pick(normal, len(heights), selection, path)  # type: ignore[assignment]
-    chosen: dict[str, int] = {role: found[role] for role in ("time", "T", "p") if role in found}
+    chosen: dict[str, int] = {role: column_of[role] for role in ("time", "T", "p") if role in column_of}
     for position, component, axis in zip("xy", "uv", "xyz".replace(normal, ""), strict=True):
         own = component if component in options.given_names() else "uvw"["xyz".index(axis)]
-        chosen |= {role: found[source] for role, source in ((position, axis), (component, own)) if source in found}
+        chosen |= {
+            role: column_of[source] for role, source in ((position, axis), (component, own)) if source in column_of
+        }
     if absent := [role for role in "xyuv" if role not in chosen]:
         raise UserError(
             f"{path} has no column for {', '.join(absent)}; it has {names.listing(a.name for a in columns.labels)}. "
@@ -68,7 +72,7 @@ def _plane(
     return {role: chosen[role] for role in ("x", "y", "u", "v", "time", "T", "p") if role in chosen}, rows
 
 
-def _rejected(columns: Columns, still: NDArray, path: Path, options: ImportOptions, notes: list[str]) -> NDArray:
+def _bad_vectors(columns: Columns, still: NDArray, path: Path, options: ImportOptions, notes: list[str]) -> NDArray:
     """Which vectors are missing or flagged. `still` says which are exactly zero."""
     bad = np.zeros_like(still)
 
@@ -77,7 +81,7 @@ def _rejected(columns: Columns, still: NDArray, path: Path, options: ImportOptio
         bad[rule.bad(columns.numbers(index))] = True
         notes.append(rule.note)
 
-    if flag := masks.named(list(columns.labels), path, options):
+    if flag := masks.user_rule(list(columns.labels), path, options):
         apply(*flag)
     if options.missing == "none":
         return bad
@@ -110,15 +114,15 @@ def _refuse_cut(x: NDArray, y: NDArray, path: Path) -> None:
             )
 
 
-def _placed(x: NDArray, y: NDArray, shape: tuple[int, ...], path: Path) -> rectilinear.Sorted:
+def _locate(x: NDArray, y: NDArray, shape: tuple[int, ...], path: Path) -> rectilinear.Sorted:
     if len(x) < 4:
         raise UserError(
             f"{path} has only {len(x)} point(s) at one time, so it is a track or cut short, and not a flow. "
             "A track is the input of --mode=reconstruct."
         )
     _refuse_cut(x, y, path)
-    if found := rectilinear.lattice(Places("points", x, y), path):
-        return found
+    if on_lattice := rectilinear.lattice(Places("points", x, y), path):
+        return on_lattice
     if len(shape) == 2 and shape[0] * shape[1] == len(x):
         return Places("curved", x.reshape(shape), y.reshape(shape)), lambda values: values.reshape(shape)
     return Places("points", x, y), np.asarray
@@ -126,19 +130,19 @@ def _placed(x: NDArray, y: NDArray, shape: tuple[int, ...], path: Path) -> recti
 
 def assemble(columns: Columns, path: Path, options: ImportOptions, notes: list[str]) -> Part:
     """One frame, or one for each value in a time column."""
-    found = _roles(columns.labels, path, options)
-    chosen, kept = _plane(columns, found, path, options)
+    column_of = _roles(columns.labels, path, options)
+    chosen, kept = _plane(columns, column_of, path, options)
     labels = {role: columns.labels[index] for role, index in chosen.items()}
     values = {role: columns.numbers(index) for role, index in chosen.items()}
     notes.append(", ".join(f"{role} is {label.name}" for role, label in labels.items()) + ".")
-    bad = _rejected(columns, (values["u"] == 0) & (values["v"] == 0), path, options, notes)
+    bad = _bad_vectors(columns, (values["u"] == 0) & (values["v"] == 0), path, options, notes)
     values = {role: (np.where(bad, np.nan, v) if role in ("u", "v") else v)[kept] for role, v in values.items()}
     time, frame_of = None, np.zeros(len(values["x"]), int)
     if "time" in values:
         time, frame_of = np.unique(values["time"], return_inverse=True)
     rows = np.split(np.argsort(frame_of, kind="stable"), np.cumsum(np.bincount(frame_of))[:-1])
     x, y = values["x"][rows[0]], values["y"][rows[0]]
-    first = _placed(x, y, columns.shape, path)
+    first = _locate(x, y, columns.shape, path)
     fields = tuple(name for name in FIELDS if name in chosen)
     if holes := int(np.prod(first[0].shape)) - len(x):
         notes.append(f"{holes} grid points are not listed and are NaN.")
@@ -148,7 +152,7 @@ def assemble(columns: Columns, path: Path, options: ImportOptions, notes: list[s
         at = rows[index]
         if np.array_equal(values["x"][at], x) and np.array_equal(values["y"][at], y):
             return first
-        own = _placed(values["x"][at], values["y"][at], columns.shape, path)
+        own = _locate(values["x"][at], values["y"][at], columns.shape, path)
         if "axes" in (own[0].kind, first[0].kind) and not own[0].same(first[0]):
             raise UserError(f"{path}: frame {index} is cut short or on another grid. Export it again.")
         return own

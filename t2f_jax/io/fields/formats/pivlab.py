@@ -23,11 +23,11 @@ Results = dict[str, list[Value]]
 
 
 def _number(variables: Mapping[str, Value], *keys: str, default: float) -> float:
-    found = next((variables[key] for key in keys if isinstance(variables.get(key), Array)), None)
-    return default if found is None else float(found.whole().flat[0])
+    array = next((variables[key] for key in keys if isinstance(variables.get(key), Array)), None)
+    return default if array is None else float(array.whole().flat[0])
 
 
-def _changed(elements: list[Value], scale: float, shift: float = 0.0) -> list[Value]:
+def _scale(elements: list[Value], scale: float, shift: float = 0.0) -> list[Value]:
     def changed(array: Array) -> Array:
         return Array(array.label, array.shape, lambda index: array.read(index) * scale + shift)
 
@@ -38,17 +38,17 @@ def _session(variables: Mapping[str, Value], calibration: tuple[float, float, fl
     """It keeps pixels and pixels a frame. A negative factor of a component says that its axis is reversed."""
     table, (per_pixel, *per_shift) = variables["resultslist"], calibration
     rows, count = table.shape
-    found = {name: [table.get((row, i)) for i in range(count)] for row, name in enumerate(_ROWS[:rows]) if name}
+    results = {name: [table.get((row, i)) for i in range(count)] for row, name in enumerate(_ROWS[:rows]) if name}
     image = variables.get("size_of_the_image")
     sizes = image.whole()[1::-1] if isinstance(image, Array) else (0.0, 0.0)
     for axis, component, factor, size in zip("xy", "uv", per_shift, sizes, strict=True):
         shift = (size * per_pixel if factor < 0 else 0) - _number(variables, f"offset_{axis}_true", default=0)
-        found[axis] = _changed(found[axis], np.sign(factor) * per_pixel, shift)
-        found |= {name: _changed(found[name], factor) for name in found if name.startswith(f"{component}_")}
-    return found
+        results[axis] = _scale(results[axis], np.sign(factor) * per_pixel, shift)
+        results |= {name: _scale(results[name], factor) for name in results if name.startswith(f"{component}_")}
+    return results
 
 
-def _exported(variables: Mapping[str, Value]) -> Results:
+def _export_results(variables: Mapping[str, Value]) -> Results:
     values = {name: variables[name] for name in variables if name in _ROWS or name.endswith("_component")}
     return {name: [v.frame(i) for i in range(v.size)] if isinstance(v, Cells) else [v] for name, v in values.items()}
 
@@ -75,7 +75,9 @@ def read(variables: Mapping[str, Value], path: Path, options: ImportOptions) -> 
         _number(variables, "calv", "caluv", default=1),
     )
     analysed = isinstance(variables.get("resultslist"), Cells) and variables["resultslist"].shape[0] >= 5
-    results = _session(variables, calibration) if analysed else {} if "resultslist" in held else _exported(variables)
+    results = (
+        _session(variables, calibration) if analysed else {} if "resultslist" in held else _export_results(variables)
+    )
     if not any(results.get("u_original", ())):
         raise UserError(f"{path} is a PIVlab file without vectors. Analyse the images in PIVlab, and save it again.")
     count = len(results["u_original"])
@@ -85,7 +87,7 @@ def read(variables: Mapping[str, Value], path: Path, options: ImportOptions) -> 
             better = results.get(f"{name}_filtered", original)
             results[name] = [(b if use else None) or a for a, b, use in zip(original, better, filtered, strict=True)]
     length, speed = _units(variables, calibration)
-    found = [
+    arrays = [
         matlab_variables.frames(
             Label(name, {"x": length, "y": length, "u": speed, "v": speed}.get(name[0], "")),
             elements,
@@ -94,7 +96,7 @@ def read(variables: Mapping[str, Value], path: Path, options: ImportOptions) -> 
         )
         for name, elements in results.items()
     ]
-    part = search.assemble([array for array in found if array], path, options)
+    part = search.assemble([array for array in arrays if array], path, options)
     if "u" not in options.given_names():
         which = "u_filtered" if all(filtered) else "u_filtered, or else u_original," if any(filtered) else "u_original"
         part.notes.append(

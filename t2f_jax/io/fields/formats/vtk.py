@@ -29,29 +29,29 @@ _HEADING = re.compile(
 
 def _type(path: Path) -> str:
     """Empty for a legacy file."""
-    found = re.search(rb"<VTKFile[^>]*\btype=[\"'](\w+)", files.head(path))
-    return found[1].decode() if found else ""
+    match = re.search(rb"<VTKFile[^>]*\btype=[\"'](\w+)", files.head(path))
+    return match[1].decode() if match else ""
 
 
-def _listed(path: Path) -> list[tuple[Path, dict[str, str]]]:
+def _pieces(path: Path) -> list[tuple[Path, dict[str, str]]]:
     """The files that a list of times, blocks or pieces names, with their attributes."""
     if not re.fullmatch(rf"{'|'.join(_LISTS)}|P[A-Z]\w+", _type(path)):
         return []
     with files.reading(path, KIND):
         entries = [element.attrib for element in ElementTree.parse(path).iter() if element.tag in ("DataSet", "Piece")]
-    found = [(path.parent / name.replace("\\", "/"), e) for e in entries if (name := e.get("file") or e.get("Source"))]
-    if absent := [piece.name for piece, _ in found if not piece.is_file()]:
+    pieces = [(path.parent / name.replace("\\", "/"), e) for e in entries if (name := e.get("file") or e.get("Source"))]
+    if absent := [piece.name for piece, _ in pieces if not piece.is_file()]:
         raise UserError(f"{path} lists files that are missing: {names.listing(absent, 5)}. Copy them beside it.")
-    if not found or any(piece.samefile(path) for piece, _ in found):
+    if not pieces or any(piece.samefile(path) for piece, _ in pieces):
         raise UserError(f"{path} lists no other files. Export it again.")
-    return found
+    return pieces
 
 
 def member_files(path: Path) -> list[Path]:
-    return [piece for piece, _ in _listed(path)]
+    return [piece for piece, _ in _pieces(path)]
 
 
-def _joined(paths: list[Path]) -> Any:
+def _join(paths: list[Path]) -> Any:
     """Blocks of a lower dimension than the others, such as boundaries, are left out."""
     blocks = [block for block in map(_load, paths) if block.GetNumberOfPoints()]
     dimensions = [block.GetCell(0).GetCellDimension() if block.GetNumberOfCells() else 0 for block in blocks]
@@ -61,7 +61,7 @@ def _joined(paths: list[Path]) -> Any:
     append = vtk_mesh.module("vtkFiltersCore").vtkAppendFilter()
     for block in blocks:
         append.AddInputData(block)
-    with vtk_mesh.checked(paths[0], KIND):
+    with vtk_mesh.catch_errors(paths[0], KIND):
         append.Update()
     if blocks:
         append.GetOutput().GetFieldData().ShallowCopy(blocks[0].GetFieldData())
@@ -74,18 +74,18 @@ def _require_values(path: Path, data: Any) -> None:
     if headings := list(_HEADING.finditer(text)):
         name = urllib.parse.unquote(headings[-1][1] or headings[-1][2])
         held = (part.GetAbstractArray(name) for part in (data.GetPointData(), data.GetCellData()))
-        declared, found = (
+        declared, written = (
             min((a.GetNumberOfValues() for a in held if a), default=0),
             len(text[headings[-1].end() :].split()),
         )
-        if found < declared:
-            raise files.damaged(path, KIND, f"{name} declares {declared:,} values and has {found:,}")
+        if written < declared:
+            raise files.damaged(path, KIND, f"{name} declares {declared:,} values and has {written:,}")
 
 
 def _load(path: Path) -> Any:
     kind, pieces, start = _type(path), member_files(path), files.head(path)
     if kind in _LISTS:
-        return _joined(pieces)
+        return _join(pieces)
     if extent := re.search(rb'WholeExtent="([-\d\s]+)"', start):
         files.require_grid(math.prod(np.diff(np.array(extent[1].split(), float))[::2] + 1), 1, path)
     for count in re.findall(rb'NumberOf(?:Points|Cells)="\s*(\d+)|^POINTS (\d+)', start, re.MULTILINE):
@@ -100,7 +100,7 @@ def _load(path: Path) -> Any:
         for group in ("Scalars", "Vectors", "Fields"):
             getattr(reader, f"SetReadAll{group}")(True)
     reader.SetFileName(str(path))
-    with vtk_mesh.checked(path, KIND):
+    with vtk_mesh.catch_errors(path, KIND):
         reader.Update()
     if not kind and re.search(rb"(?im)^ASCII\s*$", start) and reader.GetOutput():
         _require_values(path, reader.GetOutput())
@@ -134,11 +134,11 @@ def _frame(data: Any, path: Path, options: ImportOptions) -> Part:
     notes = [
         ", ".join(f"{role} is {name}" for role, name in used.items()) + f", in the {plane_of(home[lead]).name} plane."
     ]
-    if found := vtk_mesh.marker(list(held[home[lead]]), options, path):
-        assert found[1].bad
-        bad = found[1].bad(held[home[lead]][found[0]][plane_of(home[lead]).kept, 0])
+    if marker := vtk_mesh.marker(list(held[home[lead]]), options, path):
+        assert marker[1].bad
+        bad = marker[1].bad(held[home[lead]][marker[0]][plane_of(home[lead]).kept, 0])
         frame |= {name: np.where(bad, np.nan, frame[name]) for name in frame if home[sources[name][0]] == home[lead]}
-        notes.append(found[1].note)
+        notes.append(marker[1].note)
     stamp = next(filter(None, map(data.GetFieldData().GetArray, ("TimeValue", "TIME", "Time", "time"))), None)
     part = Part({name: plane.places for name, plane in planes.items()}, 1, lambda _: frame, notes=notes)
     part.time = vtk_mesh.to_numpy(stamp).ravel()[:1] if stamp else None
@@ -149,7 +149,7 @@ def _frame(data: Any, path: Path, options: ImportOptions) -> Part:
 
 def _collection(path: Path, options: ImportOptions) -> Part:
     by_time: dict[float, dict[str, Path]] = collections.defaultdict(dict)
-    for piece, entry in _listed(path):
+    for piece, entry in _pieces(path):
         try:  # a restart lists a time again, and its file then replaces the earlier one
             by_time[float(entry.get("timestep") or 0)][entry.get("part", str(piece)) + entry.get("name", "")] = piece
         except ValueError as error:
@@ -159,7 +159,7 @@ def _collection(path: Path, options: ImportOptions) -> Part:
     @functools.lru_cache(maxsize=1)
     def frame(index: int) -> Part:
         pieces = list(by_time[time[index]].values())
-        return _frame(_joined(pieces), pieces[0], options)
+        return _frame(_join(pieces), pieces[0], options)
 
     def read_frame(index: int) -> dict[str, NDArray]:
         return frame(index).read(0)

@@ -28,7 +28,7 @@ def to_numpy(array: Any) -> NDArray:
 
 
 @contextlib.contextmanager
-def checked(path: Path, kind: str) -> Iterator[None]:
+def catch_errors(path: Path, kind: str) -> Iterator[None]:
     """Raises what VTK logs as an error within the block."""
     core = module("vtkCommonCore")
     before, log = core.vtkOutputWindow.GetInstance(), core.vtkStringOutputWindow()
@@ -58,8 +58,8 @@ class Plane:
 
 def columns(data: Any) -> dict[str, NDArray]:
     """The numeric arrays of point or cell data, each as (n, components)."""
-    found = (data.GetArray(index) for index in range(data.GetNumberOfArrays()))
-    return {a.GetName(): to_numpy(a).reshape(-1, a.GetNumberOfComponents()) for a in found if a and a.GetName()}
+    arrays = (data.GetArray(index) for index in range(data.GetNumberOfArrays()))
+    return {a.GetName(): to_numpy(a).reshape(-1, a.GetNumberOfComponents()) for a in arrays if a and a.GetName()}
 
 
 def choose(components: dict[str, int], options: ImportOptions, path: Path) -> dict[str, str]:
@@ -84,7 +84,7 @@ def no_velocity(held: dict[str, Any], path: Path) -> UserError:
 
 def marker(held: list[str], options: ImportOptions, path: Path) -> tuple[str, masks.Rule] | None:
     """The array that marks good values, such as ParaView's for the points that a resampling found in the mesh."""
-    if given := masks.named([Label(names.split(name).name) for name in held], path, options):
+    if given := masks.user_rule([Label(names.split(name).name) for name in held], path, options):
         return held[given[0]], given[1]
     known = [name for name in held if names.key(name) in masks.GOOD_IF_POSITIVE and options.missing != "none"]
     return (known[0], masks.positive(known[0])) if known else None
@@ -109,7 +109,7 @@ def _node_axes(data: Any) -> list[NDArray] | None:
     return [origin + step * np.arange(low, high + 1) for origin, step, low, high in spans]
 
 
-def _filtered(library: str, name: str, data: Any, **settings: Any) -> Any:
+def _apply_filter(library: str, name: str, data: Any, **settings: Any) -> Any:
     algorithm = getattr(module(library), name)()
     algorithm.SetInputData(data)
     for setting, value in settings.items():
@@ -119,7 +119,7 @@ def _filtered(library: str, name: str, data: Any, **settings: Any) -> Any:
 
 
 def centres(data: Any) -> NDArray:
-    return to_numpy(_filtered("vtkFiltersCore", "vtkCellCenters", data, CopyArrays=False).GetPoints().GetData())
+    return to_numpy(_apply_filter("vtkFiltersCore", "vtkCellCenters", data, CopyArrays=False).GetPoints().GetData())
 
 
 def _triangles(data: Any, axes: tuple[int, int], normal: int, height: float) -> Places | None:
@@ -131,10 +131,10 @@ def _triangles(data: Any, axes: tuple[int, int], normal: int, height: float) -> 
         plane = module("vtkCommonDataModel").vtkPlane()
         plane.SetNormal(*np.eye(3)[normal])
         plane.SetOrigin(*np.eye(3)[normal] * np.clip(height, low + 1e-3 * (high - low), high - 1e-3 * (high - low)))
-        bare = _filtered("vtkFiltersCore", "vtkCutter", bare, CutFunction=plane)
+        bare = _apply_filter("vtkFiltersCore", "vtkCutter", bare, CutFunction=plane)
     # As it is, a structured grid gives triangles only in the x-y plane.
-    bare = _filtered("vtkFiltersCore", "vtkAppendFilter", bare) if bare.IsA("vtkStructuredGrid") else bare
-    mesh = _filtered("vtkFiltersGeneral", "vtkDataSetTriangleFilter", bare)
+    bare = _apply_filter("vtkFiltersCore", "vtkAppendFilter", bare) if bare.IsA("vtkStructuredGrid") else bare
+    mesh = _apply_filter("vtkFiltersGeneral", "vtkDataSetTriangleFilter", bare)
     if not mesh.GetNumberOfCells():
         return None
     offsets, nodes = (

@@ -16,13 +16,13 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
     file = stack.enter_context(h5py.File(path, "r"))
     scales = hdf5.datasets(file["dimensions"])
     space = file["dimensions"].attrs.get("spatial_dims", sorted(set(scales) - {"time"}))
-    found = []
+    arrays = []
     for name, scale in scales.items():
         array = hdf5.array(scale, name, (name,))
         if scale.ndim == 2:  # one axis a trajectory
             row = scale[pick("trajectory", len(scale), options.selection(), path)]
             array = dataclasses.replace(array, shape=row.shape, fetch=row.__getitem__)
-        found.append(array)
+        arrays.append(array)
     for group, tail in ("t0_fields", []), ("t1_fields", ["component"]):
         for name, field in hdf5.datasets(file[group]).items() if group in file else ():
             varies = {"trajectory": "sample_varying", "time": "time_varying"}
@@ -32,5 +32,5 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
                 array = hdf5.array(field, name, tuple(dims))
                 order = [*map(hdf5.text, space)]
                 stated = {"component_axes": order} if set(order) <= set("xyz") else {}
-                found.append(dataclasses.replace(array, attrs={**array.attrs, **stated}))
-    return search.assemble(found, path, options)
+                arrays.append(dataclasses.replace(array, attrs={**array.attrs, **stated}))
+    return search.assemble(arrays, path, options)

@@ -73,7 +73,7 @@ def _array(name: str, stored: Any, dims: tuple[str, ...] | None, path: Path, not
             values = slab(bounds)[tuple(within)]
         return values if stored.dtype.kind == "M" else frames.unpack(values, attrs)
 
-    return Array.described(name, stored.shape, fetch, dims, attrs)
+    return Array.from_attributes(name, stored.shape, fetch, dims, attrs)
 
 
 def _arrays(members: dict[str, Any], path: Path, notes: list[str], whole: bool) -> Iterator[Array]:

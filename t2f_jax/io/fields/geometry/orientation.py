@@ -44,7 +44,7 @@ def _vertical_signs(
     return -1 if "y" in down else 1, -1 if "v" in down else 1
 
 
-class Chart:
+class Orientation:
     """Settled once, from the places of u.
 
     Attributes:
@@ -86,36 +86,38 @@ class Chart:
     def _read_mapping(self, places: Places, unit: Unit) -> projections.Projection | None:
         if places.mapping is None:
             return None
-        found = projections.Projection.read(places.mapping, unit.scale)
-        if found and not found.rotated and unit.base != "m":
-            self._scale = found.scale, found.scale
-        if found and places.lonlat:
-            x, y = (c[:: max(1, len(c) // 8)] for c in (*self._scaled(places).spread(),))
+        projection = projections.Projection.read(places.mapping, unit.scale)
+        if projection and not projection.rotated and unit.base != "m":
+            self._scale = projection.scale, projection.scale
+        if projection and places.lonlat:
+            x, y = (c[:: max(1, len(c) // 8)] for c in (*self._scale_places(places).spread(),))
             stated = on_sphere(*(c[:: max(1, len(c) // 8)] for c in places.lonlat))
-            apart = np.linalg.norm(on_sphere(*found.to_degrees(x, y)) - stated, axis=0)
-            found = found if np.nanmedian(apart) < np.nanmedian(np.linalg.norm(np.diff(stated), axis=0)) else None
-        if found is None:
+            apart = np.linalg.norm(on_sphere(*projection.to_degrees(x, y)) - stated, axis=0)
+            projection = (
+                projection if np.nanmedian(apart) < np.nanmedian(np.linalg.norm(np.diff(stated), axis=0)) else None
+            )
+        if projection is None:
             instead = "its longitudes and latitudes were used" if places.lonlat else "u and v were taken along x and y"
             self._notes.append(f"Warning: the grid mapping is incomplete or does not fit the grid, so {instead}.")
-        return found
+        return projection
 
-    def _scaled(self, places: Places) -> Places:
-        outline = places.outline and self._scaled(places.outline)
+    def _scale_places(self, places: Places) -> Places:
+        outline = places.outline and self._scale_places(places.outline)
         return dataclasses.replace(places, x=places.x * self._scale[0], y=places.y * self._scale[1], outline=outline)
 
     def _lonlat(self, places: Places) -> tuple[NDArray, NDArray]:
         if self._projection:
-            return self._projection.to_degrees(*self._scaled(places).spread())
+            return self._projection.to_degrees(*self._scale_places(places).spread())
         if self._degrees or places.lonlat:
-            return places.lonlat or self._scaled(places).spread()
+            return places.lonlat or self._scale_places(places).spread()
         raise UserError(f"{self._source}: only some of the fields have longitudes and latitudes. Set {FLOW}variables.")
 
     def _along(self, places: Places) -> tuple[NDArray | complex, int]:
         """The direction of the grid's x, from east or else from +x, and the hand of its y."""
         if self._projection and places.kind != "curved":
-            return self._projection.along(*self._scaled(places).spread())
+            return self._projection.along(*self._scale_places(places).spread())
         if places.kind == "curved":
-            x, y = self._lonlat(places) if self._geographic else self._scaled(places).spread()
+            x, y = self._lonlat(places) if self._geographic else self._scale_places(places).spread()
             curved = dataclasses.replace(places, x=x, y=y)
         elif places.lonlat:
             x_sign, y_sign = (1 if axis[-1] > axis[0] else -1 for axis in (places.x, places.y))
@@ -128,12 +130,12 @@ class Chart:
     def _choose_map(self, u: Places, metric: bool) -> bool:
         """Whether positions go through degrees onto a new map."""
         wanted, (lon, lat) = self._options.map, self._lonlat(u)
-        simple = rectilinear.simplest(self._scaled(u), self._source)[0] if self._degrees else None
+        simple = rectilinear.simplest(self._scale_places(u), self._source)[0] if self._degrees else None
         axes = simple is not None and simple.kind == "axes"
         plain = projections.equirectangular(*((simple.x, simple.y) if simple and axes else (lon, lat)), axes)
         if metric and wanted in ("", "file"):
             own = (
-                self._projection.coordinate_system(*self._scaled(u).spread())
+                self._projection.coordinate_system(*self._scale_places(u).spread())
                 if self._projection
                 else CoordinateSystem()
             )
@@ -173,7 +175,7 @@ class Chart:
             along = rectilinear.of_indices(*self._lonlat(u), True)[0] if curved else self._along(u)[0]
             angle = rectilinear.turn(along, 4 if curved else 1)
             if angle > (rectilinear.STRAIGHT if self._mapped else _NEARLY_EAST):
-                raise rectilinear.unsettled(self._source, angle)
+                raise rectilinear.unknown_frame(self._source, angle)
             if angle > rectilinear.STRAIGHT:
                 self._notes.append(
                     f"Warning: u and v were taken along x and y, which are up to {np.rad2deg(angle):.1f} degrees "
@@ -202,18 +204,18 @@ class Chart:
 
     def on_plane(self, places: Places) -> tuple[NDArray, NDArray]:
         """x and y on the record's map, of every value or of axes that stay axes."""
-        scaled = self._scaled(places)
+        scaled = self._scale_places(places)
         return self.crs.to_metres(*self._lonlat(places)) if self._mapped else (scaled.x, scaled.y)
 
     def project(self, places: Places) -> rectilinear.Sorted:
         """The places on the record's map, as axes where they allow it."""
         if not self._mapped:
-            return rectilinear.simplest(self._scaled(places), self._source)
+            return rectilinear.simplest(self._scale_places(places), self._source)
         origin = self.crs.origin
         assert origin is not None
         arrange: rectilinear.Arrange = np.asarray
         if self._degrees:
-            simple, arrange = rectilinear.simplest(self._scaled(places), self._source)
+            simple, arrange = rectilinear.simplest(self._scale_places(places), self._source)
             if simple.kind == "axes":
                 return self._project_axes(simple, arrange)
         x, y = self.crs.to_metres(*self._lonlat(places))
@@ -229,7 +231,7 @@ class Chart:
         """A meridian that is there twice, as 180° and -180°, is kept once."""
         assert self.crs.origin is not None
         middle = self.crs.origin[0]
-        lon, columns = np.unique(projections.unwrapped(axes.x), return_index=True)
+        lon, columns = np.unique(projections.unwrap_axis(axes.x), return_index=True)
         lon = lon + 360 * np.round((middle - lon.mean()) / 360)
         if not self.crs.projection:
             east, north = self.crs.to_metres(middle + 1, axes.y)

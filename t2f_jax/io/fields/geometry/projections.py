@@ -67,7 +67,7 @@ class Projection:
     def along(self, x: NDArray, y: NDArray) -> tuple[NDArray, int]:
         """The direction of x at these points, and the hand of y."""
         lon, lat = self.to_degrees(x, y)
-        return rectilinear.squared(*(rectilinear.heading(step, lon, lat) for step in self._steps(x, y)))
+        return rectilinear.orthogonalise(*(rectilinear.heading(step, lon, lat) for step in self._steps(x, y)))
 
     def coordinate_system(self, x: NDArray, y: NDArray) -> CoordinateSystem | None:
         """As the map of a record that covers these points, if it keeps their angles to within 5%."""
@@ -89,7 +89,7 @@ class Projection:
         return CoordinateSystem(origin=(float(lon), float(lat)), projection=text)
 
 
-def unwrapped(lon: NDArray) -> NDArray:
+def unwrap_axis(lon: NDArray) -> NDArray:
     """An axis of longitudes without a jump at 180° or 360°, even if it was sorted across that jump."""
     lon = np.unwrap(lon, period=360)
     ordered = np.sort(lon)
@@ -108,7 +108,7 @@ def extent(lon: NDArray) -> tuple[float, float]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Choice:
+class MapChoice:
     """`error` is the largest share by which the map's distances are wrong."""
 
     crs: CoordinateSystem
@@ -116,22 +116,22 @@ class Choice:
     suitable: bool
 
 
-def equirectangular(lon: NDArray, lat: NDArray, is_axis: bool) -> Choice:
+def equirectangular(lon: NDArray, lat: NDArray, is_axis: bool) -> MapChoice:
     """It suits a region whose east-west scale is right to a half, and that does not reach round a pole."""
     if is_axis:
-        west, east = float(unwrapped(lon).min()), float(unwrapped(lon).max())
+        west, east = float(unwrap_axis(lon).min()), float(unwrap_axis(lon).max())
         middle = (west + east) / 2
     else:
         west, east = extent(lon)
         middle = ((west + east) / 2 + 180) % 360 - 180
     origin = middle, float(np.nanmin(lat) + np.nanmax(lat)) / 2
     error = float(np.nanmax(abs(np.cos(np.deg2rad(lat)) / np.cos(np.deg2rad(origin[1])) - 1)))
-    return Choice(
+    return MapChoice(
         CoordinateSystem(origin=origin), error, error <= 0.5 and (east - west < 90 or np.nanmax(abs(lat)) < 75)
     )
 
 
-def stereographic(lon: NDArray, lat: NDArray) -> Choice:
+def stereographic(lon: NDArray, lat: NDArray) -> MapChoice:
     """It suits a region that stays within 70° of its centre, where the scale is wrong by a half."""
     crs = CoordinateSystem.around(lon, lat, {})
     assert crs.origin is not None
@@ -141,4 +141,4 @@ def stereographic(lon: NDArray, lat: NDArray) -> Choice:
     centre = on_sphere(*np.array(crs.origin))
     furthest = np.nanmin(np.tensordot(centre, on_sphere(lon, lat), 1))
     error = float(2 / max(1 + furthest, 1e-9) - 1)
-    return Choice(crs, error, error <= 0.5)
+    return MapChoice(crs, error, error <= 0.5)

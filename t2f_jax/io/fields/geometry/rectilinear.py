@@ -68,7 +68,7 @@ def lattice(places: Places, source: object) -> Sorted | None:
     return Places("axes", xs, ys), arrange
 
 
-def separable(x: NDArray, y: NDArray) -> bool:
+def is_separable(x: NDArray, y: NDArray) -> bool:
     """Whether 2D x changes only along the rows, and y only along the columns."""
     return all(
         abs(a - a[:1]).max() <= 0.01 * abs(np.diff(a[0])).min(initial=np.inf) and np.ptp(a[0]) > 0 for a in (x, y.T)
@@ -80,9 +80,9 @@ def simplest(places: Places, source: object) -> Sorted:
     if places.kind == "points":
         return lattice(places, source) or (places, np.asarray)
     if places.kind == "curved":
-        if separable(places.x, places.y):
+        if is_separable(places.x, places.y):
             return Places("axes", places.x[0], places.y[:, 0]), np.asarray
-        if separable(places.x.T, places.y.T):
+        if is_separable(places.x.T, places.y.T):
             return Places("axes", places.x[:, 0], places.y[0]), np.transpose
         require_area(places.x, places.y, source)
     return places, np.asarray
@@ -105,7 +105,7 @@ def heading(step: NDArray, lon: NDArray, lat: NDArray) -> NDArray:
     return unit(east + 1j * north)
 
 
-def squared(first: NDArray, second: NDArray) -> tuple[NDArray, int]:
+def orthogonalise(first: NDArray, second: NDArray) -> tuple[NDArray, int]:
     """The nearest pair of axes at a right angle: the first of them, and 1 if the second is to its left, else -1."""
     hand = 1 if np.nanmedian((second * first.conj()).imag) > 0 else -1
     return unit(first + second / (1j * hand)), hand
@@ -120,7 +120,7 @@ def _difference(values: NDArray, axis: int) -> NDArray:
 def of_indices(x: NDArray, y: NDArray, degrees: bool) -> tuple[NDArray, NDArray]:
     """The directions in which the last and the first index of 2D coordinates rise."""
     unwrapped = np.unwrap(np.unwrap(x, period=360), period=360, axis=0) if degrees else x
-    if separable(unwrapped, y) or separable(unwrapped.T, y.T):  # exactly, however coarse it is
+    if is_separable(unwrapped, y) or is_separable(unwrapped.T, y.T):  # exactly, however coarse it is
         ends = [complex(unwrapped[at] - unwrapped[0, 0], y[at] - y[0, 0]) for at in ((0, -1), (-1, 0))]
         first, second = (np.full(x.shape, 1j ** round(np.angle(end) / (np.pi / 2))) for end in ends)
         return first, second
@@ -142,7 +142,7 @@ def of_curved(places: Places, degrees: bool, insisted: bool, source: object) -> 
     """The direction of a curved grid's u, and the hand of its v. With `insisted`, both follow the indices."""
     first, second = of_indices(places.x, places.y, degrees)
     signs = places.signs or (1, 1)
-    along, hand = squared(signs[0] * first, signs[1] * second)
+    along, hand = orthogonalise(signs[0] * first, signs[1] * second)
     stated = None if places.angle is None else np.exp(1j * places.angle)
     # The file's own angle counts, unless it is a placeholder that the positions belie.
     if stated is not None and not insisted and np.nanmedian(abs(np.angle((stated * along.conj()) ** 4))) < 0.35:
@@ -159,7 +159,7 @@ def of_curved(places: Places, degrees: bool, insisted: bool, source: object) -> 
     )
 
 
-def unsettled(source: object, angle: float) -> UserError:
+def unknown_frame(source: object, angle: float) -> UserError:
     return UserError(
         f"{source} has a grid that is rotated by up to {np.rad2deg(angle):.0f} degrees from east and north, and does "
         f"not say in which frame u and v are. Give {FLOW}components=grid if they are grid-relative, or "

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.fields.geometry import triangles
-from t2f_jax.io.fields.geometry.orientation import Chart
+from t2f_jax.io.fields.geometry.orientation import Orientation
 from t2f_jax.io.fields.part import Places
 from t2f_jax.io.parsing import even_axes, files
 from t2f_jax.io.parsing.options import FLOW
@@ -60,12 +60,14 @@ def _linear(source: NDArray, target: NDArray) -> Callable[[NDArray], NDArray]:
 class Regrid:
     """`x` and `y` are the record's axes. They are those of the velocity if it is on a rectilinear grid."""
 
-    def __init__(self, places: Mapping[str, Places], chart: Chart, columns: int, source: object, notes: list[str]):
-        self._chart, self._source = chart, source
+    def __init__(
+        self, places: Mapping[str, Places], orientation: Orientation, columns: int, source: object, notes: list[str]
+    ):
+        self._orientation, self._source = orientation, source
         self._axes: tuple[even_axes.Axis, even_axes.Axis] | None = None
         self._plans: dict[str, _Plan] = {}
-        u = chart.project(places["u"])[0]
-        v = u if places["u"].same(places["v"]) else chart.project(places["v"])[0]
+        u = orientation.project(places["u"])[0]
+        v = u if places["u"].same(places["v"]) else orientation.project(places["v"])[0]
         if u is not v:
             self._require_region(u, v, "v")
             notes.append("u and v lie on different points, as on a staggered grid, and were brought to the same ones.")
@@ -108,7 +110,7 @@ class Regrid:
 
     def _resampling(self, projected: Places) -> Callable[[NDArray], NDArray]:
         if not (self._axes and projected.kind == "axes"):
-            return triangles.interpolation(projected, self.y, self.x, self._chart.seam / 2)
+            return triangles.interpolation(projected, self.y, self.x, self._orientation.seam / 2)
         x, y = self._axes
         to_x, to_y = _linear(projected.x, x.source), _linear(projected.y, y.source)
         return lambda values: x.apply(to_x(y.apply(to_y(values)).T)).T
@@ -121,7 +123,7 @@ class Regrid:
         if twin:
             projected, resample = twin.projected, twin.resample
         else:
-            projected, arrange = self._chart.project(places)
+            projected, arrange = self._orientation.project(places)
             if not self._first.setdefault(name, projected).covers(projected, cells=0.5):
                 raise UserError(
                     f"{self._source} and the frames after it have a moving mesh, or come from different records: "
@@ -133,7 +135,7 @@ class Regrid:
             def resample(values: NDArray) -> NDArray:
                 return interpolate(arrange(values))
 
-        plan = _Plan(places, projected, resample, self._chart.basis(places, name) if name in "uv" else 1)
+        plan = _Plan(places, projected, resample, self._orientation.basis(places, name) if name in "uv" else 1)
         self._plans[name] = plan
         return plan
 
@@ -143,14 +145,14 @@ class Regrid:
         Turning before interpolating keeps it smooth around a pole, where east and north are not.
         """
         plans = {name: self._plan(name, places[name]) for name in frame}
-        found = {name: plans[name].resample(frame[name]) for name in frame if name not in "uv"}
+        scalars = {name: plans[name].resample(frame[name]) for name in frame if name not in "uv"}
         components = [name for name in "uv" if name in frame]
         if not any(np.ndim(plans[name].basis) for name in components):
             signs = {name: complex(plans[name].basis) for name in components}  # type: ignore[arg-type]
-            return found | {n: plans[n].resample(frame[n]) * (sign.real + sign.imag) for n, sign in signs.items()}
+            return scalars | {n: plans[n].resample(frame[n]) * (sign.real + sign.imag) for n, sign in signs.items()}
         if len(components) < 2:
-            return found
+            return scalars
         u, v = (frame[name] * plans[name].basis for name in "uv")
         shared = plans["u"].resample is plans["v"].resample
         vector = plans["u"].resample(u + v) if shared else plans["u"].resample(u) + plans["v"].resample(v)
-        return found | {"u": vector.real, "v": np.where(np.isnan(vector), np.nan, vector.imag)}
+        return scalars | {"u": vector.real, "v": np.where(np.isnan(vector), np.nan, vector.imag)}
