@@ -72,10 +72,10 @@ def distance(a: np.ndarray, b: np.ndarray) -> float:
 
 def agreement(peer: np.ndarray, ours: np.ndarray, start: np.ndarray) -> dict[str, float]:
     """Two solvers that began from one state must end much closer to each other than to that state."""
-    found = {"peer_from_ours": distance(peer, ours), "start_from_ours": distance(start, ours)}
-    if not found["peer_from_ours"] < 0.5 * found["start_from_ours"]:
-        raise RuntimeError(f"the peer computes something else: {found}")
-    return found
+    distances = {"peer_from_ours": distance(peer, ours), "start_from_ours": distance(start, ours)}
+    if not distances["peer_from_ours"] < 0.5 * distances["start_from_ours"]:
+        raise RuntimeError(f"the peer computes something else: {distances}")
+    return distances
 
 
 def command(arguments: list[str], folder: Path, ranks: int = 0) -> str:

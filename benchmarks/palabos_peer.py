@@ -28,8 +28,8 @@ def _between(fields: np.ndarray) -> np.ndarray:
 
 
 def wake(time: np.ndarray, drag: np.ndarray, lift: np.ndarray) -> dict[str, float]:
-    found = CASE.summary(time[time > SETTLING], {"drag": drag[time > SETTLING], "lift": lift[time > SETTLING]})
-    return {name: found[name] for name in ("strouhal", "mean_drag")}
+    summary = CASE.summary(time[time > SETTLING], {"drag": drag[time > SETTLING], "lift": lift[time > SETTLING]})
+    return {name: summary[name] for name in ("strouhal", "mean_drag")}
 
 
 def ours(state: State, details: dict[str, Any]) -> np.ndarray:
@@ -59,14 +59,14 @@ def peer(folder: Path, speed: float, duration: int, form: str, first: np.ndarray
     *lines, seconds = measuring.command(
         ["./wake", str(speed), str(duration), form], folder, measuring.CORES
     ).splitlines()
-    forces, found = np.loadtxt(lines), dict[str, Any](form=form, speed=speed)
-    found["seconds"] = float(seconds) / forces[-1, 0]
+    forces, result = np.loadtxt(lines), dict[str, Any](form=form, speed=speed)
+    result["seconds"] = float(seconds) / forces[-1, 0]
     if np.isfinite(forces[:10]).all():  # it lasted one D/U, and so wrote first.txt
         velocity, fluid = _between(np.loadtxt(folder / "first.txt").reshape(1025, 513, 2).T / speed), ~CASE.solid()
-        found["peer_from_ours"] = measuring.distance(velocity[:, fluid], first[:, fluid])
+        result["peer_from_ours"] = measuring.distance(velocity[:, fluid], first[:, fluid])
     if not np.isfinite(forces).all():
-        return found | {"blows_up_at": forces[-1, 0]}
-    return found | (wake(*forces.T) if duration > SETTLING else {})
+        return result | {"blows_up_at": forces[-1, 0]}
+    return result | (wake(*forces.T) if duration > SETTLING else {})
 
 
 def measure(details: dict[str, Any]) -> float:
@@ -77,10 +77,10 @@ def measure(details: dict[str, Any]) -> float:
     first = ours(state, details)
     with tempfile.TemporaryDirectory() as name:
         prepare(Path(name), jax.device_get(time_stepping.centred(state, CASE.problem())))
-        tried = details["peer"] = [peer(Path(name), SPEEDS[0], 1, "plain", first)]
+        runs = details["peer"] = [peer(Path(name), SPEEDS[0], 1, "plain", first)]
         for speed in SPEEDS:
-            tried.append(peer(Path(name), speed, DURATION, "matched", first))
-            print(tried[-1], flush=True)
-            if all(abs(tried[-1].get(each, 0) / details[each] - 1) <= AGREEMENT for each in ("strouhal", "mean_drag")):
-                return tried[-1]["seconds"] / details["seconds"]
+            runs.append(peer(Path(name), speed, DURATION, "matched", first))
+            print(runs[-1], flush=True)
+            if all(abs(runs[-1].get(each, 0) / details[each] - 1) <= AGREEMENT for each in ("strouhal", "mean_drag")):
+                return runs[-1]["seconds"] / details["seconds"]
     raise RuntimeError(f"Palabos's wake is not within {AGREEMENT:.0%} of ours at any speed: {details}")

@@ -60,7 +60,7 @@ def main() -> None:
         "cores": measuring.CORES,
         "jax": jax.__version__,
     }
-    found: dict[str, Any] = {
+    results: dict[str, Any] = {
         "ratios": {},
         "left_out": {},
         "details": {},
@@ -74,16 +74,16 @@ def main() -> None:
         benchmarks[DEFAULT_RUN] = functools.partial(whole_runs.default_run, keep=options.workdir)
     for name in options.only:
         try:
-            found["ratios"][name] = benchmarks[name](found["details"].setdefault(name, {}))
-            print(f"{name}: {found['ratios'][name]:.2f}", flush=True)
+            results["ratios"][name] = benchmarks[name](results["details"].setdefault(name, {}))
+            print(f"{name}: {results['ratios'][name]:.2f}", flush=True)
         except measuring.MissingPeer as remedy:
-            found["left_out"][name] = str(remedy)
+            results["left_out"][name] = str(remedy)
             print(f"{name} is left out, since its peer is not installed: {remedy}", flush=True)
-        found["details"][name]["peak_gib_so_far"] = measuring.peak_gib()
-        options.output.write_text(json.dumps(found, indent=1) + "\n")
+        results["details"][name]["peak_gib_so_far"] = measuring.peak_gib()
+        options.output.write_text(json.dumps(results, indent=1) + "\n")
     if options.workdir and options.workdir.exists():
-        found["reconstruction"] = reconstruction(options.workdir) | whole_runs.quick_start(options.workdir)
-    options.output.write_text(json.dumps(found, indent=1) + "\n")
+        results["reconstruction"] = reconstruction(options.workdir) | whole_runs.quick_start(options.workdir)
+    options.output.write_text(json.dumps(results, indent=1) + "\n")
 
 
 if __name__ == "__main__":

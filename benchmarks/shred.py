@@ -1,7 +1,7 @@
 """SHRED against t2f_plus: python benchmarks/shred.py --config=rb --workdir=DIR [--config.a.b=VALUE ...]
 
 DIR must hold the finished run of that config. SHRED (pyshred's LSTM and shallow decoder, at their default sizes) gets
-all that t2f_plus gets: the same training segments, readings, positions and modes and, if t2f_plus works with departures
+all that t2f_plus gets: the same training segments, readings, positions and modes and, if t2f_plus works with anomalies
 from the time mean, those too. As is usual for SHRED, it predicts the modes' coefficients under a mean squared error.
 
 It trains until its validation loss stops falling. The learning rate is cut whenever two checks in a row bring no
@@ -31,8 +31,8 @@ from t2f_jax.networks.data.segments import Samples
 from t2f_jax.networks.metrics import mean_errors
 from t2f_jax.networks.model import Inputs, Spec
 from t2f_jax.networks.plus import network
-from t2f_jax.networks.plus.data import Batch, Mix, encoded, modal_data, training_mean
-from t2f_jax.networks.plus.network import GAIN, modal_offset
+from t2f_jax.networks.plus.data import Batch, Mix, encode, modal_data, training_mean
+from t2f_jax.networks.plus.network import GAIN, background_window
 from t2f_jax.pipeline.run import Run
 from t2f_jax.pipeline.stages import train
 from t2f_jax.pipeline.workdir import keys
@@ -50,8 +50,8 @@ def sequences(spec: Spec, inputs: Inputs, mean: NDArray | None) -> torch.Tensor:
     readings = np.asarray(inputs.readings[:, :, 0, 0])
     parts = [spec.scaled(readings, 2), relative, absolute]
     if mean is not None:
-        usual = [spec.grid.local.sample(mean, np.asarray(inputs.offset[:, step])) for step in range(spec.steps)]
-        parts.append(GAIN * (readings - np.stack(usual, 1)) / spec.scaling(2, 3)[1])
+        time_mean = [spec.grid.local.sample(mean, np.asarray(inputs.offset[:, step])) for step in range(spec.steps)]
+        parts.append(GAIN * (readings - np.stack(time_mean, 1)) / spec.scaling(2, 3)[1])
     steps = np.nan_to_num(np.concatenate(parts, 2, dtype=np.float32))[:, spec.steps % 2 :]
     return torch.from_numpy(0.5 * (steps[:, ::2] + steps[:, 1::2]))
 
@@ -102,7 +102,7 @@ def main() -> None:
     rival = pyshred.SHRED()
     rival.sequence.initialize(input_size=x.shape[2], decoder_type="MLP")
     rival.decoder.initialize(input_size=rival.sequence.output_size, output_size=y.shape[1])
-    cost = converge(rival, (x, y), pair(encoded(spec, modes, mean, run.samples("validation"))))
+    cost = converge(rival, (x, y), pair(encode(spec, modes, mean, run.samples("validation"))))
 
     def windows(samples: Samples) -> jax.Array:
         inputs = spec.inputs(samples)
@@ -110,7 +110,7 @@ def main() -> None:
             outputs = rival.eval()(sequences(spec, inputs, mean)).numpy()
         parts = np.split(outputs, np.cumsum([len(level) for level, _ in scaling.values()])[:-1], 1)
         coefficients = {g: part * std + level for (g, (level, std)), part in zip(scaling.items(), parts, strict=True)}
-        return network.expand(modes, coefficients) + modal_offset(spec, mean, inputs.centre)
+        return network.expand(modes, coefficients) + background_window(spec, mean, inputs.centre)
 
     methods = {"shred": windows, "t2f_plus": run.model("t2f_plus").windows}
     table = {s: {name: mean_errors(f, run.samples(s), spec.grid) for name, f in methods.items()} for s in TEST_SETS}

@@ -14,8 +14,7 @@ from t2f_jax.configs import derive
 from t2f_jax.configs import loading as config
 from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.core.grid import Grid
-from t2f_jax.networks import t2f_losses as t2f_loss
-from t2f_jax.networks import training
+from t2f_jax.networks import t2f_losses, training
 from t2f_jax.networks.model import Spec
 from t2f_jax.networks.t2f import initial_params, t2f_window
 from t2f_jax.physics.derivatives import FiniteDifference
@@ -49,12 +48,12 @@ class Ours:
         self.state = jax.jit(initial, out_shardings=self.sharding)()
 
     def variant(
-        self, spec: Spec, data: t2f_loss.Batch, physics: t2f_loss.Physics | None, details: dict[str, float]
+        self, spec: Spec, data: t2f_losses.Batch, physics: t2f_losses.Physics | None, details: dict[str, float]
     ) -> Callable[[], Any]:
         batch = training.put_batch(
             data if physics else data._replace(forcing={}), np.arange(len(data.window)), self.mesh
         )
-        loss = t2f_loss.make_loss(spec, physics, dict.fromkeys(RESIDUALS, 1.0))
+        loss = t2f_losses.make_loss(spec, physics, dict.fromkeys(RESIDUALS, 1.0))
         jitted = training.make_step(loss, self.optimizer, self.mesh, self.sharding)
         rest = batch, np.asarray(jax.random.key_data(self.key)), np.int32(0)
         details["compile_seconds"], compiled = measuring.once(lambda: jitted.lower(self.state, *rest).compile())
@@ -68,7 +67,7 @@ class Ours:
         return work
 
 
-def peer_steps(spec: Spec, params: Any, data: t2f_loss.Batch, details: dict[str, Any]) -> dict[str, Callable]:
+def peer_steps(spec: Spec, params: Any, data: t2f_losses.Batch, details: dict[str, Any]) -> dict[str, Callable]:
     import torch_peer
 
     expected = np.asarray(jax.jit(lambda p: t2f_window(spec, p, data.readings[:2]))(params))
@@ -89,12 +88,12 @@ def measure(details: dict[str, Any]) -> float:
     grid = Grid(0.0, 0.0, 1 / 512, 1 / 512, 1024, 512)
     spec = Spec("t2f", grid, CoordinateSystem(), ("u", "v", "T"), 50, 0.01, 2, 128, (0.0,) * 3, (1.0,) * 3, network)
     random, batch = np.random.default_rng(0), c.train.batch
-    data = t2f_loss.Batch(
+    data = t2f_losses.Batch(
         random.standard_normal((batch, 50, 2, 2, 3), np.float32),
         random.standard_normal((batch, 3, 128, 128), np.float32),
         {name: random.standard_normal((batch, 128, 128), np.float32) for name in RESIDUALS},
     )
-    physics = t2f_loss.Physics(derive.equations(c), FiniteDifference(grid.dy, grid.dx), False, c.physics.to_dict())
+    physics = t2f_losses.Physics(derive.equations(c), FiniteDifference(grid.dy, grid.dx), False, c.physics.to_dict())
     half = dataclasses.replace(spec, network={**spec.network, "dtype": "bfloat16"})
     variants = {"float32": (spec, data, None), "physics": (spec, data, physics), "bfloat16": (half, data, None)}
     ours, details["native_bfloat16"] = Ours(spec), measuring.has_bfloat16()

@@ -64,9 +64,9 @@ def onset() -> Iterator[Row]:
 
 
 def steady(case: Convection, duration: float, reference: float) -> Iterator[Row]:
-    found = measure(case, time_stepping.levels(case.ny, case.ny // 2, duration, duration / 3), 1, 1.0)
+    summary = measure(case, time_stepping.levels(case.ny, case.ny // 2, duration, duration / 3), 1, 1.0)
     name = f"{'Periodic rolls' if case.periodic else 'Square box'}, Ra {case.rayleigh:.0e}, ny {case.ny}"
-    yield _near(f"{name}: Nu", found["nusselt"], reference, 0.01)
+    yield _near(f"{name}: Nu", summary["nusselt"], reference, 0.01)
 
 
 def convergence() -> Iterator[Row]:
@@ -77,26 +77,26 @@ def convergence() -> Iterator[Row]:
 
 
 def turbulent(case: Convection, duration: int, reference: float) -> Iterator[Row]:
-    found = measure(case, time_stepping.levels(case.ny, 128, 300.0, 10.0), 2 * duration, 0.5)
+    summary = measure(case, time_stepping.levels(case.ny, 128, 300.0, 10.0), 2 * duration, 0.5)
     name = f"Ra {case.rayleigh:.0e}, Pr {case.prandtl:g}, Γ {case.aspect:g}, ny {case.ny}"
-    yield _near(f"{name}: mean Nu over {duration} time units", found["nusselt"], reference, 0.03)
+    yield _near(f"{name}: mean Nu over {duration} time units", summary["nusselt"], reference, 0.03)
     for way in ("flux", "dissipation"):
-        yield _near(f"The same from the {way}, against the plates", found[f"nusselt_{way}"], found["nusselt"], 0.03)
+        yield _near(f"The same from the {way}, against the plates", summary[f"nusselt_{way}"], summary["nusselt"], 0.03)
 
 
 def channel(ny: int) -> Iterator[Row]:
     """Schäfer and Turek's case 2D-2, in diameters."""
     case = Cylinder(ny, 100.0, length=22.0, height=4.1, centre=(2.0, 2.0), channel=True)
-    found = measure(case, time_stepping.levels(ny, 41, 70.0, 20.0), 250, 0.05)
-    yield Row(f"Channel, Re 100, ny {ny}: St", found["strouhal"], 0.295, 0.305, "0.295 to 0.305")
-    yield _near("The same: peak drag", found["peak_drag"], 3.23, 0.03)
-    yield _near("The same: peak lift", found["peak_lift"], 0.987, 0.05)
+    summary = measure(case, time_stepping.levels(ny, 41, 70.0, 20.0), 250, 0.05)
+    yield Row(f"Channel, Re 100, ny {ny}: St", summary["strouhal"], 0.295, 0.305, "0.295 to 0.305")
+    yield _near("The same: peak drag", summary["peak_drag"], 3.23, 0.03)
+    yield _near("The same: peak lift", summary["peak_lift"], 0.987, 0.05)
 
 
 def open_stream(ny: int, reynolds: float, reference: float) -> Iterator[Row]:
     case = Cylinder(ny, reynolds, length=30.0, height=30.0, centre=(12.0, 15.0))
-    found = measure(case, time_stepping.levels(ny, 240, 70.0, 12.0), 80, 0.25)
-    yield _near(f"Cylinder in a 30 D square, Re {reynolds:g}, ny {ny}: St", found["strouhal"], reference, 0.05)
+    summary = measure(case, time_stepping.levels(ny, 240, 70.0, 12.0), 80, 0.25)
+    yield _near(f"Cylinder in a 30 D square, Re {reynolds:g}, ny {ny}: St", summary["strouhal"], reference, 0.05)
 
 
 Check = Callable[[], Iterator[Row]]

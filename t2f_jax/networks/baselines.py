@@ -39,23 +39,25 @@ def _rows(values: NDArray) -> NDArray:
     return values.reshape(len(values), -1)
 
 
-def _placed(train: Samples, field: NDArray, grid: Grid, weight: float, patches: bool = False) -> Features:
-    """The readings' departures from the time mean; with a `weight`, the track in its window and that window's place."""
+def _located_readings(train: Samples, field: NDArray, grid: Grid, weight: float, patches: bool = False) -> Features:
+    """The readings' anomalies and, times `weight`, the track within its window and where that window is."""
     width = train.window.shape[-1] * grid.cell
 
-    def departures(samples: Samples) -> NDArray:
-        usual = grid.local.sample(field, samples.offset.reshape(-1, 2)).reshape(samples.points.shape)
-        return (samples.patches if patches else samples.points[:, :, None, None]) - usual[:, :, None, None]
+    def anomalies(samples: Samples) -> NDArray:
+        time_mean = grid.local.sample(field, samples.offset.reshape(-1, 2)).reshape(samples.points.shape)
+        return (samples.patches if patches else samples.points[:, :, None, None]) - time_mean[:, :, None, None]
 
-    def places(samples: Samples) -> NDArray:
+    def locations(samples: Samples) -> NDArray:
         centre = samples.corner * grid.cell + width / 2
-        place = (2 * centre - grid.size) / grid.size.min()
-        phases = _rows(place[:, :, None] * np.pi / 2 * 2.0 ** np.arange(OCTAVES))
-        return np.hstack([_rows(2 * (samples.offset - centre[:, None]) / width), place, np.sin(phases), np.cos(phases)])
+        location = (2 * centre - grid.size) / grid.size.min()
+        phases = _rows(location[:, :, None] * np.pi / 2 * 2.0 ** np.arange(OCTAVES))
+        return np.hstack(
+            [_rows(2 * (samples.offset - centre[:, None]) / width), location, np.sin(phases), np.cos(phases)]
+        )
 
-    spread = np.sqrt(np.nanmean(departures(train) ** 2, (0, 1, 2, 3))) + 1e-30
+    spread = np.sqrt(np.nanmean(anomalies(train) ** 2, (0, 1, 2, 3))) + 1e-30
     return lambda samples: np.hstack(
-        [_rows(np.nan_to_num(departures(samples) / spread)), weight * places(samples)], dtype=np.float32
+        [_rows(np.nan_to_num(anomalies(samples) / spread)), weight * locations(samples)], dtype=np.float32
     )
 
 
@@ -89,13 +91,13 @@ def _ridges(train: Samples, features: Features, target: Baseline) -> list[Baseli
 def fitted(train: Samples, validation: Samples, field: NDArray, grid: Grid) -> dict[str, Baseline]:
     """The training window whose readings are closest, and linear regression; each without and with positions.
 
-    Without, they have T2F's inputs. With, they have t2f_plus's, and predict the departure from the time mean there.
+    Without, they have T2F's inputs. With, they have t2f_plus's, and predict the anomaly from the time mean there.
     One more regression has the patches and the positions, which no network gets together. Penalties, and the weight
     of the positions, are those that do best on the validation samples.
     """
-    held_out, usual = validation.take(slice(300)), mean_field(field, train.window.shape[-1])
+    held_out, time_mean = validation.take(slice(300)), mean_field(field, train.window.shape[-1])
     spread = np.nanstd(held_out.window, (0, 2, 3))[:, None, None] + 1e-30
-    readings, placed = _readings(train), functools.partial(_placed, train, field, grid)
+    readings, located = _readings(train), functools.partial(_located_readings, train, field, grid)
 
     def best(candidates: Iterable[Baseline]) -> Baseline:
         return min(candidates, key=lambda f: np.nanmean(((f(held_out) - held_out.window) / spread) ** 2))
@@ -104,23 +106,23 @@ def fitted(train: Samples, validation: Samples, field: NDArray, grid: Grid) -> d
         missing = np.isnan(samples.window)
         return np.where(missing, _level(field), samples.window) if missing.any() else samples.window
 
-    def departure(samples: Samples) -> NDArray:
-        found = samples.window - usual(samples)
-        found[np.isnan(found)] = 0
-        return found
+    def anomaly(samples: Samples) -> NDArray:
+        difference = samples.window - time_mean(samples)
+        difference[np.isnan(difference)] = 0
+        return difference
 
-    def restored(method: Baseline) -> Baseline:
-        return lambda samples: usual(samples) + method(samples)
+    def plus_mean(method: Baseline) -> Baseline:
+        return lambda samples: time_mean(samples) + method(samples)
 
-    found = {
+    methods = {
         "nearest": _nearest(train, readings, window),
         "ridge": best(_ridges(train, readings, window)),
-        "nearest_positions": best(restored(_nearest(train, placed(weight), departure)) for weight in POSITION_WEIGHTS),
-        "ridge_positions": best(map(restored, _ridges(train, placed(3.0), departure))),
+        "nearest_positions": best(plus_mean(_nearest(train, located(weight), anomaly)) for weight in POSITION_WEIGHTS),
+        "ridge_positions": best(map(plus_mean, _ridges(train, located(3.0), anomaly))),
     }
     if train.patches.shape[2] > 1:
-        found["ridge_patches_positions"] = best(map(restored, _ridges(train, placed(3.0, patches=True), departure)))
-    return found
+        methods["ridge_patches_positions"] = best(map(plus_mean, _ridges(train, located(3.0, patches=True), anomaly)))
+    return methods
 
 
 def means(builder: DatasetBuilder, training_mean: NDArray, test_set: str) -> dict[str, Baseline]:

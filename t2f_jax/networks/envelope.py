@@ -1,4 +1,4 @@
-"""What the training tracks covered, and how a new track departs from it."""
+"""What the training tracks covered, and how far a new track lies outside it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,23 +15,23 @@ MARGIN = 0.1  # of the range seen in training
 Envelope = dict[str, Any]
 
 
-def _bins(spec: Spec, position: NDArray) -> tuple[NDArray, NDArray]:
-    index = np.clip(position / spec.grid.size * BINS, 0, BINS - 1).astype(int)
+def _bins(spec: Spec, offset: NDArray) -> tuple[NDArray, NDArray]:
+    index = np.clip(offset / spec.grid.size * BINS, 0, BINS - 1).astype(int)
     return index[:, 1], index[:, 0]
 
 
-def _speeds(spec: Spec, position: NDArray) -> NDArray:
+def _speeds(spec: Spec, offset: NDArray) -> NDArray:
     """Over the ground, from chords of several steps, which noise in the positions hardly lengthens."""
     stride = max(1, spec.steps // 5)
-    return np.linalg.norm(np.diff(position[:, ::stride], axis=1), axis=2).mean(1) / (stride * spec.dt)
+    return np.linalg.norm(np.diff(offset[:, ::stride], axis=1), axis=2).mean(1) / (stride * spec.dt)
 
 
 def measure(spec: Spec, inputs: Inputs, solid: NDArray) -> Envelope:
     """`solid` marks the cells that never held data."""
-    position = np.asarray(inputs.offset)
+    offset = np.asarray(inputs.offset)
     visited = np.zeros((BINS, BINS), bool)
-    visited[_bins(spec, position[:, -1])] = True
-    readings, speeds = np.asarray(inputs.readings).reshape(-1, len(spec.channels)), _speeds(spec, position)
+    visited[_bins(spec, offset[:, -1])] = True
+    readings, speeds = np.asarray(inputs.readings).reshape(-1, len(spec.channels)), _speeds(spec, offset)
     ranges = {name: readings[:, c] for c, name in enumerate(spec.channels)} | {"speed": speeds}
     return {
         "solid_runs": np.flatnonzero(np.diff(solid.ravel(), prepend=False)).tolist(),
@@ -47,19 +47,19 @@ def solid_cells(spec: Spec, envelope: Envelope) -> NDArray:
     return np.logical_xor.accumulate(changes).reshape(spec.grid.ny, spec.grid.nx)
 
 
-def _outside(spec: Spec, position: NDArray) -> NDArray:
-    return np.any((position < -spec.grid.cell) | (position > spec.grid.size + spec.grid.cell), 2)
+def _outside(spec: Spec, offset: NDArray) -> NDArray:
+    return np.any((offset < -spec.grid.cell) | (offset > spec.grid.size + spec.grid.cell), 2)
 
 
 def _excesses(spec: Spec, envelope: Envelope, inputs: Inputs) -> dict[str, NDArray]:
     """How far each segment's readings and speed go past the margin, in units of the range seen in training."""
     readings, speeds = np.asarray(inputs.readings), _speeds(spec, np.asarray(inputs.offset))
-    found = {}
+    excesses = {}
     for name, values in ({name: readings[..., c] for c, name in enumerate(spec.channels)} | {"speed": speeds}).items():
         low, high = envelope["ranges"][name]
         beyond = np.fmax.reduce(np.maximum(low - values, values - high).reshape(len(values), -1), 1, float, initial=0)
-        found[name] = np.maximum(beyond / max(high - low, 1e-30) - MARGIN, 0)
-    return found
+        excesses[name] = np.maximum(beyond / max(high - low, 1e-30) - MARGIN, 0)
+    return excesses
 
 
 def is_interpolated(remoteness: NDArray) -> NDArray:
@@ -75,8 +75,8 @@ def doubt(spec: Spec, envelope: Envelope, inputs: Inputs, remoteness: NDArray) -
     """
     outside = _outside(spec, np.asarray(inputs.offset))
     # Training drops single readings, so the network's own error bars allow for steps beside a reading.
-    hollow = is_interpolated(remoteness)[:, None] | (remoteness > 1.5)
-    sparse = np.where(hollow, remoteness, 0).mean(1) / (spec.steps / 4)
+    unsupported = is_interpolated(remoteness)[:, None] | (remoteness > 1.5)
+    sparse = np.where(unsupported, remoteness, 0).mean(1) / (spec.steps / 4)
     excesses = [excess for name, excess in _excesses(spec, envelope, inputs).items() if name != "speed"]
     share = np.max([sparse, np.sqrt(outside.mean(1)), *excesses], 0)
     return np.minimum(share, 1), outside[:, -1] | (outside.mean(1) > 0.5)
@@ -84,14 +84,14 @@ def doubt(spec: Spec, envelope: Envelope, inputs: Inputs, remoteness: NDArray) -
 
 def departures(spec: Spec, envelope: Envelope, inputs: Inputs) -> Sequence[tuple[str, NDArray]]:
     """Each way in which some segments lie outside the envelope, and which segments do."""
-    position = np.asarray(inputs.offset)
-    outside = _outside(spec, position).any(1)
+    offset = np.asarray(inputs.offset)
+    outside = _outside(spec, offset).any(1)
     visited = np.array([list(row) for row in envelope["visited"]]) == "#"
-    found: list[tuple[str, Any]] = [
+    violations: list[tuple[str, Any]] = [
         ("it leaves the domain of the flow", outside),
-        ("it ends where no training track went", ~outside & ~visited[_bins(spec, position[:, -1])]),
+        ("it ends where no training track went", ~outside & ~visited[_bins(spec, offset[:, -1])]),
     ]
     for name, excess in _excesses(spec, envelope, inputs).items():
         low, high = envelope["ranges"][name]
-        found.append((f"its {name} is outside the range {low:.4g} to {high:.4g} (check the units)", excess > 0))
-    return [(reason, which) for reason, which in found if which.any()]
+        violations.append((f"its {name} is outside the range {low:.4g} to {high:.4g} (check the units)", excess > 0))
+    return [(reason, which) for reason, which in violations if which.any()]

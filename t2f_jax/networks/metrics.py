@@ -31,13 +31,15 @@ def quantities(window: Float[Array, "batch channel y x"], grid: Grid) -> dict[st
 def sample_errors(predicted: Array, true: Array, grid: Grid) -> dict[str, Float[Array, " batch"]]:
     """NaN where the truth is zero or missing throughout, and infinite where the prediction is not finite."""
 
-    def error(guess: Array, truth: Array) -> Array:
+    def error(prediction: Array, truth: Array) -> Array:
         known = ~jnp.isnan(truth)
         # Scaled first, since squares of quantities in SI units can leave the range of float32.
         scale = jnp.max(jnp.abs(jnp.where(known, truth, 0)), (1, 2), keepdims=True)
-        miss, size = (jnp.sum(jnp.where(known, f / scale, 0) ** 2, (1, 2)) for f in (guess - truth, truth))
+        squared_error, size = (
+            jnp.sum(jnp.where(known, f / scale, 0) ** 2, (1, 2)) for f in (prediction - truth, truth)
+        )
         return jnp.where(
-            scale[:, 0, 0] > 0, jnp.nan_to_num(jnp.sqrt(miss / size), nan=jnp.inf, posinf=jnp.inf), jnp.nan
+            scale[:, 0, 0] > 0, jnp.nan_to_num(jnp.sqrt(squared_error / size), nan=jnp.inf, posinf=jnp.inf), jnp.nan
         )
 
     return jax.tree.map(error, quantities(predicted, grid), quantities(true, grid))
@@ -55,11 +57,11 @@ def chunks(samples: Samples) -> Iterator[tuple[Samples, int]]:
 
 
 def mean_errors(reconstruct: Callable[[Samples], NDArray | Array], samples: Samples, grid: Grid) -> dict[str, float]:
-    found: dict[str, list[float]] = {}
+    errors: dict[str, list[float]] = {}
     for part, count in chunks(samples):
         for name, values in jax.device_get(sample_errors(reconstruct(part), part.window, grid)).items():
-            found.setdefault(name, []).extend(values[:count][~np.isnan(values[:count])])
-    return {name: float(np.mean(found[name] or np.nan)) for name in QUANTITIES if name in found}
+            errors.setdefault(name, []).extend(values[:count][~np.isnan(values[:count])])
+    return {name: float(np.mean(errors[name] or np.nan)) for name in QUANTITIES if name in errors}
 
 
 def divergence(window: NDArray | Array, true: NDArray, grid: Grid) -> float:

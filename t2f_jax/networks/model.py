@@ -22,7 +22,7 @@ from t2f_jax.swimmer.rollouts import Policy
 
 
 class Inputs(NamedTuple):
-    """In the record's units. Positions, and the centre of the window, are measured from the domain's corner."""
+    """In the record's units. `offset`, along the track, and the window's `centre` count from the domain's corner."""
 
     readings: Float[AnyArray, "batch step p p channel"]
     offset: Float[AnyArray, "batch step 2"]
@@ -88,7 +88,7 @@ class Spec:
         return values * std + mean
 
 
-WATCHED = 200  # validation samples behind the learning curves
+CURVE_SAMPLES = 200
 
 # By full name, the values of the config fields that a model has declared. It sees no others.
 Settings = Mapping[str, Any]
@@ -112,14 +112,14 @@ class TrainingData:
 
     Attributes:
       builders: the run's own record, then those of train.extra_flows.
-      segments, validation: make the training segments of each course, and the validation segments, with a given
+      segments, validation: make the training segments of each builder, and the validation segments, with a given
         number of extra steps at their start.
       parent: the variables to start from, when fine-tuning.
-      mean_field: the time mean of the first course's training frames.
+      mean_field: the time mean of the first builder's training frames.
     """
 
     builders: list[DatasetBuilder]
-    pilot: Policy
+    policy: Policy
     segments: Callable[[int], list[Segments]]
     validation: Callable[[int], Segments]
     equations: Equations
@@ -132,7 +132,8 @@ class TrainingData:
         return join(parts) if len(parts) > 1 else parts[0]
 
     def watched(self, lead: int = 0, **sampler: Any) -> Samples:
-        return self.builders[0].gather(self.validation(lead).take(slice(WATCHED)), "validation", **sampler)
+        """The validation samples behind the learning curves."""
+        return self.builders[0].gather(self.validation(lead).take(slice(CURVE_SAMPLES)), "validation", **sampler)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,7 +16,6 @@ from t2f_jax.networks.model import Spec
 from t2f_jax.networks.t2f import t2f_window
 from t2f_jax.networks.training import Loss, Variables
 from t2f_jax.physics import residuals
-from t2f_jax.physics import residuals as laws
 from t2f_jax.physics.derivatives import Derivatives
 
 # The config's weight for each equation.
@@ -45,34 +44,38 @@ class Physics:
     Samples then hold that many readings more, and the equations take the curl form.
     """
 
-    equations: laws.Equations
+    equations: residuals.Equations
     d: Derivatives
     curl_form: bool
     weights: Mapping[str, float]
     lag: int = 0
 
-    def terms(self, window: Array, holes: Array | None = None) -> laws.Terms:
-        return laws.spatial_terms(named(window), self.equations, self.d.avoiding(holes), self.curl_form)
+    def terms(self, window: Array, holes: Array | None = None) -> residuals.Terms:
+        return residuals.spatial_terms(named(window), self.equations, self.d.avoiding(holes), self.curl_form)
 
     def forcing(self, samples: Samples) -> dict[str, Array]:
         """u_t + ∇p and T_t: from the frames on either side or, if the samples carry none, from the equations.
 
         A simulated field obeys the equations, so there these terms are minus all the others.
         """
-        spatial = laws.total(self.terms(jnp.asarray(samples.window)))
+        spatial = residuals.total(self.terms(jnp.asarray(samples.window)))
         if self.lag:  # all that is left is where the cells are missing
-            found = {}
+            from_record = {}
         elif samples.rates is None:
-            found = {name: -values for name, values in spatial.items() if name != "continuity"}
+            from_record = {name: -values for name, values in spatial.items() if name != "continuity"}
         else:
             pressure = None if self.curl_form else jnp.asarray(samples.pressure)
-            found = laws.total(laws.reference_terms(named(jnp.asarray(samples.rates)), pressure, self.d))
-        return {name: jnp.where(jnp.isnan(values), jnp.nan, found.get(name, 0.0)) for name, values in spatial.items()}
+            from_record = residuals.total(
+                residuals.reference_terms(named(jnp.asarray(samples.rates)), pressure, self.d)
+            )
+        return {
+            name: jnp.where(jnp.isnan(values), jnp.nan, from_record.get(name, 0.0)) for name, values in spatial.items()
+        }
 
     def scales(self, samples: Samples) -> dict[str, float]:
         """The rms of each equation's largest true term. In these units one set of weights serves every grid."""
         terms = jax.jit(self.terms)(samples.window[:200])
-        return {name: max(map(laws.rms, parts.values())) or 1.0 for name, parts in terms.items()}
+        return {name: max(map(residuals.rms, parts.values())) or 1.0 for name, parts in terms.items()}
 
 
 def batches(spec: Spec, samples: Samples, physics: Physics | None) -> Batch:
@@ -90,13 +93,13 @@ def _mean_square(values: Array, missing: Array) -> Array:
     return jnp.sum(jnp.where(missing, 0, values) ** 2) / jnp.maximum(jnp.sum(~missing), 1)
 
 
-def _between(
+def _residuals_between(
     spec: Spec, physics: Physics, earlier: Array, later: Array, shift: Array, holes: Array
 ) -> dict[str, Array]:
     """The residuals between two predictions, and 0 where they do not overlap."""
     moved, shared = residuals.aligned(named(earlier), shift)
     terms = residuals.terms(moved, named(later), physics.lag * spec.dt, physics.equations, physics.d.avoiding(holes))
-    return {name: jnp.where(shared, values, 0) for name, values in laws.total(terms).items()}
+    return {name: jnp.where(shared, values, 0) for name, values in residuals.total(terms).items()}
 
 
 def make_loss(spec: Spec, physics: Physics | None = None, scales: Mapping[str, float] | None = None) -> Loss:
@@ -110,11 +113,11 @@ def make_loss(spec: Spec, physics: Physics | None = None, scales: Mapping[str, f
         if physics is None or scales is None:
             return total, parts
         if batch.shift is None:
-            residuals = laws.total(physics.terms(window, holes.any(1)))
+            by_equation = residuals.total(physics.terms(window, holes.any(1)))
         else:
             earlier = predict(batch.readings[:, : spec.steps])
-            residuals = _between(spec, physics, earlier, window, jnp.asarray(batch.shift), holes.any(1))
-        for name, residual in residuals.items():
+            by_equation = _residuals_between(spec, physics, earlier, window, jnp.asarray(batch.shift), holes.any(1))
+        for name, residual in by_equation.items():
             forcing = batch.forcing[name]
             parts[name] = _mean_square((residual + forcing) / scales[name], jnp.isnan(forcing))
             total += physics.weights[WEIGHT_OF[name]] * parts[name]

@@ -22,7 +22,7 @@ WIDE_RATE = 0.15
 DECODER_RATE = 0.3
 
 
-def start(params: Any) -> Any:
+def balance(params: Any) -> Any:
     """A blank first image, ReLUs that are open, and steps that attention can tell apart from the beginning."""
     encoder, decoder = dict(params["Encoder_0"]), dict(params["Decoder_0"])
     encoder["positions"] *= 25
@@ -32,12 +32,12 @@ def start(params: Any) -> Any:
 
 
 def adam(rate: optax.Schedule) -> optax.GradientTransformation:
-    def slowed(updates: Any, _: Any) -> Any:
+    def slow_decoder(updates: Any, _: Any) -> Any:
         decoder = jax.tree.map(lambda change: DECODER_RATE * change, updates["Decoder_0"])
         decoder["Dense_0"]["kernel"] = WIDE_RATE * updates["Decoder_0"]["Dense_0"]["kernel"]
         return {**updates, "Decoder_0": decoder}
 
-    return optax.chain(optax.adam(rate, b2=0.97), optax.stateless(slowed))
+    return optax.chain(optax.adam(rate, b2=0.97), optax.stateless(slow_decoder))
 
 
 def _specify(spec: Spec, settings: Settings) -> Spec:
@@ -64,24 +64,22 @@ def _objective(
 ) -> tuple[Objective, Inputs]:
     physics = _physics(spec, settings, training_data) if physical else None
     with_rates, lead = physical and settings["physics.rates"] == "frames", physics.lag if physics else 0
-    samples, watched = (
-        training_data.samples(lead, with_rates=with_rates),
-        training_data.watched(lead, with_rates=with_rates),
-    )
+    samples = training_data.samples(lead, with_rates=with_rates)
+    validation = training_data.watched(lead, with_rates=with_rates)
     loss = make_loss(spec, physics, physics.scales(samples) if physics else None)
     rate = training.schedule(settings["train.learning_rate"], settings["train.steps"], settings["train.decay"])
     balanced = settings["network.balanced"]
 
     def initial() -> Variables:
         params = initial_params(spec, key)
-        return {"params": start(params) if balanced else params}
+        return {"params": balance(params) if balanced else params}
 
     objective = Objective(
         initial=lambda: training_data.parent or initial(),
         loss=loss,
         optimizer=adam(rate) if balanced else optax.adam(rate),
         data=batches(spec, samples, physics),
-        validate=validator(_predict, spec, loss, watched.last(spec.steps), batches(spec, watched, physics)),
+        validate=validator(_predict, spec, loss, validation.last(spec.steps), batches(spec, validation, physics)),
     )
     return objective, spec.inputs(samples.last(spec.steps))
 

@@ -54,8 +54,8 @@ class Shifted(Trained):
     shift: Float[NDArray, "channel y x"] = dataclasses.field(kw_only=True)
 
     def predict(self, inputs: Inputs) -> tuple[NDArray, NDArray | None]:
-        spec, position = self.spec, np.asarray(inputs.offset)
-        along = spec.grid.local.sample(self.shift, position.reshape(-1, 2)).reshape(*position.shape[:2], 1, 1, -1)
+        spec, offset = self.spec, np.asarray(inputs.offset)
+        along = spec.grid.local.sample(self.shift, offset.reshape(-1, 2)).reshape(*offset.shape[:2], 1, 1, -1)
         window, std = super().predict(inputs._replace(readings=inputs.readings - along.astype(np.float32)))
         corner = spec.grid.window_corner(np.asarray(inputs.centre), spec.window)
         shifts = np.lib.stride_tricks.sliding_window_view(self.shift, (spec.window,) * 2, (1, 2))

@@ -91,7 +91,7 @@ def aligned(earlier: Fields, shift: Int[Array, "batch 2"]) -> tuple[dict[str, Fi
     ny, nx = next(iter(earlier.values())).shape[-2:]
     columns, rows = jnp.arange(nx)[None] + shift[:, :1], jnp.arange(ny)[None] + shift[:, 1:]
 
-    def moved(f: Field) -> Field:
+    def move(f: Field) -> Field:
         # As products, whose gradient is far cheaper than that of a gather.
         pick_x, pick_y = jax.nn.one_hot(columns, nx), jax.nn.one_hot(rows, ny)
         return jnp.einsum("nyj,nji,nxi->nyx", pick_y, f, pick_x, precision=jax.lax.Precision.HIGHEST)
@@ -100,7 +100,7 @@ def aligned(earlier: Fields, shift: Int[Array, "batch 2"]) -> tuple[dict[str, Fi
         return (index >= REACH * (by < 0)) & (index < cells - REACH * (by > 0))
 
     inside = shared(rows, ny, shift[:, 1:])[:, :, None] & shared(columns, nx, shift[:, :1])[:, None, :]
-    return {name: moved(f) for name, f in earlier.items()}, inside
+    return {name: move(f) for name, f in earlier.items()}, inside
 
 
 def terms(earlier: Fields, later: Fields, interval: float, equations: Equations, d: Derivatives) -> Terms:

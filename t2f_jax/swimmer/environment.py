@@ -18,7 +18,7 @@ ARRIVAL_REWARD = 200.0
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """Positions are measured from the lower left corner of a domain of `size`.
+    """Offsets are measured from the lower left corner of a domain of `size`.
 
     Attributes:
       hold: steps for which one heading is kept.
@@ -61,7 +61,7 @@ class Flow:
 
 
 class Swimmer(NamedTuple):
-    position: Float[AnyArray, "2"]
+    offset: Float[AnyArray, "2"]
     target: Float[AnyArray, "2"]
     launch: Float[AnyArray, ""]  # the frame of step 0
     steps: Int[AnyArray, ""]
@@ -69,28 +69,28 @@ class Swimmer(NamedTuple):
     failed: Bool[AnyArray, ""]
 
 
-def launch(position: Array, target: Array, frame: Array) -> Swimmer:
+def launch(offset: Array, target: Array, frame: Array) -> Swimmer:
     no = jnp.zeros(frame.shape, bool)
-    return Swimmer(position, target, frame.astype(float), jnp.zeros(frame.shape, int), no, no)
+    return Swimmer(offset, target, frame.astype(float), jnp.zeros(frame.shape, int), no, no)
 
 
 def fluid_velocity(flow: Flow, swimmer: Swimmer) -> Float[Array, "2"]:
     frame = swimmer.launch + swimmer.steps * flow.frames_per_step
-    return jnp.nan_to_num(flow.interpolate(flow.velocity, frame, swimmer.position)[:2])
+    return jnp.nan_to_num(flow.interpolate(flow.velocity, frame, swimmer.offset)[:2])
 
 
 def observe(task: Task, flow: Flow, swimmer: Swimmer) -> Float[Array, "8"]:
     """Position, target minus position, local fluid velocity and target, each scaled to order 1."""
-    half, gap = jnp.array(task.size) / 2, swimmer.target - swimmer.position
+    half, gap = jnp.array(task.size) / 2, swimmer.target - swimmer.offset
     # The square root keeps the last few radii before the target distinguishable.
     gap = gap / jnp.sqrt(half.min() * (jnp.linalg.norm(gap) + task.arrival_radius))
     velocity = fluid_velocity(flow, swimmer) / task.speed
-    return jnp.concatenate([2 * (swimmer.position / half - 1), gap, velocity, swimmer.target / half - 1])
+    return jnp.concatenate([2 * (swimmer.offset / half - 1), gap, velocity, swimmer.target / half - 1])
 
 
 def heading(swimmer: Swimmer, action: Float[Array, "2"]) -> Float[Array, ""]:
     """An action is a direction relative to the target's bearing, so no two headings have a cliff between them."""
-    gap = swimmer.target - swimmer.position
+    gap = swimmer.target - swimmer.offset
     return jnp.arctan2(gap[1], gap[0]) + jnp.arctan2(action[1], action[0])
 
 
@@ -111,18 +111,18 @@ def swim(
     cells = jnp.array(flow.solid.shape[::-1])
 
     def step(old: Swimmer, _: None) -> tuple[Swimmer, tuple[Array, Array]]:
-        free = old.position + (carried * fluid_velocity(flow, old) + thrust) * task.dt
-        position = jnp.clip(free, 0, size)
-        column, row = jnp.minimum((position / size * cells).astype(int), cells - 1)
-        failed = task.fatal_edges & (jnp.any(free != position) | flow.solid[row, column])
-        before, after = jnp.linalg.norm(old.target - old.position), jnp.linalg.norm(old.target - position)
+        free = old.offset + (carried * fluid_velocity(flow, old) + thrust) * task.dt
+        offset = jnp.clip(free, 0, size)
+        column, row = jnp.minimum((offset / size * cells).astype(int), cells - 1)
+        failed = task.fatal_edges & (jnp.any(free != offset) | flow.solid[row, column])
+        before, after = jnp.linalg.norm(old.target - old.offset), jnp.linalg.norm(old.target - offset)
         arrived = (after < task.arrival_radius) & ~failed
         gain = (PROGRESS_REWARD * (before - after) / task.speed - task.dt) / task.time_unit
         active = ~old.arrived & ~old.failed & (old.steps < last_step)
-        new = old._replace(position=position, steps=old.steps + 1, arrived=arrived, failed=failed)
+        new = old._replace(offset=offset, steps=old.steps + 1, arrived=arrived, failed=failed)
         new = jax.tree.map(lambda a, b: jnp.where(active, a, b), new, old)
         reward = jnp.where(active, gain + ARRIVAL_REWARD * arrived, 0)
-        return new, (reward, jnp.where(active & ~failed, position, jnp.nan))
+        return new, (reward, jnp.where(active & ~failed, offset, jnp.nan))
 
     swimmer, (rewards, path) = jax.lax.scan(step, swimmer, length=task.hold)
     return swimmer, rewards.sum(), path

@@ -19,7 +19,7 @@ from t2f_jax.io.record import Block, Record
 from t2f_jax.swimmer import environment, sac
 from t2f_jax.swimmer.environment import Environment, Flow, Region, Swimmer, Task
 
-FLEET = 100  # vehicles in one vmap
+BATCH = 100  # vehicles in one vmap
 DECISIONS = 5  # in one call
 WAVES = 5
 
@@ -93,7 +93,7 @@ class _Vehicle(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class World:
-    """Everything about flying but the record."""
+    """The vehicles' environment, but for the record."""
 
     task: Task
     start: Region
@@ -107,7 +107,7 @@ class World:
 
 
 @functools.partial(jax.jit, static_argnames=("task", "settings"))
-def _fly(
+def _advance(
     task: Task, settings: sac.Settings, actor: sac.Params, flow: Flow, fleet: _Vehicle, stop: Array
 ) -> tuple[_Vehicle, Float[Array, "fleet steps 2"]]:
     """A vehicle whose next decision falls at or after the frame `stop` waits for the next block."""
@@ -122,7 +122,7 @@ def _fly(
         last_step = jnp.where(waiting, 0, vehicle.last_step)
         state, _reward, path = environment.swim(task, flow, state, theta, last_step, vehicle.speed, kind.carried)
         # A vehicle that does not steer would otherwise slide along the wall that it has met.
-        stranded = (kind.steering == BLIND) & jnp.any((state.position == 0) | (state.position == jnp.array(task.size)))
+        stranded = (kind.steering == BLIND) & jnp.any((state.offset == 0) | (state.offset == jnp.array(task.size)))
         return vehicle._replace(swimmer=state._replace(failed=state.failed | stranded), theta=theta), path
 
     fleet, paths = jax.vmap(lambda vehicle: jax.lax.scan(decide, vehicle, length=DECISIONS))(fleet)
@@ -143,15 +143,15 @@ def _launch(world: World, order: Order, frames_per_step: float) -> _Vehicle:
         late = (frame - order.frames.start) % ((order.latest_launch + 1 - order.frames.start) / WAVES)
         frame = np.round(frame - late * (1 - 1 / order.crowding)).astype(int)
     if kind.steering == BLIND:
-        position, target = draw(world.anywhere), np.tile(-np.array(world.task.size), (count, 1))
+        offset, target = draw(world.anywhere), np.tile(-np.array(world.task.size), (count, 1))
     elif kind.roams:
-        position, target = draw(world.anywhere), draw(world.anywhere)
+        offset, target = draw(world.anywhere), draw(world.anywhere)
     else:
-        position, target = draw(world.start), draw(world.target)
+        offset, target = draw(world.start), draw(world.target)
     room = np.floor((order.frames.stop - 1 - frame) / frames_per_step + 1e-6).astype(int)
     no = np.zeros(count, bool)
     return _Vehicle(
-        Swimmer(position, target, frame.astype(float), np.zeros(count, int), no, no),
+        Swimmer(offset, target, frame.astype(float), np.zeros(count, int), no, no),
         random.uniform(-np.pi, np.pi, count),
         np.minimum(room, order.max_steps),
         world.task.speed * random.uniform(*kind.speed, count),
@@ -160,31 +160,38 @@ def _launch(world: World, order: Order, frames_per_step: float) -> _Vehicle:
     )
 
 
-class Flight:
+class Rollout:
     """The vehicles of some orders on their way. The blocks that carry them have `ticks` instants to a frame."""
 
-    def __init__(self, world: World, pilot: Policy, orders: Sequence[Order], frames_per_step: float, ticks: int = 1):
-        self._task, self._pilot, self._ticks, self._pace = world.task, pilot, ticks, frames_per_step * ticks
+    def __init__(self, world: World, policy: Policy, orders: Sequence[Order], frames_per_step: float, ticks: int = 1):
+        self._task, self._policy, self._ticks, self._instants_per_step = (
+            world.task,
+            policy,
+            ticks,
+            frames_per_step * ticks,
+        )
         launched = (_launch(world, order, frames_per_step) for order in orders)
         self._fleet = jax.tree.map(lambda *parts: np.concatenate(parts), *launched)
         self._edges = np.cumsum([0, *(order.vehicles for order in orders)])
         self.launch = self._fleet.swimmer.launch.astype(int)
         self.path = np.full((len(self.launch), self._fleet.last_step.max() + 1, 2), np.nan, np.float32)
-        self.path[:, 0] = self._fleet.swimmer.position
+        self.path[:, 0] = self._fleet.swimmer.offset
 
     def advance(self, block: Block, interpolate: Interpolator, solid: NDArray) -> None:
         """Takes every decision that falls in the block's own frames. The block must last until the next ones."""
         fleet, state, launch = self._fleet, self._fleet.swimmer, self.launch * self._ticks
-        flow = Flow(block.values, jnp.asarray(solid), interpolate, self._pace)
+        flow = Flow(block.values, jnp.asarray(solid), interpolate, self._instants_per_step)
         state.launch[:] = launch - block.first
         while True:
-            due = launch + state.steps * self._pace < block.owned.stop - 1e-2
+            due = launch + state.steps * self._instants_per_step < block.owned.stop - 1e-2
             moving = np.flatnonzero(due & ~state.arrived & ~state.failed & (state.steps < fleet.last_step))
             if not len(moving):
                 return
-            for group in np.array_split(moving, math.ceil(len(moving) / FLEET)):
-                part = jax.tree.map(functools.partial(np.take, indices=np.resize(group, FLEET), axis=0), fleet)
-                part, piece = jax.device_get(_fly(self._task, *self._pilot, flow, part, block.owned.stop - block.first))
+            for group in np.array_split(moving, math.ceil(len(moving) / BATCH)):
+                part = jax.tree.map(functools.partial(np.take, indices=np.resize(group, BATCH), axis=0), fleet)
+                part, piece = jax.device_get(
+                    _advance(self._task, *self._policy, flow, part, block.owned.stop - block.first)
+                )
                 rows, steps = np.nonzero(np.isfinite(piece[: len(group), :, 0]))
                 self.path[group[rows], state.steps[group[rows]] + 1 + steps] = piece[rows, steps]
                 for whole, new in zip(jax.tree.leaves(fleet), jax.tree.leaves(part), strict=True):
@@ -192,14 +199,14 @@ class Flight:
 
     def tracks(self, *readings: NDArray) -> list[Tracks]:
         """Of each order. `readings` are the points and patches along `path`."""
-        found = []
+        by_order = []
         for rows in map(slice, self._edges, self._edges[1:]):
             longest = np.isfinite(self.path[rows, :, 0]).sum(1).max(initial=1)
             path, *logged = (values[rows, :longest].copy() for values in (self.path, *readings))
             for values in logged:
                 values[np.isnan(path[..., 0])] = np.nan
-            found.append(Tracks(self.launch[rows], path, self._fleet.swimmer.arrived[rows], *logged))
-        return found
+            by_order.append(Tracks(self.launch[rows], path, self._fleet.swimmer.arrived[rows], *logged))
+        return by_order
 
 
 def rollout(
@@ -207,11 +214,11 @@ def rollout(
 ) -> list[Tracks]:
     """The tracks of each order, from one pass over the record."""
     frames_per_step = world.task.dt / record.frame_dt
-    flight = Flight(world, Policy(settings, actor), orders, frames_per_step)
+    fleet = Rollout(world, Policy(settings, actor), orders, frames_per_step)
     frames = range(min(o.frames.start for o in orders), max(o.frames.stop for o in orders))
     for block in record.blocks(frames, ("u", "v"), after=math.ceil(world.task.hold * frames_per_step) + 1):
-        flight.advance(block, world.interpolator(record), np.flip(world.solid, record.flipped_axes))
-    return flight.tracks()
+        fleet.advance(block, world.interpolator(record), np.flip(world.solid, record.flipped_axes))
+    return fleet.tracks()
 
 
 @functools.partial(jax.jit, static_argnames=("settings", "decisions"))

@@ -34,18 +34,18 @@ def records(tmp_path_factory):
     frames = [
         f for move, (_, f) in zip(moves, time_stepping.follow(CASE, KEY, moves), strict=True) if move.frame is not None
     ]
-    found = []
+    stored = []
     for stride in (1, TICKS):
         path, time = tmp_path_factory.mktemp("flow") / "flow.h5", DT * np.arange(len(frames))[::stride]
         record_writing.write(
             path, record_writing.Layout(time, *CASE.problem().centres, ("u", "v", "T", "p")), frames[::stride]
         )
-        found.append(Record.open(path))
-    return found
+        stored.append(Record.open(path))
+    return stored
 
 
 @pytest.fixture(scope="module")
-def pilot():
+def policy():
     settings = sac.Settings(width=4)
     return Policy(settings, sac.Network(4, 4).init(KEY, np.zeros(8)))
 
@@ -58,13 +58,13 @@ def order(record):
     return Order("naive", 12, range(record.frames), 0, 30, KEY)
 
 
-def test_readings_between_frames_are_the_solvers_own(records, pilot):
+def test_readings_between_frames_are_the_solvers_own(records, policy):
     fine, coarse = builder(records[0]), builder(records[1], CASE)
-    (truth,), ((found,), miss) = fine.fly(pilot, [order(records[0])]), coarse.fly_live(pilot, [order(records[1])])
-    assert miss < 2e-3
-    np.testing.assert_allclose(found.offset, truth.offset, atol=1e-3)
+    (truth,), ((tracks,), error) = fine.fly(policy, [order(records[0])]), coarse.fly_live(policy, [order(records[1])])
+    assert error < 2e-3
+    np.testing.assert_allclose(tracks.offset, truth.offset, atol=1e-3)
 
-    cuts = segments.cut(found, 24, 10, 1 / TICKS, FRAMES - 1, KEY)
+    cuts = segments.cut(tracks, 24, 10, 1 / TICKS, FRAMES - 1, KEY)
     unread = cuts._replace(points=None, patches=None)
     expected = fine.gather(unread._replace(frame=TICKS * cuts.frame), "test")
     for name in ("points", "patches"):
@@ -79,15 +79,15 @@ def changed(record, folder, frame, change):
     return dataclasses.replace(record, path=path)
 
 
-def test_no_reading_or_position_depends_on_a_later_frame(records, pilot, tmp_path):
+def test_no_reading_or_position_depends_on_a_later_frame(records, policy, tmp_path):
     both = records[1], changed(records[1], tmp_path, 3, lambda u: 1.02 * u)
-    first, second = (builder(record, CASE).fly_live(pilot, [order(record)])[0][0] for record in both)
-    for name in ("position", "points", "patches"):
+    first, second = (builder(record, CASE).fly_live(policy, [order(record)])[0][0] for record in both)
+    for name in ("offset", "points", "patches"):
         np.testing.assert_array_equal(getattr(first, name)[:, : 3 * TICKS], getattr(second, name)[:, : 3 * TICKS])
     assert np.nanmax(np.abs(first.points - second.points)[:, 3 * TICKS]) > 1e-3
 
     with pytest.raises(UserError, match="frame 3"):
-        builder(changed(records[1], tmp_path, 3, lambda u: -u), CASE).fly_live(pilot, [order(records[1])])
+        builder(changed(records[1], tmp_path, 3, lambda u: -u), CASE).fly_live(policy, [order(records[1])])
 
 
 @pytest.mark.parametrize("case", [dataclasses.replace(CASE, periodic=True), Cylinder(48, 60.0)])
@@ -96,15 +96,15 @@ def test_a_frame_gives_back_the_solvers_state(case):
     frame = {
         name: np.where(case.solid(), np.nan, f) for name, f in time_stepping.centred(state, case.problem()).items()
     }
-    found = restart.make_restart(case)(frame)
-    for ours, theirs in ((found.u, state.u), (found.v, state.v)):
+    restarted = restart.make_restart(case)(frame)
+    for ours, theirs in ((restarted.u, state.u), (restarted.v, state.v)):
         assert np.std(ours - theirs) < 0.02 * np.std(theirs)
 
 
 def test_readings_at_frames_keep_nothing_from_between_them():
     points = np.random.default_rng(0).standard_normal((2, 8, 3)).astype(np.float32)
-    found = noise.at_frames(Samples(None, None, None, points, points[:, :, None, None], None), 3)
+    thinned = noise.at_frames(Samples(None, None, None, points, points[:, :, None, None], None), 3)
     a, b, c = points[:, 1], points[:, 4], points[:, 7]
     expected = np.stack([a, a, (2 * a + b) / 3, (a + 2 * b) / 3, b, (2 * b + c) / 3, (b + 2 * c) / 3, c], 1)
-    np.testing.assert_allclose(found.points, expected, atol=1e-6)
-    np.testing.assert_allclose(found.patches[:, :, 0, 0], expected, atol=1e-6)
+    np.testing.assert_allclose(thinned.points, expected, atol=1e-6)
+    np.testing.assert_allclose(thinned.patches[:, :, 0, 0], expected, atol=1e-6)

@@ -8,7 +8,6 @@ from t2f_jax.networks import baselines
 from t2f_jax.networks.data.segments import Samples
 from t2f_jax.networks.model import Inputs, Spec
 from t2f_jax.networks.plus import network
-from t2f_jax.networks.plus import network as plus
 from t2f_jax.physics.derivatives import FiniteDifference
 
 D = FiniteDifference(0.1, 0.2)
@@ -58,16 +57,16 @@ def test_gram_matrices_give_the_norms_of_derivatives(windows, modes):
 
 def test_dropped_readings_are_interpolated():
     values = jnp.array([[np.nan, 1, np.nan, np.nan, 4, np.nan], [np.nan] * 6]).T[None]
-    np.testing.assert_allclose(plus.fill_gaps(values)[0].T, [[1, 1, 2, 3, 4, 4], [0] * 6], atol=1e-6)
+    np.testing.assert_allclose(network.fill_gaps(values)[0].T, [[1, 1, 2, 3, 4, 4], [0] * 6], atol=1e-6)
 
 
 @pytest.mark.parametrize("window", [4, 10])  # the second is as tall as the domain
 def test_the_map_interpolates_the_windows_place(window):
     spec = Spec("t2f_plus", Grid(0, 0, 0.1, 0.1, 32, 10), None, ("u", "v"), 4, 0.1, 1, window, (0, 0), (1, 1), {})
     corner = np.array([[0, 0], [5, (10 - window) // 2], [32 - window, 10 - window]])
-    weights = np.reshape(plus.map_weights(spec, Inputs(None, None, spec.centre(corner))), (3, *plus.MAP_NODES))
+    weights = np.reshape(network.map_weights(spec, Inputs(None, None, spec.centre(corner))), (3, *network.MAP_NODES))
     np.testing.assert_allclose(weights.sum((1, 2)), 1, atol=1e-5)
-    for axis, nodes in enumerate(np.meshgrid(*(np.linspace(0, 1, n) for n in plus.MAP_NODES[::-1]))):
+    for axis, nodes in enumerate(np.meshgrid(*(np.linspace(0, 1, n) for n in network.MAP_NODES[::-1]))):
         np.testing.assert_allclose((weights * nodes).sum((1, 2)) * corner[2, axis], corner[:, axis], atol=1e-4)
 
 
@@ -76,17 +75,17 @@ MEAN = np.stack(np.meshgrid(np.sin(GRID.x), np.cos(GRID.y))).astype(np.float32) 
 
 
 def linear_samples(seed, count, about_the_mean):
-    """Windows that are linear in the readings, or whose departures from MEAN are linear in the readings' departures."""
+    """Windows that are linear in the readings, or whose anomalies from MEAN are linear in the readings' anomalies."""
     random = np.random.default_rng(seed)
-    points, position = random.standard_normal((count, 4, 2)), random.uniform(2, 10, (count, 4, 2))
+    points, offset = random.standard_normal((count, 4, 2)), random.uniform(2, 10, (count, 4, 2))
     window = (points.reshape(count, 8) @ np.random.default_rng(9).standard_normal((8, 32))).reshape(-1, 2, 4, 4)
-    corner = GRID.window_corner(position[:, -1], 4)
+    corner = GRID.window_corner(offset[:, -1], 4)
     if about_the_mean:
-        points += GRID.sample(MEAN, position.reshape(-1, 2)).reshape(points.shape)
+        points += GRID.sample(MEAN, offset.reshape(-1, 2)).reshape(points.shape)
         window += [MEAN[:, y : y + 4, x : x + 4] for x, y in corner]
     else:
         window += 5
-    return Samples(np.zeros(count), position, corner, *map(np.float32, (points, points[:, :, None, None], window)))
+    return Samples(np.zeros(count), offset, corner, *map(np.float32, (points, points[:, :, None, None], window)))
 
 
 @pytest.mark.parametrize(("about_the_mean", "suffix"), [(False, ""), (True, "_positions")])

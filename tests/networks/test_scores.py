@@ -22,8 +22,8 @@ def test_an_error_is_the_mean_of_relative_norms_over_known_cells(samples, scale)
     def reconstruct(part):
         return np.nan_to_num(part.window, nan=1e6) * np.where(part.frame < 13, 2, 1)[:, None, None, None]
 
-    found = mean_errors(reconstruct, samples._replace(window=scale * samples.window), GRID)
-    assert found == pytest.approx({"u": 0.1, "v": 0.1, "T": 0.1, "vorticity": 0.1, "dTdx": 0.1, "Q": 0.3}, rel=1e-4)
+    errors = mean_errors(reconstruct, samples._replace(window=scale * samples.window), GRID)
+    assert errors == pytest.approx({"u": 0.1, "v": 0.1, "T": 0.1, "vorticity": 0.1, "dTdx": 0.1, "Q": 0.3}, rel=1e-4)
 
 
 def test_a_prediction_of_nan_is_not_masked_away(samples):

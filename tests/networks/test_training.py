@@ -15,8 +15,7 @@ from t2f_jax.core.errors import UserError
 from t2f_jax.core.grid import Grid
 from t2f_jax.core.interpolation import Interpolator
 from t2f_jax.core.interrupts import Interrupted
-from t2f_jax.networks import t2f_losses as t2f_loss
-from t2f_jax.networks import training
+from t2f_jax.networks import t2f_losses, training
 from t2f_jax.networks.checkpoints import Checkpoints
 from t2f_jax.networks.data.segments import Samples
 from t2f_jax.networks.model import Spec
@@ -55,9 +54,9 @@ def pinn(back_end=FiniteDifference, dtype="float32", curl_form=False):
     window, points = random.standard_normal((8, 3, 12, 12), np.float32), random.standard_normal((8, 6, 3), np.float32)
     window[:4, :, 4:6, 4:6] = np.nan
     samples = Samples(np.arange(8), np.zeros((8, 6, 2)), np.zeros((8, 2)), points, points[:, :, None, None], window)
-    physics = t2f_loss.Physics(Equations(0.01, 0.01, 1.0), back_end(0.1, 0.1), curl_form, WEIGHTS)
-    loss = t2f_loss.make_loss(spec, physics, physics.scales(samples))
-    return loss, t2f_loss.batches(spec, samples, physics), {"params": jax.jit(lambda: initial_params(spec, KEY))()}
+    physics = t2f_losses.Physics(Equations(0.01, 0.01, 1.0), back_end(0.1, 0.1), curl_form, WEIGHTS)
+    loss = t2f_losses.make_loss(spec, physics, physics.scales(samples))
+    return loss, t2f_losses.batches(spec, samples, physics), {"params": jax.jit(lambda: initial_params(spec, KEY))()}
 
 
 def stepper(mesh, shard_parameters=False, **options):
@@ -119,7 +118,7 @@ def test_rates_from_frames_balance_a_true_flow(curl_form):
     x, y = np.meshgrid(0.05 * np.arange(32), 0.05 * np.arange(32))
     window = np.float32([[np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y)]])
     samples = Samples(*[None] * 5, window, -0.2 * window, np.float32([np.cos(2 * x) + np.cos(2 * y)]) / 4)
-    physics = t2f_loss.Physics(Equations(0.1), FiniteDifference(0.05, 0.05), curl_form, WEIGHTS)
+    physics = t2f_losses.Physics(Equations(0.1), FiniteDifference(0.05, 0.05), curl_form, WEIGHTS)
     forcing = physics.forcing(samples)
     for name, spatial in total(physics.terms(jnp.asarray(window))).items():
         assert np.abs(spatial + forcing[name])[:, 2:-2, 2:-2].max() < 2e-3
@@ -181,7 +180,7 @@ class TestAccelerators:
 
     @pytest.mark.parametrize("back_end", [FiniteDifference, Spectral])
     def test_the_residuals_keep_full_precision(self, platform, back_end):
-        physics = t2f_loss.Physics(Equations(0.1, 0.1, 1.0), back_end(0.1, 0.1), False, WEIGHTS)
+        physics = t2f_losses.Physics(Equations(0.1, 0.1, 1.0), back_end(0.1, 0.1), False, WEIGHTS)
         gradient = jax.grad(lambda w: sum(jnp.sum(r**2) for r in total(physics.terms(w, w[:, 0] > 1)).values()))
         products = re.findall(r"stablehlo\.dot_general.*", lowered(jax.jit(gradient), platform, jnp.ones((2, 3, 8, 8))))
         assert products and all("HIGHEST" in product for product in products)
@@ -194,8 +193,8 @@ class TestAccelerators:
             (decode_by_products, (np.ones((2, 2, 4, 4), np.float32), layers), {"dot_general"}),
         ):
             gradient = jax.jit(jax.grad(lambda *values, f=decode: jnp.sum(f(*values) ** 2), (0, 1)))
-            found = re.findall(r"stablehlo\.(dot_general|convolution)(.*)", lowered(gradient, platform, *arguments))
-            assert {kind for kind, _ in found} == kinds and all(rest.count("HIGHEST") == 2 for _, rest in found)
+            products = re.findall(r"stablehlo\.(dot_general|convolution)(.*)", lowered(gradient, platform, *arguments))
+            assert {kind for kind, _ in products} == kinds and all(rest.count("HIGHEST") == 2 for _, rest in products)
 
     def test_acting_and_learning_are_one_loop(self, platform):
         flow = Flow(jnp.zeros((2, 3, 4, 4)), jnp.zeros((4, 4), bool), Interpolator((1.0, 1.0)), 0.1)

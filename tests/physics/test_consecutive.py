@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from t2f_jax.physics import residuals
-from t2f_jax.physics import residuals as laws
 from t2f_jax.physics.derivatives import FiniteDifference
 
 H, NU, KAPPA, CELLS = 0.05, 0.2, 0.3, 24
@@ -29,12 +28,12 @@ def imbalance(equations, shift_error=0):
     terms = residuals.terms(earlier, later, 0.1, equations, FiniteDifference(H, H))
     inside = np.asarray(inside)[:, 2:-2, 2:-2]
     assert 0.6 < inside.mean() < 1
-    return laws.imbalance({n: {k: f[:, 2:-2, 2:-2][inside] for k, f in t.items()} for n, t in terms.items()})
+    return residuals.imbalance({n: {k: f[:, 2:-2, 2:-2][inside] for k, f in t.items()} for n, t in terms.items()})
 
 
 def test_an_exact_solution_seen_through_a_moving_window_leaves_no_residual():
-    found = imbalance(laws.Equations(NU, KAPPA))
-    assert set(found) == {"continuity", "vorticity", "heat"} and max(found.values()) < 0.01
+    shares = imbalance(residuals.Equations(NU, KAPPA))
+    assert set(shares) == {"continuity", "vorticity", "heat"} and max(shares.values()) < 0.01
 
 
 @pytest.mark.parametrize(
@@ -42,4 +41,4 @@ def test_an_exact_solution_seen_through_a_moving_window_leaves_no_residual():
     [("vorticity", (2 * NU, KAPPA), 0), ("heat", (NU, 2 * KAPPA), 0), ("heat", (NU, KAPPA), 1)],
 )
 def test_a_wrong_coefficient_or_shift_leaves_one(name, equations, shift_error):
-    assert imbalance(laws.Equations(*equations), shift_error)[name] > 0.1
+    assert imbalance(residuals.Equations(*equations), shift_error)[name] > 0.1

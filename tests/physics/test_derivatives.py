@@ -33,13 +33,13 @@ def test_a_hole_spoils_only_its_neighbours(back_end):
     x, y = np.meshgrid(np.arange(16.0), np.arange(16.0))
     f, d = 0.01 * x**2 + y, back_end(1.0, 1.0)
     holes = (x == 8) & (y == 5)
-    found = np.asarray(d.x(jnp.where(holes, jnp.nan, f)))
+    slope = np.asarray(d.x(jnp.where(holes, jnp.nan, f)))
     spoiled = (abs(x - 8) <= 1) & (y == 5)
-    np.testing.assert_array_equal(np.isnan(found), spoiled)
-    np.testing.assert_allclose(found[~spoiled], 0.02 * x[~spoiled], atol=1e-3)
+    np.testing.assert_array_equal(np.isnan(slope), spoiled)
+    np.testing.assert_allclose(slope[~spoiled], 0.02 * x[~spoiled], atol=1e-3)
     # Whatever a network predicts inside the hole has no effect either.
     predicted = d.avoiding(jnp.asarray(holes)).x(jnp.where(holes, 1e3, f))
-    np.testing.assert_allclose(predicted[~spoiled], found[~spoiled], atol=1e-3)
+    np.testing.assert_allclose(predicted[~spoiled], slope[~spoiled], atol=1e-3)
 
 
 def test_the_matrix_form_has_the_same_stencils():
@@ -53,7 +53,7 @@ def test_derived_quantities_of_a_linear_flow():
     x, y = np.meshgrid(np.arange(6.0), np.arange(5.0))
     gradient = np.array([[1.0, -3.0], [2.0, 0.5]])
     u, v = (jnp.asarray(row[0] * x + row[1] * y) for row in gradient)
-    found = with_derived({"u": u, "v": v, "T": jnp.asarray(4 * x - y)}, FiniteDifference(1.0, 1.0))
+    derived = with_derived({"u": u, "v": v, "T": jnp.asarray(4 * x - y)}, FiniteDifference(1.0, 1.0))
     spin, strain = (gradient - gradient.T) / 2, (gradient + gradient.T) / 2
     for name, value in {"vorticity": 5, "dTdx": 4, "Q": (np.sum(spin**2) - np.sum(strain**2)) / 2}.items():
-        np.testing.assert_allclose(found[name], value, rtol=1e-5)
+        np.testing.assert_allclose(derived[name], value, rtol=1e-5)

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from t2f_jax.physics import residuals as laws
+from t2f_jax.physics import residuals
 from t2f_jax.physics.derivatives import FiniteDifference, Spectral
 
 NU = 0.05
-BOUSSINESQ = laws.Equations(viscosity=NU, diffusivity=NU, buoyancy=1.0)
+BOUSSINESQ = residuals.Equations(viscosity=NU, diffusivity=NU, buoyancy=1.0)
 
 
 def taylor_green(t, x, y):
@@ -44,20 +44,22 @@ def terms(solution, equations, n, back_end=FiniteDifference, pressure=True):
     fields, rates = jax.jvp(lambda t: solution(t, x, y), (0.4,), (1.0,))
     if not pressure:
         del fields["p"]
-    return laws.all_terms(fields, rates, equations, back_end(1.5 / n, 2 / n))
+    return residuals.all_terms(fields, rates, equations, back_end(1.5 / n, 2 / n))
 
 
 @pytest.mark.parametrize("pressure", [True, False])
 @pytest.mark.parametrize("name", SOLUTIONS)
 def test_residuals_shrink_at_second_order(name, pressure):
     with jax.enable_x64():
-        coarse, fine = (laws.total(terms(*SOLUTIONS[name], n, pressure=pressure)) for n in (32, 64))
+        coarse, fine = (residuals.total(terms(*SOLUTIONS[name], n, pressure=pressure)) for n in (32, 64))
         assert ("vorticity" in fine) != pressure
         for equation in fine:
             # The curl form differentiates twice over, which costs an order in the outer two cells.
             edge = 2 if equation == "vorticity" else 0
             sizes = [
-                laws.rms(r[equation][k * edge : len(r[equation]) - k * edge, k * edge : len(r[equation]) - k * edge])
+                residuals.rms(
+                    r[equation][k * edge : len(r[equation]) - k * edge, k * edge : len(r[equation]) - k * edge]
+                )
                 for k, r in ((1, coarse), (2, fine))
             ]
             assert 1.8 < np.log2(sizes[0] / sizes[1]) < 2.6, equation
@@ -68,14 +70,16 @@ def test_residuals_shrink_at_second_order(name, pressure):
 @pytest.mark.parametrize("wrong", [{}, {"viscosity": 2 * NU}, {"buoyancy": -1.0}, {"diffusivity": 2 * NU}])
 def test_only_the_right_equations_balance(back_end, wrong, pressure):
     with jax.enable_x64():
-        found = laws.imbalance(terms(gravity_wave, dataclasses.replace(BOUSSINESQ, **wrong), 64, back_end, pressure))
-    assert (max(found.values()) < 0.05) == (not wrong), found
+        shares = residuals.imbalance(
+            terms(gravity_wave, dataclasses.replace(BOUSSINESQ, **wrong), 64, back_end, pressure)
+        )
+    assert (max(shares.values()) < 0.05) == (not wrong), shares
 
 
 def test_spectral_residuals_can_be_jitted_and_differentiated():
     def loss(viscosity):
-        found = terms(gravity_wave, dataclasses.replace(BOUSSINESQ, viscosity=viscosity), 32, Spectral)
-        return jnp.mean(laws.total(found)["momentum_y"] ** 2)
+        by_equation = terms(gravity_wave, dataclasses.replace(BOUSSINESQ, viscosity=viscosity), 32, Spectral)
+        return jnp.mean(residuals.total(by_equation)["momentum_y"] ** 2)
 
     slope = jax.jit(jax.grad(loss))
     assert slope(0.8 * NU) < 0 < slope(1.2 * NU)

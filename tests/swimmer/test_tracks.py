@@ -26,7 +26,7 @@ def swim(start, target, theta, fatal=False, solid=False):
 
 def test_motion_and_reward_are_the_papers():
     state, reward, _ = swim((0.5, 0.5), (1.5, 0.5), 0.0)
-    np.testing.assert_allclose(state.position, (0.575, 0.5), atol=1e-6)
+    np.testing.assert_allclose(state.offset, (0.575, 0.5), atol=1e-6)
     assert reward == pytest.approx(-0.1 + 10 * 0.075 / 0.5, rel=1e-4)
 
 
@@ -38,14 +38,14 @@ def test_arrival_pays_once_and_stops_the_swimmer():
 
 def test_edges_and_solids_stop_or_end_the_swimmer():
     held = swim((0.5, 0.99), (1.5, 0.5), np.pi / 2)[0]
-    assert not held.failed and held.position[1] == 1
+    assert not held.failed and held.offset[1] == 1
     assert swim((0.5, 0.99), (1.5, 0.5), np.pi / 2, fatal=True)[0].failed
     assert swim((0.98, 0.5), (1.5, 0.5), 0.0, fatal=True, solid=True)[0].failed
     assert not swim((0.98, 0.5), (1.5, 0.5), 0.0, fatal=True)[0].failed
 
 
 @pytest.fixture
-def flown(make_record, tmp_path):
+def roll_out(make_record, tmp_path):
     record = make_record(tmp_path / "flow.h5", lambda t, x, y: {"u": 0.1 * t, "v": 0.0})
     start, target = (Region(np.array([point]), np.full(2, 0.1)) for point in ((0.3, 0.5), (1.7, 0.5)))
     world = World(TASK, start, target, start, np.zeros((16, 32), bool), advect=False)
@@ -54,8 +54,8 @@ def flown(make_record, tmp_path):
     return lambda: dict(zip(kinds, rollout(record, world, SETTINGS, ACTOR, orders), strict=True))
 
 
-def test_each_kind_moves_as_it_should(flown):
-    tracks = flown()
+def test_each_kind_moves_as_it_should(roll_out):
+    tracks = roll_out()
     drifters = tracks["drifter"]
     t = 0.1 * drifters.launch[:, None] + 0.01 * np.arange(150)
     np.testing.assert_allclose(np.diff(drifters.offset[:, :151, 0]), 0.1 * t * 0.01, atol=1e-6)
@@ -66,8 +66,8 @@ def test_each_kind_moves_as_it_should(flown):
         assert each.launch.min() >= 5 and np.max(each.launch + 0.1 * (each.lengths - 1)) <= 35 + 1e-6
 
 
-def test_tracks_do_not_depend_on_how_the_record_is_cut_into_blocks(flown, monkeypatch):
-    whole = flown()
+def test_tracks_do_not_depend_on_how_the_record_is_cut_into_blocks(roll_out, monkeypatch):
+    whole = roll_out()
     monkeypatch.setattr(records, "BLOCK_BYTES", 1)
-    for kind, tracks in flown().items():
+    for kind, tracks in roll_out().items():
         np.testing.assert_allclose(tracks.offset, whole[kind].offset, atol=1e-5)

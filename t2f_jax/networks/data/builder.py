@@ -91,7 +91,7 @@ class DatasetBuilder:
 
     @property
     def is_live(self) -> bool:
-        """Whether validation and test vehicles fly in the running solver."""
+        """Whether validation and test vehicles move in the running solver."""
         return self.case is not None and self.ticks > 1
 
     @property
@@ -117,32 +117,35 @@ class DatasetBuilder:
             return order
         return order._replace(crowding=2 * len(order.frames) / len(self.blocks["later_time"]))
 
-    def fly(self, pilot: Policy, orders: Sequence[Order]) -> list[Tracks]:
-        return rollout(self.record, self.world, *pilot, orders)
+    def fly(self, policy: Policy, orders: Sequence[Order]) -> list[Tracks]:
+        """The tracks of each order through the stored frames."""
+        return rollout(self.record, self.world, *policy, orders)
 
-    def fly_live(self, pilot: Policy, orders: Sequence[Order]) -> tuple[list[Tracks], float]:
-        """Tracks with their readings, and the solver's largest miss of a stored frame. May raise `live.NotSolved`."""
+    def fly_live(self, policy: Policy, orders: Sequence[Order]) -> tuple[list[Tracks], float]:
+        """Tracks with their readings, and the solver's largest error at a stored frame. May raise `NotSolved`."""
         assert self.case is not None
-        flow = solver_readings.Replay(self.record, self.case, self.ticks)
+        replay = solver_readings.Replay(self.record, self.case, self.ticks)
         frames = max(o.frames.stop for o in orders) - min(o.frames.start for o in orders)
         with console.progress("readings", frames, unit="frame") as bar:
-            return solver_readings.fly(flow, self.world, pilot, orders, self.sampler.patch, bar.update), flow.miss
+            return solver_readings.rollout(
+                replay, self.world, policy, orders, self.sampler.patch, bar.update
+            ), replay.error
 
     def cut(self, tracks: Tracks, count: int, block: str, key: Array, lead: int = 0) -> Segments:
         frames_per_step, last = self.sampler.dt / self.record.frame_dt, self.blocks[block].stop - 1
         return segments.cut(tracks, count, self.sampler.steps, frames_per_step, last, key, lead)
 
-    def swum(self, pilot: Policy, tracks: int, per_track: int, block: str, key: Array, lead: int = 0) -> Segments:
+    def swum(self, policy: Policy, tracks: int, per_track: int, block: str, key: Array, lead: int = 0) -> Segments:
         """Segments of new swimmers' tracks."""
         orders = [self.order("swimmer", tracks, block, key)]
-        (flown,) = self.fly_live(pilot, orders)[0] if self.is_live and block != "train" else self.fly(pilot, orders)
-        return self.cut(flown, tracks * per_track, block, key, lead)
+        (new,) = self.fly_live(policy, orders)[0] if self.is_live and block != "train" else self.fly(policy, orders)
+        return self.cut(new, tracks * per_track, block, key, lead)
 
     def gather(self, cuts: Segments, what: str, **sampler: Any) -> Samples:
-        found = segments.gather(self.record, self.interpolator, dataclasses.replace(self.sampler, **sampler), cuts)
-        if found is None:
+        samples = segments.gather(self.record, self.interpolator, dataclasses.replace(self.sampler, **sampler), cuts)
+        if samples is None:
             raise UserError(
                 f"No {what} track has {self.sampler.steps} steps with enough data along it and around its end. "
                 "Lower samples.steps, swimmer.speed or samples.window, or select frames with fewer gaps."
             )
-        return found
+        return samples

@@ -1,4 +1,4 @@
-"""Spoiling test samples the way that sensors do."""
+"""Sensor noise, position errors and dropouts, for test samples."""
 
 import numpy as np
 from jaxtyping import Array
@@ -19,10 +19,10 @@ def noisy_readings(samples: Samples, eta: float, biased: bool, key: Array) -> Sa
     random = generator(key)
     mean, largest = np.nanmean(samples.points, (0, 1)), np.nanmax(np.abs(samples.points), (0, 1))
 
-    def spoil(values: NDArray) -> NDArray:
+    def add_noise(values: NDArray) -> NDArray:
         return (values + eta * random.normal(biased * mean, largest / 3, values.shape)).astype(np.float32)
 
-    return samples._replace(points=spoil(samples.points), patches=spoil(samples.patches))
+    return samples._replace(points=add_noise(samples.points), patches=add_noise(samples.patches))
 
 
 def noisy_positions(samples: Samples, cells: float, grid: Grid, key: Array) -> Samples:
@@ -59,8 +59,8 @@ def at_frames(samples: Samples, ticks: int) -> Samples:
     place = np.interp(steps, kept, np.arange(len(kept)))
     before, after, share = kept[np.floor(place).astype(int)], kept[np.ceil(place).astype(int)], place % 1
 
-    def joined(values: NDArray) -> NDArray:
+    def interpolate(values: NDArray) -> NDArray:
         weight = share.reshape(-1, *[1] * (values.ndim - 2)).astype(np.float32)
         return (1 - weight) * values[:, before] + weight * values[:, after]
 
-    return samples._replace(points=joined(samples.points), patches=joined(samples.patches))
+    return samples._replace(points=interpolate(samples.points), patches=interpolate(samples.patches))

@@ -93,14 +93,14 @@ def cut(
     return Segments.of(tracks, frame[track, end], track, along)
 
 
-def sense(interpolate: Interpolator, patch: int, values: Array, times: Array, position: Array) -> tuple[Array, Array]:
+def sense(interpolate: Interpolator, patch: int, values: Array, times: Array, offset: Array) -> tuple[Array, Array]:
     """The readings at points (n, step), and in patches around them."""
-    points = interpolate(values, times, position)
+    points = interpolate(values, times, offset)
     if patch == 1:
         return points, points[:, :, None, None]
     line = np.arange(patch) - (patch - 1) / 2
-    offsets = np.stack(np.meshgrid(line, line), -1) * interpolate.cell
-    spots = position[:, :, None, None] + offsets[None, None]
+    stencil = np.stack(np.meshgrid(line, line), -1) * interpolate.cell
+    spots = offset[:, :, None, None] + stencil[None, None]
     return points, interpolate(values, jnp.broadcast_to(times[..., None, None], spots.shape[:-1]), spots)
 
 
@@ -112,13 +112,13 @@ def _read(
     channels: int,
     values: Array,
     frame: Array,
-    position: Array,
+    offset: Array,
     corner: Array,
     logged: tuple[Array, Array] | None,
 ) -> tuple[Array | None, ...]:
-    times = frame[:, None] + (np.arange(1 - position.shape[1], 1) * sampler.dt / frame_dt)[None]
-    found = logged or sense(interpolate, sampler.patch, values, jnp.maximum(times, 0), position)
-    points, patches = (part[..., :channels] for part in found)
+    times = frame[:, None] + (np.arange(1 - offset.shape[1], 1) * sampler.dt / frame_dt)[None]
+    readings = logged or sense(interpolate, sampler.patch, values, jnp.maximum(times, 0), offset)
+    points, patches = (part[..., :channels] for part in readings)
 
     def windows(shift: int) -> Array:
         shape = (len(values), 1, sampler.window, sampler.window)
@@ -162,7 +162,7 @@ def read(
             index = inside[first : first + size]
             full = np.resize(index, size)
             where = segments.frame[full], segments.offset[full], corner[full]
-            found = _read(
+            outputs = _read(
                 sampler,
                 interpolate,
                 record.frame_dt,
@@ -172,7 +172,7 @@ def read(
                 *where[1:],
                 logged and (logged[0][full], logged[1][full]),
             )
-            usable, *values = jax.device_get(found)
+            usable, *values = jax.device_get(outputs)
             usable, samples = usable[: len(index)], Samples(*where, *values).take(slice(len(index)))
             yield (index, samples) if usable.all() else (index[usable], samples.take(usable))
 
@@ -195,11 +195,11 @@ def along(record: Record, interpolate: Interpolator, dt: float, track: Segments)
     """Point readings along one track of any length."""
     if track.points is not None:
         return track.points[0]
-    position = track.offset[0]
-    times = track.frame[0] + np.arange(1 - len(position), 1) * dt / record.frame_dt
-    readings = np.full((len(position), len(record.channels)), np.nan, np.float32)
-    look = jax.jit(interpolate)
+    offset = track.offset[0]
+    times = track.frame[0] + np.arange(1 - len(offset), 1) * dt / record.frame_dt
+    readings = np.full((len(offset), len(record.channels)), np.nan, np.float32)
+    sample = jax.jit(interpolate)
     for block in record.blocks(range(max(int(times[0]), 0), track.frame[0] + 1), record.channels, after=1):
         inside = (times >= block.owned.start - 1e-6) & (times < block.owned.stop)
-        readings[inside] = np.asarray(look(block.values, times - block.first, position))[inside]
+        readings[inside] = np.asarray(sample(block.values, times - block.first, offset))[inside]
     return readings

@@ -1,4 +1,4 @@
-"""Vehicles that fly in the running solver, and read it at each of their steps.
+"""Vehicles that move in the running solver, and read it at each of their steps.
 
 A reading interpolated between two stored frames depends on the later one, which no vehicle could know and which may
 be the very frame that it is asked to reconstruct. So the solver starts again from each stored frame, and runs up to
@@ -21,9 +21,9 @@ from t2f_jax.io.record import Block, Record
 from t2f_jax.networks.data.segments import sense
 from t2f_jax.physics.solver import restart, time_stepping
 from t2f_jax.physics.solver.projection import Case
-from t2f_jax.swimmer.rollouts import Flight, Order, Policy, Tracks, World
+from t2f_jax.swimmer.rollouts import Order, Policy, Rollout, Tracks, World
 
-LARGEST_MISS = 0.2  # a frame lacks the cells at a body's surface, so a coarse wake misses by a few percent
+LARGEST_ERROR = 0.2  # a frame lacks the cells at a body's surface, so a coarse wake errs by a few percent
 
 
 class NotSolved(UserError):
@@ -39,12 +39,12 @@ def _solver(case: Case) -> tuple[Callable, Callable]:
 class Replay:
     """The fields at `ticks` even instants in each interval between frames.
 
-    `miss` is the largest rms difference so far between where the solver ended and the stored frame, over that
+    `error` is the largest rms difference so far between where the solver ended and the stored frame, over that
     frame's standard deviation.
     """
 
     def __init__(self, record: Record, case: Case, ticks: int):
-        self.record, self.ticks, self.miss = record, ticks, 0.0
+        self.record, self.ticks, self.error = record, ticks, 0.0
         self._restart, self._advance = _solver(case)
         self._solid = case.solid()
         self._kept: dict[int, list[Array]] = {}
@@ -56,11 +56,11 @@ class Replay:
         state = self._restart(dict(zip(record.fields, stored[:, 0], strict=True)))
         for _ in range(self.ticks):
             state, fields = self._advance(state, record.frame_dt / self.ticks)
-            instants.append(_masked([fields[name] for name in record.channels], self._solid))
-        miss = float(_miss(instants.pop(), stored[:channels, 1], self._solid))
-        if not miss <= LARGEST_MISS:
+            instants.append(_mask_solid([fields[name] for name in record.channels], self._solid))
+        error = float(_relative_error(instants.pop(), stored[:channels, 1], self._solid))
+        if not error <= LARGEST_ERROR:
             raise NotSolved(f"frame {frame + 1} of {record.path} does not follow from frame {frame} by the equations")
-        self.miss = max(self.miss, miss)
+        self.error = max(self.error, error)
         return instants
 
     def block(self, frame: int, after: int, stop: int) -> Block:
@@ -75,52 +75,52 @@ class Replay:
             last = jnp.asarray(self.record.read(range(stop, stop + 1), self.record.channels)[:, 0])
             instants += [last] * (self.ticks + after)
         first = frame * self.ticks
-        return Block(_stacked(instants[: self.ticks + after]), first, range(first, first + self.ticks))
+        return Block(_stack_instants(instants[: self.ticks + after]), first, range(first, first + self.ticks))
 
 
 @jax.jit
-def _masked(fields: list[Array], solid: Array) -> Float[Array, "channel y x"]:
+def _mask_solid(fields: list[Array], solid: Array) -> Float[Array, "channel y x"]:
     return jnp.where(solid[None], jnp.nan, jnp.stack(fields))
 
 
 @jax.jit
-def _stacked(instants: list[Array]) -> Float[Array, "channel instant y x"]:
+def _stack_instants(instants: list[Array]) -> Float[Array, "channel instant y x"]:
     return jnp.stack(instants, 1)
 
 
 @jax.jit
-def _miss(found: Array, stored: Array, solid: Array) -> Array:
+def _relative_error(solved: Array, stored: Array, solid: Array) -> Array:
     fluid = ~solid[None]
-    squares = jnp.mean((found - stored) ** 2, (1, 2), where=fluid)
+    squares = jnp.mean((solved - stored) ** 2, (1, 2), where=fluid)
     # A fluid at rest has no spread to compare with. Both flows are scaled to values near 1.
     return jnp.sqrt(jnp.max(squares / jnp.maximum(jnp.var(stored, (1, 2), where=fluid), 1e-4)))
 
 
-def fly(
-    flow: Replay, world: World, pilot: Policy, orders: Sequence[Order], patch: int, tick: Callable[[], object]
+def rollout(
+    flow: Replay, world: World, policy: Policy, orders: Sequence[Order], patch: int, tick: Callable[[], object]
 ) -> list[Tracks]:
     """The tracks of each order, with their readings. `tick` is called after each frame."""
     record, ticks = flow.record, flow.ticks
     interpolate = Interpolator((record.grid.dx, record.grid.dy))
-    flight = Flight(world, pilot, orders, 1 / ticks, ticks)
-    shape, channels = flight.path.shape[:2], len(record.channels)
+    fleet = Rollout(world, policy, orders, 1 / ticks, ticks)
+    shape, channels = fleet.path.shape[:2], len(record.channels)
     points = np.zeros((*shape, channels), np.float32)
     patches = np.zeros((*shape, patch, patch, channels), np.float32)
-    look, vehicles = jax.jit(functools.partial(sense, interpolate, patch)), np.arange(shape[0])[:, None]
+    read, vehicles = jax.jit(functools.partial(sense, interpolate, patch)), np.arange(shape[0])[:, None]
 
     stops = np.repeat([order.frames.stop - 1 for order in orders], [order.vehicles for order in orders])
     for frame in range(min(o.frames.start for o in orders), max(o.frames.stop for o in orders)):
-        steps = (frame - flight.launch[:, None]) * ticks + np.arange(ticks)
+        steps = (frame - fleet.launch[:, None]) * ticks + np.arange(ticks)
         within, steps = (steps >= 0) & (steps < shape[1]), steps.clip(0, shape[1] - 1)
-        if (aloft := (within & np.isfinite(flight.path[vehicles, steps, 0])).any(1)).any():
-            block = flow.block(frame, world.task.hold + 1, stops[aloft].max())
-            flight.advance(block, interpolate, world.solid)
-            position = flight.path[vehicles, steps]
-            found = jax.device_get(
-                look(block.values, np.arange(ticks) + np.zeros(steps.shape), np.nan_to_num(position))
+        if (under_way := (within & np.isfinite(fleet.path[vehicles, steps, 0])).any(1)).any():
+            block = flow.block(frame, world.task.hold + 1, stops[under_way].max())
+            fleet.advance(block, interpolate, world.solid)
+            offset = fleet.path[vehicles, steps]
+            readings = jax.device_get(
+                read(block.values, np.arange(ticks) + np.zeros(steps.shape), np.nan_to_num(offset))
             )
-            rows, columns = np.nonzero(within & np.isfinite(position[..., 0]))
-            for whole, new in zip((points, patches), found, strict=True):
+            rows, columns = np.nonzero(within & np.isfinite(offset[..., 0]))
+            for whole, new in zip((points, patches), readings, strict=True):
                 whole[rows, steps[rows, columns]] = new[rows, columns]
         tick()
-    return flight.tracks(points, patches)
+    return fleet.tracks(points, patches)

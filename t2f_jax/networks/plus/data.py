@@ -18,7 +18,7 @@ from t2f_jax.networks.data.builder import DatasetBuilder
 from t2f_jax.networks.data.segments import Samples, Segments, join
 from t2f_jax.networks.model import Inputs, Spec, TrainingData
 from t2f_jax.networks.plus import network
-from t2f_jax.networks.plus.network import MeanField, modal_network, modal_offset
+from t2f_jax.networks.plus.network import MeanField, background_window, modal_network
 from t2f_jax.swimmer.rollouts import SURVEYS
 
 SEGMENTS_PER_TRACK = {"swimmer": 15, "patrol": 8, **dict.fromkeys(SURVEYS, 3)}
@@ -55,7 +55,9 @@ def training_mean(training_data: TrainingData, mix: Mix) -> MeanField:
 def _rich_segments(training_data: TrainingData, mix: Mix, key: Array) -> Iterator[tuple[DatasetBuilder, Segments]]:
     """New tracks of every kind, in random order, through each record and each of its mirror images."""
     builders = [
-        c.through(dataclasses.replace(c.record, mirror=m)) for c in training_data.builders for m in ("", *mix.mirrors)
+        builder.through(dataclasses.replace(builder.record, mirror=mirror))
+        for builder in training_data.builders
+        for mirror in ("", *mix.mirrors)
     ]
     surveys = dict.fromkeys(SURVEYS, mix.surveys / len(SURVEYS))
     shares = {"swimmer": (1 - mix.surveys) * (1 - mix.patrols), **surveys, "patrol": (1 - mix.surveys) * mix.patrols}
@@ -65,8 +67,8 @@ def _rich_segments(training_data: TrainingData, mix: Mix, key: Array) -> Iterato
             builder.order(kind, math.ceil(count / SEGMENTS_PER_TRACK[kind]), "train", named(key, number, kind))
             for kind, count in counts.items()
         ]
-        flown = zip(orders, builder.fly(training_data.pilot, orders), strict=True)
-        cuts = join([builder.cut(tracks, counts[order.kind], "train", order.key) for order, tracks in flown])
+        rollouts = zip(orders, builder.fly(training_data.policy, orders), strict=True)
+        cuts = join([builder.cut(tracks, counts[order.kind], "train", order.key) for order, tracks in rollouts])
         yield builder, cuts.take(generator(key, number).permutation(len(cuts.frame)))
 
 
@@ -74,10 +76,10 @@ def _rich_segments(training_data: TrainingData, mix: Mix, key: Array) -> Iterato
 def _coefficients(
     spec: Spec, modes: network.Basis, mean: MeanField | None, windows: Array, centre: Array
 ) -> dict[str, Array]:
-    return network.project(modes, windows, modal_offset(spec, mean, centre))
+    return network.project(modes, windows, background_window(spec, mean, centre))
 
 
-def encoded(spec: Spec, modes: network.Basis, mean: MeanField | None, samples: Samples) -> Batch:
+def encode(spec: Spec, modes: network.Basis, mean: MeanField | None, samples: Samples) -> Batch:
     """Windows shrink to their coefficients, so that many more samples fit in memory."""
     count, inputs = len(samples.window), spec.inputs(samples)
     rows = np.arange(count + -count % 64) % count if count % 64 else slice(None)  # few shapes, so few compilations
@@ -90,18 +92,18 @@ def modal_data(
 ) -> tuple[network.Basis, Batch]:
     """A basis, unless one is given, and the training samples in it."""
 
-    def fitted(samples: Samples) -> network.Basis:
-        offset = np.asarray(modal_offset(spec, mean, spec.centre(samples.corner)))
-        return network.fit(samples.window - offset, modal_network(spec).modes, key)
+    def fit_basis(samples: Samples) -> network.Basis:
+        background = np.asarray(background_window(spec, mean, spec.centre(samples.corner)))
+        return network.fit(samples.window - background, modal_network(spec).modes, key)
 
     if not mix.samples:
         samples = training_data.samples()
-        modes = modes or fitted(samples.take(slice(BASIS_WINDOWS)))
-        return modes, encoded(spec, modes, mean, samples)
+        modes = modes or fit_basis(samples.take(slice(BASIS_WINDOWS)))
+        return modes, encode(spec, modes, mean, samples)
 
     sources = list(_rich_segments(training_data, mix, key))
     share = slice(BASIS_WINDOWS // len(sources))
-    modes = modes or fitted(join([builder.gather(cuts.take(share), "train", patch=1) for builder, cuts in sources]))
+    modes = modes or fit_basis(join([builder.gather(cuts.take(share), "train", patch=1) for builder, cuts in sources]))
     chunks = (
         chunk
         for builder, cuts in sources
@@ -109,4 +111,4 @@ def modal_data(
             builder.record, builder.interpolator, dataclasses.replace(builder.sampler, patch=1), cuts
         )
     )
-    return modes, join([encoded(spec, modes, mean, chunk) for chunk in chunks if len(chunk.frame)])
+    return modes, join([encode(spec, modes, mean, chunk) for chunk in chunks if len(chunk.frame)])

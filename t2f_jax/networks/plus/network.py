@@ -35,15 +35,15 @@ def _leading(rows: NDArray, count: int, random: np.random.Generator) -> NDArray:
     """The first right singular vectors, by a randomised range finder."""
     span = rows @ (rows.T @ random.standard_normal((len(rows), min(count + 32, *rows.shape)), np.float32))
     small = (np.linalg.qr(span)[0].T @ rows).astype(float)
-    energies, turns = np.linalg.eigh(small @ small.T)
-    energies, turns = energies[::-1][:count], turns[:, ::-1][:, :count]
+    energies, rotation = np.linalg.eigh(small @ small.T)
+    energies, rotation = energies[::-1][:count], rotation[:, ::-1][:, :count]
     # Directions that the windows do not span are left as zero rows.
     scale = np.where(energies > 1e-11 * energies[0], 1 / np.sqrt(np.maximum(energies, 1e-300)), 0)
-    return np.pad((turns * scale).T @ small, ((0, count - len(energies)), (0, 0))).astype(np.float32)
+    return np.pad((rotation * scale).T @ small, ((0, count - len(energies)), (0, 0))).astype(np.float32)
 
 
 def fit(windows: Float[NDArray, "n channel y x"], counts: dict[str, int], key: Array) -> Basis:
-    """Windows count equally whatever their size. Missing cells are filled from the modes themselves."""
+    """The POD basis. Windows count equally whatever their size. Missing cells are filled from the modes themselves."""
     basis, random = {}, generator(key)
     for group, count in counts.items():
         part = windows[:, GROUPS[group]]
@@ -59,22 +59,24 @@ def fit(windows: Float[NDArray, "n channel y x"], counts: dict[str, int], key: A
 
 
 @jax.jit
-def project(basis: Basis, windows: Float[Array, "n channel y x"], offset: Array) -> dict[str, Float[Array, "n mode"]]:
-    """Coefficients that fit the known cells of each window, less `offset`."""
-    windows = windows - offset
+def project(
+    basis: Basis, windows: Float[Array, "n channel y x"], background: Array
+) -> dict[str, Float[Array, "n mode"]]:
+    """Coefficients that fit the known cells of each window, less `background`."""
+    windows = windows - background
 
     def coefficients(modes: Array, part: Array) -> Array:
         rows = _flat(part)
 
-        def gappy() -> Array:
-            def refit(_: int, found: Array) -> Array:
-                return jnp.where(jnp.isnan(rows), found @ modes, rows) @ modes.T
+        def gappy_pod() -> Array:
+            def refit(_: int, guess: Array) -> Array:
+                return jnp.where(jnp.isnan(rows), guess @ modes, rows) @ modes.T
 
             level = _flat(jnp.where(jnp.isnan(part), jnp.nanmean(part, (2, 3), keepdims=True), part))
             return jax.lax.fori_loop(0, GAP_FILLING_ROUNDS, refit, level @ modes.T)
 
         direct = rows @ modes.T
-        return jax.lax.cond(jnp.isnan(direct).any(), gappy, lambda: direct)
+        return jax.lax.cond(jnp.isnan(direct).any(), gappy_pod, lambda: direct)
 
     return {group: coefficients(_flat(modes), windows[:, GROUPS[group]]) for group, modes in basis.items()}
 
@@ -101,7 +103,7 @@ def grams(basis: Basis, d: Derivatives) -> dict[str, dict[str, Float[Array, "mod
 
 
 OCTAVES = 5
-GAIN = 5.0  # departures are small beside the flow, and `fit_constants` does not scale up a small feature
+GAIN = 5.0  # anomalies are small beside the flow, and `fit_constants` does not scale up a small feature
 SPREAD_NODES = 8  # log standard deviations on this many nodes a side, interpolated between them
 MAP_NODES = (13, 29)  # (y, x) of the learned map of the domain
 
@@ -129,7 +131,7 @@ def fill_gaps(values: Float[Array, "batch step channel"]) -> Float[Array, "batch
 def features(spec: Spec, inputs: Inputs, mean: MeanField | None = None) -> Float[Array, "batch feature"]:
     """Readings and their changes; the track relative to the window; where that is; how noisy and full all are.
 
-    With a `mean`, the readings are mostly given as their departures from it.
+    With a `mean`, the readings are mostly given as their anomalies from it.
     """
 
     def pairs(series: Array) -> Array:
@@ -141,12 +143,12 @@ def features(spec: Spec, inputs: Inputs, mean: MeanField | None = None) -> Float
 
     scaled = spec.scaled(inputs.readings[:, :, 0, 0], axis=2)
     if mean is not None:
-        position = jnp.asarray(inputs.offset)
+        offset = jnp.asarray(inputs.offset)
         at = Interpolator((spec.grid.dx, spec.grid.dy)).in_frame(
-            mean[:, None], jnp.array(0), position[..., 0], position[..., 1]
+            mean[:, None], jnp.array(0), offset[..., 0], offset[..., 1]
         )
-        usual = spec.scaled(jnp.moveaxis(at, 0, -1), axis=2)
-        scaled -= usual
+        time_mean = spec.scaled(jnp.moveaxis(at, 0, -1), axis=2)
+        scaled -= time_mean
     filled = fill_gaps(scaled)
     readings = pairs(filled)
     # Gradients and temperature are intermittent: asinh keeps the faint ones visible beside a plume.
@@ -160,7 +162,7 @@ def features(spec: Spec, inputs: Inputs, mean: MeanField | None = None) -> Float
         jnp.isnan(scaled).mean(1),
     ]
     if mean is not None:
-        parts = [GAIN * parts[0], *parts[1:], usual[:, ::-12]]
+        parts = [GAIN * parts[0], *parts[1:], time_mean[:, ::-12]]
     if spec.network.get("detail"):
         parts.append(jnp.arcsinh(150 * jnp.diff(readings, 2, axis=1)))
     if spec.network["positions"]:
@@ -198,7 +200,7 @@ class Modal(nn.Module):
     temperature_modes: int
     positions: bool = True
     detail: bool = False
-    departures: bool = False
+    departures: bool = False  # whether it works with anomalies; the name is that of the config and of model.json
     dtype: str = "float32"
 
     @property
@@ -257,7 +259,7 @@ def corners(spec: Spec, centre: Float[AnyArray, "batch 2"]) -> Int[Array, "batch
     return jnp.round(centre / spec.grid.cell[None] - spec.window / 2).astype(int)
 
 
-def modal_offset(spec: Spec, mean: MeanField | None, centre: Float[AnyArray, "batch 2"]) -> Array:
+def background_window(spec: Spec, mean: MeanField | None, centre: Float[AnyArray, "batch 2"]) -> Array:
     """What is taken from a window before it meets the basis: `mean`, or else only T's arbitrary level."""
     if mean is None:
         return spec.scaling(1, 4)[0] * (np.arange(len(spec.channels)) >= 2)[None, :, None, None]

@@ -14,14 +14,14 @@ from t2f_jax.core.randomness import generator, named
 from t2f_jax.networks import training
 from t2f_jax.networks.model import Inputs, Model, Prediction, Settings, Spec, TrainingData, group, validator
 from t2f_jax.networks.plus import network
-from t2f_jax.networks.plus.data import Batch, Mix, encoded, modal_data, training_mean
+from t2f_jax.networks.plus.data import Batch, Mix, encode, modal_data, training_mean
 from t2f_jax.networks.training import Loss, Objective, Variables
 from t2f_jax.physics.derivatives import FiniteDifference
 
 # Q is not linear in the fields; vorticity and strain, which make it, stand in for it.
 WEIGHTS = {"u": 1.0, "v": 1.0, "vorticity": 1.2, "strain": 0.15, "T": 1.2, "dTdx": 0.15}
 SPREAD_WEIGHT = 0.02
-# A window where a quantity nearly vanishes counts as if its norm were this share of the usual one.
+# A window where a quantity nearly vanishes counts as if its norm were this share of the typical one.
 NORM_FLOOR = 0.05
 
 
@@ -47,8 +47,8 @@ class Augmentation:
         readings += strength[0] * self.reading_noise * spec.scaling(2, 3)[1] * noise[..., :channels]
         readings = jnp.where(chance < strength[1] * self.dropped, jnp.nan, readings)
         reach = self.position_noise * spec.window * spec.grid.cell[None, None]
-        position = inputs.offset + strength[2] * reach * noise[..., channels:]
-        return Inputs(readings[:, :, None, None], position, inputs.centre)
+        offset = inputs.offset + strength[2] * reach * noise[..., channels:]
+        return Inputs(readings[:, :, None, None], offset, inputs.centre)
 
 
 def fit_constants(
@@ -71,12 +71,12 @@ def fit_constants(
 
 def _mean_sizes(spec: Spec, mean: network.MeanField) -> dict[str, NDArray]:
     """By quantity, the squared norm of the mean field in the window at each corner."""
-    fields = (mean - network.modal_offset(spec, None, np.zeros((1, 2)))[0])[None]
+    fields = (mean - network.background_window(spec, None, np.zeros((1, 2)))[0])[None]
     groups = {group: jnp.asarray(fields[:, channels]) for group, channels in network.GROUPS.items()}
     if len(mean) < 3:
         del groups["T"]
-    found = jax.jit(lambda f: network.linear_quantities(f, FiniteDifference(spec.grid.dy, spec.grid.dx)))(groups)
-    squares = {name: np.square(q, dtype=float) for part in found.values() for name, q in part.items()}
+    quantities = jax.jit(lambda f: network.linear_quantities(f, FiniteDifference(spec.grid.dy, spec.grid.dx)))(groups)
+    squares = {name: np.square(q, dtype=float) for part in quantities.values() for name, q in part.items()}
     return {
         name: spec.window**2
         * ndimage.uniform_filter(q.reshape(-1, *q.shape[-2:]).sum(0), spec.window, origin=-(spec.window // 2))
@@ -87,37 +87,38 @@ def _mean_sizes(spec: Spec, mean: network.MeanField) -> dict[str, NDArray]:
 def make_loss(
     spec: Spec,
     modes: network.Basis,
-    usual: Batch,
+    subset: Batch,
     augment: Augmentation,
-    drift: float,
+    level_noise: float,
     mean: network.MeanField | None = None,
 ) -> Loss:
-    """`usual` are some training samples. A window's squared norm counts as the `mean`'s plus the departure's.
+    """`subset` holds some training samples. A window's squared norm counts as the `mean`'s plus the anomaly's.
 
-    With `drift`, each sample's readings and window gain a random constant of that many standard deviations. A short
-    record does not show how its background level wanders, and the network would ignore its readings of that level.
+    With `level_noise` (the config's plus.drift), each sample's readings and window gain a random constant of that many
+    standard deviations. A short record does not show how its background level wanders, and the network would ignore
+    its readings of that level.
     """
     grams = jax.device_get(jax.jit(lambda m: network.grams(m, FiniteDifference(spec.grid.dy, spec.grid.dx)))(modes))
     sizes = {} if mean is None else _mean_sizes(spec, mean)
-    # In units of each quantity's usual squared norm.
-    columns, rows = np.asarray(network.corners(spec, usual.inputs.centre)).T
+    # In units of each quantity's typical squared norm.
+    columns, rows = np.asarray(network.corners(spec, subset.inputs.centre)).T
     for kind, part in grams.items():
         for name, gram in part.items():
-            norm = np.sum(usual.coefficients[kind] @ gram * usual.coefficients[kind], 1).mean() + 1e-30
+            norm = np.sum(subset.coefficients[kind] @ gram * subset.coefficients[kind], 1).mean() + 1e-30
             if sizes:
                 norm += sizes[name][rows, columns].mean()
                 sizes[name] = (sizes[name] / norm).astype(np.float32)
             part[name] = (gram / norm).astype(np.float32)
     points = np.unique(np.linspace(0, spec.window - 1, 10).round().astype(int))
-    lattice = {group: np.asarray(part)[:, :, points][..., points] for group, part in modes.items()}
+    sparse_modes = {group: np.asarray(part)[:, :, points][..., points] for group, part in modes.items()}
     weights = network.spread_weights(spec.window)[points]
 
     levels = np.diag(spec.std)[:, :, None, None] * np.ones((spec.window, spec.window))
     uniform = jax.device_get(network.project(modes, levels, 0.0))
 
     def loss(variables: Variables, batch: Batch, key: Array | None) -> tuple[Array, dict[str, Array]]:
-        if key is not None and drift:
-            shift = drift * jax.random.normal(
+        if key is not None and level_noise:
+            shift = level_noise * jax.random.normal(
                 jax.random.fold_in(key, 1), (len(batch.inputs.centre), len(spec.channels))
             )
             readings = batch.inputs.readings + shift[:, None, None, None] * spec.scaling(4, 5)[1]
@@ -125,14 +126,14 @@ def make_loss(
             batch = Batch(batch.inputs._replace(readings=readings), moved)
         inputs = batch.inputs if key is None else augment(spec, batch.inputs, key)
         coefficients, spread = network.modal_outputs(spec, variables, inputs)
-        misses = jax.tree.map(jnp.subtract, coefficients, batch.coefficients)
+        coefficient_errors = jax.tree.map(jnp.subtract, coefficients, batch.coefficients)
         parts = {}
         for kind, part in grams.items():
-            miss, true = misses[kind], batch.coefficients[kind]
+            error, true = coefficient_errors[kind], batch.coefficients[kind]
             for name, gram in part.items():
                 # The gradient of cᵀGc is 2Gc, which the forward pass already has.
-                pulled = jax.lax.stop_gradient(miss @ gram)
-                square = jnp.sum(pulled * (2 * miss - jax.lax.stop_gradient(miss)), 1)
+                half_gradient = jax.lax.stop_gradient(error @ gram)
+                square = jnp.sum(half_gradient * (2 * error - jax.lax.stop_gradient(error)), 1)
                 size = jnp.sum(true @ gram * true, 1) + NORM_FLOOR**2
                 if sizes:
                     size += jnp.asarray(sizes[name])[tuple(network.corners(spec, inputs.centre).T[::-1])]
@@ -140,7 +141,9 @@ def make_loss(
         total = sum(WEIGHTS[name] * part for name, part in parts.items())
 
         # A Laplace likelihood, which rare large errors do not dominate.
-        errors = jnp.abs(network.expand(lattice, jax.lax.stop_gradient(misses))) / spec.scaling(1, 4)[1]
+        errors = (
+            jnp.abs(network.expand(sparse_modes, jax.lax.stop_gradient(coefficient_errors))) / spec.scaling(1, 4)[1]
+        )
         log_spread = jnp.einsum("yj,ncji,xi->ncyx", weights, spread, weights)
         parts["spread"] = jnp.mean(errors * jnp.exp(-log_spread) + log_spread)
         return total + SPREAD_WEIGHT * (parts["spread"] - jax.lax.stop_gradient(parts["spread"])), parts
@@ -163,7 +166,7 @@ def _predict(spec: Spec, variables: Variables, inputs: Inputs) -> Prediction:
     weights = network.spread_weights(spec.window)
     std = jnp.exp(jnp.einsum("yj,ncji,xi->ncyx", weights, spread, weights)) * spec.scaling(1, 4)[1]
     constants = variables["constants"]
-    offset = network.modal_offset(spec, constants.get("mean_field"), inputs.centre)
+    offset = network.background_window(spec, constants.get("mean_field"), inputs.centre)
     return Prediction(network.expand(constants["basis"], coefficients) + offset, std)
 
 
@@ -172,17 +175,19 @@ def _steps(settings: Settings) -> int:
 
 
 def _objective(spec: Spec, settings: Settings, training_data: TrainingData, key: Array) -> tuple[Objective, Inputs]:
-    plus, parent, watched = group(settings, "plus"), training_data.parent, training_data.watched()
+    plus, parent, validation = group(settings, "plus"), training_data.parent, training_data.watched()
     mix = Mix(plus["samples"], plus["surveys"], plus["mirrors"], plus["patrols"])
     mean = training_mean(training_data, mix) if spec.network.get("departures") else None
     modes = parent["constants"]["basis"] if parent else None
     modes, data = modal_data(training_data, mix, spec, modes, mean, named(key, "data"))
     some = generator(key).permutation(len(data.inputs.centre))[:STATISTICS]
-    usual = jax.tree.map(lambda values: values[some], data)
+    subset = jax.tree.map(lambda values: values[some], data)
     augment = Augmentation(plus["faulty"], plus["reading_noise"], plus["position_noise"], plus["dropped"])
-    constants = parent["constants"] if parent else fit_constants(spec, jax.device_get(modes), mean, usual, augment, key)
+    constants = (
+        parent["constants"] if parent else fit_constants(spec, jax.device_get(modes), mean, subset, augment, key)
+    )
     constants = constants | ({} if mean is None else {"mean_field": np.asarray(mean)})
-    loss = make_loss(spec, modes, usual, augment, plus["drift"], mean)
+    loss = make_loss(spec, modes, subset, augment, plus["drift"], mean)
     objective = Objective(
         initial=lambda: {
             "params": parent["params"] if parent else network.initial_params(spec, key),
@@ -191,7 +196,7 @@ def _objective(spec: Spec, settings: Settings, training_data: TrainingData, key:
         loss=loss,
         optimizer=training.decaying_adamw(plus["learning_rate"], plus["weight_decay"], _steps(settings)),
         data=data,
-        validate=validator(_predict, spec, loss, watched, encoded(spec, modes, mean, watched)),
+        validate=validator(_predict, spec, loss, validation, encode(spec, modes, mean, validation)),
     )
     return objective, data.inputs
 

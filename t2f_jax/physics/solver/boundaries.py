@@ -82,16 +82,16 @@ class Sheet:
                 return jax.lax.slice(
                     self.values, first, [k + n + 2 * margin for k, n in zip(first, shape, strict=True)]
                 )
-            axis, found = axes[0], read(offsets, axes[1:])
+            axis, values = axes[0], read(offsets, axes[1:])
             sides, offset, last = self.boundaries.axes[axis], offsets[axis], self.shape[axis] - 1
             if not sides:
-                return found
+                return values
             for cell in (*range(-offset), *range(last + 1 - offset, shape[axis])):
                 high = cell + offset > last
                 mirror = (2 * last + 1 if high else -1) - cell - offset + (axis == self.faces) * (-1 if high else 1)
                 image = read((*offsets[:axis], mirror - cell, *offsets[axis + 1 :]), axes[1:])
-                here = jax.lax.broadcasted_iota(int, found.shape, axis) == cell + margin
-                found = jnp.where(here, sides[high].sign * image + sides[high].offset, found)
-            return found
+                here = jax.lax.broadcasted_iota(int, values.shape, axis) == cell + margin
+                values = jnp.where(here, sides[high].sign * image + sides[high].offset, values)
+            return values
 
         return lambda j, i: read((j, i))

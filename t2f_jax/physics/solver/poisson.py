@@ -81,10 +81,10 @@ def make_solver(shape: tuple[int, int], spacing: tuple[float, float], boundaries
     sparse = by_elimination(along, shifts.ravel()) if tridiagonal else dense
     axis = 0 if transposed else 1
 
-    def transformed(f: Array, vectors: NDArray) -> Array:
+    def transform(f: Array, vectors: NDArray) -> Array:
         return apart(_product(vectors.T, f)).T if transposed else _product(f, vectors)
 
-    def restored(spectrum: Array, vectors: NDArray) -> Array:
+    def invert(spectrum: Array, vectors: NDArray) -> Array:
         return _product(vectors, spectrum.T) if transposed else _product(spectrum, vectors.T)
 
     def solve(f: Array) -> Array:
@@ -92,9 +92,9 @@ def make_solver(shape: tuple[int, int], spacing: tuple[float, float], boundaries
         if folded:
             low, high = jnp.split(parts[0], 2, axis)
             parts = [low + jnp.flip(high, axis), low - jnp.flip(high, axis)]
-        spectrum = jnp.concatenate(apart(list(map(transformed, parts, vectors))), 1)
+        spectrum = jnp.concatenate(apart(list(map(transform, parts, vectors))), 1)
         spectrum = jax.lax.platform_dependent(spectrum, cpu=sparse, default=dense)
-        parts = list(map(restored, jnp.split(spectrum, len(parts), 1), vectors / len(parts)))
+        parts = list(map(invert, jnp.split(spectrum, len(parts), 1), vectors / len(parts)))
         if not folded:
             return parts[0]
         phi = jax.lax.dynamic_update_slice_in_dim(apart(jnp.zeros_like(f)), parts[0] + parts[1], 0, axis)

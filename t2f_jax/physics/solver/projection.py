@@ -76,7 +76,7 @@ class Fluid(NamedTuple):
     diffusivity: AnyArray = 0.0
 
 
-def _filled_with(problem: Problem, fluid: Fluid) -> Problem:
+def _with_fluid(problem: Problem, fluid: Fluid) -> Problem:
     """An immersed wall's friction is proportional to the viscosity."""
     friction = jax.tree.map(lambda rate: rate * (fluid.viscosity / problem.viscosity), problem.friction)
     return dataclasses.replace(problem, viscosity=fluid.viscosity, diffusivity=fluid.diffusivity, friction=friction)
@@ -177,20 +177,20 @@ def _stage(start: _Sheets, current: _Sheets, h: Array, problem: Problem) -> _She
     """It uses up some of the margins."""
     margin = current.u.margin - problem.reach
 
-    def widened(values: NDArray) -> Array | NDArray:
+    def widen(values: NDArray) -> Array | NDArray:
         pad = np.pad if isinstance(values, np.ndarray) else jnp.pad  # XLA is slow to pad a constant
         return pad(values, [(margin * (n > 1),) * 2 for n in values.shape])
 
-    def stepped(f: Sheet, rate: Array, component: int | None = None) -> Sheet:
-        free = 1 if component is None else widened(problem.free[component])
+    def advance(f: Sheet, rate: Array, component: int | None = None) -> Sheet:
+        free = 1 if component is None else widen(problem.free[component])
         values = f.stencil(f.shape, margin)(0, 0) + h * free * rate
         if component is not None and problem.friction is not None:
-            values /= 1 + h * widened(problem.friction[component])
+            values /= 1 + h * widen(problem.friction[component])
         return dataclasses.replace(f, values=apart(values), margin=margin)
 
     u_t, v_t, T_t = _tendencies(current, problem, margin)
-    T = None if start.T is None or T_t is None else stepped(start.T, T_t)
-    return _Sheets(stepped(start.u, u_t, 0), stepped(start.v, v_t, 1), start.p, T)
+    T = None if start.T is None or T_t is None else advance(start.T, T_t)
+    return _Sheets(advance(start.u, u_t, 0), advance(start.v, v_t, 1), start.p, T)
 
 
 def make_step(problem: Problem) -> Callable[..., State]:
@@ -198,10 +198,10 @@ def make_step(problem: Problem) -> Callable[..., State]:
     project = make_projection(problem)
 
     def step(state: State, dt: Array, fluid: Fluid | None = None) -> State:
-        filled = problem if fluid is None else _filled_with(problem, fluid)
+        in_fluid = problem if fluid is None else _with_fluid(problem, fluid)
         current = start = _Sheets.of(state, problem, 3 * problem.reach)
         for fraction in (1 / 3, 1 / 2, 1.0):
-            current = _stage(start, current, fraction * dt, filled)
+            current = _stage(start, current, fraction * dt, in_fluid)
         u, v, phi = project(current.u.values, current.v.values)
         return State(u, v, state.p + phi * (1 / dt), None if current.T is None else current.T.values)
 

@@ -83,7 +83,7 @@ def _on_faces(centres: Array, kept: Array, free: Array, periodic: bool) -> Array
 
 
 def make_restart(case: Case) -> Callable[[time_stepping.Fields], State]:
-    """Returns a jitted inverse of `march.centred`. The fields may be NaN in solid cells."""
+    """Returns a jitted inverse of `time_stepping.centred`. The fields may be NaN in solid cells."""
     problem = case.problem()
     project = make_projection(problem)
     free_u, free_v = (jnp.asarray(free) for free in problem.free)
