@@ -11,6 +11,7 @@ from t2f_jax.core.grid import Grid
 from t2f_jax.io.record_statistics import overview
 from t2f_jax.networks.data.builder import DatasetBuilder
 from t2f_jax.networks.data.segments import Samples
+from t2f_jax.networks.precision import matmul
 
 Baseline = Callable[[Samples], NDArray]
 Features = Callable[[Samples], NDArray]  # a row for each sample
@@ -76,14 +77,16 @@ def _ridges(train: Samples, features: Features, target: Baseline) -> list[Baseli
     weighted = (np.hstack([inputs @ axes, np.ones((len(inputs), 1))]) / len(inputs)).astype(np.float32)
     parts = (slice(first, first + 1000) for first in range(0, len(inputs), 1000))
     middle = _rows(target(train.take(slice(1000)))).mean(0)  # a large offset would cost float32 digits
-    sums = sum(jnp.asarray(weighted[part].T) @ (_rows(target(train.take(part))) - middle) for part in parts)
+    sums = sum(matmul(weighted[part].T, _rows(target(train.take(part))) - middle) for part in parts)
     moments, level = jnp.asarray(sums)[:-1], np.asarray(sums)[-1] + middle
 
     def regression(penalty: float) -> Baseline:
         weights = axes / (energies + penalty)
-        return lambda samples: (np.asarray((features(samples) - centre) @ weights @ moments) + level).reshape(
-            -1, *shape
-        )
+
+        def predict(samples: Samples) -> NDArray:
+            return (np.asarray(matmul((features(samples) - centre) @ weights, moments)) + level).reshape(-1, *shape)
+
+        return predict
 
     return [regression(penalty) for penalty in RIDGE_PENALTIES]
 

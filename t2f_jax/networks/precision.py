@@ -1,7 +1,11 @@
-"""Mixed precision: dense layers multiply bfloat16 factors, and sum, store and return float32.
+"""The precision of products.
 
-The convolutions stay in float32: they are little of the work, and rounding a window would put ripple into its
-derivatives.
+A GPU or TPU rounds float32 factors to 10 or 7 bits unless it is told not to. Only the layers that yield features may do
+so. Every product that makes a window, a POD coefficient, a loss or a baseline asks for `HIGHEST`: rounding there would
+put ripple into the derivatives.
+
+With mixed precision, dense layers multiply bfloat16 factors, and sum, store and return float32. The convolutions stay
+in float32, since they are little of the work.
 """
 
 import math
@@ -11,7 +15,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from t2f_jax.core.arrays import AnyArray
 from t2f_jax.core.fusion import apart
+
+HIGHEST = jax.lax.Precision.HIGHEST
+
+
+def matmul(a: AnyArray, b: AnyArray) -> Array:
+    """`a @ b` in full precision on every device."""
+    return jnp.matmul(a, b, precision=HIGHEST)
 
 
 def _stored(values: Array) -> Array:

@@ -1,7 +1,7 @@
-"""The decoder's convolutions as matrix products, which XLA runs many times faster on a CPU.
+"""The convolutions of `t2f.Upsampler` as matrix products, which XLA runs many times faster on a CPU.
 
 Images here are (channel, y, x, batch). With the batch innermost, every shift and shuffle moves long
-contiguous runs. Kernels keep Flax's layout, (y, x, in, out), so both paths share their weights.
+contiguous runs. Kernels keep Flax's layout, (y, x, in, out), so both forms share their weights.
 """
 
 import jax
@@ -9,16 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from t2f_jax.core.fusion import apart
+from t2f_jax.networks.precision import matmul
 
 Image = Float[Array, "channel y x batch"]
-Layer = tuple[Float[Array, "ky kx in out"], Float[Array, " out"]]
+Layer = dict[str, Array]  # "kernel" and "bias"
 HALO = ((0, 0), (1, 1), (1, 1), (0, 0))
-# A GPU or TPU would otherwise round the factors to 10 or 7 bits, and the residuals would differentiate that noise.
-PRECISION = jax.lax.Precision.HIGHEST
-
-
-def _product(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=PRECISION)
 
 
 def _shifts(image: Array) -> list[Array]:
@@ -36,9 +31,9 @@ def _blocks(weights: Float[Array, "out 2 2 in"], image: Image) -> Image:
     (inputs, ny, nx, batch), outputs = image.shape, len(weights)
     if inputs <= outputs:
         return apart(
-            _product(_rows(weights), _rows(jnp.concatenate(apart(_shifts(image))))).reshape(-1, ny - 1, nx - 1, batch)
+            matmul(_rows(weights), _rows(jnp.concatenate(apart(_shifts(image))))).reshape(-1, ny - 1, nx - 1, batch)
         )
-    products = _product(weights.transpose(1, 2, 0, 3).reshape(-1, inputs), _rows(image))
+    products = matmul(weights.transpose(1, 2, 0, 3).reshape(-1, inputs), _rows(image))
     first, *others = (shift[k] for k, shift in enumerate(_shifts(apart(products.reshape(4, -1, ny, nx, batch)))))
     return sum(others, first)
 
@@ -48,9 +43,9 @@ def _blocks_backward(saved: tuple[Array, Image], cotangent: Image) -> tuple[Arra
     weights, image = saved
     padded = apart(jnp.pad(apart(cotangent), HALO))
     if len(image) <= len(weights):
-        for_weights = _product(_rows(cotangent), _rows(jnp.concatenate(apart(_shifts(image)))).T).reshape(weights.shape)
+        for_weights = matmul(_rows(cotangent), _rows(jnp.concatenate(apart(_shifts(image)))).T).reshape(weights.shape)
     else:
-        for_weights = _product(_rows(jnp.concatenate(apart(_shifts(padded)[::-1]))), _rows(image).T)
+        for_weights = matmul(_rows(jnp.concatenate(apart(_shifts(padded)[::-1]))), _rows(image).T)
         for_weights = for_weights.reshape(2, 2, len(weights), -1).transpose(2, 0, 1, 3)
     return for_weights, _blocks(weights[:, ::-1, ::-1].transpose(3, 1, 2, 0), padded)
 
@@ -65,18 +60,18 @@ def _shuffle(blocks: Image) -> Image:
     return apart(interleaved.reshape(-1, 2 * ny, 2 * nx, batch))
 
 
-def _transposed(image: Image, layer: Layer) -> Image:
+def _transposed_convolution(image: Image, layer: Layer) -> Image:
     """Kernel 4, stride 2, then ReLU, before the shuffle: block k holds pixels 2k - 1 and 2k."""
-    kernel, bias = layer
+    kernel, bias = layer["kernel"], layer["bias"]
     inputs, outputs = kernel.shape[2:]
     weights = kernel.reshape(2, 2, 2, 2, inputs, outputs)[:, ::-1, :, ::-1].transpose(1, 3, 5, 0, 2, 4)
     blocks = _blocks(weights.reshape(-1, 2, 2, inputs), apart(jnp.pad(apart(image), HALO)))
     return jax.nn.relu(blocks + jnp.tile(bias, 4)[:, None, None, None])
 
 
-def _last(blocks: Image, layer: Layer) -> Image:
+def _last_convolution(blocks: Image, layer: Layer) -> Image:
     """A 3 x 3 convolution of an unshuffled image. Pixels 2k and 2k + 1 need only blocks k and k + 1."""
-    kernel, bias = layer
+    kernel, bias = layer["kernel"], layer["bias"]
     inputs, outputs = kernel.shape[2:]
     _, ny, nx, _ = blocks.shape
     # The outermost pixels lie outside the image, where the convolution expects zeros.
@@ -88,20 +83,12 @@ def _last(blocks: Image, layer: Layer) -> Image:
     return _shuffle(summed + jnp.tile(bias, 4)[:, None, None, None])
 
 
-def decode_by_products(image: Float[Array, "batch c y x"], layers: list[Layer]) -> Float[Array, "batch c y x"]:
-    """Transposed convolutions, each with a ReLU, then one ordinary convolution."""
+def upsample(variables: dict[str, dict[str, Layer]], image: Float[Array, "batch c y x"]) -> Float[Array, "batch c y x"]:
+    """What `t2f.Upsampler.apply` gives for the same arguments."""
+    params = variables["params"]
+    *inner, outer = (params[f"up{k}"] for k in range(len(params) - 1))
     image = jnp.moveaxis(apart(image), 0, -1)
-    for layer in layers[:-2]:
-        image = _shuffle(_transposed(image, layer))[:, 1:-1, 1:-1]
-    return apart(jnp.moveaxis(apart(_last(_transposed(image, layers[-2]), layers[-1])), -1, 0))
-
-
-def decode_natively(image: Float[Array, "batch c y x"], layers: list[Layer]) -> Float[Array, "batch c y x"]:
-    """The same with XLA's own convolutions, as `nn.ConvTranspose` and `nn.Conv` call them."""
-    layout = ("NCHW", "HWIO", "NCHW")
-    for kernel, bias in layers[:-1]:
-        image = jax.lax.conv_transpose(image, kernel, (2, 2), "SAME", dimension_numbers=layout, precision=PRECISION)
-        image = jax.nn.relu(image + bias[None, :, None, None])
-    kernel, bias = layers[-1]
-    image = jax.lax.conv_general_dilated(image, kernel, (1, 1), "SAME", dimension_numbers=layout, precision=PRECISION)
-    return image + bias[None, :, None, None]
+    for layer in inner:
+        image = _shuffle(_transposed_convolution(image, layer))[:, 1:-1, 1:-1]
+    image = _last_convolution(_transposed_convolution(image, outer), params["out"])
+    return apart(jnp.moveaxis(apart(image), -1, 0))

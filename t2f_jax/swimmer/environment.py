@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from t2f_jax.core import particles
 from t2f_jax.core.arrays import AnyArray
 from t2f_jax.core.interpolation import Interpolator
 
@@ -59,6 +60,10 @@ class Flow:
     interpolate: Interpolator = dataclasses.field(metadata={"static": True})
     frames_per_step: float = dataclasses.field(metadata={"static": True})
 
+    def at(self, frame: Float[Array, ""], offset: Float[Array, "2"]) -> Float[Array, "2"]:
+        """The fluid's velocity, which is 0 where it is not known."""
+        return jnp.nan_to_num(self.interpolate(self.velocity, frame, offset)[:2])
+
 
 class Swimmer(NamedTuple):
     offset: Float[AnyArray, "2"]
@@ -74,9 +79,9 @@ def launch(offset: Array, target: Array, frame: Array) -> Swimmer:
     return Swimmer(offset, target, frame.astype(float), jnp.zeros(frame.shape, int), no, no)
 
 
-def fluid_velocity(flow: Flow, swimmer: Swimmer) -> Float[Array, "2"]:
-    frame = swimmer.launch + swimmer.steps * flow.frames_per_step
-    return jnp.nan_to_num(flow.interpolate(flow.velocity, frame, swimmer.offset)[:2])
+def frame_of(flow: Flow, swimmer: Swimmer) -> Float[Array, ""]:
+    """The swimmer's time, in frames."""
+    return swimmer.launch + swimmer.steps * flow.frames_per_step
 
 
 def observe(task: Task, flow: Flow, swimmer: Swimmer) -> Float[Array, "8"]:
@@ -84,7 +89,7 @@ def observe(task: Task, flow: Flow, swimmer: Swimmer) -> Float[Array, "8"]:
     half, gap = jnp.array(task.size) / 2, swimmer.target - swimmer.offset
     # The square root keeps the last few radii before the target distinguishable.
     gap = gap / jnp.sqrt(half.min() * (jnp.linalg.norm(gap) + task.arrival_radius))
-    velocity = fluid_velocity(flow, swimmer) / task.speed
+    velocity = flow.at(frame_of(flow, swimmer), swimmer.offset) / task.speed
     return jnp.concatenate([2 * (swimmer.offset / half - 1), gap, velocity, swimmer.target / half - 1])
 
 
@@ -110,8 +115,11 @@ def swim(
     size, thrust = jnp.array(task.size), speed * jnp.array([jnp.cos(theta), jnp.sin(theta)])
     cells = jnp.array(flow.solid.shape[::-1])
 
+    def current(frame: Array, offset: Array) -> Array:
+        return carried * flow.at(frame, offset)
+
     def step(old: Swimmer, _: None) -> tuple[Swimmer, tuple[Array, Array]]:
-        free = old.offset + (carried * fluid_velocity(flow, old) + thrust) * task.dt
+        free = particles.step([current, lambda *_: thrust], frame_of(flow, old), old.offset, task.dt, particles.EULER)
         offset = jnp.clip(free, 0, size)
         column, row = jnp.minimum((offset / size * cells).astype(int), cells - 1)
         failed = task.fatal_edges & (jnp.any(free != offset) | flow.solid[row, column])
@@ -164,6 +172,6 @@ class Navigation:
         task = self.task
         theta = heading(state, action)
         state, reward, _ = swim(task, self.flow, state, theta, task.max_steps, task.speed)
-        frame = state.launch + state.steps * self.flow.frames_per_step
+        frame = frame_of(self.flow, state)
         timed_out = (state.steps >= task.max_steps) | (frame >= self.flow.velocity.shape[1] - 1)
         return state, Outcome(reward, state.arrived | state.failed, timed_out, state.arrived)

@@ -114,7 +114,7 @@ def _advance(
 
     def decide(vehicle: _Vehicle, _: None) -> tuple[_Vehicle, Array]:
         state, kind = vehicle.swimmer, vehicle.kind
-        waiting = state.launch + state.steps * flow.frames_per_step >= stop - 1e-3
+        waiting = environment.frame_of(flow, state) >= stop - 1e-3
         learned = sac.best_action(settings, actor, environment.observe(task, flow, state))
         aimed = environment.heading(state, jnp.where(kind.steering == POLICY, learned, jnp.array([1.0, 0.0])))
         turn = kind.wander * jax.random.normal(jax.random.fold_in(jax.random.wrap_key_data(vehicle.key), state.steps))

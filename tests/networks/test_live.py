@@ -11,7 +11,7 @@ import pytest
 from t2f_jax.core.errors import UserError
 from t2f_jax.io import record_writing
 from t2f_jax.io.record import Record
-from t2f_jax.networks.data import noise, segments
+from t2f_jax.networks.data import noise, segments, solver_readings
 from t2f_jax.networks.data.builder import DatasetBuilder, Split
 from t2f_jax.networks.data.segments import Sampler, Samples
 from t2f_jax.physics.solver import restart, time_stepping
@@ -70,6 +70,22 @@ def test_readings_between_frames_are_the_solvers_own(records, policy):
     for name in ("points", "patches"):
         ours, between = (np.abs(getattr(coarse.gather(c, ""), name) - getattr(expected, name)) for c in (cuts, unread))
         assert ours.max() < 3e-4 and between.max() > 10 * ours.max()
+
+
+def test_double_precision_gives_the_same_samples(records, policy, monkeypatch):
+    def samples():
+        coarse = builder(records[1], CASE)
+        (tracks,), _ = coarse.fly_live(policy, [order(records[1])])
+        cuts = segments.cut(tracks, 24, 10, 1 / TICKS, FRAMES - 1, KEY)
+        return coarse.gather(cuts, "test"), coarse.gather(cuts._replace(points=None, patches=None), "train")
+
+    single = samples()
+    monkeypatch.setattr(solver_readings, "_solver", solver_readings._solver.__wrapped__)  # not the one just compiled
+    with jax.enable_x64():
+        double = samples()
+    for a, b in zip(jax.tree.leaves(single), jax.tree.leaves(double), strict=True):
+        assert a.dtype == b.dtype
+        np.testing.assert_allclose(a, b, atol=1e-4)
 
 
 def changed(record, folder, frame, change):

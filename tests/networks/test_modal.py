@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,8 @@ from t2f_jax.networks import baselines
 from t2f_jax.networks.data.segments import Samples
 from t2f_jax.networks.model import Inputs, Spec
 from t2f_jax.networks.plus import network
+from t2f_jax.networks.plus import training as plus
+from t2f_jax.networks.plus.data import Batch
 from t2f_jax.physics.derivatives import FiniteDifference
 
 D = FiniteDifference(0.1, 0.2)
@@ -55,6 +59,32 @@ def test_gram_matrices_give_the_norms_of_derivatives(windows, modes):
     )
 
 
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_an_accelerator_rounds_no_product_but_those_of_the_dense_layers(windows, modes, platform):
+    sizes = {"width": 4, "depth": 1, "velocity_modes": 5, "temperature_modes": 5, "positions": True}
+    sizes["dtype"] = "bfloat16"  # which tells the dense layers' products from the others
+    spec = Spec("t2f_plus", Grid(0, 0, 0.2, 0.1, 32, 16), None, "uvT", 4, 0.1, 1, 12, (0,) * 3, (1,) * 3, sizes)
+    key, augment = jax.random.key(0), plus.Augmentation(0.5, 0.1, 0.1, 0.1)
+    batch = Batch(spec.example(), jax.device_get(network.project(modes, windows[:1], 0.0)))
+    variables = {
+        "params": jax.eval_shape(lambda: network.initial_params(spec, key)),
+        "constants": plus.fit_constants(spec, modes, None, batch, augment, key),
+    }
+    loss = plus.make_loss(spec, modes, batch, augment, 0.1)
+
+    def every_product(variables):
+        return (
+            jax.value_and_grad(lambda variables: loss(variables, batch, key)[0])(variables),
+            tuple(plus.MODEL.predict(spec, variables, batch.inputs)),
+            network.project(variables["constants"]["basis"], windows, 0.0),
+            network.grams(variables["constants"]["basis"], D),
+        )
+
+    program = jax.export.export(jax.jit(every_product), platforms=[platform])(variables).mlir_module()
+    products = [line for line in re.findall(r"stablehlo\.dot_general.*", program) if "bf16" not in line]
+    assert len(products) > 20 and all(line.count("HIGHEST") == 2 for line in products)
+
+
 def test_dropped_readings_are_interpolated():
     values = jnp.array([[np.nan, 1, np.nan, np.nan, 4, np.nan], [np.nan] * 6]).T[None]
     np.testing.assert_allclose(network.fill_gaps(values)[0].T, [[1, 1, 2, 3, 4, 4], [0] * 6], atol=1e-6)
@@ -97,3 +127,12 @@ def test_baselines(about_the_mean, suffix):
     assert (np.abs(fitted["ridge"](test) - test.window).max() > 1) == about_the_mean
     x, y = test.corner[0]
     np.testing.assert_array_equal(baselines.mean_field(MEAN, 4)(test)[0], MEAN[:, y : y + 4, x : x + 4])
+
+
+def test_the_regressions_ignore_a_devices_default_precision():
+    train, validation, test = (linear_samples(seed, n, False) for seed, n in enumerate((200, 50, 20)))
+    exact = baselines.fitted(train, validation, MEAN, GRID)["ridge"](test)
+    with jax.default_matmul_precision("TF32_TF32_F32"):  # a GPU's default, which a CPU refuses to lower
+        with pytest.raises(ValueError, match="TF32"):
+            jnp.asarray(MEAN[0]) @ MEAN[0].T
+        np.testing.assert_array_equal(baselines.fitted(train, validation, MEAN, GRID)["ridge"](test), exact)

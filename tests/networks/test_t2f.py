@@ -1,41 +1,45 @@
-import flax.linen as nn
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from t2f_jax.configs import loading as config
-from t2f_jax.networks.t2f import T2F
-from t2f_jax.networks.t2f_cpu import decode_by_products, decode_natively
-
-
-def decode_with_flax(image, layers):
-    image = jnp.moveaxis(image, 1, -1)
-    for kernel, bias in layers[:-1]:
-        image = nn.relu(
-            nn.ConvTranspose(len(bias), (4, 4), (2, 2)).apply({"params": {"kernel": kernel, "bias": bias}}, image)
-        )
-    kernel, bias = layers[-1]
-    return jnp.moveaxis(nn.Conv(len(bias), (3, 3)).apply({"params": {"kernel": kernel, "bias": bias}}, image), -1, 1)
+from t2f_jax.networks import t2f_cpu
+from t2f_jax.networks.t2f import T2F, Upsampler
 
 
 @pytest.mark.parametrize("widths", [(9, 2, 4, 5), (3, 1)])  # layers that widen and layers that narrow
-@pytest.mark.parametrize("decode", [decode_by_products, decode_natively])
-def test_the_decoder_equals_flax_in_values_and_gradients(decode, widths):
-    def draw(*shape, random=np.random.default_rng(0)):  # noqa: B008
-        return jnp.asarray(0.3 * random.standard_normal(shape))
+def test_the_cpus_upsampler_equals_flaxs_in_values_and_gradients(widths):
+    random, upsampler = np.random.default_rng(0), Upsampler(widths[1:], 3)
 
-    layers = [(draw(4, 4, a, b), draw(b)) for a, b in zip(widths, widths[1:], strict=False)]
-    arguments = draw(2, widths[0], 3, 4), [*layers, (draw(3, 3, widths[-1], 3), draw(3))]
-    cotangent = draw(*jax.eval_shape(decode_with_flax, *arguments).shape)
+    def draw(like):
+        return jnp.asarray(0.3 * random.standard_normal(like.shape))
+
+    image = draw(np.empty((2, widths[0], 3, 4)))
+    cotangent, variables = jax.tree.map(draw, jax.eval_shape(upsampler.init_with_output, jax.random.key(0), image))
 
     def value_and_gradients(f):
-        value, pull_back = jax.vjp(f, *arguments)
+        value, pull_back = jax.vjp(f, variables, image)
         return jax.tree.leaves((value, pull_back(cotangent)))
 
-    ours, theirs = (jax.jit(value_and_gradients, static_argnums=0)(f) for f in (decode, decode_with_flax))
-    for a, b in zip(ours, theirs, strict=True):
+    fast, plain = (jax.jit(value_and_gradients, static_argnums=0)(f) for f in (t2f_cpu.upsample, upsampler.apply))
+    for a, b in zip(fast, plain, strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-4)
+
+
+def test_an_accelerators_form_of_the_network_gives_the_cpus_window_from_the_same_parameters(monkeypatch):
+    network = T2F(13, embedding=8, heads=2, feed_forward=8, blocks=1, decoder=(4, 3, 2), margin=1)
+    readings = jax.random.normal(jax.random.key(1), (2, 5, 2, 2, 3))
+    on_cpu, variables = jax.jit(network.init_with_output)(jax.random.key(0), readings)
+    stored = {f"{layer}_{part}" for layer, part in itertools.product(("up0", "up1", "out"), ("kernel", "bias"))}
+    assert set(variables["params"]["Decoder_0"]) == {"Dense_0", *stored}
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, cpu, default: default(*arguments))
+    elsewhere = jax.jit(network.apply).lower(variables, readings)
+    assert elsewhere.as_text().count("stablehlo.convolution") == 3
+    np.testing.assert_allclose(elsewhere.compile()(variables, readings), on_cpu, atol=1e-5 * np.abs(on_cpu).max())
 
 
 def test_the_paper_preset_has_the_papers_size():

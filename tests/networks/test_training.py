@@ -15,12 +15,11 @@ from t2f_jax.core.errors import UserError
 from t2f_jax.core.grid import Grid
 from t2f_jax.core.interpolation import Interpolator
 from t2f_jax.core.interrupts import Interrupted
-from t2f_jax.networks import t2f_losses, training
+from t2f_jax.networks import t2f_cpu, t2f_losses, training
 from t2f_jax.networks.checkpoints import Checkpoints
 from t2f_jax.networks.data.segments import Samples
 from t2f_jax.networks.model import Spec
-from t2f_jax.networks.t2f import Decoder, initial_params
-from t2f_jax.networks.t2f_cpu import decode_by_products
+from t2f_jax.networks.t2f import Decoder, Upsampler, initial_params
 from t2f_jax.physics.derivatives import FiniteDifference, Spectral
 from t2f_jax.physics.residuals import Equations, total
 from t2f_jax.physics.solver import time_stepping
@@ -113,6 +112,16 @@ def test_solid_cells_reach_neither_the_loss_nor_its_gradient(options):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((value, gradients)))
 
 
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+def test_the_network_stays_in_single_precision_when_jax_allows_double(dtype):
+    with jax.enable_x64():
+        loss, data, variables = pinn(dtype=dtype)
+        gradients = jax.eval_shape(
+            jax.grad(lambda v: loss(v, data._replace(readings=np.float64(data.readings)), KEY)[0]), variables
+        )
+    assert {str(leaf.dtype) for leaf in jax.tree.leaves((variables, gradients))} == {"float32"}
+
+
 @pytest.mark.parametrize("curl_form", [False, True])
 def test_rates_from_frames_balance_a_true_flow(curl_form):
     x, y = np.meshgrid(0.05 * np.arange(32), 0.05 * np.arange(32))
@@ -187,10 +196,10 @@ class TestAccelerators:
 
     def test_the_decoder_keeps_full_precision(self, platform):
         decoder, features = Decoder(8, (8, 4), 3), np.ones((2, 5), np.float32)
-        layers = [(np.ones((k, k, a, b), np.float32), np.ones(b, np.float32)) for k, a, b in ((4, 2, 4), (3, 4, 3))]
+        image = np.ones((2, 2, 4, 4), np.float32)
         for decode, arguments, kinds in (
             (decoder.apply, (jax.eval_shape(decoder.init, KEY, features), features), {"dot_general", "convolution"}),
-            (decode_by_products, (np.ones((2, 2, 4, 4), np.float32), layers), {"dot_general"}),
+            (t2f_cpu.upsample, (jax.eval_shape(Upsampler((4,), 3).init, KEY, image), image), {"dot_general"}),
         ):
             gradient = jax.jit(jax.grad(lambda *values, f=decode: jnp.sum(f(*values) ** 2), (0, 1)))
             products = re.findall(r"stablehlo\.(dot_general|convolution)(.*)", lowered(gradient, platform, *arguments))

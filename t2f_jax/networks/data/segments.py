@@ -118,12 +118,13 @@ def _read(
 ) -> tuple[Array | None, ...]:
     times = frame[:, None] + (np.arange(1 - offset.shape[1], 1) * sampler.dt / frame_dt)[None]
     readings = logged or sense(interpolate, sampler.patch, values, jnp.maximum(times, 0), offset)
-    points, patches = (part[..., :channels] for part in readings)
+    points, patches = (part[..., :channels].astype(values.dtype) for part in readings)
 
     def windows(shift: int) -> Array:
         shape = (len(values), 1, sampler.window, sampler.window)
         return jax.vmap(lambda k, at: jax.lax.dynamic_slice(values, (0, k, at[1], at[0]), shape)[:, 0])(
-            frame + shift, corner
+            (frame + shift).astype(int),
+            corner.astype(int),  # the indices must have one type
         )
 
     window = windows(0)

@@ -17,7 +17,7 @@ from t2f_jax.core.arrays import AnyArray
 from t2f_jax.core.interpolation import Interpolator
 from t2f_jax.core.randomness import generator
 from t2f_jax.networks.model import Inputs, Spec
-from t2f_jax.networks.precision import PRODUCTS
+from t2f_jax.networks.precision import HIGHEST, PRODUCTS, matmul
 from t2f_jax.networks.training import Variables
 from t2f_jax.physics.derivatives import Derivatives
 
@@ -70,21 +70,20 @@ def project(
 
         def gappy_pod() -> Array:
             def refit(_: int, guess: Array) -> Array:
-                return jnp.where(jnp.isnan(rows), guess @ modes, rows) @ modes.T
+                return matmul(jnp.where(jnp.isnan(rows), matmul(guess, modes), rows), modes.T)
 
             level = _flat(jnp.where(jnp.isnan(part), jnp.nanmean(part, (2, 3), keepdims=True), part))
-            return jax.lax.fori_loop(0, GAP_FILLING_ROUNDS, refit, level @ modes.T)
+            return jax.lax.fori_loop(0, GAP_FILLING_ROUNDS, refit, matmul(level, modes.T))
 
-        direct = rows @ modes.T
+        direct = matmul(rows, modes.T)
         return jax.lax.cond(jnp.isnan(direct).any(), gappy_pod, lambda: direct)
 
     return {group: coefficients(_flat(modes), windows[:, GROUPS[group]]) for group, modes in basis.items()}
 
 
 def expand(basis: Basis, coefficients: dict[str, Array]) -> Float[Array, "n channel y x"]:
-    highest = jax.lax.Precision.HIGHEST  # rounding here would put ripple into every derivative
     groups = [group for group in GROUPS if group in basis]
-    return jnp.concatenate([jnp.tensordot(coefficients[g], basis[g], 1, precision=highest) for g in groups], 1)
+    return jnp.concatenate([jnp.tensordot(coefficients[g], basis[g], 1, precision=HIGHEST) for g in groups], 1)
 
 
 def linear_quantities(fields: Basis, d: Derivatives) -> dict[str, dict[str, Array]]:
@@ -99,7 +98,7 @@ def linear_quantities(fields: Basis, d: Derivatives) -> dict[str, dict[str, Arra
 
 def grams(basis: Basis, d: Derivatives) -> dict[str, dict[str, Float[Array, "mode mode"]]]:
     """For each of those quantities q, G with ‖q‖² = cᵀGc: norms without building a window."""
-    return jax.tree.map(lambda q: _flat(q) @ _flat(q).T, linear_quantities(basis, d))
+    return jax.tree.map(lambda q: matmul(_flat(q), _flat(q).T), linear_quantities(basis, d))
 
 
 OCTAVES = 5
@@ -184,10 +183,13 @@ def map_weights(spec: Spec, inputs: Inputs) -> Float[Array, "batch node"]:
     return (y[:, :, None] * x[:, None, :]).reshape(len(place), -1)
 
 
-def spread_weights(points: int) -> Float[np.ndarray, "points node"]:
-    """Linear interpolation from the nodes to `points` evenly spaced points."""
-    at = np.linspace(0, SPREAD_NODES - 1, points)
-    return np.maximum(1 - np.abs(at[:, None] - np.arange(SPREAD_NODES)), 0).astype(np.float32)
+def interpolate_spread(
+    spread: Float[Array, "batch channel node node"], window: int, cells: NDArray | slice = slice(None)
+) -> Float[Array, "batch channel y x"]:
+    """Bilinear interpolation from the nodes to the window's rows and columns `cells`."""
+    at = np.linspace(0, SPREAD_NODES - 1, window)[cells]
+    weights = np.maximum(1 - np.abs(at[:, None] - np.arange(SPREAD_NODES)), 0).astype(np.float32)
+    return jnp.einsum("yj,ncji,xi->ncyx", weights, spread, weights, precision=HIGHEST)
 
 
 class Modal(nn.Module):
@@ -216,7 +218,7 @@ class Modal(nn.Module):
     ) -> tuple[dict[str, Array], Array]:
         def dense(size: int, x: Array, scale: float = 1.0, name: str | None = None) -> Array:
             init = nn.initializers.variance_scaling(scale, "fan_in", "normal")
-            return nn.Dense(size, kernel_init=init, dot_general=PRODUCTS[self.dtype], name=name)(x)
+            return nn.Dense(size, kernel_init=init, dot_general=PRODUCTS[self.dtype], name=name)(x.astype(jnp.float32))
 
         x = dense(self.width, x)
         if self.detail and self.positions:
@@ -242,9 +244,8 @@ def initial_params(spec: Spec, key: Array) -> Any:
 def modal_outputs(spec: Spec, variables: Variables, inputs: Inputs) -> tuple[dict[str, Array], Array]:
     """Coefficients of the basis, and the log of the spread at the nodes, in each channel's deviations."""
     constants = variables["constants"]
-    standard = (features(spec, inputs, constants.get("mean_field")) - constants["feature_mean"][None]) / constants[
-        "feature_std"
-    ][None]
+    raw = features(spec, inputs, constants.get("mean_field"))
+    standard = (raw - constants["feature_mean"][None]) / constants["feature_std"][None]
     scaled, spread = modal_network(spec).apply({"params": variables["params"]}, standard, map_weights(spec, inputs))
     coefficients = jax.tree.map(
         lambda c, mean, scale: mean[None] + scale[None] * c,

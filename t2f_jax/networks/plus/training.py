@@ -15,6 +15,7 @@ from t2f_jax.networks import training
 from t2f_jax.networks.model import Inputs, Model, Prediction, Settings, Spec, TrainingData, group, validator
 from t2f_jax.networks.plus import network
 from t2f_jax.networks.plus.data import Batch, Mix, encode, modal_data, training_mean
+from t2f_jax.networks.precision import matmul
 from t2f_jax.networks.training import Loss, Objective, Variables
 from t2f_jax.physics.derivatives import FiniteDifference
 
@@ -111,7 +112,6 @@ def make_loss(
             part[name] = (gram / norm).astype(np.float32)
     points = np.unique(np.linspace(0, spec.window - 1, 10).round().astype(int))
     sparse_modes = {group: np.asarray(part)[:, :, points][..., points] for group, part in modes.items()}
-    weights = network.spread_weights(spec.window)[points]
 
     levels = np.diag(spec.std)[:, :, None, None] * np.ones((spec.window, spec.window))
     uniform = jax.device_get(network.project(modes, levels, 0.0))
@@ -122,7 +122,7 @@ def make_loss(
                 jax.random.fold_in(key, 1), (len(batch.inputs.centre), len(spec.channels))
             )
             readings = batch.inputs.readings + shift[:, None, None, None] * spec.scaling(4, 5)[1]
-            moved = {group: c + shift @ uniform[group] for group, c in batch.coefficients.items()}
+            moved = {group: c + matmul(shift, uniform[group]) for group, c in batch.coefficients.items()}
             batch = Batch(batch.inputs._replace(readings=readings), moved)
         inputs = batch.inputs if key is None else augment(spec, batch.inputs, key)
         coefficients, spread = network.modal_outputs(spec, variables, inputs)
@@ -132,9 +132,9 @@ def make_loss(
             error, true = coefficient_errors[kind], batch.coefficients[kind]
             for name, gram in part.items():
                 # The gradient of cᵀGc is 2Gc, which the forward pass already has.
-                half_gradient = jax.lax.stop_gradient(error @ gram)
+                half_gradient = jax.lax.stop_gradient(matmul(error, gram))
                 square = jnp.sum(half_gradient * (2 * error - jax.lax.stop_gradient(error)), 1)
-                size = jnp.sum(true @ gram * true, 1) + NORM_FLOOR**2
+                size = jnp.sum(matmul(true, gram) * true, 1) + NORM_FLOOR**2
                 if sizes:
                     size += jnp.asarray(sizes[name])[tuple(network.corners(spec, inputs.centre).T[::-1])]
                 parts[name] = jnp.mean(jnp.sqrt(jnp.maximum(square, 1e-12) / size))
@@ -144,7 +144,7 @@ def make_loss(
         errors = (
             jnp.abs(network.expand(sparse_modes, jax.lax.stop_gradient(coefficient_errors))) / spec.scaling(1, 4)[1]
         )
-        log_spread = jnp.einsum("yj,ncji,xi->ncyx", weights, spread, weights)
+        log_spread = network.interpolate_spread(spread, spec.window, points)
         parts["spread"] = jnp.mean(errors * jnp.exp(-log_spread) + log_spread)
         return total + SPREAD_WEIGHT * (parts["spread"] - jax.lax.stop_gradient(parts["spread"])), parts
 
@@ -163,8 +163,7 @@ def _specify(spec: Spec, settings: Settings) -> Spec:
 
 def _predict(spec: Spec, variables: Variables, inputs: Inputs) -> Prediction:
     coefficients, spread = network.modal_outputs(spec, variables, inputs)
-    weights = network.spread_weights(spec.window)
-    std = jnp.exp(jnp.einsum("yj,ncji,xi->ncyx", weights, spread, weights)) * spec.scaling(1, 4)[1]
+    std = jnp.exp(network.interpolate_spread(spread, spec.window)) * spec.scaling(1, 4)[1]
     constants = variables["constants"]
     offset = network.background_window(spec, constants.get("mean_field"), inputs.centre)
     return Prediction(network.expand(constants["basis"], coefficients) + offset, std)

@@ -88,6 +88,7 @@ def make_solver(shape: tuple[int, int], spacing: tuple[float, float], boundaries
         return _product(vectors, spectrum.T) if transposed else _product(spectrum, vectors.T)
 
     def solve(f: Array) -> Array:
+        f = f.astype(float)  # as precise as the eigenvectors, which follow jax_enable_x64
         parts = [apart(f)]
         if folded:
             low, high = jnp.split(parts[0], 2, axis)

@@ -30,6 +30,10 @@ class State(NamedTuple):
     p: Float[Array, "y x"]  # at the middle of the last step
     T: Float[Array, "y x"] | None = None
 
+    def promote(self) -> "State":
+        """In the precision in which the solver computes: double with jax_enable_x64, though frames are single."""
+        return jax.tree.map(lambda f: jnp.asarray(f, float), self)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:

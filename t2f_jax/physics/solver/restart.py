@@ -54,7 +54,7 @@ def placed(fields: Float[Array, "channel y x"], template: State, problem: Proble
     u, v = on_faces(fields, problem.u.x is None)
     u, v = jnp.where(problem.free[0], u, template.u), jnp.where(problem.free[1], v, template.v)
     u, v, _ = make_projection(problem)(u, v)
-    return State(u, v, template.p, None if template.T is None else fields[2])
+    return State(u, v, template.p, None if template.T is None else fields[2]).promote()
 
 
 def state_of(fields: Float[AnyArray, "channel y x"], case: Case) -> State:
@@ -98,6 +98,6 @@ def make_restart(case: Case) -> Callable[[time_stepping.Fields], State]:
         u = _on_faces(frame["u"], fresh.u * open_u, free_u * open_u, problem.u.x is None)
         v = _on_faces(frame["v"].T, (fresh.v * open_v).T, (free_v * open_v).T, problem.v.y is None).T
         u, v, _ = project(u, v)
-        return State(u, v, frame["p"].reshape(-1)[nearest], frame.get("T"))
+        return State(u, v, frame["p"].reshape(-1)[nearest], frame.get("T")).promote()
 
     return restart

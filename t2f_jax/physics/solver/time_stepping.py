@@ -51,6 +51,7 @@ def make_advance(problem: Problem, cfl: float = CFL) -> Callable[[State, float],
 
     @functools.partial(jax.jit, compiler_options=fusion.options())
     def advance(state: State, interval: float) -> tuple[State, Fields]:
+        state = state.promote()
         start = state, state.p, jnp.asarray(interval, state.p.dtype)
         state, previous, _ = jax.lax.while_loop(lambda carry: carry[2] > 0, one_step, start)
         # The state's pressure lags its velocity by half a step.
