@@ -1,10 +1,9 @@
 """Our speed against the peers': python benchmarks/run.py --output=FILE [--only NAME ...]
 
-Each ratio is the peer's time over ours. docs/performance.md gives the method and the figures.
+Each ratio is the peer's time over ours. docs/results.md gives the figures.
 """
 
 import argparse
-import functools
 import json
 from pathlib import Path
 from typing import Any
@@ -21,9 +20,7 @@ import whole_runs
 import t2f_jax
 from t2f_jax.core import runtime
 
-DEFAULT_RUN = f"default_run_vs_{whole_runs.RELEASE}"
 BENCHMARKS = {
-    DEFAULT_RUN: whole_runs.default_run,
     "sac_vs_sb3": swimmer_learning.measure,
     "convection_vs_openfoam": openfoam_peer.measure,
     "cylinder_vs_palabos": palabos_peer.measure,
@@ -46,12 +43,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, required=True)
     parser.add_argument("--only", nargs="*", choices=BENCHMARKS, default=list(BENCHMARKS))
-    parser.add_argument(
-        "--workdir",
-        type=Path,
-        help="a run of rb, whose t2f_plus is timed too. If it does not exist, the default run is kept there",
-    )
+    parser.add_argument("--workdir", type=Path, help="a finished run of rb, whose t2f_plus is timed too")
     options = parser.parse_args()
+    if options.workdir and not options.workdir.exists():
+        parser.error(f"there is no {options.workdir}")
     runtime.keep_freed_memory()
     jax.config.update("jax_enable_compilation_cache", False)
 
@@ -67,21 +62,16 @@ def main() -> None:
         **machine,
         "matmul_gflops": measuring.matmul_ceiling(),
     }
-    benchmarks = dict(BENCHMARKS)
-    if options.workdir and not options.workdir.exists():
-        if DEFAULT_RUN not in options.only:
-            parser.error(f"there is no {options.workdir}")
-        benchmarks[DEFAULT_RUN] = functools.partial(whole_runs.default_run, keep=options.workdir)
     for name in options.only:
         try:
-            results["ratios"][name] = benchmarks[name](results["details"].setdefault(name, {}))
+            results["ratios"][name] = BENCHMARKS[name](results["details"].setdefault(name, {}))
             print(f"{name}: {results['ratios'][name]:.2f}", flush=True)
         except measuring.MissingPeer as remedy:
             results["left_out"][name] = str(remedy)
             print(f"{name} is left out, since its peer is not installed: {remedy}", flush=True)
         results["details"][name]["peak_gib_so_far"] = measuring.peak_gib()
         options.output.write_text(json.dumps(results, indent=1) + "\n")
-    if options.workdir and options.workdir.exists():
+    if options.workdir:
         results["reconstruction"] = reconstruction(options.workdir) | whole_runs.quick_start(options.workdir)
     options.output.write_text(json.dumps(results, indent=1) + "\n")
 
