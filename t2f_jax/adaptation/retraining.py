@@ -57,8 +57,8 @@ def shortened(config: ConfigDict, old: Path, frames: int, effort: float) -> Conf
     )
 
 
-def _write(run: Run, frames: Callable[[], Iterator[NDArray]]) -> dict[str, Any]:
-    case, flow = derive.case(run.given), run.given.flow
+def _write_flow(config: ConfigDict, path: Path, frames: Callable[[], Iterator[NDArray]]) -> dict[str, Any]:
+    case, flow = derive.case(config), config.flow
     problem, solid = case.problem(), case.solid()
     names = ("u", "v", "T") if problem.T else ("u", "v")
 
@@ -70,7 +70,7 @@ def _write(run: Run, frames: Callable[[], Iterator[NDArray]]) -> dict[str, Any]:
                 bar.update()
 
     record_writing.write(
-        run.path("flow"), record_writing.Layout(flow.frame_dt * np.arange(flow.frames), *problem.centres, names), fine()
+        path, record_writing.Layout(flow.frame_dt * np.arange(flow.frames), *problem.centres, names), fine()
     )
     return {"metrics": {}}
 
@@ -79,7 +79,7 @@ def begin(config: ConfigDict, folder: Path, key: str, frames: Callable[[], Itera
     """A run whose record holds `frames`, brought to the config's grid."""
     run = _FromFrames(config, Folder(folder), key)
     execute.reconcile(run, overwrite=True)
-    perform(run, "flow", functools.partial(_write, frames=frames))
+    perform(run, "flow", lambda _: _write_flow(config, run.path("flow"), frames))
     return run
 
 

@@ -16,16 +16,17 @@ from t2f_jax.configs import derive, loading
 from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.configs.checks import checked
 from t2f_jax.configs.loading import changed
-from t2f_jax.core import console, devices, runtime
+from t2f_jax.core import console, devices, runtime, storage
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.messages import public
-from t2f_jax.pipeline import execute, summaries
+from t2f_jax.pipeline import execute
 from t2f_jax.pipeline.run import Run
 from t2f_jax.pipeline.schedule import perform, wait_for
 from t2f_jax.pipeline.stages import importing
 from t2f_jax.pipeline.workdir import adapted, keys
 from t2f_jax.pipeline.workdir.folder import Folder
-from t2f_jax.studies import stage as studies
+from t2f_jax.report import verdict
+from t2f_jax.studies import common as studies
 from t2f_jax.studies.catalogue import STUDIES
 
 
@@ -46,18 +47,20 @@ def _as_begun(config: ConfigDict, folder: Folder) -> ConfigDict:
     return older
 
 
-def _run(config: ConfigDict, folder: Folder, source: importing.Source) -> Run:
+def _open_run(config: ConfigDict, folder: Folder, source: importing.Source) -> Run:
     if is_imported(config):
         return Run(config, folder, importing.flow_key(config, folder, source), studies=STUDIES)
     config = _as_begun(config, folder)
     return Run(config, folder, keys.flow_key(config), studies=STUDIES)
 
 
-def _begun(config: ConfigDict, folder: Folder, source: importing.Source, overwrite: bool, for_training: bool) -> Run:
+def _prepare_run(
+    config: ConfigDict, folder: Folder, source: importing.Source, overwrite: bool, for_training: bool
+) -> Run:
     """With its flow imported, and nothing of other settings in its way."""
-    run = _run(config, folder, source)
+    run = _open_run(config, folder, source)
     if is_imported(config):
-        importing.import_flow(run, source, overwrite, for_training)
+        importing.import_flow(config, folder, run.stages["flow"].key, source, overwrite, for_training)
     execute.reconcile(run, overwrite)
     return run
 
@@ -84,13 +87,13 @@ def launch(
 
     with folder.locked() if lead else contextlib.nullcontext():
         with devices.led_by_first():
-            run = _begun(config, folder, source, overwrite, until != "simulate") if lead else None
-        run = run or _run(config, folder, source)
+            run = _prepare_run(config, folder, source, overwrite, until != "simulate") if lead else None
+        run = run or _open_run(config, folder, source)
         execute.execute(run, until)
         if until == "evaluate" and lead:
-            execute.print_errors(summaries.metrics(run), config.models)
+            console.say(verdict.printout(run.metrics(), config.models))
             if mode == "study":
-                perform(run, f"study_{study}", functools.partial(studies.study, name=study), again=True)
+                perform(run, f"study_{study}", functools.partial(studies.conduct, name=study), again=True)
             if mode != "evaluate":
                 from t2f_jax.report import run_report  # Matplotlib is slow to import
 
@@ -113,7 +116,7 @@ def train(
         raise UserError(f"A flow is a path, a glob or an xarray.Dataset, not {type(source).__name__}.")
     if not (overrides is None or isinstance(overrides, Mapping)):
         raise UserError('overrides maps config fields to values, as in {"train.steps": 500}.')
-    config, folder = checked(loading.assigned(loading.load("own_data"), overrides or {})), Path(workdir).expanduser()
+    config, folder = checked(loading.assigned(loading.load("own_data"), overrides or {})), storage.user_path(workdir)
     with runtime.compiling(config.quick_compile):
         launch(config, folder, "all", source if isinstance(source, xr.Dataset) else os.fspath(source or ""))
     return json.loads((folder / "metrics.json").read_text("utf-8"))

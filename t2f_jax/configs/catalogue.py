@@ -54,10 +54,10 @@ FLOWS: Registry[Flow] = Registry(
 
 def flow_of(config: ConfigDict) -> Flow:
     kind = config.get("flow", {}).get("kind")
-    found = next((flow for flow in FLOWS.values() if flow.kind == kind), None)
-    if found is None:
-        raise UserError(f"flow.kind is {kind!r}. Start from one of {', '.join(f'configs/{n}.py' for n in FLOWS)}.")
-    return found
+    for flow in FLOWS.values():
+        if flow.kind == kind:
+            return flow
+    raise UserError(f"flow.kind is {kind!r}. Start from one of {', '.join(f'configs/{n}.py' for n in FLOWS)}.")
 
 
 def is_imported(config: ConfigDict) -> bool:

@@ -1,18 +1,25 @@
-"""Working out from the record the settings that a config leaves open."""
+"""What follows from a config and its record: the settings that it leaves open, the flow, and the vehicles."""
 
 from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
+from numpy.typing import NDArray
 
 from t2f_jax.configs.catalogue import flow_of, is_imported
 from t2f_jax.configs.loading import changed, selected
 from t2f_jax.core.errors import UserError
+from t2f_jax.core.grid import Grid
 from t2f_jax.io.record import Record
+from t2f_jax.io.record_statistics import Overview
 from t2f_jax.networks.catalogue import MODELS
-from t2f_jax.networks.data.builder import Split, commensurate
+from t2f_jax.networks.data.builder import DatasetBuilder, Split, commensurate, ticks
+from t2f_jax.networks.data.segments import Sampler
 from t2f_jax.physics.residuals import Equations
 from t2f_jax.physics.solver.projection import Case
+from t2f_jax.swimmer.environment import Region, Task
+from t2f_jax.swimmer.fleet import Patrol
+from t2f_jax.swimmer.rollouts import World
 
 SMALLEST_GRID = 8
 # These change how a model is trained or what it is given, which is the stage's business.
@@ -39,6 +46,21 @@ def blocks(config: ConfigDict) -> dict[str, range]:
     """Of a simulated record, before it is made. Refuses one that would be too short."""
     segment = config.samples.steps * commensurate(config.swimmer.dt, config.flow.frame_dt)
     return Split(**config.split).blocks(config.flow.frames, config.flow.frame_dt, segment)
+
+
+def record_blocks(config: ConfigDict, record: Record) -> dict[str, range]:
+    """The frames of each set, for a `resolved` config. Refuses a record that is too short."""
+    return Split(**config.split).blocks(record.frames, record.frame_dt, config.samples.steps * config.swimmer.dt)
+
+
+def steps_per_frame(config: ConfigDict) -> int:
+    """Of the vehicles in a simulated flow, before it is made."""
+    return ticks(config.swimmer.dt, config.flow.frame_dt)
+
+
+def simulated_domain(config: ConfigDict) -> tuple[Grid, NDArray]:
+    """The grid, and the cells that hold fluid."""
+    return Grid.from_axes(*case(config).problem().centres), ~case(config).solid()
 
 
 def former_defaults(config: ConfigDict) -> dict[str, Any]:
@@ -102,3 +124,37 @@ def derived(config: ConfigDict, record: Record) -> dict[str, float]:
 
 def resolved(config: ConfigDict, record: Record) -> ConfigDict:
     return changed(config, derived(config, record))
+
+
+def world(config: ConfigDict, grid: Grid, statistics: Overview) -> World:
+    """The swimmer's task, for a `resolved` config and the `statistics` of the training frames."""
+    s = config.swimmer
+    task = Task(
+        size=(float(grid.size[0]), float(grid.size[1])),
+        speed=s.speed,
+        dt=s.dt,
+        hold=s.hold,
+        max_steps=round(s.max_time / s.dt),
+        arrival_radius=s.arrival_radius * float(grid.size[1]),
+        fatal_edges=s.fatal_edges,
+        time_unit=float(grid.size.min()) / (2 * s.speed) if is_imported(config) else 1.0,
+    )
+    cells = np.argwhere(statistics.fluid)[:, ::-1]
+    anywhere = Region((cells + 0.5) * grid.cell, grid.cell / 2)
+    start, target = (
+        Region(np.array([point]) - grid.corner, np.full(2, s.spread)) if s.spread else anywhere
+        for point in ((s.start_x, s.start_y), (s.target_x, s.target_y))
+    )
+    return World(task, start, target, anywhere, statistics.presence == 0, s.interpolation == "advected")
+
+
+def patrol(config: ConfigDict, grid: Grid, fluid: NDArray) -> Patrol:
+    """How the estimator's fleets move."""
+    speed = 0.0 if config.estimator.drifters else config.swimmer.speed
+    return Patrol(grid, fluid, speed, config.swimmer.fatal_edges or is_imported(config))
+
+
+def builder(config: ConfigDict, record: Record, task: World) -> DatasetBuilder:
+    c, solver = config, None if is_imported(config) else case(config)
+    sampler = Sampler(c.samples.steps, c.swimmer.dt, c.samples.patch, c.samples.window)
+    return DatasetBuilder(record, Split(**c.split), task, sampler, c.swimmer.launch == "together", solver)

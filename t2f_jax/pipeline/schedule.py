@@ -11,7 +11,6 @@ import jax
 from ml_collections import ConfigDict
 
 from t2f_jax.core import runtime, workers
-from t2f_jax.pipeline import summaries
 from t2f_jax.pipeline.run import Run
 from t2f_jax.pipeline.workdir.folder import Folder
 
@@ -32,34 +31,18 @@ def wait_for(condition: Callable[[], object]) -> None:
         time.sleep(0.2)
 
 
-def _is_due(run: Run, name: str) -> bool:
-    return run.results(name) is None or run.folder.is_outdated(run.stages[name])
-
-
-def _begin(run: Run, name: str) -> None:
-    if run.folder.is_outdated(run.stages[name]):
-        run.folder.keep_outdated(run.stages[name])
-    run.folder.begin(run.stages[name])
-
-
 def _timed(work: Work, run: Run) -> dict[str, Any]:
     began = time.perf_counter()
     return {**work(run), "seconds": time.perf_counter() - began}
 
 
-def _finish(run: Run, name: str, results: dict[str, Any]) -> None:
-    run.folder.finish(run.stages[name], results)
-    summaries.write_config(run)
-    summaries.write_metrics(run)
-
-
 def perform(run: Run, name: str, work: Work, collective: bool = False, again: bool = False) -> None:
     """Only the first host works and writes, unless the stage is `collective`."""
-    if not (again or _is_due(run, name)):
+    if not (again or run.is_due(name)):
         return
     if jax.process_index() == 0:
-        _begin(run, name)
-        _finish(run, name, _timed(work, run))
+        run.begin(name)
+        run.finish(name, _timed(work, run))
         return
     if collective:
         work(run)
@@ -83,7 +66,7 @@ class InTurn:
     def close(self) -> None: ...
 
 
-def _opened(config: ConfigDict, path: Path, flow_key: str, studies: list[str]) -> Run:
+def _open_run(config: ConfigDict, path: Path, flow_key: str, studies: list[str]) -> Run:
     runtime.prepare(quick_compile=config.quick_compile)
     runtime.spare_threads()
     return Run(config, Folder(path), flow_key, studies=studies)
@@ -101,7 +84,7 @@ class SideBySide(InTurn):
         self._unfinished: set[str] = set()
 
     def add(self, name: str, task: Task) -> None:
-        if name not in self._unfinished and _is_due(self.run, name):
+        if name not in self._unfinished and self.run.is_due(name):
             self._waiting[name] = task
             self._unfinished.add(name)
 
@@ -111,13 +94,13 @@ class SideBySide(InTurn):
             if self._pool is None:
                 studies = [stage.removeprefix("study_") for stage in run.stages if stage.startswith("study_")]
                 arguments = run.given.copy_and_resolve_references(), run.folder.path, run.stages["flow"].key, studies
-                self._pool = workers.Pool(self._count, functools.partial(_opened, *arguments))
+                self._pool = workers.Pool(self._count, functools.partial(_open_run, *arguments))
             for ready in [each for each, task in self._waiting.items() if self._unfinished.isdisjoint(task.needs)]:
                 if self._pool.has_room:
-                    _begin(run, ready)
+                    run.begin(ready)
                     self._pool.submit(ready, functools.partial(_timed, self._waiting.pop(ready).work))
             done, results = self._pool.next_result()
-            _finish(run, done, results)
+            run.finish(done, results)
             self._unfinished.remove(done)
 
     def close(self) -> None:
@@ -130,5 +113,5 @@ def schedule(run: Run) -> Iterator[InTurn]:
     """An accelerator belongs to one process, and a study's run to the process that has its parents."""
     count = min(run.given.workers, workers.capacity())
     alone = count == 1 or run.parents or jax.device_count() > 1 or jax.default_backend() != "cpu"
-    with contextlib.closing(InTurn(run) if alone else SideBySide(run, count)) as found:
-        yield found
+    with contextlib.closing(InTurn(run) if alone else SideBySide(run, count)) as order:
+        yield order

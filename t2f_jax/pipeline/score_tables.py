@@ -1,6 +1,6 @@
 """Errors in words and tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 Errors = Mapping[str, Mapping[str, float | None]]  # by method, then by quantity
@@ -14,22 +14,6 @@ def number(value: float | None) -> str:
 def error_table(errors: Errors) -> tuple[list[str], list[list[str]]]:
     quantities = list(next(iter(errors.values())))
     return ["method", *quantities], [[name, *(number(row[q]) for q in quantities)] for name, row in errors.items()]
-
-
-def shortfalls(errors: Mapping[str, Errors], models: Sequence[str]) -> list[str]:
-    """A sentence for each model and test set on which some baseline that a vehicle could use does as well."""
-    sentences = []
-    for test_set, table in errors.items():
-        baselines = [name for name in table if name not in (*models, ORACLE)]
-        for model in models:
-            lost = []
-            for quantity, error in table[model].items():
-                rivals = {name: value for name in baselines if (value := table[name][quantity]) is not None}
-                if rivals and (error is None or error >= min(rivals.values())):
-                    lost.append(f"{quantity} ({min(rivals, key=rivals.__getitem__)})")
-            if lost:
-                sentences.append(f"On {test_set}, {model} is no better than a baseline in {', '.join(lost)}.")
-    return sentences
 
 
 def ratios(errors: Errors, method: str, over: str = ORACLE) -> dict[str, float | None]:

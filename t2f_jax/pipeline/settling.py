@@ -38,7 +38,7 @@ def moves() -> list[time_stepping.Move]:
 def main(path: Path) -> None:
     states = time_stepping.follow(derive.case(loading.load("rb")), jax.random.key(SEED), moves())
     with console.progress("settle", len(moves())) as bar:
-        ((state, _),) = collections.deque((found for found in states if bar.update() or True), 1)
+        ((state, _),) = collections.deque((each for each in states if bar.update() or True), 1)
     write(path, state)
 
 

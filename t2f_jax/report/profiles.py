@@ -42,9 +42,9 @@ def by_distance(lines: Sequence[Curve], units: Units) -> Figure:
     figure, grid = curves.sheet(len(parts))
     unit, factor = units.length
     for axes, part in zip(grid, parts, strict=True):
-        for found, method, look in lines:
-            ratio = _ratio(found["errors"][method][part], found["errors"]["mean_field"][part])
-            axes.plot(factor * np.array(found["distance"]), ratio, marker=".", **look)
+        for reach, method, look in lines:
+            ratio = _ratio(reach["errors"][method][part], reach["errors"]["mean_field"][part])
+            axes.plot(factor * np.array(reach["distance"]), ratio, marker=".", **look)
         _from_zero(axes)
         axes.set(xlabel=f"distance from track ({unit})", ylabel=RATIO)
         axes.set_xlim(left=0)
@@ -69,13 +69,13 @@ def by_fleet(errors: Mapping[str, Mapping[str, float]], means: Mapping[str, Mapp
     return curves.legend(figure)
 
 
-def spectra(found: Mapping[str, Any], units: Units) -> Figure:
+def spectra(results: Mapping[str, Any], units: Units) -> Figure:
     figure, grid = curves.sheet(2)
     unit, factor = units.length
     for axes, part, title in zip(grid, ("energy", "error"), ("velocity", "its error"), strict=True):
-        for method, energy in found[part].items():
+        for method, energy in results[part].items():
             values = np.array(energy, float)
-            axes.plot(np.array(found["wavenumber"]) / factor, np.where(values > 0, values, np.nan), **style(method))
+            axes.plot(np.array(results["wavenumber"]) / factor, np.where(values > 0, values, np.nan), **style(method))
         if np.isfinite(axes.dataLim.y1):
             canvas.logarithmic(axes.xaxis, axes.yaxis)
             axes.set_ylim(max(axes.dataLim.y0 / 2, axes.dataLim.y1 / 10**DECADES), 2 * axes.dataLim.y1)

@@ -1,7 +1,8 @@
 """The stage that writes report.html, and its figures and tables as files."""
 
 import csv
-from collections.abc import Callable
+import io
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,19 @@ from t2f_jax.configs.catalogue import flow_of
 from t2f_jax.configs.loading import leaves
 from t2f_jax.core import storage
 from t2f_jax.io import record_statistics
-from t2f_jax.pipeline import summaries
+from t2f_jax.io.record import Record
+from t2f_jax.networks.data.segments import Sampler
 from t2f_jax.pipeline.run import Run
-from t2f_jax.pipeline.score_tables import error_table, number, shortfalls
+from t2f_jax.pipeline.score_tables import error_table, number
 from t2f_jax.pipeline.stages import navigate
-from t2f_jax.pipeline.stages.evaluate import uncertain_models
+from t2f_jax.pipeline.stages.evaluate import with_error_bars
 from t2f_jax.pipeline.workdir import model_files
-from t2f_jax.report import curves, description, estimator_section, examples, fields, glossary, page, window_section
+from t2f_jax.report import curves, description, estimator_section, examples, fields, page, window_section
+from t2f_jax.report.examples import Windows
 from t2f_jax.report.page import Item, Picture, Table
-from t2f_jax.report.verdict import verdict
+from t2f_jax.report.units import Units
+from t2f_jax.report.verdict import shortfalls, verdict
+from t2f_jax.swimmer.rollouts import Tracks
 
 
 def _pairs(name: str, caption: str, values: dict[str, Any], folded: bool = False) -> Table:
@@ -26,20 +31,19 @@ def _pairs(name: str, caption: str, values: dict[str, Any], folded: bool = False
     return Table(name, caption, ["name", "value"], cells, folded)
 
 
-def _methods(run: Run, metrics: dict[str, Any]) -> list[Item]:
+def _methods(metrics: dict[str, Any], sampler: Sampler, channels: Sequence[str], units: Units) -> list[Item]:
     tables = [*metrics["errors"].values(), *metrics.get("estimator", {}).get("errors", {}).values()]
-    sampler = run.builder.sampler
-    duration = description.units(run).duration((sampler.steps - 1) * sampler.dt)
+    duration = units.duration((sampler.steps - 1) * sampler.dt)
     return [
-        glossary.methods(method for table in tables for method in table),
+        description.method_glossary(method for table in tables for method in table),
         "The report also uses these terms.",
-        glossary.terms(sampler.window, sampler.steps, duration, "T" in run.record.channels),
+        description.term_glossary(sampler.window, sampler.steps, duration, "T" in channels),
     ]
 
 
-def _errors(run: Run, metrics: dict[str, Any]) -> list[Item]:
-    items: list[Item] = [*filter(None, [glossary.READINGS.get(metrics.get("readings", ""))])]
-    for name, meaning in reversed(glossary.TEST_SETS.items()):
+def _errors(metrics: dict[str, Any], windows: Windows) -> list[Item]:
+    items: list[Item] = [*filter(None, [description.READINGS.get(metrics.get("readings", ""))])]
+    for name, meaning in reversed(description.TEST_SETS.items()):
         caption = f"Errors on {name}: {metrics['samples'][name]} samples from {meaning}."
         items.append(Table(f"errors_{name}", caption, *error_table(metrics["errors"][name])))
         if strict := metrics.get("errors_at_frames", {}).get(name):
@@ -47,8 +51,8 @@ def _errors(run: Run, metrics: dict[str, Any]) -> list[Item]:
             items.append(Table(f"errors_at_frames_{name}", caption, *error_table(strict)))
     return [
         *items,
-        *shortfalls(metrics["errors"], run.config.models),
-        *window_section.where_errors_lie(run),
+        *shortfalls(metrics["errors"], list(windows.models)),
+        *window_section.where_errors_lie(windows),
         _pairs(
             "divergence",
             "The rms of ∇·u over the rms of its two terms, on later_time windows.",
@@ -57,14 +61,13 @@ def _errors(run: Run, metrics: dict[str, Any]) -> list[Item]:
     ]
 
 
-def _flow(run: Run, metrics: dict[str, Any]) -> list[Item]:
-    tracks, name = run.tracks["train"], "T" if "T" in run.record.channels else "vorticity"
-    field = examples.derived(run, examples.frame(run, int(tracks.launch[0])))[name]
-    picture = fields.tracks_over_flow(
-        field, name, examples.domain_view(run), tracks.offset[:25] + run.record.grid.corner
-    )
+def _flow(
+    metrics: dict[str, Any], record: Record, tracks: Tracks, learning: Sequence[Mapping[str, float]], units: Units
+) -> list[Item]:
+    grid, name = record.grid, "T" if "T" in record.channels else "vorticity"
+    field = examples.all_quantities(examples.read_frame(record, int(tracks.launch[0])), grid)[name]
+    picture = fields.tracks_over_flow(field, name, examples.whole_view(grid, units), tracks.offset[:25] + grid.corner)
     return [
-        *filter(None, [" ".join((run.results("flow") or {}).get("notes", []))]),
         Picture.of(
             "tracks",
             "Training tracks, over the frame at which the first of them starts. Grey cells hold no data.",
@@ -73,7 +76,7 @@ def _flow(run: Run, metrics: dict[str, Any]) -> list[Item]:
         Picture.of(
             "swimmer_learning",
             "The swimmer's episodes in the training frames, from its untrained policy on.",
-            curves.swimmer_learning(navigate.learning_curve(run)),
+            curves.swimmer_learning(learning),
         ),
         _pairs(
             "flow",
@@ -83,32 +86,32 @@ def _flow(run: Run, metrics: dict[str, Any]) -> list[Item]:
         _pairs(
             "swimmer",
             "The swimmer on new starts and targets, in the training frames and in later ones. The naive one aims "
-            f"straight at its target. Times are in {description.units(run).of('time')}.",
+            f"straight at its target. Times are in {units.of('time')}.",
             metrics["agent"],
         ),
     ]
 
 
-def _uncertainty(run: Run, metrics: dict[str, Any], best: str) -> list[Item]:
-    model, sample = run.model(best), examples.typical(run, "later_time")
+def _uncertainty(metrics: dict[str, Any], windows: Windows, best: str) -> list[Item]:
+    model, sample = windows.models[best], windows.typical("later_time")
     window, std = model.predict(model.spec.inputs(sample))
     maps = {
         "size of error": np.abs(window - sample.window),
-        "predicted std": examples.masked(np.asarray(std), sample),
+        "predicted std": examples.mask_missing(np.asarray(std), sample),
     }
     rows = {title: dict(zip(model.spec.channels, values[0], strict=True)) for title, values in maps.items()}
-    coverage = {name: found[best] for name, found in metrics["coverage"].items()} | metrics["other_coverage"]
+    coverage = {name: shares[best] for name, shares in metrics["coverage"].items()} | metrics["other_coverage"]
     others = {f"{kind}: {name}": row for kind, table in metrics["other_tracks"].items() for name, row in table.items()}
     return [
         Picture.of(
             "uncertainty",
             f"The error of {best} and the standard deviation that it predicts, in the later_time sample above.",
-            fields.side_by_side(rows, examples.window_view(run, sample), False),
+            fields.side_by_side(rows, windows.view(sample), False),
         ),
         Picture.of(
             "reliability",
             "later_time points, grouped by their predicted deviation.",
-            curves.reliability(metrics["reliability"], description.units(run)),
+            curves.reliability(metrics["reliability"], windows.units),
         ),
         Table(
             "coverage",
@@ -125,8 +128,7 @@ def _uncertainty(run: Run, metrics: dict[str, Any], best: str) -> list[Item]:
     ]
 
 
-def _training(run: Run) -> list[Item]:
-    histories = {name: model_files.history(run.path(name).parent) for name in run.config.models}
+def _training(histories: curves.Histories) -> list[Item]:
     return [
         Picture.of("losses", "Each model's loss and, before weighting, its parts.", curves.losses(histories)),
         Picture.of(
@@ -137,47 +139,55 @@ def _training(run: Run) -> list[Item]:
     ]
 
 
-def _save(run: Run, item: Item) -> None:
+def _files(item: Item) -> dict[str, bytes]:
+    """What is also saved beside the page, by its name in the work folder."""
     if isinstance(item, Picture):
-        for suffix, content in item.files.items():
-            with storage.replacing(run.folder.path / "figures" / f"{item.name}.{suffix}") as scratch:
-                scratch.write_bytes(content)
-    elif isinstance(item, Table):
-        with (
-            storage.replacing(run.folder.path / "tables" / f"{item.name}.csv") as scratch,
-            scratch.open("w", newline="", encoding="utf-8") as file,
-        ):
-            csv.writer(file).writerows([item.header, *item.rows])
+        return {f"figures/{item.name}.{suffix}": content for suffix, content in item.files.items()}
+    if isinstance(item, Table):
+        csv.writer(text := io.StringIO(newline="")).writerows([item.header, *item.rows])
+        return {f"tables/{item.name}.csv": storage.as_unicode(text.getvalue()).encode()}
+    return {}
 
 
 def report(run: Run, more: Callable[[Run], page.Sections]) -> dict[str, Any]:
     """`more` makes the sections of the studies."""
-    metrics = summaries.metrics(run)
-    scores, following = metrics.get("estimator"), window_section.following(run)
+    config, record, datasets, metrics = run.config, run.record, run.datasets, run.metrics()
+    units, scores = description.units_of(config, record), metrics.get("estimator")
+    windows, channel = Windows.of(run.models, datasets, units), "T" if "T" in record.channels else flow_of(config).shown
+    following = window_section.following(windows, run.builder, datasets.example_track(), channel)
+    agent = storage.read_json(run.path("agent"))
+    # An older release kept only the totals of the episodes that the swimmer learned from.
+    learning = agent.get("trials") or [
+        navigate.untrained_score(run.agent_settings, navigate.environment(run), run.key()),
+        *agent["rounds"],
+    ]
     opening: list[Item] = [
-        description.paragraph(run),
-        *verdict(metrics, run.config.models),
+        description.paragraph(config, record),
+        *verdict(metrics, config.models),
         *([estimator_section.film(run)] if scores else following),
         *filter(None, [record_statistics.trend_warning(metrics["drift"])]),
     ]
     sections: page.Sections = {
-        "Methods and terms": _methods(run, metrics),
+        "Methods and terms": _methods(metrics, run.builder.sampler, record.channels, units),
         **({"The whole domain": estimator_section.section(run, scores)} if scores else {}),
-        "Around one swimmer": [*(following if scores else ()), *_errors(run, metrics)],
-        "Reconstructions": window_section.reconstructions(run),
+        "Around one swimmer": [*(following if scores else ()), *_errors(metrics, windows)],
+        "Reconstructions": window_section.reconstructions(windows),
     }
-    for best in uncertain_models(run)[-1:]:
-        sections["Uncertainty and other tracks"] = _uncertainty(run, metrics, best)
-    sections["Flow and swimmer"] = _flow(run, metrics)
-    sections["Training"] = _training(run)
+    for best in with_error_bars(config.models)[-1:]:
+        sections["Uncertainty and other tracks"] = _uncertainty(metrics, windows, best)
+    sections["Flow and swimmer"] = [
+        *filter(None, [" ".join((run.results("flow") or {}).get("notes", []))]),
+        *_flow(metrics, record, datasets.tracks("train"), learning, units),
+    ]
+    sections["Training"] = _training({name: model_files.history(run.path(name).parent) for name in config.models})
     sections |= more(run)
     sections["Settings"] = [
         _pairs("seconds", "Seconds by stage.", metrics["seconds"], folded=True),
-        _pairs("config", "The config in use.", dict(leaves(run.config)), folded=True),
+        _pairs("config", "The config in use.", dict(leaves(config)), folded=True),
     ]
-    for items in (opening, *sections.values()):
-        for item in items:
-            _save(run, item)
-    with storage.replacing(run.path("report")) as scratch:
-        scratch.write_text(page.render(f"Track to flow: {flow_of(run.config).title}", sections, opening), "utf-8")
+    files = {name: data for items in (opening, *sections.values()) for i in items for name, data in _files(i).items()}
+    html = page.render(f"Track to flow: {flow_of(config).title}", sections, opening)
+    for name, content in (files | {"report.html": storage.as_unicode(html).encode()}).items():
+        with storage.replacing(run.folder.path / name) as scratch:
+            scratch.write_bytes(content)
     return {}

@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from t2f_jax.pipeline.score_tables import ORACLE, Errors
+from t2f_jax.core import console
+from t2f_jax.pipeline.score_tables import ORACLE, Errors, error_table, ratio_table
 
 HOLDS = (85, 95)  # the per cent of true values that a 90% interval may contain and still be said to hold
 SAME = 0.005  # errors that differ by less than this share are a tie
@@ -62,18 +63,18 @@ def _against(error: float, other: float) -> str:
     return f"{error / other:.{0 if error > 10 * other else 1}f} times" if error < 1e3 * other else "far above"
 
 
-def _contest(errors: Errors, ours: Sequence[str], place: str, kind: str) -> list[str]:
+def _comparison(errors: Errors, ours: Sequence[str], place: str, kind: str) -> list[str]:
     """The best of `ours` in velocity beside the best baseline, and then the same one in temperature."""
-    found = pooled(errors, "velocity")
-    baselines = [name for name in found if name not in (*ours, ORACLE)]
+    velocity = pooled(errors, "velocity")
+    baselines = [name for name in velocity if name not in (*ours, ORACLE)]
     if not baselines:
         return [f"{place}, the velocity could not be scored."]
-    best, rival = min(ours, key=found.__getitem__), min(baselines, key=found.__getitem__)
-    error, name = found[best], spoken(best)
+    best, rival = min(ours, key=velocity.__getitem__), min(baselines, key=velocity.__getitem__)
+    error, name = velocity[best], spoken(best)
     if math.isinf(error):
         return [f"{place}, {name} failed: its velocity is not finite. The best method is a baseline, {spoken(rival)}."]
-    size = f"velocity error of {_percent(error)}, which is {_against(error, found[rival])} that of"
-    if wins := error < found[rival] and not _is_tie(error, found[rival]):
+    size = f"velocity error of {_percent(error)}, which is {_against(error, velocity[rival])} that of"
+    if wins := error < velocity[rival] and not _is_tie(error, velocity[rival]):
         sentences = [f"{place}, the best {kind} is {name}. It has a {size} the best baseline, {spoken(rival)}."]
     else:
         loser = f"The best of them, {name}," if len(ours) > 1 else name.replace("the ", "The ")
@@ -84,10 +85,10 @@ def _contest(errors: Errors, ours: Sequence[str], place: str, kind: str) -> list
             f"Its temperature error is {_against(heat[best], heat[rival])} that of the best baseline there, "
             f"{spoken(rival)}."
         )
-    if math.isfinite(oracle := found.get(ORACLE, math.inf)):
+    if math.isfinite(oracle := velocity.get(ORACLE, math.inf)):
         sentences.append(
             f"The test frames' own mean, which no vehicle could know, has a velocity error of {_percent(oracle)}"
-            + ", so the gain may come from no more than a slow drift of the flow" * (wins and oracle < error)
+            + ", so the gain may come from no more than a slow trend of the flow" * (wins and oracle < error)
             + "."
         )
     return sentences
@@ -98,11 +99,11 @@ def _domain(scores: Mapping[str, Any]) -> list[str]:
     if not rows:
         return ["The estimator could not be scored, since the frames of its trial hold no data."]
     place = f"Over the whole domain, with {vehicles(max(rows))}"
-    return _contest(scores["errors"][rows[max(rows)]], ["estimator"], place, "method")
+    return _comparison(scores["errors"][rows[max(rows)]], ["estimator"], place, "method")
 
 
 def _window(metrics: Mapping[str, Any], models: Sequence[str]) -> list[str]:
-    sentences = _contest(metrics["errors"]["later_time"], models, "In the window around one swimmer", "model")
+    sentences = _comparison(metrics["errors"]["later_time"], models, "In the window around one swimmer", "model")
     if strict := pooled(metrics.get("errors_at_frames", {}).get("later_time", {}), "velocity"):
         best = min(models, key=strict.__getitem__)
         rival = min((name for name in strict if name not in (*models, ORACLE)), key=strict.__getitem__)
@@ -148,3 +149,31 @@ def verdict(metrics: Mapping[str, Any], models: Sequence[str]) -> list[str]:
         paragraphs.insert(0, _domain(scores))
     paragraphs.append([_error_bars(*each) for each in bars.items()] or ["No method in this run gives error bars."])
     return [" ".join(sentences) for sentences in paragraphs]
+
+
+def shortfalls(errors: Mapping[str, Errors], models: Sequence[str]) -> list[str]:
+    """A sentence for each model and test set on which some baseline that a vehicle could use does as well."""
+    sentences = []
+    for test_set, table in errors.items():
+        baselines = [name for name in table if name not in (*models, ORACLE)]
+        for model in models:
+            lost = []
+            for quantity, error in table[model].items():
+                rivals = {name: value for name in baselines if (value := table[name][quantity]) is not None}
+                if rivals and (error is None or error >= min(rivals.values())):
+                    lost.append(f"{quantity} ({min(rivals, key=rivals.__getitem__)})")
+            if lost:
+                sentences.append(f"On {test_set}, {model} is no better than a baseline in {', '.join(lost)}.")
+    return sentences
+
+
+def printout(metrics: Mapping[str, Any], models: Sequence[str]) -> str:
+    """The errors as a run prints them when it ends."""
+    lines = []
+    for test_set, errors in metrics["errors"].items():
+        header, rows = error_table(errors)
+        lines += ["", console.table([test_set, *header[1:]], rows)]
+    lines += ["", *shortfalls(metrics["errors"], models)]
+    if scores := metrics.get("estimator"):
+        lines += ["", "The estimator's errors, over those of own_mean:", console.table(*ratio_table(scores))]
+    return "\n".join(lines)

@@ -5,7 +5,7 @@ from t2f_jax.core import calibration
 from t2f_jax.core.grid import Grid
 from t2f_jax.networks.data.segments import Samples
 from t2f_jax.networks.metrics import mean_errors
-from t2f_jax.pipeline.score_tables import shortfalls
+from t2f_jax.report.verdict import shortfalls
 
 GRID = Grid(0.0, 0.0, 1.0, 1.0, 8, 8)
 

@@ -1,11 +1,9 @@
 """Records and models of other folders must mean by their numbers what this run's record does."""
 
 import dataclasses
-import types
 
 import pytest
 
-from t2f_jax.configs import loading
 from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.grid import Grid
@@ -29,8 +27,7 @@ def extra(make_record, tmp_path):
     def call(crs, **options):
         own = make_record(tmp_path / "own.h5", fields, 3, crs=CoordinateSystem(UNITS, epoch="2026-01-01T00:00:00"))
         other = make_record(tmp_path / "other.h5", fields, 3, crs=crs, **options)
-        config = loading.changed(loading.load("rb:smoke"), {"train.extra_flows": (str(other.path),)})
-        return train._extra_records(types.SimpleNamespace(config=config, record=own))
+        return train.extra_records([str(other.path)], own, 0.01)
 
     return call
 
@@ -40,8 +37,7 @@ def tune(monkeypatch):
     def call(**changes):
         source = Trained(dataclasses.replace(SPEC, **changes), "its weights", None)
         monkeypatch.setattr(train.model_files, "read", lambda _: source)
-        config = loading.changed(loading.load("rb:smoke"), {"train.init_from": "other"})
-        return train._parent(types.SimpleNamespace(config=config), SPEC)[1]
+        return train.starting_point(SPEC, "other")[1]
 
     return call
 

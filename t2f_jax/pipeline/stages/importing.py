@@ -7,6 +7,7 @@ import time
 import xarray as xr
 from ml_collections import ConfigDict
 
+from t2f_jax.configs import derive
 from t2f_jax.core import console
 from t2f_jax.core.errors import UserError
 from t2f_jax.io import record_writing
@@ -14,7 +15,6 @@ from t2f_jax.io.fields.inputs import input_files
 from t2f_jax.io.fields.reading import open_flow
 from t2f_jax.io.parsing.options import ImportOptions
 from t2f_jax.io.record import Record
-from t2f_jax.pipeline.run import Run
 from t2f_jax.pipeline.workdir import keys
 from t2f_jax.pipeline.workdir.folder import Folder
 
@@ -58,29 +58,28 @@ def flow_key(config: ConfigDict, folder: Folder, source: Source) -> str:
     return held
 
 
-def import_flow(run: Run, source: Source, overwrite: bool, for_training: bool) -> None:
+def import_flow(
+    config: ConfigDict, folder: Folder, key: str, source: Source, overwrite: bool, for_training: bool
+) -> None:
     """Nothing in the folder changes until the new record is whole and, if it is to be trained on, long enough."""
-    stage, began = run.stages["flow"], time.perf_counter()
-    if run.results("flow") is not None:
+    stage, began = keys.flow_stage(key), time.perf_counter()
+    if (results := folder.results(stage)) is not None:
         if not for_training:
-            console.say("\n".join(["Already imported:", *(run.results("flow") or {}).get("notes", [])]))
+            console.say("\n".join(["Already imported:", *results.get("notes", [])]))
         return
-    scratch, options = run.folder.path / ".imported.h5", run.given.data.to_dict()
+    scratch, options = folder.path / ".imported.h5", config.data.to_dict()
     try:
         with open_flow(source, ImportOptions(**options)) as flow:
             with console.progress("import", len(flow.layout.time), unit="frame") as bar:
                 record_writing.write(scratch, flow.layout, (frame for frame in flow.frames() if bar.update() or True))
             console.say("\n".join(notes := list(flow.notes)))
         if for_training:
-            trial = Run(run.given, run.folder, stage.key)
-            trial.record = Record.open(scratch)
-            trial.blocks()
-        run.folder.reconcile(stage, overwrite)
-        run.folder.begin(stage)
-        scratch.replace(run.path("flow"))
+            record = Record.open(scratch)
+            derive.record_blocks(derive.resolved(config, record), record)
+        folder.reconcile(stage, overwrite)
+        folder.begin(stage)
+        scratch.replace(folder.path / stage.outputs[0])
     finally:
         scratch.unlink(missing_ok=True)
     shape = dict(zip(("frames", "ny", "nx"), flow.layout.shape, strict=True))
-    run.folder.finish(
-        stage, {"metrics": shape, "notes": notes, "options": options, "seconds": time.perf_counter() - began}
-    )
+    folder.finish(stage, {"metrics": shape, "notes": notes, "options": options, "seconds": time.perf_counter() - began})

@@ -1,5 +1,6 @@
 """The stage that spins a flow up and streams its frames to flow.h5."""
 
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -25,7 +26,7 @@ from t2f_jax.pipeline.workdir.keys import PACKED_FLOW, PARTIAL_FLOW, SOLVER_CHEC
 CHECKPOINT_MOVES = 200
 
 
-def masked(fields: time_stepping.Fields, solid: NDArray) -> dict[str, NDArray]:
+def mask_solid(fields: time_stepping.Fields, solid: NDArray) -> dict[str, NDArray]:
     return {name: np.where(solid, np.nan, f) if solid.any() else np.asarray(f) for name, f in fields.items()}
 
 
@@ -46,11 +47,11 @@ def _imbalance(case: Case, state: State, frame: dict[str, NDArray]) -> dict[str,
     return laws.imbalance(jax.device_get(terms(frame, second, third)))
 
 
-def beginning(config: ConfigDict, key: Array) -> tuple[list[tuple[int, float]], State | None]:
+def spinup_plan(config: ConfigDict, key: Array) -> tuple[list[tuple[int, float]], State | None]:
     """The grids of the spin-up with the time on each, and the state to start from if it is not the case's own."""
     config = derive.meanings(config)[0]
     flow = config.flow
-    if name := flow_of(config).stored(flow):  # on a coarser grid it would drift to another settled state
+    if name := flow_of(config).stored(flow):  # on a coarser grid it would move to another settled state
         return [(flow.ny, flow.spinup)], time_stepping.stirred(settling.stored(name), key)
     return time_stepping.levels(flow.ny, flow.spinup_ny, flow.spinup, flow.settle), None
 
@@ -68,9 +69,10 @@ def require_finite(fields: time_stepping.Fields, case: Case, ny: int) -> None:
         )
 
 
-def simulate(run: Run) -> dict[str, Any]:
-    flow = run.given.flow
-    case, (plan, start) = derive.case(run.given), beginning(run.given, run.key("flow"))
+def write_flow(config: ConfigDict, path: Path, key: Array) -> dict[str, float]:
+    """Simulates from the last checkpoint beside `path` on, and returns the flow's Nusselt number or the like."""
+    flow, folder = config.flow, path.parent
+    case, (plan, start) = derive.case(config), spinup_plan(config, key)
     moves = time_stepping.schedule(plan, flow.frames, flow.frame_dt)
     if flow.ny < case.resolving_ny():
         console.warn(f"flow.ny = {flow.ny} under-resolves this flow; it needs about {case.resolving_ny()}.")
@@ -79,12 +81,10 @@ def simulate(run: Run) -> dict[str, Any]:
     layout = record_writing.Layout(flow.spinup + flow.frame_dt * np.arange(flow.frames), *problem.centres, fields)
 
     if rounding := flow.get("rounding"):
-        record: record_writing.Plain = record_writing.Packed(
-            run.folder.path / PACKED_FLOW, run.path("flow"), layout, rounding
-        )
+        record: record_writing.Plain = record_writing.Packed(folder / PACKED_FLOW, path, layout, rounding)
     else:
-        record = record_writing.Plain(run.folder.path / PARTIAL_FLOW, run.path("flow"), layout)
-    checkpoints = Checkpoints(run.folder.path / SOLVER_CHECKPOINTS)
+        record = record_writing.Plain(folder / PARTIAL_FLOW, path, layout)
+    checkpoints = Checkpoints(folder / SOLVER_CHECKPOINTS)
     resumed = checkpoints.resume({"state": None})
     if resumed and record.resume(sum(move.frame is not None for move in moves[: resumed[0]])):
         done, trees, probes = resumed
@@ -101,11 +101,11 @@ def simulate(run: Run) -> dict[str, Any]:
         interrupts.deferred() as signals,
         console.progress("simulate", sum(intervals) or 1, sum(intervals[:done]), "frame") as bar,
     ):
-        states = time_stepping.follow(case, run.key("flow"), moves, done, start)
+        states = time_stepping.follow(case, key, moves, done, start)
         for count, (move, (state, centred)) in enumerate(zip(moves[done:], states, strict=True), done + 1):
             require_finite(centred, case, move.ny)
             if move.frame is not None:
-                record.add(move.frame, frame := masked(centred, solid))
+                record.add(move.frame, frame := mask_solid(centred, solid))
                 for name, value in jax.device_get(probe(state)).items():
                     probes.setdefault(name, []).append(float(value))
             bar.update(min(intervals[count - 1], bar.total - bar.n))
@@ -118,11 +118,16 @@ def simulate(run: Run) -> dict[str, Any]:
     summary = case.summary(layout.time, {name: np.array(values) for name, values in probes.items()})
     summary |= {f"residual_{name}": value for name, value in _imbalance(case, state, frame).items()}
     record.finish()
+    return summary
+
+
+def simulate(run: Run) -> dict[str, Any]:
+    summary = write_flow(run.given, run.path("flow"), run.key("flow"))
     console.say("Flow: " + ", ".join(f"{name} {value:.4g}" for name, value in summary.items()))
     return {"metrics": summary}
 
 
-def tidy(run: Run) -> None:
+def tidy(folder: Path) -> None:
     """Once the stage is done, what it kept for resuming can go."""
-    Checkpoints(run.folder.path / SOLVER_CHECKPOINTS).clear()
-    (run.folder.path / PACKED_FLOW).unlink(missing_ok=True)
+    Checkpoints(folder / SOLVER_CHECKPOINTS).clear()
+    (folder / PACKED_FLOW).unlink(missing_ok=True)

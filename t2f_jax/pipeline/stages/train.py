@@ -1,11 +1,9 @@
 """The stage that trains one model."""
 
 import dataclasses
-import functools
 import math
 import time
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from t2f_jax.configs import derive
-from t2f_jax.core import calibration
+from t2f_jax.core import calibration, storage
 from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.record import Record
@@ -21,7 +19,7 @@ from t2f_jax.networks import envelope, training
 from t2f_jax.networks.catalogue import MODELS
 from t2f_jax.networks.checkpoints import Checkpoints
 from t2f_jax.networks.data.builder import commensurate
-from t2f_jax.networks.data.segments import Segments
+from t2f_jax.networks.data.segments import Samples
 from t2f_jax.networks.model import Spec, TrainingData
 from t2f_jax.networks.trained import Trained
 from t2f_jax.networks.training import Variables
@@ -32,7 +30,7 @@ SPACING_TOLERANCE = 0.01  # allows for rounded axes, and for a width that is no 
 
 
 def make_spec(run: Run, name: str) -> Spec:
-    c, record, seen = run.config, run.record, run.overview
+    c, record, statistics = run.config, run.record, run.overview
     bare = Spec(
         name=name,
         grid=record.grid,
@@ -42,8 +40,8 @@ def make_spec(run: Run, name: str) -> Spec:
         dt=c.swimmer.dt,
         patch=1,
         window=c.samples.window,
-        mean=tuple(seen.mean.tolist()),
-        std=tuple(seen.std.tolist()),
+        mean=tuple(statistics.mean.tolist()),
+        std=tuple(statistics.std.tolist()),
         network={},
     )
     spec = MODELS[name].specify(bare, derive.settings_of(c, name))
@@ -52,19 +50,19 @@ def make_spec(run: Run, name: str) -> Spec:
 
 def _require_same_units(other: str, theirs: CoordinateSystem, ours: CoordinateSystem, fields: Sequence[str]) -> None:
     for name in ("time", "x", "y", *fields):
-        found, wanted = (crs.units.get(name) or "no stated unit" for crs in (theirs, ours))
-        if found != wanted:
+        given, wanted = (crs.units.get(name) or "no stated unit" for crs in (theirs, ours))
+        if given != wanted:
             raise UserError(
-                f"{other} has {name} in {found}, and this run's record has it in {wanted}. Import both in the same "
+                f"{other} has {name} in {given}, and this run's record has it in {wanted}. Import both in the same "
                 "units; --config.data.units states those that the files leave out."
             )
 
 
-def _parent(run: Run, spec: Spec) -> tuple[Spec, Variables | None]:
+def starting_point(spec: Spec, init_from: str) -> tuple[Spec, Variables | None]:
     """For fine-tuning: the other folder's weights, with the network and the scaling that they belong to."""
-    if not run.config.train.init_from:
+    if not init_from:
         return spec, None
-    source = model_files.read(Path(run.config.train.init_from) / "checkpoints" / spec.name)
+    source = model_files.read(storage.user_path(init_from) / "checkpoints" / spec.name)
     for field in ("channels", "steps", "patch", "window"):
         if getattr(source.spec, field) != getattr(spec, field):
             raise UserError(
@@ -83,9 +81,9 @@ def _parent(run: Run, spec: Spec) -> tuple[Spec, Variables | None]:
     return dataclasses.replace(spec, mean=source.spec.mean, std=source.spec.std, network=network), source.variables
 
 
-def _extra_records(run: Run) -> list[Record]:
-    records = [Record.open(keys.flow_file(name)) for name in run.config.train.extra_flows]
-    own, dt = run.record, run.config.swimmer.dt
+def extra_records(names: Sequence[str], own: Record, dt: float) -> list[Record]:
+    """Refuses a record that the vehicles of `own`, which step by `dt`, could not cross in the same way."""
+    records = [Record.open(keys.flow_file(name)) for name in names]
     for record in records:
         _require_same_units(f"train.extra_flows: {record.path}", record.crs, own.crs, own.fields)
         same_grid = np.allclose(dataclasses.astuple(record.grid), dataclasses.astuple(own.grid), rtol=1e-6, atol=0)
@@ -98,22 +96,15 @@ def _extra_records(run: Run) -> list[Record]:
     return records
 
 
+def calibrate(model: Trained, validation: Samples) -> Trained:
+    """Scales the model's error bars so that they hold on the validation samples."""
+    window, std = model.predict(model.spec.inputs(validation))
+    return dataclasses.replace(model, calibration=calibration.factors(window, np.asarray(std), validation.window))
+
+
 def training_data(run: Run, parent: Variables | None = None) -> TrainingData:
-    extra, counts = [run.builder.through(record) for record in _extra_records(run)], run.config.samples
-
-    def segments(lead: int) -> list[Segments]:
-        """The training set of tracks.h5, and one of the same size from each extra record."""
-        more = (
-            builder.swum(run.pilot, counts.tracks, counts.per_track, "train", run.key("extra", number), lead)
-            for number, builder in enumerate(extra)
-        )
-        return [run.segments("train", lead), *more]
-
-    validation = functools.partial(run.segments, "validation")
-    equations = derive.equations(run.config)
-    return TrainingData(
-        [run.builder, *extra], run.pilot, segments, validation, equations, parent, run.overview.mean_field
-    )
+    extra = extra_records(run.config.train.extra_flows, run.record, run.config.swimmer.dt)
+    return run.datasets.training_data(extra, derive.equations(run.config), parent)
 
 
 def model_key(run: Run, name: str) -> Array:
@@ -123,7 +114,7 @@ def model_key(run: Run, name: str) -> Array:
 def train(run: Run, name: str) -> dict[str, Any]:
     """Every host runs this together."""
     c, folder, model, key = run.config, run.path(name).parent, MODELS[name], model_key(run, name)
-    spec, parent = _parent(run, make_spec(run, name))
+    spec, parent = starting_point(make_spec(run, name), c.train.init_from)
     objective, inputs = model.objective(spec, derive.settings_of(c, name), training_data(run, parent), key)
     settings = training.Settings(
         keys.steps(c, name), c[model.batch], c.train.checkpoint_every, c.train.shard_parameters
@@ -135,10 +126,7 @@ def train(run: Run, name: str) -> dict[str, Any]:
     if jax.process_index() == 0:
         trained = Trained(spec, variables, envelope.measure(spec, inputs, run.world.solid))
         if model.uncertain:
-            validation = run.samples("validation")
-            window, std = trained.predict(spec.inputs(validation))
-            factors = calibration.factors(window, np.asarray(std), validation.window)
-            trained = dataclasses.replace(trained, calibration=factors)
+            trained = calibrate(trained, run.samples("validation"))
         model_files.write(folder, trained, settings.steps, run.stages[name].key)
     parameters = sum(leaf.size for leaf in jax.tree.leaves(variables["params"]))
     return {"parameters": parameters, "samples": len(inputs.centre), "fit_seconds": seconds}

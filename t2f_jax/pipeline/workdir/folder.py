@@ -109,7 +109,7 @@ class Folder:
     def is_outdated(self, stage: Stage) -> bool:
         return self.results(stage) is not None and self._revision(stage) < stage.revision
 
-    def keep_outdated(self, stage: Stage) -> None:
+    def _keep_outdated(self, stage: Stage) -> None:
         """Copies what an older release reported, before the stage is done again in its place."""
         shelf = self.path / "superseded" / f"{stage.name}-{stage.key}-revision{self._revision(stage)}"
         console.say(f"This release does the {stage.name} again. The earlier one is kept in {shelf}.")
@@ -130,6 +130,8 @@ class Folder:
         return self.key(stage) == stage.key or (self.path / "superseded" / f"{stage.name}-{stage.key}").exists()
 
     def begin(self, stage: Stage) -> None:
+        if self.is_outdated(stage):
+            self._keep_outdated(stage)
         storage.write_json(self.path / stage.record, {"key": stage.key, "revision": stage.revision})
 
     def finish(self, stage: Stage, results: dict[str, Any]) -> None:
@@ -190,7 +192,7 @@ def recorded(folder: Path, stage: str) -> Versions | None:
     return stored.get("stage_versions", {}).get(stage, stored.get("versions"))
 
 
-def summary(by_stage: Mapping[str, Versions | None]) -> dict[str, Any]:
+def version_summary(by_stage: Mapping[str, Versions | None]) -> dict[str, Any]:
     """For config.json: the versions of the first finished stage, and those of each stage that had others."""
     first = next(filter(None, by_stage.values()), None) or installed()
     return {"versions": first, "stage_versions": {name: own for name, own in by_stage.items() if own != first}}

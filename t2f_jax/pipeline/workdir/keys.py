@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.configs.derive import meanings, settings_of
 from t2f_jax.configs.loading import selected
+from t2f_jax.core import storage
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.parsing.options import ImportOptions
 from t2f_jax.networks.catalogue import MODELS
@@ -50,7 +51,8 @@ def file_marks(paths: Sequence[Path]) -> list[tuple[str, int, int]]:
 
 def flow_file(name: str) -> Path:
     """An entry of train.extra_flows: a flow.h5, or a work folder that holds one."""
-    path = Path(name) / "flow.h5" if Path(name).is_dir() else Path(name)
+    path = storage.user_path(name)
+    path = path / "flow.h5" if path.is_dir() else path
     if not path.is_file():
         raise UserError(f"train.extra_flows: there is no {path}. Make it with --mode=import or --mode=simulate.")
     return path
@@ -80,7 +82,7 @@ def steps(config: ConfigDict, model: str) -> int:
 
 
 def _model_key(config: ConfigDict, name: str, tracks: str) -> str:
-    source = Path(config.train.init_from) / "checkpoints" / name / "model.json"
+    source = storage.user_path(config.train.init_from) / "checkpoints" / name / "model.json"
     parent = digest(source.read_text("utf-8")) if config.train.init_from and source.exists() else None
     if config.train.init_from and name in config.models and parent is None:
         raise UserError(
@@ -103,7 +105,7 @@ def stages(config: ConfigDict, flow: str, studies: Iterable[str] = ()) -> dict[s
     estimator = digest(flow, vehicles, _settings(config, "estimator.modes", "estimator.tune"))
     trial = digest(flow, vehicles, _settings(config, "estimator.repeats", "estimator.checks"))
     scores = digest(estimator, trial, evaluation)
-    found = [
+    all_stages = [
         flow_stage(flow),
         Stage(
             "agent",
@@ -129,4 +131,4 @@ def stages(config: ConfigDict, flow: str, studies: Iterable[str] = ()) -> dict[s
         *(Stage(f"study_{name}", evaluation, (f"studies/{name}.json",)) for name in studies),
         Stage("report", scores, ("report.html",), ("figures", "tables"), revision=1),
     ]
-    return {stage.name: stage for stage in found}
+    return {stage.name: stage for stage in all_stages}
