@@ -12,10 +12,9 @@ import jax
 import xarray as xr
 from ml_collections import ConfigDict
 
-from t2f_jax.configs import derive, loading
+from t2f_jax.configs import derive, legacy, loading
 from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.configs.checks import checked
-from t2f_jax.configs.loading import changed
 from t2f_jax.core import console, devices, runtime, storage
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.messages import public
@@ -30,27 +29,18 @@ from t2f_jax.studies import common as studies
 from t2f_jax.studies.catalogue import STUDIES
 
 
-def _as_begun(config: ConfigDict, folder: Folder) -> ConfigDict:
-    """A folder that an older release began keeps its flow and its models, though the defaults have changed since."""
-    meanings = derive.meanings(config)
-    known = (meaning for meaning in meanings if folder.knows(keys.flow_stage(keys.flow_key(meaning))))
-    config = next(known, meanings[0])
-    former = derive.former_defaults(config)
-    if not former:
-        return config
-    older = changed(config, former)
-    ours, theirs = (keys.stages(c, keys.flow_key(c)) for c in (config, older))
-    if not any(ours[name] != theirs[name] and folder.is_from_older_release(theirs[name]) for name in config.models):
-        return config
-    flags = " ".join(f"--config.{field}={value}" for field, value in former.items())
-    console.say(f"An older release trained this folder, so it keeps {flags}. For today's defaults use a new --workdir.")
-    return older
-
-
 def _open_run(config: ConfigDict, folder: Folder, source: importing.Source) -> Run:
     if is_imported(config):
         return Run(config, folder, importing.flow_key(config, folder, source), studies=STUDIES)
-    config = _as_begun(config, folder)
+
+    def holds_flow(candidate: ConfigDict) -> bool:
+        return folder.knows(keys.flow_stage(keys.flow_key(candidate)))
+
+    def holds_older_models(*configs: ConfigDict) -> bool:
+        ours, theirs = (keys.stages(each, keys.flow_key(each)) for each in configs)
+        return any(ours[name] != theirs[name] and folder.is_from_older_release(theirs[name]) for name in config.models)
+
+    config = legacy.config_for_folder(config, holds_flow, holds_older_models)
     return Run(config, folder, keys.flow_key(config), studies=STUDIES)
 
 

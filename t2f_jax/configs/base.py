@@ -1,8 +1,14 @@
-"""What all flows share. A value of 0 marked "derived" is worked out from the record."""
+"""What all flows share. A value of 0 marked "derived" is worked out from the record.
 
+configs/rb.py and configs/cylinder.py set their own seed, models, samples.steps, samples.patch, physics.derivatives and
+train.steps.
+"""
+
+import runpy
 from collections.abc import Callable, Mapping
+from pathlib import Path
 
-from ml_collections import ConfigDict
+from ml_collections import ConfigDict, FieldReference
 
 from t2f_jax.core.errors import UserError
 
@@ -132,7 +138,24 @@ def get_config() -> ConfigDict:
     return c
 
 
-def thrifty(c: ConfigDict) -> None:
+def open_fields(**types: type) -> dict[str, FieldReference]:
+    return {name: FieldReference(None, kind) for name, kind in types.items()}
+
+
+def from_file(name: str, preset: str | None) -> ConfigDict:
+    """The config of configs/NAME.py: the copy that setup.py put into an installed package, or else the checkout's."""
+    installed = Path(__file__).with_name("files") / f"{name}.py"
+    path = installed if installed.exists() else Path(__file__).parents[2] / "configs" / f"{name}.py"
+    try:
+        return runpy.run_path(str(path))["get_config"](preset)
+    except RecursionError:
+        raise UserError(
+            f"{path} calls {name}.get_config, which reads that same file. Keep your version under another name, and "
+            "restore this one from the repository."
+        ) from None
+
+
+def default_size(c: ConfigDict) -> None:
     """For a default run, whose record is long and whose networks are small."""
     c.workers = 2
     c.flow.rounding = 1e-3

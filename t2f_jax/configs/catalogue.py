@@ -25,8 +25,8 @@ class Flow:
       size: the width and height of a simulated domain.
       conflicts: rules that span several of its fields.
       choices, signed: its fields that take one of a few values, and those that may be negative.
-      meanings: what its fields on "auto" may mean: the preferred values, then those that an older release used.
-      tuned: its default config's values that an older release did not have, each after the value of that release.
+      automatic: the values of those of its fields that are on "auto".
+      defaults: a config with all its fields, if `get_config` reads a file that users edit.
       stored: the file beside the configs that holds the state to start from, or "" to start from the case's own.
       shown: the channel that pictures show, if the record holds no temperature.
     """
@@ -39,8 +39,8 @@ class Flow:
     conflicts: Callable[[ConfigDict], Iterable[Rule]] = lambda flow: ()
     choices: Mapping[str, Sequence[Any]] = dataclasses.field(default_factory=dict)
     signed: tuple[str, ...] = ()
-    meanings: Callable[[ConfigDict], Sequence[dict[str, Any]]] = lambda flow: [{}]
-    tuned: Mapping[str, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
+    automatic: Callable[[ConfigDict], dict[str, Any]] = lambda flow: {}
+    defaults: Callable[[], ConfigDict] | None = None
     stored: Callable[[ConfigDict], str] = lambda flow: ""
     shown: str = "u"
 

@@ -1,4 +1,4 @@
-"""The wake of a cylinder. Run time and errors: docs/results.md."""
+"""The wake of a cylinder: all but the values that people often change, which are in configs/cylinder.py."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -37,34 +37,39 @@ def _paper(c: ConfigDict) -> None:
     c.study.seeds = 6
 
 
-def get_config(preset: str | None = None) -> ConfigDict:
+def defaults() -> ConfigDict:
+    """The fields that configs/cylinder.py must set are left open."""
     c = base.get_config()
-    c.flow = ConfigDict()
+    c.flow = ConfigDict(
+        base.open_fields(ny=int, frames=int, reynolds=float, length=float, height=float, spinup=float, frame_dt=float)
+    )
     c.flow.kind = "cylinder"
-    c.flow.ny = 256
-    c.flow.reynolds = 800.0
-    c.flow.length = 12.0
-    c.flow.height = 6.0
     c.flow.centre_x = 1.0
     c.flow.centre_y = 3.0
-    c.flow.spinup = 80.0
     c.flow.spinup_ny = 128  # the coarsest grid of the spin-up
     c.flow.settle = 25.0  # the part of the spin-up spent on each finer grid
-    c.flow.frames = 1200
-    c.flow.frame_dt = 0.06
     c.flow.rounding = 0.0  # the largest error of a stored value, in its field's standard deviations
 
     c.split.update(validation=0.17, later=0.22)
-    c.swimmer.update(speed=0.8, dt=0.02, start_x=2.5, start_y=3.0, target_x=10.0, target_y=3.0, spread=0.5)
+    c.swimmer.update(base.open_fields(speed=float))
+    c.swimmer.update(dt=0.02, start_x=2.5, start_y=3.0, target_x=10.0, target_y=3.0, spread=0.5)
     c.swimmer.update(max_time=10.0, hold=5, fatal_edges=True)
     # A swimmer that misses is swept out, so the last few steps must be learned well.
     c.agent.update(iterations=3000, updates=16, learning_rate=1e-3, discount=0.99, target_rate=0.01)
     # The wake repeats itself, so there is little to overfit.
     c.plus.update(weight_decay=0.01, samples=120_000, velocity_modes=256, step_factor=3.0)
+    return c
+
+
+def with_preset(c: ConfigDict, preset: str | None) -> ConfigDict:
     if not preset:
-        base.thrifty(c)
+        base.default_size(c)
     presets = {"smoke": _smoke, "paper_small": _paper_small, "paper_cpu": _paper_cpu, "paper": _paper}
     return base.with_preset(c, preset, presets)
+
+
+def get_config(preset: str | None = None) -> ConfigDict:
+    return base.from_file("cylinder", preset)
 
 
 def _case(flow: ConfigDict) -> "Case":
@@ -84,6 +89,7 @@ FLOW = Flow(
     get_config,
     _case,
     size=lambda flow: (flow.length, flow.height),
+    defaults=defaults,
     conflicts=_conflicts,
     shown="v",
 )

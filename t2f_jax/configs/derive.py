@@ -7,6 +7,7 @@ from ml_collections import ConfigDict
 from numpy.typing import NDArray
 
 from t2f_jax.configs.catalogue import flow_of, is_imported
+from t2f_jax.configs.legacy import former_defaults as former_defaults
 from t2f_jax.configs.loading import changed, selected
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.grid import Grid
@@ -33,13 +34,9 @@ def case(config: ConfigDict) -> Case:
     return build(config.flow)
 
 
-def meanings(config: ConfigDict) -> list[ConfigDict]:
-    """The config with nothing of its flow left on "auto": as this release reads it, then as older ones did.
-
-    A record that was stored exactly also serves where a rounded one is asked for.
-    """
-    roundings = [{}, {"flow.rounding": 0.0}] if config.flow.get("rounding") else [{}]
-    return [changed(config, values | each) for values in flow_of(config).meanings(config.flow) for each in roundings]
+def explicit(config: ConfigDict) -> ConfigDict:
+    """With nothing of its flow left on "auto"."""
+    return changed(config, flow_of(config).automatic(config.flow))
 
 
 def blocks(config: ConfigDict) -> dict[str, range]:
@@ -61,11 +58,6 @@ def steps_per_frame(config: ConfigDict) -> int:
 def simulated_domain(config: ConfigDict) -> tuple[Grid, NDArray]:
     """The grid, and the cells that hold fluid."""
     return Grid.from_axes(*case(config).problem().centres), ~case(config).solid()
-
-
-def former_defaults(config: ConfigDict) -> dict[str, Any]:
-    """For the fields that stand on a default which has changed, the one that the older release had."""
-    return {field: old for field, (old, new) in flow_of(config).tuned.items() if config[field] == new}
 
 
 def equations(config: ConfigDict) -> Equations:

@@ -47,9 +47,12 @@ def load(name: str) -> ConfigDict:
     elif (get_config := runpy.run_path(str(storage.user_path(source))).get("get_config")) is None:
         raise UserError(f"{source} defines no get_config(). Start from a copy of configs/rb.py.")
     config = get_config(preset) if preset else get_config()
-    known = dict(leaves(flow_of(config).get_config()))
-    for field in dict(leaves(config)).keys() - known.keys():
+    flow = flow_of(config)
+    known, values = dict(leaves((flow.defaults or flow.get_config)())), dict(leaves(config))
+    for field in values.keys() - known.keys():
         raise _unknown(field, known)
+    if unset := [field for field, value in values.items() if value is None]:
+        raise UserError(f"{source} does not set {unset[0]}. Add a line c.{unset[0]} = VALUE.")
     return config.lock()
 
 

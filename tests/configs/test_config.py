@@ -6,6 +6,7 @@ import pytest
 from t2f_jax.configs import loading as config
 from t2f_jax.configs.catalogue import FLOWS
 from t2f_jax.configs.checks import checked
+from t2f_jax.core.errors import UserError
 from t2f_jax.networks.catalogue import MODELS
 from t2f_jax.pipeline.workdir import keys
 
@@ -97,3 +98,45 @@ def test_a_change_reaches_only_the_stages_that_depend_on_it(field, value, redone
     before, after = (keys.stages(c, keys.flow_key(c)) for c in configs)
     late = {"estimates", "report"} | ({"evaluation"} if redone & set(MODELS) else set())
     assert {name for name in before if before[name].key != after[name].key} == (redone and redone | late)
+
+
+def edited(tmp_path, old, new):
+    text = (ROOT / "configs" / "rb.py").read_text("utf-8")
+    assert old in text
+    (tmp_path / "mine [2].py").write_text(text.replace(old, new), "utf-8")
+    return str(tmp_path / "mine [2].py")
+
+
+def test_an_edited_copy_of_the_config_file_sets_its_values_and_takes_presets(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
+    edited(tmp_path, "aspect = 2.0", "aspect = 4")
+    for preset in "", ":smoke":
+        mine, flagged = (
+            config.load(f"~/mine [2].py{preset}"),
+            config.assigned(config.load(f"rb{preset}"), {"flow.aspect": 4}),
+        )
+        assert mine.swimmer.target_x == 3.75 and keys.flow_key(mine) == keys.flow_key(flagged)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("c.flow.rayleigh =", "c.flow.raleigh =", "Did you mean flow.rayleigh"),
+        ("c.flow.aspect =", "#", "set flow.aspect"),
+    ],
+)
+def test_a_misspelt_or_deleted_line_is_named(tmp_path, old, new, message):
+    with pytest.raises(UserError, match=message):
+        config.load(edited(tmp_path, old, new))
+
+
+@pytest.mark.parametrize("name", ["rb", "cylinder"])
+def test_a_copy_of_an_older_releases_config_file_still_works(tmp_path, name):
+    (tmp_path / "old.py").write_text(
+        f"from t2f_jax.configs import {name}\n"
+        f"def get_config(preset=None):\n    c = {name}.get_config(preset)\n    c.seed = 5\n    return c"
+    )
+    for preset in "", ":smoke":
+        expected = config.changed(config.load(name + preset), {"seed": 5})
+        assert config.load(f"{tmp_path / 'old.py'}{preset}").to_dict() == expected.to_dict()

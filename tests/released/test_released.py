@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import t2f_jax
-from t2f_jax.configs import derive, loading
+from t2f_jax.configs import legacy, loading
 from t2f_jax.configs.checks import checked
 from t2f_jax.pipeline.workdir import keys
 from t2f_jax.studies.catalogue import STUDIES
@@ -51,8 +51,8 @@ def test_a_work_folder_of_format_1_opens_whole_and_gains_the_estimator(t2f, tmp_
     assert np.isfinite(t2f_jax.estimate(folder / "track.csv", folder).field().T_std).all()
     for name in ("t2f", "t2f_pinn", "t2f_plus"):
         with xr.open_dataset(FORMAT_1 / f"{name}.nc") as expected:
-            found = t2f_jax.load(folder, name).reconstruct(folder / "track.csv")
-            xr.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
+            window = t2f_jax.load(folder, name).reconstruct(folder / "track.csv")
+            xr.testing.assert_allclose(window, expected, rtol=1e-3, atol=1e-4)
 
 
 def test_a_geographic_folder_opens_resumes_and_reconstructs(t2f, tmp_path):
@@ -61,9 +61,9 @@ def test_a_geographic_folder_opens_resumes_and_reconstructs(t2f, tmp_path):
     with xr.open_dataset(stored / "t2f_plus.nc") as expected:
 
         def check():
-            found = t2f_jax.load(folder).reconstruct(stored / "run" / "track.csv")
-            xr.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
-            assert abs(found.x - expected.x).max() < 1e-9 and found.x.attrs["units"] == "degrees_east"
+            window = t2f_jax.load(folder).reconstruct(stored / "run" / "track.csv")
+            xr.testing.assert_allclose(window, expected, rtol=1e-3, atol=1e-4)
+            assert abs(window.x - expected.x).max() < 1e-9 and window.x.attrs["units"] == "degrees_east"
 
         check()
         shutil.rmtree(folder / "checkpoints" / "t2f_plus" / "10")
@@ -85,10 +85,10 @@ def test_released_fields_are_still_flags_and_name_the_same_results(name):
     config = checked(loading.overridden(loading.load(name), flags))
     assert json.loads(json.dumps({field: config[field] for field in fields})) == fields
     # As a folder of that release is read. Only its report, which now has more to show, is made anew.
-    former = {} if ":" in name else derive.former_defaults(config)  # the presets' defaults have not changed
-    config = derive.meanings(loading.changed(config, former))[-1]
-    found = keys.stages(config, keys.flow_key(config), STUDIES)
-    assert {stage for stage, key in CONFIGS[name]["keys"].items() if found[stage].key != key} == {"report"}
+    former = {} if ":" in name else legacy.former_defaults(config)  # the presets' defaults have not changed
+    config = legacy.flow_variants(loading.changed(config, former))[-1]
+    stages = keys.stages(config, keys.flow_key(config), STUDIES)
+    assert {stage for stage, key in CONFIGS[name]["keys"].items() if stages[stage].key != key} == {"report"}
 
 
 def test_released_names_and_flags_still_work(t2f, tmp_path):

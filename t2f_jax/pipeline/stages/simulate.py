@@ -49,7 +49,7 @@ def _imbalance(case: Case, state: State, frame: dict[str, NDArray]) -> dict[str,
 
 def spinup_plan(config: ConfigDict, key: Array) -> tuple[list[tuple[int, float]], State | None]:
     """The grids of the spin-up with the time on each, and the state to start from if it is not the case's own."""
-    config = derive.meanings(config)[0]
+    config = derive.explicit(config)
     flow = config.flow
     if name := flow_of(config).stored(flow):  # on a coarser grid it would move to another settled state
         return [(flow.ny, flow.spinup)], time_stepping.stirred(settling.stored(name), key)

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import filelock
 
+from t2f_jax.configs import legacy
 from t2f_jax.core import console, storage
 from t2f_jax.core.errors import UserError
 
@@ -123,7 +124,7 @@ class Folder:
         return record["key"] if record else None
 
     def made_with(self, stage: Stage) -> Versions | None:
-        return (self._record(stage) or {}).get("versions") or recorded(self.path, stage.name)
+        return (self._record(stage) or {}).get("versions") or legacy.stage_versions(self.path, stage.name)
 
     def knows(self, stage: Stage) -> bool:
         """Whether it holds work with this key, finished or not, in its place or set aside."""
@@ -163,7 +164,7 @@ class Folder:
         shelf = shelves / f"{stage.name}-{stage.key}"
         if (shelf / "stage.json").exists():
             console.say(f"The {stage.name} with these settings comes back from {shelf}.")
-            record = {"versions": recorded(shelf, stage.name)} | storage.read_json(shelf / "stage.json")
+            record = {"versions": legacy.stage_versions(shelf, stage.name)} | storage.read_json(shelf / "stage.json")
             storage.write_json(self.path / stage.record, record)
             _move(names, shelf, self.path)
             shutil.rmtree(shelf)
@@ -181,15 +182,6 @@ def _version(library: str) -> str:
 
 def installed() -> Versions:
     return {"python": platform.python_version(), **{name: _version(name) for name in LIBRARIES}}
-
-
-def recorded(folder: Path, stage: str) -> Versions | None:
-    """What config.json says of a stage. Older releases kept the versions nowhere else."""
-    try:
-        stored = storage.read_json(folder / "config.json")
-    except storage.Damaged:
-        return None
-    return stored.get("stage_versions", {}).get(stage, stored.get("versions"))
 
 
 def version_summary(by_stage: Mapping[str, Versions | None]) -> dict[str, Any]:

@@ -1,41 +1,22 @@
 """What each stage leaves, and which settings it depends on."""
 
-import dataclasses
 import hashlib
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
 
 from t2f_jax.configs.catalogue import is_imported
-from t2f_jax.configs.derive import meanings, settings_of
+from t2f_jax.configs.derive import explicit, settings_of
+from t2f_jax.configs.legacy import REVISIONS, effective
 from t2f_jax.configs.loading import selected
 from t2f_jax.core import storage
 from t2f_jax.core.errors import UserError
-from t2f_jax.io.parsing.options import ImportOptions
 from t2f_jax.networks.catalogue import MODELS
 from t2f_jax.pipeline.workdir.folder import Stage
 
-# The options of an import in format 1, which are part of every key.
-FORMAT_1_DATA = (
-    *("frame_dt", "frames", "variables", "axes", "select", "units", "spacing"),
-    *("columns", "missing", "valid", "max_gap", "density", "encoding", "decimal"),
-)
-# Values at which a field has no effect. Leaving them out of the keys lets a field be added without redoing old runs.
-NEUTRAL = (
-    ("network.balanced", False),
-    ("network.contrast", 1.0),
-    ("plus.drift", 0.0),
-    ("plus.patrols", 0.0),
-    ("plus.departures", False),
-    ("physics.lag", 5),
-    ("plus.detail", False),
-    ("flow.start", "conduction"),
-    ("flow.rounding", 0.0),
-    *((f"data.{f.name}", f.default) for f in dataclasses.fields(ImportOptions) if f.name not in FORMAT_1_DATA),
-)
 PARTIAL_FLOW = "flow.partial.h5"
 PACKED_FLOW = "flow.partial.chunks"
 SOLVER_CHECKPOINTS = "checkpoints/solver"
@@ -58,10 +39,6 @@ def flow_file(name: str) -> Path:
     return path
 
 
-def effective(settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {field: value for field, value in settings.items() if (field, value) not in NEUTRAL}
-
-
 def _settings(config: ConfigDict, *groups: str) -> dict[str, Any]:
     return effective(selected(config, *groups))
 
@@ -74,7 +51,7 @@ def flow_key(config: ConfigDict, marks: Sequence[Any] = ()) -> str:
     """`marks` identify what an imported flow was read from."""
     if is_imported(config):
         return digest(_settings(config, "data"), marks)
-    return digest(_settings(meanings(config)[0], "seed", "flow"))
+    return digest(_settings(explicit(config), "seed", "flow"))
 
 
 def steps(config: ConfigDict, model: str) -> int:
@@ -126,9 +103,9 @@ def stages(config: ConfigDict, flow: str, studies: Iterable[str] = ()) -> dict[s
         ),
         Stage("estimator", estimator, ("estimator.h5",)),
         Stage("trial", trial, ("trial.h5",)),
-        Stage("estimates", scores, (), revision=1),
-        Stage("evaluation", evaluation, ("track.csv",), revision=1),
+        Stage("estimates", scores, ()),
+        Stage("evaluation", evaluation, ("track.csv",)),
         *(Stage(f"study_{name}", evaluation, (f"studies/{name}.json",)) for name in studies),
-        Stage("report", scores, ("report.html",), ("figures", "tables"), revision=1),
+        Stage("report", scores, ("report.html",), ("figures", "tables")),
     ]
-    return {stage.name: stage for stage in all_stages}
+    return {stage.name: stage._replace(revision=REVISIONS.get(stage.name, 0)) for stage in all_stages}
