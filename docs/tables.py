@@ -9,7 +9,7 @@ table that a benchmark printed.
 To add a table, write a function under `@table` in any module of docs/tabling/, and put these two lines in a page. The
 words after the function's name are its arguments.
 
-    <!-- table: window_errors rb later_time -->
+    <!-- table: window_errors rb cylinder -->
     <!-- end of table -->
 """
 
@@ -17,7 +17,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from tabling import pages, store
+from tabling import pages
 
 
 def main() -> None:
@@ -27,9 +27,9 @@ def main() -> None:
     options = parser.parse_args()
     try:
         for name, _, source in (pair.partition("=") for pair in options.take):
-            print("Stored", *store.take(name, Path(source)))
+            print("Stored", *pages.take(name, Path(source)))
         drafts = [pages.draft(path) for path in pages.paths()]
-    except store.Fault as fault:
+    except pages.Fault as fault:
         sys.exit(f"Error: {fault}")
     stale = [draft for draft in drafts if draft.changed]
     if options.check and stale:

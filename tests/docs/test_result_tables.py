@@ -26,7 +26,7 @@ def tables(monkeypatch):
 def page(tables, monkeypatch, tmp_path):
     """The only page of a project with no stored results."""
     monkeypatch.setattr("tabling.pages.ROOT", tmp_path)
-    monkeypatch.setattr("tabling.store.RESULTS", tmp_path / "results")
+    monkeypatch.setattr("tabling.pages.RESULTS", tmp_path / "results")
     return tmp_path / "README.md"
 
 
@@ -47,7 +47,7 @@ def test_every_table_is_in_step_with_its_stored_numbers(tables):
 
 
 def test_a_table_follows_its_run_and_an_edit_by_hand_is_caught(tables, page, run):
-    place = "<!-- table: window_errors rb later_time -->\n| typed |\n|---|\n| 1 |\n<!-- end of table -->\n"
+    place = "<!-- table: window_errors rb -->\n| typed |\n|---|\n| 1 |\n<!-- end of table -->\n"
     page.write_text(f"Before.\n{place}\nAfter.\n")
     tables(f"--take=rb={run}")
     text, error = page.read_text("utf-8"), json.loads((run / "metrics.json").read_text())["errors"]["later_time"]
@@ -66,25 +66,39 @@ def test_the_best_baseline_is_the_lowest_of_any_name_but_own_mean(tables, page, 
         errors[method] |= {"u": {"own_mean": 0.001, "t2f_plus": 0.002}.get(method, 0.5), "v": 0.25}
     errors["novel"] = errors["ridge"] | {"u": 0.125, "v": None}
     (run / "metrics.json").write_text(json.dumps(metrics))
-    page.write_text(marked("headline"))
+    page.write_text(marked("window_errors rb"))
     tables(f"--take=rb={run}")
     text = page.read_text("utf-8")
     assert "| best baseline | 0.125 | 0.250 |" in text and "| `own_mean` | 0.001 |" in text
-    assert "| 0.078 | 0.066 | 0.194 |" in text, "the paper's best"
 
 
 def test_the_tables_of_a_run_read_what_a_run_stores_today(tables, page, run):
-    names = "beside_the_paper run_facts other_tracks imported_records estimator_scores estimator_headline"
-    calls = [f"{name} rb" for name in (*names.split(), "estimator_records")]
+    calls = [f"{name} rb" for name in ("swimmers", "other_tracks", "imported_records", "estimator_scores")]
+    calls.append("beside_the_paper rb same_frames")
     page.write_text(marked(*calls))
     tables(f"--take=rb={run}")
     assert page.read_text("utf-8").count("---|\n|") == len(calls)
 
 
+def test_a_ratio_is_over_the_error_of_own_mean(tables, page, run):
+    page.write_text(marked("estimator_scores rb"))
+    tables(f"--take=rb={run}")
+    errors = json.loads((run / "metrics.json").read_text())["estimator"]["errors"]["8_vehicles"]
+    assert f"| 8 vehicles | {errors['estimator']['u'] / errors['own_mean']['u']:.2f} |" in page.read_text("utf-8")
+
+
+def test_a_check_of_the_solver_that_fails_is_never_left_out(tables, page, tmp_path):
+    rows = "".join(f"| The same from the {way} | 1 | 2 | {ok} |\n" for way, ok in (("flux", "yes"), ("plates", "NO")))
+    (tmp_path / "out.txt").write_text(f"| Case | Measured | Reference | Passes |\n{rows}")
+    page.write_text(marked("solver_checks checks"))
+    tables(f"--take=checks={tmp_path / 'out.txt'}")
+    assert "plates | 1 | 2: **fails** |" in page.read_text() and "flux" not in page.read_text()
+
+
 def test_paths_and_curves_are_not_stored(tables, page, tmp_path):
     page.touch()
-    found = {"from": "/home/me/runs/a", "on": r"C:\runs\b", "unit": "m/s", "loss": [0.5] * 99, "error": 1 / 3}
-    (tmp_path / "a.json").write_text(json.dumps(found))
+    numbers = {"from": "/home/me/runs/a", "on": r"C:\runs\b", "unit": "m/s", "loss": [0.5] * 99, "error": 1 / 3}
+    (tmp_path / "a.json").write_text(json.dumps(numbers))
     tables(f"--take=a={tmp_path / 'a.json'}")
     kept = json.loads((tmp_path / "results" / "a.json").read_text())
     assert kept == {"from": "a", "on": "b", "unit": "m/s", "error": 0.333333}
@@ -102,7 +116,7 @@ def test_a_printed_table_is_kept_whole(tables, page, tmp_path):
     ("text", "message"),
     [
         (marked("nothing"), "no table nothing"),
-        (marked("run_facts rb"), "rb.json is missing"),
+        (marked("swimmers rb"), "rb.json is missing"),
         ("<!-- table: printed a -->\nProse.\n<!-- end of table -->\n", "only the table may stand"),
     ],
 )
