@@ -25,12 +25,12 @@ VEHICLES, ROUND = 8, 100
 
 def instants(workdir: Path) -> Iterator[dict[str, np.ndarray]]:
     """One reading of each vehicle at a time, for ever: at its end the log begins again."""
-    trial, rom = (
+    experiment, rom = (
         estimator_file.read_trial(workdir / "trial.h5"),
         estimator_file.read_rom(workdir / "estimator.h5")[0],
     )
-    log, step = trial.log, trial.log.time[trial.given[1]] - trial.log.time[0]
-    for count, row in enumerate(itertools.cycle(trial.given)):
+    log, step = experiment.log, experiment.log.time[experiment.given[1]] - experiment.log.time[0]
+    for count, row in enumerate(itertools.cycle(experiment.given)):
         x, y = log.position[row, :VEHICLES].T
         values = dict(zip(rom.channels, log.values[row, :VEHICLES].T, strict=True))
         yield {
@@ -49,12 +49,12 @@ def against_t2f_plus(workdir: Path) -> dict[str, float]:
         "update_ms": lambda: [estimator.update(next(readings)) and None for _ in range(ROUND)],
         "reconstruct_ms": lambda: [model.reconstruct(track) and None for _ in range(ROUND)],
     }
-    found = {name: 1e3 * seconds / ROUND for name, seconds in measuring.in_turns(works, 5).items()}
-    found["field_ms"] = 1e3 * measuring.median(lambda: estimator.field() and None, 3)
-    return found | {"update_over_reconstruct": found["update_ms"] / found["reconstruct_ms"]}
+    results = {name: 1e3 * seconds / ROUND for name, seconds in measuring.in_turns(works, 5).items()}
+    results["field_ms"] = 1e3 * measuring.median(lambda: estimator.field() and None, 3)
+    return results | {"update_over_reconstruct": results["update_ms"] / results["reconstruct_ms"]}
 
 
-def streamed(workdir: Path, updates: int) -> tuple[float, float]:
+def stream(workdir: Path, updates: int) -> tuple[float, float]:
     """Seconds, and the bytes that the estimator holds at the end: JAX's arrays, and what its last updates kept."""
     before = sum(array.nbytes for array in jax.live_arrays())
     estimator, readings = t2f_jax.estimate(workdir=workdir), instants(workdir)
@@ -75,13 +75,13 @@ def main() -> None:
     parser.add_argument("--workdir", type=Path, required=True)
     parser.add_argument("--updates", type=int, default=500, help="in the shorter log")
     options = parser.parse_args()
-    found: dict[str, Any] = against_t2f_plus(options.workdir)
-    (short, small), (long, large) = (streamed(options.workdir, n * options.updates) for n in (1, 10))
-    found |= {"ten_times_the_log": {"time": long / short, "memory": large / small, "megabytes": large / 1e6}}
+    results: dict[str, Any] = against_t2f_plus(options.workdir)
+    (short, small), (long, large) = (stream(options.workdir, n * options.updates) for n in (1, 10))
+    results |= {"ten_times_the_log": {"time": long / short, "memory": large / small, "megabytes": large / 1e6}}
     seconds = json.loads((options.workdir / "metrics.json").read_text())["seconds"]
     print(
         json.dumps(
-            found | {"fit_over_training_t2f_plus": seconds["fit_estimator"] / seconds["train_t2f_plus"]}, indent=1
+            results | {"fit_over_training_t2f_plus": seconds["fit_estimator"] / seconds["train_t2f_plus"]}, indent=1
         )
     )
 

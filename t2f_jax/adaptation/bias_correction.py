@@ -1,6 +1,6 @@
-"""A new mean and spread from tracks, with no equations.
+"""Bias correction: a new mean and spread from tracks, with no equations.
 
-In each channel, a reading's departure from the old mean is a lasting shift plus the flow's usual fluctuation. The shift
+In each channel, an anomaly about the old mean is a lasting shift plus the flow's usual fluctuation. The shift
 is a Gaussian process: a multiple of the old mean, a constant, and a smooth map. Its size and smoothness, and the size
 of the fluctuation, are those under which the readings are most likely.
 """
@@ -26,88 +26,93 @@ EVIDENCE = 3.0  # in log likelihood, which a shift must gain over none
 PRIOR_READINGS = 30  # what the old spread counts for
 
 
-class Change(NamedTuple):
+class BiasCorrection(NamedTuple):
     shift: Float[NDArray, "channel y x"]  # of the mean, on the record's grid
     spread: Float[NDArray, " channel"]  # the new over the old
 
 
-def _squares(a: NDArray, b: NDArray) -> NDArray:
+def _squared_distances(a: NDArray, b: NDArray) -> NDArray:
     return np.sum((a[:, None] - b[None]) ** 2, 2)
 
 
-def _lasting(squares: NDArray, length: float, means: tuple[NDArray, NDArray]) -> NDArray:
+def _bias_covariance(squares: NDArray, length: float, means: tuple[NDArray, NDArray]) -> NDArray:
     """The shift's covariance between two sets of points. `means` is the old mean at each, of unit size."""
     r = np.sqrt(3 * squares) / length
     return (1 + r) * np.exp(-r) + 0.5 + 2 * np.outer(*means)
 
 
-def _channel(rom: ReducedOrderModel, c: int, readings: Observations) -> tuple[NDArray, float]:
-    """The shift on the lattice, and the spread."""
-    known = np.flatnonzero(np.isfinite(readings.values[:, c]))
-    known = known[np.lexsort((readings.time[known], readings.vehicle[known]))]
-    some, lattice = readings.take(known[:: math.ceil(len(known) / MOST_READINGS) or 1]), rom.lattice
+def _fit_channel(rom: ReducedOrderModel, c: int, observations: Observations) -> tuple[NDArray, float]:
+    """The shift on the analysis grid, and the spread."""
+    known = np.flatnonzero(np.isfinite(observations.values[:, c]))
+    known = known[np.lexsort((observations.time[known], observations.vehicle[known]))]
+    some, analysis = observations.take(known[:: math.ceil(len(known) / MOST_READINGS) or 1]), rom.analysis
     if len(some.time) < 10:
-        return np.zeros(lattice.shape), 1.0
+        return np.zeros(analysis.shape), 1.0
     position, side, mean = some.position - rom.grid.corner, rom.grid.size.min(), rom.mean[c : c + 1]
-    here, everywhere = (rom.grid.local.sample(mean, points)[:, 0] for points in (position, lattice.centres))
-    departure = (some.values[:, c] - here) / (rom.scale[c] * rom.typical[c])
+    here, everywhere = (rom.grid.local.sample(mean, points)[:, 0] for points in (position, analysis.centres))
+    anomaly = (some.values[:, c] - here) / (rom.scale[c] * rom.rms_anomaly[c])
     everywhere = np.clip(everywhere, *np.quantile(here, [0.01, 0.99]))  # a wall's layer that no vehicle read stays
     here, everywhere = ((values - mean.mean()) / max(mean.std(), 1e-30) for values in (here, everywhere))
-    cells, weights = lattice.grid.local.neighbours(position)
-    own = np.sum(rom.variance[cells, c] * weights, 1) / rom.typical[c] ** 2
+    cells, weights = analysis.grid.local.neighbours(position)
+    own = np.sum(rom.variance[cells, c] * weights, 1) / rom.rms_anomaly[c] ** 2
     # Halfway to an even spread, since the lively places of the old flow need not be those of the new.
     usual = np.sqrt(0.5 + 0.5 * own)
-    squares = _squares(position / side, position / side)
-    fading = np.exp(-np.abs(some.time[:, None] - some.time) / (2 * rom.memory * rom.dt))
+    squares = _squared_distances(position / side, position / side)
+    decay = np.exp(-np.abs(some.time[:, None] - some.time) / (2 * rom.decorrelation_steps * rom.dt))
     count, best = len(usual), (-math.inf, np.zeros(len(usual)), LENGTHS[0], 1.0)
     for eddy in EDDIES:
-        passing = (1 - WHITE) * fading * np.exp(-0.5 * squares / eddy**2) + WHITE * np.eye(count)
-        root = np.linalg.cholesky(passing * np.outer(usual, usual))
+        correlation = (1 - WHITE) * decay * np.exp(-0.5 * squares / eddy**2) + WHITE * np.eye(count)
+        root = np.linalg.cholesky(correlation * np.outer(usual, usual))
         whiten = scipy.linalg.solve_triangular(root, np.eye(count), lower=True)
         for length in LENGTHS:
-            gains, turns = np.linalg.eigh(whiten @ _lasting(squares, length, (here, here)) @ whiten.T)
-            turned = turns.T @ whiten @ departure
+            eigenvalues, vectors = np.linalg.eigh(whiten @ _bias_covariance(squares, length, (here, here)) @ whiten.T)
+            projected = vectors.T @ whiten @ anomaly
             for shift in SHIFTS:
-                sizes = 1 + shift * np.maximum(gains, 0)
-                variance = (np.sum(turned**2 / sizes) + 1e-12) / count
+                sizes = 1 + shift * np.maximum(eigenvalues, 0)
+                variance = (np.sum(projected**2 / sizes) + 1e-12) / count
                 likelihood = -0.5 * (count * np.log(variance) + np.log(sizes).sum()) - np.log(np.diag(root)).sum()
                 if (score := likelihood - EVIDENCE * (shift > 0)) > best[0]:
-                    best = score, shift * (turns @ (turned / sizes)) @ whiten, length, variance
-    _, amounts, length, _ = best
-    left = departure - _lasting(squares, length, (here, here)) @ amounts
-    spread = math.sqrt((np.sum(left**2) + PRIOR_READINGS) / (own.sum() + PRIOR_READINGS))
-    shift = _lasting(_squares(lattice.centres / side, position / side), length, (everywhere, here)) @ amounts
-    return shift.reshape(lattice.shape) * rom.scale[c] * rom.typical[c], spread
+                    best = score, shift * (vectors @ (projected / sizes)) @ whiten, length, variance
+    _, weights, length, _ = best
+    residual = anomaly - _bias_covariance(squares, length, (here, here)) @ weights
+    spread = math.sqrt((np.sum(residual**2) + PRIOR_READINGS) / (own.sum() + PRIOR_READINGS))
+    shift = (
+        _bias_covariance(_squared_distances(analysis.centres / side, position / side), length, (everywhere, here))
+        @ weights
+    )
+    return shift.reshape(analysis.shape) * rom.scale[c] * rom.rms_anomaly[c], spread
 
 
-def change(rom: ReducedOrderModel, readings: Observations) -> Change:
-    shifts, spreads = zip(*(_channel(rom, c, readings) for c in range(len(rom.channels))), strict=True)
+def fit(rom: ReducedOrderModel, observations: Observations) -> BiasCorrection:
+    shifts, spreads = zip(*(_fit_channel(rom, c, observations) for c in range(len(rom.channels))), strict=True)
     spread = np.array(spreads)
     spread[:2] = np.sqrt(np.mean(spread[:2] ** 2))  # the modes tie u to v
-    return Change(rom.lattice.spread(np.array(shifts, np.float32)), spread)
+    return BiasCorrection(rom.analysis.refine(np.array(shifts, np.float32)), spread)
 
 
-def recentred(rom: ReducedOrderModel, found: Change) -> ReducedOrderModel:
-    largest = rom.largest * np.maximum(found.spread, 1) + np.abs(found.shift).max((1, 2))
-    return dataclasses.replace(rom, mean=rom.mean + found.shift, scale=rom.scale * found.spread, largest=largest)
+def correct(rom: ReducedOrderModel, correction: BiasCorrection) -> ReducedOrderModel:
+    largest = rom.largest_anomaly * np.maximum(correction.spread, 1) + np.abs(correction.shift).max((1, 2))
+    return dataclasses.replace(
+        rom, mean=rom.mean + correction.shift, scale=rom.scale * correction.spread, largest_anomaly=largest
+    )
 
 
 def first_fields(
-    rom: ReducedOrderModel, readings: Observations, random: np.random.Generator
+    rom: ReducedOrderModel, observations: Observations, random: np.random.Generator
 ) -> Float[NDArray, "channel y x"]:
     """From which to simulate the new flow: its mean as the tracks tell it, and a fluctuation of the old one.
 
     The flow may have settled into a mirror image of the old, so the image that fits the readings best is taken.
     """
-    fluctuation = (rom.modes @ random.standard_normal(len(rom.dynamics), np.float32) * rom.scale).T
-    both = np.stack([rom.mean, rom.lattice.spread(fluctuation.reshape(-1, *rom.lattice.shape).astype(np.float32))])
+    fluctuation = (rom.modes @ random.standard_normal(len(rom.transition), np.float32) * rom.scale).T
+    both = np.stack([rom.mean, rom.analysis.refine(fluctuation.reshape(-1, *rom.analysis.shape).astype(np.float32))])
     left, up = (np.array(signs, np.float32)[: len(rom.channels), None, None] for signs in ((-1, 1, 1), (1, -1, -1)))
-    position = readings.position - rom.grid.corner
+    position = observations.position - rom.grid.corner
 
     def misfit(image: NDArray) -> float:
-        miss = rom.grid.local.sample(image[0], position) - readings.values[:, : len(rom.channels)]
-        return float(np.nansum(np.abs(miss) / rom.scale))
+        innovation = rom.grid.local.sample(image[0], position) - observations.values[:, : len(rom.channels)]
+        return float(np.nansum(np.abs(innovation) / rom.scale))
 
-    turned = both[..., ::-1, :] * up
-    mean, fluctuation = min((both, both[..., ::-1] * left, turned, turned[..., ::-1] * left), key=misfit)
-    return mean + change(dataclasses.replace(rom, mean=mean), readings).shift + fluctuation
+    upturned = both[..., ::-1, :] * up
+    mean, fluctuation = min((both, both[..., ::-1] * left, upturned, upturned[..., ::-1] * left), key=misfit)
+    return mean + fit(dataclasses.replace(rom, mean=mean), observations).shift + fluctuation

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from t2f_jax.adaptation import bias_correction, holdout, simulation
-from t2f_jax.adaptation.holdout import FROZEN, Misses
+from t2f_jax.adaptation.holdout import FROZEN, Innovations
 from t2f_jax.adaptation.job import Job
 from t2f_jax.adaptation.physics import Physics
 from t2f_jax.assimilation.enkf.model import Model
@@ -17,17 +17,17 @@ from t2f_jax.assimilation.kalman.model import ReducedOrderModel
 from t2f_jax.core.randomness import generator
 from t2f_jax.pipeline.workdir import estimator_file
 
-LEAST_DOUBT = 0.1  # of a parameter's log among the members, even if it was given
+LEAST_LOG_STD = 0.1  # of a parameter's log among the members, even if it was given
 
 
 class Candidate(NamedTuple):
     rom: ReducedOrderModel
     solver: Model | None = None
 
-    def widened(self, factors: np.ndarray) -> "Candidate":
+    def inflate(self, factors: np.ndarray) -> "Candidate":
         if self.solver:
-            return self._replace(solver=dataclasses.replace(self.solver, widening=self.solver.widening * factors))
-        return Candidate(dataclasses.replace(self.rom, widening=self.rom.widening * factors))
+            return self._replace(solver=dataclasses.replace(self.solver, inflation=self.solver.inflation * factors))
+        return Candidate(dataclasses.replace(self.rom, inflation=self.rom.inflation * factors))
 
     def write(self, job: Job, path: Path) -> None:
         estimator_file.write_rom(path, self.rom, job.crs, self.solver)
@@ -38,21 +38,21 @@ def _frozen(job: Job, physics: Physics | None, final: bool) -> Candidate:
 
 
 def _mean(job: Job, physics: Physics | None, final: bool) -> Candidate:
-    return Candidate(bias_correction.recentred(job.rom, job.change(final)))
+    return Candidate(bias_correction.correct(job.rom, job.correction(final)))
 
 
 @functools.lru_cache(2)
 def _simulation(job: Job, physics: Physics, final: bool) -> Candidate:
-    return Candidate(bias_correction.recentred(physics.rom, physics.change(final)))
+    return Candidate(bias_correction.correct(physics.rom, physics.correction(final)))
 
 
 def _solver(job: Job, physics: Physics, final: bool) -> Candidate:
     settings, rom, path = job.config.adapt, _simulation(job, physics, final).rom, job.work / "solver.h5"
     if not path.exists():
         case = dataclasses.replace(physics.case, ny=min(settings.coarse_ny, physics.case.ny))
-        doubts = {name: max(estimate.doubt, LEAST_DOUBT) for name, estimate in physics.estimates.items()}
+        log_stds = {name: max(estimate.log_std, LEAST_LOG_STD) for name, estimate in physics.estimates.items()}
         noise, random = np.nan_to_num(job.noise), generator(job.key("members"))
-        Candidate(rom, simulation.fit(case, physics.run.record, doubts, settings.members, noise, random)).write(
+        Candidate(rom, simulation.fit(case, physics.run.record, log_stds, settings.members, noise, random)).write(
             job, path
         )
     return Candidate(rom, estimator_file.read(path)[2])
@@ -66,13 +66,13 @@ METHODS: dict[str, Callable[..., Candidate]] = {
 }
 
 
-def misses(job: Job, physics: Physics | None, method: str) -> Misses:
-    def work() -> Misses:
+def innovations(job: Job, physics: Physics | None, method: str) -> Innovations:
+    def work() -> Innovations:
         assimilator = estimator_file.assimilator_of(*METHODS[method](job, physics, False))
-        return holdout.forecasts(assimilator, job.readings, job.split, job.rom, job.noise)
+        return holdout.forecasts(assimilator, job.observations, job.split, job.rom, job.noise)
 
-    return job.judged(f"estimator_{method}", work)
+    return job.held_out_innovations(f"estimator_{method}", work)
 
 
 def write(job: Job, physics: Physics | None, method: str, factors: np.ndarray, folder: Path) -> None:
-    METHODS[method](job, physics, True).widened(factors).write(job, folder / estimator_file.NAME)
+    METHODS[method](job, physics, True).inflate(factors).write(job, folder / estimator_file.NAME)

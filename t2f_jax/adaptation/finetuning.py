@@ -8,7 +8,7 @@ from jaxtyping import Array
 from scipy import ndimage
 
 from t2f_jax.adaptation import windows
-from t2f_jax.adaptation.windows import Passes
+from t2f_jax.adaptation.windows import LoggedWindows
 from t2f_jax.networks import training
 from t2f_jax.networks.catalogue import MODELS
 from t2f_jax.networks.metrics import named
@@ -27,9 +27,9 @@ def batch() -> int:
 
 
 def objective(
-    model: Trained, log: Passes, equations: laws.Equations, steps: int, learning_rate: float, physics: float
+    model: Trained, log: LoggedWindows, equations: laws.Equations, steps: int, learning_rate: float, physics: float
 ) -> Objective:
-    """The mean square of the misses, in those of the frozen model, plus `physics` times that of the residuals.
+    """The mean square of the innovations, over that of the frozen model, plus `physics` times that of the residuals.
 
     Each residual is measured in its equation's largest term, as the frozen model gives it.
     """
@@ -39,24 +39,26 @@ def objective(
     fluid = log.fluid if log.fluid.all() else ndimage.binary_erosion(log.fluid, reach, border_value=1)
     log = log._replace(vehicle=log.vehicle.astype(np.int32), time=np.zeros(len(fluid), np.float32), fluid=fluid)
 
-    def parts(variables: Variables, batch: Passes) -> tuple[Array, laws.Terms]:
+    def parts(variables: Variables, batch: LoggedWindows) -> tuple[Array, laws.Terms]:
         both = jax.tree.map(lambda *pair: jnp.concatenate(pair), batch.earlier, batch.inputs)
         earlier, window = jnp.split(predict(spec, variables, both).window, 2)
         moved, shared = residuals.aligned(named(earlier), jnp.asarray(batch.shift))
         terms = residuals.terms(moved, named(window), interval, equations, d)
         read = ~jnp.isnan(batch.later.values)
-        miss = jnp.where(read, windows.at(window, batch.later.cell, jnp) - jnp.nan_to_num(batch.later.values), 0)
-        return jnp.mean(miss**2, (0, 1)), jax.tree.map(lambda term: jnp.where(shared & batch.fluid, term, 0), terms)
+        innovation = jnp.where(read, windows.at(window, batch.later.cell, jnp) - jnp.nan_to_num(batch.later.values), 0)
+        return jnp.mean(innovation**2, (0, 1)), jax.tree.map(
+            lambda term: jnp.where(shared & batch.fluid, term, 0), terms
+        )
 
-    usual = windows.taken(log, np.linspace(0, len(fluid) - 1, 128).astype(int))
+    usual = windows.take(log, np.linspace(0, len(fluid) - 1, 128).astype(int))
     frozen, terms = jax.device_get(jax.jit(parts)(model.variables, usual))
     scales = {name: max(map(laws.rms, each.values())) or 1.0 for name, each in terms.items()}
 
-    def loss(variables: Variables, batch: Passes, key: Array | None) -> tuple[Array, dict[str, Array]]:
-        misses, terms = parts(variables, batch)
-        found = {name: jnp.mean((residual / scales[name]) ** 2) for name, residual in laws.total(terms).items()}
-        readings = jnp.mean(misses / np.maximum(frozen, 1e-30))
-        return readings + physics * sum(found.values()), found | {"readings": readings}
+    def loss(variables: Variables, batch: LoggedWindows, key: Array | None) -> tuple[Array, dict[str, Array]]:
+        squares, terms = parts(variables, batch)
+        losses = {name: jnp.mean((residual / scales[name]) ** 2) for name, residual in laws.total(terms).items()}
+        readings = jnp.mean(squares / np.maximum(frozen, 1e-30))
+        return readings + physics * sum(losses.values()), losses | {"readings": readings}
 
     optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(training.schedule(learning_rate, steps, True)))
     return Objective(lambda: model.variables, loss, optimizer, log, lambda variables: {})

@@ -1,4 +1,4 @@
-"""One adaptation: the old folder, the readings, and the steps that are done."""
+"""One adaptation: the old folder, the observations, and the steps that are done."""
 
 import dataclasses
 import functools
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from t2f_jax.adaptation import bias_correction, roughness
-from t2f_jax.adaptation.holdout import Misses
+from t2f_jax.adaptation.holdout import Innovations
 from t2f_jax.assimilation.enkf.model import Model
 from t2f_jax.assimilation.interface import Observations
 from t2f_jax.assimilation.kalman import preprocessing
@@ -33,7 +33,7 @@ SHORTEST_STEP = 3  # between the readings whose differences give the roughness, 
 
 
 def stored_config(workdir: Path) -> ConfigDict:
-    """That of a work folder. Fields that are newer than the folder have their earliest defaults."""
+    """The config of a work folder. Fields that are newer than the folder have their earliest defaults."""
     adapted.require_finished(workdir)
     if not (workdir / "config.json").is_file():
         raise UserError(f"{workdir} holds no config.json. Name the work folder of a finished run with --workdir.")
@@ -46,7 +46,7 @@ def stored_config(workdir: Path) -> ConfigDict:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Job:
-    """`readings` ascend in time. `told` holds the parameters whose new values the user has given."""
+    """`observations` ascend in time. `given_parameters` holds the new values that the user has given."""
 
     config: ConfigDict
     old: Path
@@ -54,8 +54,8 @@ class Job:
     rom: ReducedOrderModel
     crs: CoordinateSystem
     solver: Model | None
-    readings: Observations
-    told: dict[str, float]
+    observations: Observations
+    given_parameters: dict[str, float]
 
     @property
     def work(self) -> Path:
@@ -76,32 +76,32 @@ class Job:
             storage.write_json(path, {"result": work(), "seconds": time.perf_counter() - began})
         return storage.read_json(path)["result"]
 
-    def judged(self, name: str, work: Callable[[], Misses]) -> Misses:
-        block, miss, std = self.step(f"misses_{name}", work)
-        return Misses(np.array(block, int), np.array(miss, float), np.array(std, float))
+    def held_out_innovations(self, name: str, work: Callable[[], Innovations]) -> Innovations:
+        block, innovation, std = self.step(f"misses_{name}", work)
+        return Innovations(np.array(block, int), np.array(innovation, float), np.array(std, float))
 
     @functools.cached_property
     def split(self) -> float:
         """The readings from this time on are held out."""
-        return float(np.quantile(self.readings.time, 1 - self.config.adapt.held_out, method="higher"))
+        return float(np.quantile(self.observations.time, 1 - self.config.adapt.held_out, method="higher"))
 
     def known(self, final: bool) -> Observations:
         """What a candidate is fitted to: before it is judged, and after."""
-        return self.readings if final else self.readings.take(self.readings.time < self.split)
+        return self.observations if final else self.observations.take(self.observations.time < self.split)
 
     @functools.cached_property
-    def change(self) -> Callable[[bool], bias_correction.Change]:
-        """Of the old mean and spread, from `known`."""
-        return functools.cache(lambda final: bias_correction.change(self.rom, self.known(final)))
+    def correction(self) -> Callable[[bool], bias_correction.BiasCorrection]:
+        """The bias correction of the old model, from `known`."""
+        return functools.cache(lambda final: bias_correction.fit(self.rom, self.known(final)))
 
     @functools.cached_property
     def start(self) -> NDArray:
-        """Of every simulation."""
+        """The first fields of every simulation."""
         return bias_correction.first_fields(self.rom, self.known(False), generator(self.key("start")))
 
     @functools.cached_property
     def stretches(self) -> roughness.Stretches:
-        log, rom = self.readings, self.rom
+        log, rom = self.observations, self.rom
         log = log._replace(position=log.position - rom.grid.corner, values=log.values[:, : len(rom.channels)])
         return roughness.stretches(log, SHORTEST_STEP * self.config.swimmer.dt)
 
@@ -116,26 +116,28 @@ SHORTEST = 8  # frames of the record that the log must span
 STRONGEST = 20.0  # the readings' typical size over the largest in the old flow, from which their units are doubted
 
 
-def _spikes(readings: Observations) -> np.ndarray:
+def _spikes(observations: Observations) -> np.ndarray:
     """Further from the median of its neighbours along the track than nearly all readings are from one another."""
-    found = np.zeros(readings.values.shape, bool)
-    order = np.argsort(readings.vehicle, kind="stable")
-    for flags, values in zip(found.T, readings.values.T, strict=True):
+    is_spike = np.zeros(observations.values.shape, bool)
+    order = np.argsort(observations.vehicle, kind="stable")
+    for flags, values in zip(is_spike.T, observations.values.T, strict=True):
         if len(rows := order[np.isfinite(values[order])]):
             low, high = np.quantile(values[rows], [0.02, 0.98])
             flags[rows] = np.abs(values[rows] - ndimage.median_filter(values[rows], 5)) > (1.5 * (high - low) or np.inf)
-    return found
+    return is_spike
 
 
-def cleaned(rom: ReducedOrderModel, readings: Observations, held_out: float) -> tuple[Observations, list[str]]:
+def usable_observations(
+    rom: ReducedOrderModel, observations: Observations, held_out: float
+) -> tuple[Observations, list[str]]:
     """The usable readings in order of time, and a sentence for each kind that is left out."""
-    readings = readings.take(np.lexsort((readings.vehicle, readings.time)))
-    values = np.where(np.arange(readings.values.shape[1]) < len(rom.channels), readings.values, np.nan)
-    inside = preprocessing.in_fluid(rom, readings.position - rom.grid.corner)
-    readings = readings._replace(values=values).take(inside)
-    stuck, spikes = preprocessing.stuck(readings, rom.memory * rom.dt), _spikes(readings)
-    readings = readings._replace(values=np.where(stuck | spikes, np.nan, readings.values))
-    readings = readings.take(np.isfinite(readings.values).any(1))
+    observations = observations.take(np.lexsort((observations.vehicle, observations.time)))
+    values = np.where(np.arange(observations.values.shape[1]) < len(rom.channels), observations.values, np.nan)
+    inside = preprocessing.in_fluid(rom, observations.position - rom.grid.corner)
+    observations = observations._replace(values=values).take(inside)
+    stuck, spikes = preprocessing.stuck(observations, rom.decorrelation_steps * rom.dt), _spikes(observations)
+    observations = observations._replace(values=np.where(stuck | spikes, np.nan, observations.values))
+    observations = observations.take(np.isfinite(observations.values).any(1))
     counts = {
         "lie where the record has no data": np.sum(~inside),
         "come from a stuck sensor": stuck.any(1).sum(),
@@ -143,18 +145,21 @@ def cleaned(rom: ReducedOrderModel, readings: Observations, held_out: float) -> 
     }
     cautions = [f"{count} readings {what}, and are not used." for what, count in counts.items() if count]
 
-    needed, span = SHORTEST * rom.dt, np.ptp(readings.time) if len(readings.time) else 0.0
-    early = np.sum(readings.time < np.quantile(readings.time, 1 - held_out, method="higher")) if span else 0
-    if min(early, len(readings.time) - early) < FEWEST or span < needed:
+    needed, span = SHORTEST * rom.dt, np.ptp(observations.time) if len(observations.time) else 0.0
+    early = np.sum(observations.time < np.quantile(observations.time, 1 - held_out, method="higher")) if span else 0
+    if min(early, len(observations.time) - early) < FEWEST or span < needed:
         raise UserError(
-            f"The tracks hold {len(readings.time)} usable readings over {span:.4g} time units, too few to adapt on and "
-            f"to judge the result. {' '.join([*cautions, ''])}Give at least {2 * FEWEST} readings over {needed:.4g}."
+            f"The tracks hold {len(observations.time)} usable readings over {span:.4g} time units, too few to adapt on "
+            f"and to judge the result. {' '.join([*cautions, ''])}"
+            f"Give at least {2 * FEWEST} readings over {needed:.4g}."
         )
-    for name, column, mean, largest in zip(rom.channels, readings.values.T, rom.mean, rom.largest, strict=False):
+    for name, column, mean, largest in zip(
+        rom.channels, observations.values.T, rom.mean, rom.largest_anomaly, strict=False
+    ):
         known = column[np.isfinite(column)]
         if len(known) and np.median(np.abs(known - mean.mean())) > STRONGEST * max(largest, mean.std()):
             raise UserError(
                 f"The tracks' {name} is typically {np.median(np.abs(known)):.3g}, far beyond anything in the old flow. "
                 "Check its unit, and state it with --track_units."
             )
-    return readings, cautions
+    return observations, cautions

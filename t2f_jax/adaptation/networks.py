@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from t2f_jax.adaptation import finetuning, retraining, windows
-from t2f_jax.adaptation.holdout import FROZEN, Misses
+from t2f_jax.adaptation.holdout import FROZEN, Innovations
 from t2f_jax.adaptation.job import Job
 from t2f_jax.adaptation.physics import Physics
-from t2f_jax.adaptation.windows import Passes
+from t2f_jax.adaptation.windows import LoggedWindows
 from t2f_jax.configs import derive
 from t2f_jax.networks import training
 from t2f_jax.networks.checkpoints import Checkpoints
@@ -28,28 +28,30 @@ def _old(job: Job, name: str) -> Trained:
 
 
 @functools.lru_cache(1)
-def held_out(job: Job, name: str) -> Passes | None:
+def held_out(job: Job, name: str) -> LoggedWindows | None:
     """None if the model reads patches, or the log is too sparse for it."""
     model = _old(job, name)
-    return windows.passes(model, job.readings.take(job.readings.time >= job.split), windows.lag(model.spec))
+    return windows.logged_windows(
+        model, job.observations.take(job.observations.time >= job.split), windows.lag(model.spec)
+    )
 
 
 def _frozen(job: Job, physics: Physics | None, name: str, final: bool) -> Trained:
     return _old(job, name)
 
 
-def _shifted(model: Trained, shift: np.ndarray) -> Trained:
+def _shift(model: Trained, shift: np.ndarray) -> Trained:
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Trained)}
     return Shifted(**fields, shift=shift + getattr(model, "shift", 0))
 
 
 def _mean(job: Job, physics: Physics | None, name: str, final: bool) -> Trained:
-    return _shifted(_old(job, name), job.change(final).shift)
+    return _shift(_old(job, name), job.correction(final).shift)
 
 
 def _physics_loss(job: Job, physics: Physics | None, name: str, final: bool) -> Trained:
     old, settings = model_files.read(job.old / "checkpoints" / name), job.config.adapt
-    if (log := windows.passes(old, job.known(final), 1)) is None:
+    if (log := windows.logged_windows(old, job.known(final), 1)) is None:
         return old
     equations = derive.equations(physics.config if physics else job.config)
     objective = finetuning.objective(old, log, equations, settings.loss_steps, settings.loss_rate, settings.loss_weight)
@@ -59,7 +61,7 @@ def _physics_loss(job: Job, physics: Physics | None, name: str, final: bool) -> 
 
 
 def _simulation(job: Job, physics: Physics, name: str, final: bool) -> Trained:
-    return _shifted(model_files.read(retraining.model(physics.run, name)), physics.change(final).shift)
+    return _shift(model_files.read(retraining.model(physics.run, name)), physics.correction(final).shift)
 
 
 METHODS: dict[str, Callable[..., Trained]] = {
@@ -70,16 +72,18 @@ METHODS: dict[str, Callable[..., Trained]] = {
 }
 
 
-def misses(job: Job, physics: Physics | None, method: str, name: str) -> Misses:
+def innovations(job: Job, physics: Physics | None, method: str, name: str) -> Innovations:
     some = held_out(job, name)
     assert some is not None
-    return job.judged(f"{name}_{method}", lambda: windows.misses(METHODS[method](job, physics, name, False), some))
+    return job.held_out_innovations(
+        f"{name}_{method}", lambda: windows.innovations(METHODS[method](job, physics, name, False), some)
+    )
 
 
 def _with_range(job: Job, model: Trained) -> Trained:
     """Readings like the log's are no longer strange to it."""
     ranges = dict(model.envelope["ranges"])
-    for name, values in zip(model.spec.channels, job.readings.values.T, strict=False):
+    for name, values in zip(model.spec.channels, job.observations.values.T, strict=False):
         ends = np.nanquantile(values, [0.001, 0.999]) if np.isfinite(values).any() else ranges[name]
         ranges[name] = [min(ranges[name][0], ends[0]), max(ranges[name][1], ends[1])]
     return dataclasses.replace(model, envelope=model.envelope | {"ranges": ranges})

@@ -35,12 +35,12 @@ OWN, COMMON = (0.04, 0.1), (0.04, 0.1)
 
 class Estimate(NamedTuple):
     value: float
-    doubt: float  # the standard deviation of its log
+    log_std: float  # the standard deviation of its log
 
     @property
     def interval(self) -> tuple[float, float]:
         """With a probability of 90%."""
-        return self.value * math.exp(-HALF_WIDTH * self.doubt), self.value * math.exp(HALF_WIDTH * self.doubt)
+        return self.value * math.exp(-HALF_WIDTH * self.log_std), self.value * math.exp(HALF_WIDTH * self.log_std)
 
 
 def is_usable(log: Stretches) -> bool:
@@ -49,22 +49,24 @@ def is_usable(log: Stretches) -> bool:
     )
 
 
-def simulated(case: Case, start: NDArray, log: Stretches, random: np.random.Generator) -> NDArray:
-    """The roughness of replicas of the log, flown through `case`."""
+def simulate_roughness(case: Case, start: NDArray, log: Stretches, random: np.random.Generator) -> NDArray:
+    """The roughness of replicas of the log, sampled in a simulation of `case`."""
     duration, stretch = float(np.clip(DURATIONS[0] * (COSTLY / case.ny) ** 3, *DURATIONS)), roughness.STEPS * log.step
     lead = max(SETTLING * duration, LEAD)
     launches = int(np.clip((duration - lead) / stretch, FEWEST_LAUNCHES, LAUNCHES))
     interval = max((duration - lead) / launches, stretch)
     frames = simulation.frames(case, start, lead, *[log.step] * roughness.STEPS, interval - stretch)
-    return roughness.replicas(log, roughness.flown(log, simulation.grid_of(case), frames, launches), interval, random)
+    return roughness.replicas(
+        log, roughness.sample_copies(log, simulation.grid_of(case), frames, launches), interval, random
+    )
 
 
-def _solved(
-    seen: NDArray, points: Float[NDArray, "run parameter"], replicas: list[NDArray], near: NDArray
+def _posterior(
+    observed: NDArray, points: Float[NDArray, "run parameter"], replicas: list[NDArray], near: NDArray
 ) -> tuple[NDArray, NDArray]:
-    """The mean and covariance of a standard normal, given the roughness `seen` and a line fitted `near` a point."""
-    means, channels = np.array([each.mean(0).ravel() for each in replicas]), seen.shape[1]
-    used = np.isfinite(seen.ravel() + means.sum(0))
+    """The mean and covariance of a standard normal, given the roughness `observed` and a line fitted `near` a point."""
+    means, channels = np.array([each.mean(0).ravel() for each in replicas]), observed.shape[1]
+    used = np.isfinite(observed.ravel() + means.sum(0))
     distances = np.sum((points - near) ** 2, 1)
     weights = 1 / (distances + NEAR**2)
     design = np.column_stack([np.ones(len(points)), points]) * weights[:, None]
@@ -72,19 +74,19 @@ def _solved(
     closest = replicas[int(np.argmin(distances))]
     errors = np.atleast_2d(np.cov(np.nan_to_num(closest.reshape(len(closest), -1)[:, used]).T))
     between = np.diag(np.repeat(OWN, channels) ** 2) + np.kron(np.diag(COMMON) ** 2, np.ones((channels, channels)))
-    errors, slopes, miss = 1.5 * errors + between[np.ix_(used, used)], line[1:], seen.ravel()[used] - line[0]
+    errors, slopes, innovation = 1.5 * errors + between[np.ix_(used, used)], line[1:], observed.ravel()[used] - line[0]
     weighed = np.linalg.solve(errors, slopes.T).T
     covariance = np.linalg.inv(weighed @ slopes.T + np.eye(len(near)))
-    found = covariance @ weighed @ miss
+    mean = covariance @ weighed @ innovation
     # A log that no value of the parameters explains says less about them.
-    left = miss - found @ slopes
-    return found, covariance * max(left @ np.linalg.solve(errors, left) / max(len(left) - len(near), 1), 1)
+    left = innovation - mean @ slopes
+    return mean, covariance * max(left @ np.linalg.solve(errors, left) / max(len(left) - len(near), 1), 1)
 
 
 def estimate(
-    old: Mapping[str, float], seen: Float[NDArray, "2 channel"], simulate: Callable[[dict[str, float]], NDArray]
+    old: Mapping[str, float], observed: Float[NDArray, "2 channel"], simulate: Callable[[dict[str, float]], NDArray]
 ) -> dict[str, Estimate]:
-    """`old` holds the parameters to estimate, `seen` the log's roughness, and `simulate` is like `simulated`."""
+    """`old` holds the parameters to estimate, `observed` is the log's roughness, and `simulate` gives replicas'."""
     names, centre = list(old), np.array(list(old.values()))
     widths, firsts = (np.array([SEARCHES[name][part] for name in names]) for part in (0, 1))
     low, high = (np.log(firsts) / widths[:, None]).T
@@ -93,17 +95,18 @@ def estimate(
     def values(point: NDArray) -> dict[str, float]:
         return {name: float(f"{value:.3g}") for name, value in zip(names, centre * np.exp(point * widths), strict=True)}
 
-    replicas, found = [simulate(values(point)) for point in points], points[-1]
+    replicas, mean = [simulate(values(point)) for point in points], points[-1]
     for left in range(MORE_ROUNDS, -1, -1):
         for _ in range(4):
-            found, covariance = _solved(seen, np.array(points), replicas, found)
-        nearest = min(points, key=lambda point: float(np.linalg.norm(point - found)))
-        gap = float(np.linalg.norm(found - nearest))
+            mean, covariance = _posterior(observed, np.array(points), replicas, mean)
+        nearest = min(points, key=lambda point: float(np.linalg.norm(point - mean)))
+        gap = float(np.linalg.norm(mean - nearest))
         if gap < CLOSE or not left:
             break
-        points.append(nearest + (found - nearest) * min(LONGEST_STEP / gap, 1))
+        points.append(nearest + (mean - nearest) * min(LONGEST_STEP / gap, 1))
         replicas.append(simulate(values(points[-1])))
-    doubts = np.hypot(np.sqrt(np.diag(covariance)), (found - nearest) / 2) * widths
+    log_stds = np.hypot(np.sqrt(np.diag(covariance)), (mean - nearest) / 2) * widths
     return {
-        name: Estimate(value, float(doubt)) for (name, value), doubt in zip(values(found).items(), doubts, strict=True)
+        name: Estimate(value, float(log_std))
+        for (name, value), log_std in zip(values(mean).items(), log_stds, strict=True)
     }

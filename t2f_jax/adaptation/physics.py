@@ -22,13 +22,13 @@ from t2f_jax.pipeline.run import Run
 from t2f_jax.pipeline.workdir import estimator_file, keys
 
 USUAL = ("rayleigh", "reynolds")  # estimated, unless adapt.parameters names others
-MOST_DOUBT = 1.0  # of a parameter's log, beyond which the tracks are said to tell little
+MOST_LOG_STD = 1.0  # of a parameter's log, beyond which the tracks are said to tell little
 
 
-def unknowns(config: ConfigDict, told: dict[str, float]) -> list[str]:
+def unknowns(config: ConfigDict, given_parameters: dict[str, float]) -> list[str]:
     if strange := [name for name in config.adapt.parameters if name not in config.flow]:
         raise UserError(f"This flow has no {strange[0]} number to estimate. Leave it out of --config.adapt.parameters.")
-    return [name for name in config.adapt.parameters or USUAL if name in config.flow and name not in told]
+    return [name for name in config.adapt.parameters or USUAL if name in config.flow and name not in given_parameters]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,22 +73,22 @@ class Physics:
 
     @functools.cached_property
     def rom(self) -> ReducedOrderModel:
-        """Of the fresh simulation."""
+        """The reduced-order model of the fresh simulation."""
         return estimator_file.read_rom(retraining.rom(self.run))[0]
 
     @functools.cached_property
-    def change(self) -> Callable[[bool], bias_correction.Change]:
+    def correction(self) -> Callable[[bool], bias_correction.BiasCorrection]:
         """The cores of the rolls settle too slowly for a short simulation, so its mean is corrected from the tracks."""
-        return functools.cache(lambda final: bias_correction.change(self.rom, self.job.known(final)))
+        return functools.cache(lambda final: bias_correction.fit(self.rom, self.job.known(final)))
 
 
-def find(job: Job) -> Physics | None:
+def infer_physics(job: Job) -> Physics | None:
     """None for a measured flow, and if the log is too sparse to tell the parameters."""
-    config, told = job.config, {name: Estimate(value, 0.0) for name, value in job.told.items()}
+    config, given_parameters = job.config, {name: Estimate(value, 0.0) for name, value in job.given_parameters.items()}
     if is_imported(config):
         return None
-    if not (names := unknowns(config, job.told)):
-        return Physics(job, told)
+    if not (names := unknowns(config, job.given_parameters)):
+        return Physics(job, given_parameters)
     remedy = f"If you know its new value, give it with --config.flow.{names[0]}=VALUE."
     if not parameters.is_usable(job.stretches):
         warn(
@@ -98,16 +98,16 @@ def find(job: Job) -> Physics | None:
 
     def simulate(values: dict[str, float]) -> np.ndarray:
         def work() -> np.ndarray:
-            case = simulation.at(derive.case(config), job.told | values, config.flow.ny)
+            case = simulation.at(derive.case(config), job.given_parameters | values, config.flow.ny)
             console.say(
                 f"Trying {', '.join(f'{n} = {v:.3g}' for n, v in values.items())}, with {case.ny} cells across."
             )
-            return parameters.simulated(case, job.start, job.stretches, generator(job.key("replicas")))
+            return parameters.simulate_roughness(case, job.start, job.stretches, generator(job.key("replicas")))
 
         return np.array(job.step(f"roughness_{keys.digest(values)}", work), float)
 
     old, seen = {name: config.flow[name] for name in names}, roughness.roughness(job.stretches.values)
-    found = parameters.estimate(old, seen, simulate)
-    if vague := [name for name in names if found[name].doubt > MOST_DOUBT]:
+    estimates = parameters.estimate(old, seen, simulate)
+    if vague := [name for name in names if estimates[name].log_std > MOST_LOG_STD]:
         warn(f"The tracks say little about {vague[0]}; see its interval. {remedy}")
-    return Physics(job, told | found)
+    return Physics(job, given_parameters | estimates)

@@ -1,4 +1,4 @@
-"""How rough the readings are along the tracks, in a log and in simulations that the same vehicles fly through.
+"""How rough the readings are along the tracks, in a log and in simulations that the same vehicles pass through.
 
 Plumes and eddies get thinner as the Rayleigh or Reynolds number rises, so the roughness measures that number. The log
 is cut into short stretches. A simulated vehicle starts where a stretch starts and repeats its motion through the fluid,
@@ -40,9 +40,9 @@ def _series(time: NDArray, values: NDArray, clock: NDArray, step: float) -> NDAr
     return np.where(on_a_reading | between, np.interp(clock, time, values), np.nan)
 
 
-def stretches(readings: Observations, shortest_step: float) -> Stretches:
-    """The step is a whole number of the log's own. `readings` ascend in time."""
-    tracks = [readings.take(readings.vehicle == number) for number in np.unique(readings.vehicle)]
+def stretches(observations: Observations, shortest_step: float) -> Stretches:
+    """The step is a whole number of the log's own. `observations` ascend in time."""
+    tracks = [observations.take(observations.vehicle == number) for number in np.unique(observations.vehicle)]
     gaps = np.concatenate([np.diff(np.unique(track.time)) for track in tracks])
     usual = float(np.median(gaps)) if len(gaps) else shortest_step
     step, parts = usual * max(math.ceil(shortest_step / usual - 0.05), 1), []
@@ -51,20 +51,22 @@ def stretches(readings: Observations, shortest_step: float) -> Stretches:
         clock = track.time[0] + step * (STEPS * whole[:, None] + np.arange(STEPS + 1))
         columns = (*track.position.T, *track.values.T)
         parts.append(np.stack([clock, *(_series(track.time, column, clock, step) for column in columns)], -1))
-    found = np.concatenate(parts)
-    found = found[np.isfinite(found[..., 1:3]).all((1, 2))]
-    found = found[:: 1 + len(found) // MOST_STRETCHES]
-    return Stretches(step, found[:, 0, 0], found[..., 1:3], found[..., 3:])
+    table = np.concatenate(parts)
+    table = table[np.isfinite(table[..., 1:3]).all((1, 2))]
+    table = table[:: 1 + len(table) // MOST_STRETCHES]
+    return Stretches(step, table[:, 0, 0], table[..., 1:3], table[..., 3:])
 
 
-def flown(log: Stretches, grid: Grid, frames: Iterator[NDArray], launches: int) -> Float[NDArray, "launch n point c"]:
+def sample_copies(
+    log: Stretches, grid: Grid, frames: Iterator[NDArray], launches: int
+) -> Float[NDArray, "launch n point c"]:
     """What copies of all the stretches read, launched again and again. Each launch takes STEPS + 1 `frames`."""
     flow = 0.5 * (log.values[:, 1:, :2] + log.values[:, :-1, :2])
     ground = np.diff(log.position, axis=1) / log.step
     # Where the log has no velocity, the copy keeps to the logged path.
     carried = np.isfinite(flow).all(2, keepdims=True)
     own = ground - np.where(carried, flow, 0)
-    found = []
+    samples = []
     for _ in range(launches):
         fields, position = next(frames), log.position[:, 0]
         read = [grid.local.sample(fields, position)]
@@ -74,8 +76,8 @@ def flown(log: Stretches, grid: Grid, frames: Iterator[NDArray], launches: int) 
             after = np.nan_to_num(grid.local.sample(fields[:2], guess))
             position = np.clip(position + log.step * (own[:, k] + carried[:, k] * (before + after) / 2), 0, grid.size)
             read.append(grid.local.sample(fields, position))
-        found.append(np.stack(read, 1))
-    return np.where(np.isfinite(log.values), np.array(found), np.nan).astype(np.float32)
+        samples.append(np.stack(read, 1))
+    return np.where(np.isfinite(log.values), np.array(samples), np.nan).astype(np.float32)
 
 
 def noise(log: Stretches) -> Float[NDArray, " channel"]:

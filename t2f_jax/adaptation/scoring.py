@@ -1,4 +1,4 @@
-"""An estimator's and a network's errors in a trial whose first part was given to adapt on."""
+"""An estimator's and a network's errors in a twin experiment whose first part was given to adapt on."""
 
 import math
 from typing import Any, NamedTuple
@@ -21,16 +21,16 @@ COVERED_POINTS = 128  # in each check
 LEAD_IN = 5  # forecasts' spans of the log that an estimator is given before the first check
 
 
-class Test(NamedTuple):
-    """The first `vehicles` of the trial give the log up to the time `split`, and the checks up to `end` are scored."""
+class Evaluation(NamedTuple):
+    """The first `vehicles` give the log up to the time `split`, and the checks up to `end` are scored."""
 
-    trial: TwinExperiment
+    experiment: TwinExperiment
     vehicles: int
     split: float
     end: float
 
     def log(self, until: float) -> Observations:
-        time, *columns = self.trial.log
+        time, *columns = self.experiment.log
         vehicle, position, values = (column[time <= until, : self.vehicles] for column in columns)
         time = np.repeat(time[time <= until], vehicle.shape[1])
         return Observations(vehicle.ravel(), time, position.reshape(-1, 2), values.reshape(len(time), -1).astype(float))
@@ -38,70 +38,88 @@ class Test(NamedTuple):
     @property
     def checks(self) -> list[tuple[int, NDArray]]:
         """The row of the log, and the true fields."""
-        pairs = zip(self.trial.checks, self.trial.truth, strict=True)
-        return [(row, truth) for row, truth in pairs if self.split < self.trial.log.time[row] <= self.end]
+        pairs = zip(self.experiment.checks, self.experiment.truth, strict=True)
+        return [(row, truth) for row, truth in pairs if self.split < self.experiment.log.time[row] <= self.end]
 
     @property
     def own_mean(self) -> Float[NDArray, "channel y x"]:
         return np.mean([truth for _, truth in self.checks], 0)
 
 
-def _errors(found: NDArray, true: NDArray) -> NDArray:
-    return np.linalg.norm(found - true, axis=(-2, -1)) / np.linalg.norm(true, axis=(-2, -1))
+def _errors(estimate: NDArray, true: NDArray) -> NDArray:
+    return np.linalg.norm(estimate - true, axis=(-2, -1)) / np.linalg.norm(true, axis=(-2, -1))
 
 
 def _scores(errors: Any, covered: Any = None) -> dict[str, dict[str, float]]:
-    found = {"errors": np.mean(errors, 0), **({} if covered is None else {"coverage": covered})}
-    return {name: dict(zip("uvT", map(float, values), strict=False)) for name, values in found.items()}
+    scores = {"errors": np.mean(errors, 0), **({} if covered is None else {"coverage": covered})}
+    return {name: dict(zip("uvT", map(float, values), strict=False)) for name, values in scores.items()}
 
 
-def whole_domain(assimilator: PODKalmanFilter | None, test: Test, watch: bool = False) -> dict[str, Any]:
-    """With no belief, the scores of `own_mean`. With `watch`, it gets the whole log, and its warning is timed."""
+def whole_domain(
+    assimilator: PODKalmanFilter | None, evaluation: Evaluation, time_warning: bool = False
+) -> dict[str, Any]:
+    """With no filter, the scores of `own_mean`. With `time_warning`, the filter gets the whole log."""
     if assimilator is None:
-        mean = test.own_mean
-        return _scores([_errors(mean, truth) for _, truth in test.checks])
-    log, rom, time, random = test.log(test.end), assimilator.rom, test.trial.log.time, np.random.default_rng(0)
-    checks = {float(time[row]): truth for row, truth in test.checks}
-    early = np.arange(time[0], test.split, 2 * rom.dt).tolist() if watch else []
-    given = 0 if watch else int(np.searchsorted(log.time, test.split - LEAD_IN * innovations.span(rom) * rom.dt))
+        mean = evaluation.own_mean
+        return _scores([_errors(mean, truth) for _, truth in evaluation.checks])
+    log, rom, time, random = (
+        evaluation.log(evaluation.end),
+        assimilator.rom,
+        evaluation.experiment.log.time,
+        np.random.default_rng(0),
+    )
+    checks = {float(time[row]): truth for row, truth in evaluation.checks}
+    early = np.arange(time[0], evaluation.split, 2 * rom.dt).tolist() if time_warning else []
+    given = (
+        0
+        if time_warning
+        else int(np.searchsorted(log.time, evaluation.split - LEAD_IN * innovations.forecast_steps(rom) * rom.dt))
+    )
     errors, covered, warned = [], [], None
     for now in [*early, *checks]:
         if (known := int(np.searchsorted(log.time, now, "right"))) > given:
             assimilator, given = assimilator.update(log.take(slice(given, known)))[0], known
         warned = now - time[0] if warned is None and assimilator.warned else warned
         if now in checks:
-            view, points = assimilator.view(now), random.random((COVERED_POINTS, 2)) * rom.grid.size
-            errors.append(_errors(field := view.field(), checks[now]))
-            covered.append(np.abs(rom.grid.local.sample(field - checks[now], points)) <= HALF_WIDTH * view.std(points))
-    return _scores(errors, np.mean(covered, (0, 1))) | ({"warned_after": warned} if watch else {})
+            posterior, points = assimilator.posterior(now), random.random((COVERED_POINTS, 2)) * rom.grid.size
+            errors.append(_errors(field := posterior.field(), checks[now]))
+            covered.append(
+                np.abs(rom.grid.local.sample(field - checks[now], points)) <= HALF_WIDTH * posterior.std(points)
+            )
+    return _scores(errors, np.mean(covered, (0, 1))) | ({"warned_after": warned} if time_warning else {})
 
 
 def _cut(grid: Grid, field: NDArray, position: NDArray, window: int) -> NDArray:
     return np.array([field[:, y : y + window, x : x + window] for x, y in grid.window_corner(position, window)])
 
 
-def in_windows(model: Trained, test: Test, own_mean: bool = False) -> dict[str, Any]:
-    """Along all of the trial's vehicles, whose log must be at the model's own step."""
-    spec, log = model.spec, test.trial.log
+def in_windows(model: Trained, evaluation: Evaluation, own_mean: bool = False) -> dict[str, Any]:
+    """Along all of the experiment's vehicles, whose log must be at the model's own step."""
+    spec, log = model.spec, evaluation.experiment.log
     log = log._replace(position=log.position - spec.grid.corner)
-    rows = np.array([row for row, _ in test.checks])
-    true = np.concatenate([_cut(spec.grid, truth, log.position[row], spec.window) for row, truth in test.checks])
+    rows = np.array([row for row, _ in evaluation.checks])
+    true = np.concatenate([_cut(spec.grid, truth, log.position[row], spec.window) for row, truth in evaluation.checks])
     values, position = (
         np.moveaxis(column[rows[:, None] + np.arange(1 - spec.steps, 1)], 2, 1).reshape(len(true), spec.steps, -1)
         for column in (log.values.astype(np.float32), log.position.astype(np.float32))
     )
     if own_mean:
-        return _scores(_errors(_cut(spec.grid, test.own_mean, log.position[rows].reshape(-1, 2), spec.window), true))
+        return _scores(
+            _errors(_cut(spec.grid, evaluation.own_mean, log.position[rows].reshape(-1, 2), spec.window), true)
+        )
     centre = spec.centre(spec.grid.window_corner(log.position[rows].reshape(-1, 2), spec.window))
     window, std = model.predict(Inputs(values[:, :, None, None], position, centre))
     return _scores(_errors(window, true), None if std is None else coverage(window, std, true))
 
 
-def warned_after(model: Trained, test: Test) -> float | None:
+def warned_after(model: Trained, evaluation: Evaluation) -> float | None:
     """When `reconstruct_along` has seen enough of the log to warn."""
-    spec, some = model.spec, windows.passes(model, test.log(test.end), max(model.spec.steps // 5, 1))
+    spec, some = (
+        model.spec,
+        windows.logged_windows(model, evaluation.log(evaluation.end), max(model.spec.steps // 5, 1)),
+    )
     if some is None:
         return None
     raised = windows.watched(spec, *model.predict(some.inputs), some.later, some.time)[1]
-    first = some.time[raised].min(initial=math.inf) - test.trial.log.time[0]
+    first = some.time[raised].min(initial=math.inf) - evaluation.experiment.log.time[0]
     return float(first) if raised.any() else None

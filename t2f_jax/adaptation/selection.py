@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from t2f_jax.adaptation import estimators, holdout, networks, physics
-from t2f_jax.adaptation.holdout import FROZEN, Misses
+from t2f_jax.adaptation import estimators, holdout, networks
+from t2f_jax.adaptation.holdout import FROZEN, Innovations
 from t2f_jax.adaptation.job import Job
-from t2f_jax.adaptation.physics import Physics
+from t2f_jax.adaptation.physics import Physics, infer_physics
 from t2f_jax.configs import loading
 from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.core import console, storage
@@ -25,21 +25,24 @@ ESTIMATOR = "estimator"
 HOLDS = 0.8  # the coverage of held-out readings from which a frozen model keeps its error bars
 
 
-class Verdict(NamedTuple):
-    """For the estimator or one network. `misses` is by method, and empty if it could not be judged."""
+class Choice(NamedTuple):
+    """For the estimator or one network. `innovations` are by method, and empty if it could not be judged."""
 
     method: str
-    misses: dict[str, Misses]
+    innovations: dict[str, Innovations]
     write: Callable[[str, np.ndarray, Path], None]
 
 
 def _key(job: Job) -> str:
-    """Of the readings, the old models and the settings."""
+    """A digest of the observations, the old models and the settings."""
     files = [job.old / estimator_file.NAME, *(job.old / "checkpoints" / name / "model.json" for name in job.models)]
     content = hashlib.sha256()
-    for part in (*(np.ascontiguousarray(column).tobytes() for column in job.readings), *map(Path.read_bytes, files)):
+    for part in (
+        *(np.ascontiguousarray(column).tobytes() for column in job.observations),
+        *map(Path.read_bytes, files),
+    ):
         content.update(part)
-    return keys.digest(content.hexdigest(), dict(loading.leaves(job.config)), job.told)
+    return keys.digest(content.hexdigest(), dict(loading.leaves(job.config)), job.given_parameters)
 
 
 def _claim(job: Job, overwrite: bool) -> dict[str, Any]:
@@ -62,83 +65,83 @@ def _claim(job: Job, overwrite: bool) -> dict[str, Any]:
     return record
 
 
-def _verdicts(job: Job, found: Physics | None, thorough: bool) -> dict[str, Verdict]:
+def _choices(job: Job, physics: Physics | None, thorough: bool) -> dict[str, Choice]:
     config = job.config
 
-    def judged(kind: Any, methods: list[str], label: str, **name: str) -> Verdict:
-        misses = {}
+    def choose(kind: Any, methods: list[str], label: str, **name: str) -> Choice:
+        innovations = {}
         for method in (FROZEN, *(method for method in methods if method in kind.METHODS)):
             console.say(f"Judging {label}: {method}.")
-            misses[method] = kind.misses(job, found, method, **name)
-        write = functools.partial(kind.write, job, found, **name)
-        return Verdict(holdout.winner(misses), misses, write)
+            innovations[method] = kind.innovations(job, physics, method, **name)
+        write = functools.partial(kind.write, job, physics, **name)
+        return Choice(holdout.winner(innovations), innovations, write)
 
     methods = [method for method in config.adapt.methods if method == "mean"]
-    verdicts = {ESTIMATOR: judged(estimators, methods, "the estimator")}
-    doubted = not _holds(verdicts[ESTIMATOR].misses[FROZEN]) or verdicts[ESTIMATOR].method != FROZEN
-    if found and (found.changed or doubted or thorough):
+    choices = {ESTIMATOR: choose(estimators, methods, "the estimator")}
+    old_model_fails = not _holds(choices[ESTIMATOR].innovations[FROZEN]) or choices[ESTIMATOR].method != FROZEN
+    if physics and (physics.changed or old_model_fails or thorough):
         methods = list(config.adapt.methods)
-        verdicts[ESTIMATOR] = judged(estimators, methods, "the estimator")
+        choices[ESTIMATOR] = choose(estimators, methods, "the estimator")
     elif is_imported(config) and config.physics.viscosity:
         methods = [method for method in config.adapt.methods if method in ("mean", "physics_loss")]
-    follows = {"solver": "simulation"}.get(verdicts[ESTIMATOR].method, verdicts[ESTIMATOR].method)
+    follows = {"solver": "simulation"}.get(choices[ESTIMATOR].method, choices[ESTIMATOR].method)
     for name in job.models:
         if networks.held_out(job, name) is None:
-            verdicts[name] = Verdict(follows, {}, functools.partial(networks.write, job, found, name=name))
+            choices[name] = Choice(follows, {}, functools.partial(networks.write, job, physics, name=name))
         else:
-            verdicts[name] = judged(networks, methods, name, name=name)
-    return verdicts
+            choices[name] = choose(networks, methods, name, name=name)
+    return choices
 
 
-def _holds(misses: Misses) -> bool:
-    return not any(share < HOLDS for share in holdout.summary(misses)["coverage"])
+def _holds(innovations: Innovations) -> bool:
+    return not any(share < HOLDS for share in holdout.summary(innovations)["coverage"])
 
 
-def _factors(job: Job, verdict: Verdict, method: str) -> np.ndarray:
-    if method not in verdict.misses or (method == FROZEN and _holds(verdict.misses[method])):
+def _factors(job: Job, choice: Choice, method: str) -> np.ndarray:
+    if method not in choice.innovations or (method == FROZEN and _holds(choice.innovations[method])):
         return np.ones(len(job.rom.channels))
-    return holdout.widening(verdict.misses[method])
+    return holdout.inflation(choice.innovations[method])
 
 
-def _found(job: Job, found: Physics | None, verdicts: dict[str, Verdict]) -> dict[str, Any]:
+def _results(job: Job, physics: Physics | None, choices: dict[str, Choice]) -> dict[str, Any]:
     def by_channel(values: Any) -> dict[str, float]:
         return dict(zip(job.rom.channels, values, strict=True))
 
-    def scores(misses: Misses) -> dict[str, Any]:
-        return {name: by_channel(values) for name, values in holdout.summary(misses).items()}
+    def scores(innovations: Innovations) -> dict[str, Any]:
+        return {name: by_channel(values) for name, values in holdout.summary(innovations).items()}
 
-    estimates = found.estimates if found else {}
+    estimates = physics.estimates if physics else {}
     return {
         **{name: estimate.value for name, estimate in estimates.items()},
-        **{f"{name}_interval": estimate.interval for name, estimate in estimates.items() if estimate.doubt},
-        "chosen": {part: verdict.method for part, verdict in verdicts.items()},
-        "widening": {part: by_channel(_factors(job, verdict, verdict.method)) for part, verdict in verdicts.items()},
+        **{f"{name}_interval": estimate.interval for name, estimate in estimates.items() if estimate.log_std},
+        "chosen": {part: choice.method for part, choice in choices.items()},
+        "widening": {part: by_channel(_factors(job, choice, choice.method)) for part, choice in choices.items()},
         "held_out": {
-            part: {name: scores(m) for name, m in verdict.misses.items()} for part, verdict in verdicts.items()
+            part: {name: scores(m) for name, m in choice.innovations.items()} for part, choice in choices.items()
         },
-        "readings": len(job.readings.time),
+        "readings": len(job.observations.time),
     }
 
 
 def adapt(job: Job, overwrite: bool = False, every: Path | None = None) -> dict[str, Any]:
-    """Fills `job.output`, and returns what was found. In `every`, each method also gets a folder, winner or not."""
+    """Fills `job.output`, and returns the results. In `every`, each method also gets a folder, winner or not."""
     if job.output.exists() and not job.output.is_dir():
         raise UserError(f"--output={job.output} is a file. Name a new folder.")
     with Folder(job.output).locked():
         record, began = _claim(job, overwrite), time.perf_counter()
         if "found" not in record:
-            found = physics.find(job)
-            verdicts = _verdicts(job, found, every is not None)
-            for verdict in verdicts.values():
-                verdict.write(verdict.method, _factors(job, verdict, verdict.method), job.output)
+            physics = infer_physics(job)
+            choices = _choices(job, physics, every is not None)
+            for choice in choices.values():
+                choice.write(choice.method, _factors(job, choice, choice.method), job.output)
             if (agent := job.old / "checkpoints" / "agent").is_dir():  # for adapting again
                 shutil.copytree(agent, job.output / "checkpoints" / "agent", dirs_exist_ok=True)
-            config = (found.config if found and found.changed else job.config).to_dict()
+            config = (physics.config if physics and physics.changed else job.config).to_dict()
             storage.write_json(job.output / "config.json", {"config": config, "versions": folder.installed()})
-            results = _found(job, found, verdicts) | {"seconds": round(time.perf_counter() - began, 1)}
-            for verdict in verdicts.values() if every else ():
-                for method in verdict.misses.keys() - {FROZEN, verdict.method}:
-                    verdict.write(method, _factors(job, verdict, method), every / method)  # type: ignore[operator]
+            results = _results(job, physics, choices) | {"seconds": round(time.perf_counter() - began, 1)}
+            for choice in choices.values() if every else ():
+                for method in choice.innovations.keys() - {FROZEN, choice.method}:
+                    choice.write(method, _factors(job, choice, method), every / method)  # type: ignore[operator]
             storage.write_json(job.output / adapted.NAME, record | {"found": results})
         shutil.rmtree(job.work, ignore_errors=True)
     return storage.read_json(job.output / adapted.NAME)["found"]

@@ -52,7 +52,7 @@ def frames(
 PAIRS = 96  # of frames, behind the correction
 
 
-def _slopes(case: Case, name: str) -> list[float]:
+def _exponents(case: Case, name: str) -> list[float]:
     """Both coefficients are powers of each parameter."""
     old, new = case.equations, dataclasses.replace(case, **{name: math.e * getattr(case, name)}).equations
     return [
@@ -62,9 +62,9 @@ def _slopes(case: Case, name: str) -> list[float]:
 
 
 def fit(
-    case: Case, record: Record, doubts: Mapping[str, float], members: int, noise: NDArray, random: np.random.Generator
+    case: Case, record: Record, log_stds: Mapping[str, float], members: int, noise: NDArray, random: np.random.Generator
 ) -> Model:
-    """`case` is coarse. `doubts` names the parameters in the state, each with the standard deviation of its log."""
+    """`case` is coarse. `log_stds` names the parameters in the state, each with the standard deviation of its log."""
     problem = dataclasses.replace(case.problem(), upwind=True)  # central differences ring on a grid this coarse
     stride = int(np.clip(round(model.CYCLE * min(problem.spacing) / record.frame_dt), 1, record.frames // 8))
     template, cycle = case.first_state(jax.random.key(0)), stride * record.frame_dt
@@ -73,20 +73,22 @@ def fit(
         return record.read(range(first, first + count * stride, stride), record.channels).swapaxes(0, 1)
 
     firsts = np.linspace(0, record.frames - 2 * stride, PAIRS).astype(int)
-    correction, offset, finer = model.learned(problem, template, cycle, (frames(first, 2) for first in firsts))
+    correction, subgrid_mean, subgrid_variance = model.fit_correction(
+        problem, template, cycle, (frames(first, 2) for first in firsts)
+    )
     starts = [restart.resized(frames(k, 1)[0], problem.shape) for k in np.linspace(0, firsts[-1], members).astype(int)]
     start = jax.jit(jax.vmap(lambda fields: restart.placed(fields, template, problem)))(np.array(starts))
-    logs = random.standard_normal((members, len(doubts)))
+    log_parameters = random.standard_normal((members, len(log_stds)))
     return Model(
         problem=problem,
-        values={name: getattr(case, name) for name in doubts},
-        slopes=np.array([_slopes(case, name) for name in doubts], np.float32).reshape(-1, 2),
+        values={name: getattr(case, name) for name in log_stds},
+        exponents=np.array([_exponents(case, name) for name in log_stds], np.float32).reshape(-1, 2),
         cycle=cycle,
         correction=correction,
         start=jax.device_get(start),
-        logs=(logs - logs.mean(0)) * list(doubts.values()),
-        offset=offset,
-        finer=finer,
+        log_parameters=(log_parameters - log_parameters.mean(0)) * list(log_stds.values()),
+        subgrid_mean=subgrid_mean,
+        subgrid_variance=subgrid_variance,
         noise=noise,
-        widening=np.ones(len(noise)),
+        inflation=np.ones(len(noise)),
     )

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
-from t2f_jax.adaptation.holdout import Misses
+from t2f_jax.adaptation.holdout import Innovations
 from t2f_jax.assimilation.change_detection import ChangeDetector
 from t2f_jax.assimilation.interface import Observations
 from t2f_jax.core.arrays import AnyArray
@@ -33,8 +33,8 @@ class Onward(NamedTuple):
     values: Float[AnyArray, "n ahead channel"]
     change: Float[AnyArray, "n ahead channel"]  # since the window's last reading
 
-    def spread(self, std: NDArray) -> NDArray:
-        """That of each reading about the window, given the window's own."""
+    def predicted_std(self, std: NDArray) -> NDArray:
+        """The standard deviation of each reading about the window, given the window's own."""
         return at(std, self.cell) * HARDER[: std.shape[1]]
 
 
@@ -68,22 +68,22 @@ def watched(spec: Spec, window: NDArray, std: NDArray | None, later: Onward, tim
 
     Only readings up to a window's own time count for it. A model with no error bars is held to the flow's own spread.
     """
-    unit, watch = np.array(spec.std), ChangeDetector.calm(len(spec.channels))
-    miss = later.values - at(window, later.cell)
-    spread = np.broadcast_to(unit, miss.shape) if std is None else later.spread(std)
-    spread = np.hypot(spread, MEANWHILE * later.change * (np.arange(len(unit)) < 2))
+    unit, detector = np.array(spec.std), ChangeDetector.initial(len(spec.channels))
+    innovation = later.values - at(window, later.cell)
+    predicted_std = np.broadcast_to(unit, innovation.shape) if std is None else later.predicted_std(std)
+    predicted_std = np.hypot(predicted_std, MEANWHILE * later.change * (np.arange(len(unit)) < 2))
     order, segment = np.argsort(time, kind="stable"), spec.steps * spec.dt
     gaps = np.diff(np.unique(time))
     each = INDEPENDENT * min(float(np.median(gaps)) / segment if len(gaps) else 1.0, 1 / INDEPENDENT)
     added, raised, seen = np.zeros((len(time), len(unit))), np.zeros(len(time), bool), 0
     for row in order:
         while time[order[seen]] + max(AHEAD) * segment <= time[row]:
-            watch, seen = watch.including(miss[order[seen]], spread[order[seen]], unit, each), seen + 1
-        added[row], raised[row] = watch.added * unit, watch.raised
+            detector, seen = detector.update(innovation[order[seen]], predicted_std[order[seen]], unit, each), seen + 1
+        added[row], raised[row] = detector.added_std * unit, detector.raised
     return added, raised
 
 
-class Passes(NamedTuple):
+class LoggedWindows(NamedTuple):
     """Windows along a log. Each also has the inputs of the window a few steps before it."""
 
     vehicle: Int[NDArray, " n"]
@@ -108,12 +108,12 @@ def _inputs(spec: Spec, track: Track, ends: NDArray) -> tuple[Inputs, NDArray]:
     return Inputs(readings.astype(np.float32), position, spec.centre(corner)), corner
 
 
-def passes(model: Trained, readings: Observations, stride: int) -> Passes | None:
+def logged_windows(model: Trained, observations: Observations, stride: int) -> LoggedWindows | None:
     """None if the model reads patches, or the log is too sparse for it. `readings` ascend in time."""
     spec, parts = model.spec, []
     back, solid = spec.steps - 1 + lag(spec), envelope.solid_cells(spec, model.envelope)
-    for number in np.unique(readings.vehicle) if spec.patch == 1 else ():
-        own = readings.take(readings.vehicle == number)
+    for number in np.unique(observations.vehicle) if spec.patch == 1 else ():
+        own = observations.take(observations.vehicle == number)
         own = own.take(np.unique(own.time, return_index=True)[1])
         if len(own.time) < 2 or np.median(np.diff(own.time)) > spec.steps * spec.dt:
             continue
@@ -123,24 +123,26 @@ def passes(model: Trained, readings: Observations, stride: int) -> Passes | None
         )
         ends = np.arange(back, len(track.time), stride)
         ends = ends[track.time[ends] - track.time[ends - back] < (back + 0.5) * spec.dt]
-        ends = ends[:: 1 + len(ends) * len(readings.time) // len(own.time) // MOST_WINDOWS]
+        ends = ends[:: 1 + len(ends) * len(observations.time) // len(own.time) // MOST_WINDOWS]
         (inputs, corner), (earlier, before) = _inputs(spec, track, ends), _inputs(spec, track, ends - lag(spec))
         fluid = ~np.lib.stride_tricks.sliding_window_view(solid, (spec.window,) * 2)[corner[:, 1], corner[:, 0]]
         later = onward(spec, track, ends)
-        found = Passes(np.full(len(ends), number), track.time[ends], inputs, earlier, corner - before, fluid, later)
+        logged = LoggedWindows(
+            np.full(len(ends), number), track.time[ends], inputs, earlier, corner - before, fluid, later
+        )
         full = np.isfinite(inputs.readings).mean((1, 2, 3)).min(1, initial=1) >= 2 * LEAST_KNOWN
-        parts.append(taken(found, full & np.isfinite(later.values).any((1, 2))))
+        parts.append(take(logged, full & np.isfinite(later.values).any((1, 2))))
     return join(parts) if sum(len(part.time) for part in parts) else None
 
 
-def taken(some: Passes, which: NDArray) -> Passes:
-    return jax.tree.map(lambda values: values[which], some)
+def take(logged: LoggedWindows, which: NDArray) -> LoggedWindows:
+    return jax.tree.map(lambda values: values[which], logged)
 
 
-def misses(model: Trained, some: Passes) -> Misses:
-    (window, std), spec = model.predict(some.inputs), model.spec
-    miss = some.later.values - at(window, some.later.cell)
-    spread = np.full(miss.shape, np.nan) if std is None else some.later.spread(std)
-    slot = ((some.time - some.time.min()) // (2 * spec.steps * spec.dt)).astype(int)
-    block = np.repeat(slot + (slot.max() + 1) * some.vehicle, miss.shape[1])
-    return Misses(block, miss.reshape(len(block), -1), spread.reshape(len(block), -1))
+def innovations(model: Trained, logged: LoggedWindows) -> Innovations:
+    (window, std), spec = model.predict(logged.inputs), model.spec
+    innovation = logged.later.values - at(window, logged.later.cell)
+    predicted_std = np.full(innovation.shape, np.nan) if std is None else logged.later.predicted_std(std)
+    slot = ((logged.time - logged.time.min()) // (2 * spec.steps * spec.dt)).astype(int)
+    block = np.repeat(slot + (slot.max() + 1) * logged.vehicle, innovation.shape[1])
+    return Innovations(block, innovation.reshape(len(block), -1), predicted_std.reshape(len(block), -1))

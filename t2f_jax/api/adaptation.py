@@ -10,7 +10,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from t2f_jax.adaptation import physics, selection
-from t2f_jax.adaptation.job import Job, cleaned, stored_config
+from t2f_jax.adaptation.job import Job, stored_config, usable_observations
 from t2f_jax.adaptation.parameters import SEARCHES
 from t2f_jax.api.stream import StreamState
 from t2f_jax.api.transform import CoordinateTransform
@@ -27,17 +27,17 @@ ADJUSTABLE = ("adapt", "seed", "models", "physics.viscosity", "physics.diffusivi
 
 def _settings(old: ConfigDict, given: ConfigDict, named: set[str]) -> tuple[ConfigDict, dict[str, float]]:
     """The config, with the flow's old parameters; and the new values that the user has given."""
-    told = {name: given.flow[name] for name in SEARCHES if f"flow.{name}" in named}
-    for field in named - {f"flow.{name}" for name in told} - set(loading.selected(given, *ADJUSTABLE)):
+    given_parameters = {name: given.flow[name] for name in SEARCHES if f"flow.{name}" in named}
+    for field in named - {f"flow.{name}" for name in given_parameters} - set(loading.selected(given, *ADJUSTABLE)):
         raise UserError(
             f"--config.{field} belongs to the old run, and cannot change. Adapting takes the fields adapt.*, seed, "
             "models and the parameters of the equations."
         )
     if given.flow.get("start") == "settled":  # that state belongs to the old parameters
         given = loading.changed(given, {"flow.start": "conduction"})
-    config = loading.changed(checked(given), {f"flow.{name}": old.flow[name] for name in told})
-    physics.unknowns(config, told)
-    return config, told
+    config = loading.changed(checked(given), {f"flow.{name}": old.flow[name] for name in given_parameters})
+    physics.unknowns(config, given_parameters)
+    return config, given_parameters
 
 
 def prepared(
@@ -53,19 +53,21 @@ def prepared(
     if old.is_relative_to(new) or new.is_relative_to(old):
         raise UserError(f"--output={output} must lie apart from {workdir}, which is left as it is. Name a new folder.")
     stored = stored_config(workdir)
-    config, told = _settings(stored, override(stored), named)
+    config, given_parameters = _settings(stored, override(stored), named)
     if not (workdir / estimator_file.NAME).is_file():
         raise UserError(
             f"{workdir} holds no estimator, which adapting starts from. Run the command that made it again, with "
             "estimator.modes above 0: that keeps its flow and models, and adds the estimator."
         )
     rom, crs, solver = estimator_file.read(workdir / estimator_file.NAME)
-    _, readings, notes = StreamState(options, CoordinateTransform.of(crs), of_record=True).take(tracks)
+    _, observations, notes = StreamState(options, CoordinateTransform.of(crs), of_record=True).take(tracks)
     console.say("\n".join(notes))
-    readings, cautions = cleaned(rom, readings.take(np.isfinite(readings.position).all(1)), config.adapt.held_out)
+    observations, cautions = usable_observations(
+        rom, observations.take(np.isfinite(observations.position).all(1)), config.adapt.held_out
+    )
     for caution in cautions:
         warn(caution)
-    job = Job(config, old, output, rom, crs, solver, readings, told)
+    job = Job(config, old, output, rom, crs, solver, observations, given_parameters)
     if "models" in named and (missing := [name for name in config.models if name not in job.models]):
         raise UserError(f"{workdir} holds no trained {missing[0]}. Leave it out of --config.models.")
     return job

@@ -1,7 +1,7 @@
-"""Noticing that a flow has changed, from how often readings fall outside the intervals that were predicted for them.
+"""Change detection, from how often observations fall outside the intervals that were predicted for them.
 
-The evidence is a cumulative sum (CUSUM) of the misses beyond a tolerated share, for each channel. A miss counts the
-same however large it is, so that spikes raise no alarm.
+The evidence is a cumulative sum (CUSUM) of those beyond a tolerated share, for each channel. Each counts the same
+however far outside it lies, so that spikes raise no alarm.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,10 @@ from t2f_jax.core.calibration import HALF_WIDTH, LEVEL
 TOLERATED = 0.35  # the share of readings outside their 90% interval, above which evidence builds up
 ALARM = 4.0  # in independent readings
 MOST_INDEPENDENT = 6  # vehicles that count at one time: the errors of more are those of the same eddies
-RECENT, KEPT = 40.0, 256  # behind the widening: at most so many independent readings, and so many in all
+RECENT, KEPT = (
+    40.0,
+    256,
+)  # behind the added standard deviation: at most so many independent readings, and so many in all
 
 WIDENED = "The error bars are widened until they hold again. "
 CHANGED = (
@@ -28,11 +31,11 @@ class ChangeDetector(NamedTuple):
     evidence: Float[NDArray, " channel"]
     raised: Bool[NDArray, ""]  # and it stays so
     # For the latest readings: what each one's standard deviation lacked to cover it, and what the reading counts.
-    lacking: Float[NDArray, "n channel"]
-    counts: Float[NDArray, " n"]
+    shortfall: Float[NDArray, "n channel"]
+    weights: Float[NDArray, " n"]
 
     @classmethod
-    def calm(cls, channels: int) -> "ChangeDetector":
+    def initial(cls, channels: int) -> "ChangeDetector":
         return cls(
             np.zeros(channels),
             np.array(False),
@@ -40,21 +43,23 @@ class ChangeDetector(NamedTuple):
             np.zeros(KEPT, np.float32),
         )
 
-    def including(self, miss: NDArray, std: NDArray, unit: NDArray, independent: float) -> "ChangeDetector":
-        """With readings of shape (n, channel) that count as so many `independent` ones. `miss` is NaN where unread."""
-        read = np.isfinite(miss) & np.isfinite(std)
-        lacking = np.where(read, np.sqrt(np.maximum((miss / HALF_WIDTH) ** 2 - std**2, 0)) / unit, np.nan)
-        beyond = np.sum(read * ((lacking > 0) - TOLERATED), 0) / np.maximum(read.sum(0), 1)
+    def update(self, innovation: NDArray, std: NDArray, unit: NDArray, independent: float) -> "ChangeDetector":
+        """Takes in innovations of shape (n, channel), NaN where unread, that count as so many `independent` ones."""
+        read = np.isfinite(innovation) & np.isfinite(std)
+        shortfall = np.where(read, np.sqrt(np.maximum((innovation / HALF_WIDTH) ** 2 - std**2, 0)) / unit, np.nan)
+        beyond = np.sum(read * ((shortfall > 0) - TOLERATED), 0) / np.maximum(read.sum(0), 1)
         evidence = np.maximum(self.evidence + independent * beyond, 0)
-        counts = np.append(self.counts, np.full(len(miss), independent / max(len(miss), 1)))[-KEPT:].astype(np.float32)
-        lacking = np.concatenate([self.lacking, lacking])[-KEPT:].astype(np.float32)
-        return ChangeDetector(evidence, np.array(self.raised or evidence.max() >= ALARM), lacking, counts)
+        weights = np.append(self.weights, np.full(len(innovation), independent / max(len(innovation), 1)))[
+            -KEPT:
+        ].astype(np.float32)
+        shortfall = np.concatenate([self.shortfall, shortfall])[-KEPT:].astype(np.float32)
+        return ChangeDetector(evidence, np.array(self.raised or evidence.max() >= ALARM), shortfall, weights)
 
     @property
-    def added(self) -> Float[NDArray, " channel"]:
+    def added_std(self) -> Float[NDArray, " channel"]:
         """The standard deviation, in units, to add in quadrature so that the latest readings would be covered."""
         if not self.raised:
             return np.zeros(len(self.evidence))
-        recent = np.cumsum(self.counts[::-1])[::-1] - self.counts < RECENT
-        columns = (column[np.isfinite(column)] for column in self.lacking[recent].T)
+        recent = np.cumsum(self.weights[::-1])[::-1] - self.weights < RECENT
+        columns = (column[np.isfinite(column)] for column in self.shortfall[recent].T)
         return np.array([np.quantile(column, LEVEL) if len(column) else 0.0 for column in columns])

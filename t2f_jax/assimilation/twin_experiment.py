@@ -1,4 +1,4 @@
-"""A trial of whole-domain estimates: a fleet's log, and the true fields at the times that are scored."""
+"""A twin experiment: the log of a simulated fleet, and the true fields at the times that are scored."""
 
 import math
 from collections.abc import Iterable

@@ -22,46 +22,53 @@ from t2f_jax.report.page import Item, Picture, Table
 from t2f_jax.report.verdict import vehicles
 
 FRAMES = 30  # of the animation, at most
-TRAIL = 4  # of those frames
+TRACK_FRAMES = 4  # of those frames
 STD_CELLS = 2048  # at which the error bars are computed: they are smooth, and most of a frame's cost
 
 
-def _std(rom: ReducedOrderModel, view: Posterior, centres: NDArray) -> NDArray:
-    """At `centres`, of shape (y, x, 2), between the values at some of the lattice's cells."""
-    fine = rom.lattice.grid
+def _std(rom: ReducedOrderModel, posterior: Posterior, centres: NDArray) -> NDArray:
+    """At `centres`, of shape (y, x, 2), between the values at some of the analysis grid's cells."""
+    fine = rom.analysis.grid
     step = math.ceil(math.sqrt(fine.nx * fine.ny / STD_CELLS))
     coarse: Grid = dataclasses.replace(
         fine, dx=step * fine.dx, dy=step * fine.dy, nx=len(fine.x[::step]), ny=len(fine.y[::step])
     )
-    known = view.std(np.stack(np.meshgrid(coarse.x, coarse.y), -1).reshape(-1, 2)).T.reshape(-1, coarse.ny, coarse.nx)
+    known = posterior.std(np.stack(np.meshgrid(coarse.x, coarse.y), -1).reshape(-1, 2)).T.reshape(
+        -1, coarse.ny, coarse.nx
+    )
     return np.moveaxis(coarse.local.sample(known, centres.reshape(-1, 2) - coarse.corner), 0, 1).reshape(
         -1, *centres.shape[:2]
     )
 
 
-def _trail(trial: TwinExperiment, row: int, rows: int) -> NDArray:
+def _recent_tracks(experiment: TwinExperiment, row: int, rows: int) -> NDArray:
     """The last part of each vehicle's track, without that of a vehicle which it replaced."""
-    log, recent = trial.log, slice(max(row - rows, 0), row + 1)
+    log, recent = experiment.log, slice(max(row - rows, 0), row + 1)
     return np.where((log.vehicle[recent] == log.vehicle[row])[..., None], log.position[recent], np.nan)
 
 
 def film(run: Run) -> Picture:
     rom = estimator_file.read_rom(run.path("estimator"))[0]
     grid, thin = rom.grid, examples.thinning(run)
-    trial = estimator.showing(run, min(FRAMES, run.given.estimator.checks), int(np.clip(rom.memory // 8, 1, 4)))
-    times, readings = trial.log.time[trial.checks], scoring.readings_of(trial, slice(None))
-    centres = np.stack(np.meshgrid(grid.x[thin], grid.y[thin]), -1) - grid.corner
-    views = (
-        assimilator.view(time) for assimilator, time in zip(scoring.streamed(rom, readings, times), times, strict=True)
+    experiment = estimator.showing(
+        run, min(FRAMES, run.given.estimator.checks), int(np.clip(rom.decorrelation_steps // 8, 1, 4))
     )
-    estimate, std = np.stack([(view.field()[:, thin, thin], _std(rom, view, centres)) for view in views], 1)
+    times, observations = experiment.log.time[experiment.checks], scoring.observations_of(experiment, slice(None))
+    centres = np.stack(np.meshgrid(grid.x[thin], grid.y[thin]), -1) - grid.corner
+    posteriors = (
+        assimilator.posterior(time)
+        for assimilator, time in zip(scoring.stream(rom, observations, times), times, strict=True)
+    )
+    estimate, std = np.stack(
+        [(posterior.field()[:, thin, thin], _std(rom, posterior, centres)) for posterior in posteriors], 1
+    )
     fluid = np.where(rom.solid, np.nan, 1)[thin, thin].astype(np.float32)
-    rows = TRAIL * int(np.diff(trial.checks).max(initial=1))
-    truth, mean = (fluid * fields[..., thin, thin] for fields in (trial.truth, rom.mean))
-    trails = [_trail(trial, row, rows) for row in trial.checks]
-    shown = animation.Film(times.tolist(), truth, fluid * estimate, fluid * std, mean, trails)
+    rows = TRACK_FRAMES * int(np.diff(experiment.checks).max(initial=1))
+    truth, mean = (fluid * fields[..., thin, thin] for fields in (experiment.truth, rom.mean))
+    tracks = [_recent_tracks(experiment, row, rows) for row in experiment.checks]
+    shown = animation.Film(times.tolist(), truth, fluid * estimate, fluid * std, mean, tracks)
     caption = (
-        f"The whole domain in frames that the estimator has not seen, with {vehicles(trial.log.vehicle.shape[1])} "
+        f"The whole domain in frames that the estimator has not seen, with {vehicles(experiment.log.vehicle.shape[1])} "
         "(white dots) reading once a frame. Arrows show the velocity. The fourth and fifth maps take away the time "
         "mean, and so show what the readings add."
     ) + " Grey cells hold no data." * bool(np.isnan(truth).any())
@@ -74,12 +81,12 @@ def _profiles(run: Run, scores: dict[str, Any]) -> list[Item]:
     if not scores.get("by_fleet"):
         return []
     units, largest = description.units(run), int(list(scores["by_fleet"])[-1])
-    reaches = {int(size): found for size, found in scores["by_distance"].items() if found["distance"]}
+    reaches = {int(size): profile for size, profile in scores["by_distance"].items() if profile["distance"]}
     lines: list[profiles.Curve] = [
-        (found, "estimator", {"color": canvas.shade(rank, len(reaches)), "label": vehicles(size)})
-        for rank, (size, found) in enumerate(reaches.items())
+        (profile, "estimator", {"color": canvas.shade(rank, len(reaches)), "label": vehicles(size)})
+        for rank, (size, profile) in enumerate(reaches.items())
     ]
-    lines += [(found, "own_mean", profiles.style("own_mean")) for found, *_ in lines[-1:]]
+    lines += [(profile, "own_mean", profiles.style("own_mean")) for profile, *_ in lines[-1:]]
     items: list[Item] = [
         Picture.of(
             "error_by_fleet",
@@ -104,12 +111,12 @@ def _profiles(run: Run, scores: dict[str, Any]) -> list[Item]:
 def section(run: Run, scores: dict[str, Any]) -> list[Item]:
     flow = "the later frames, at their own times" if is_imported(run.given) else "a second simulation from another seed"
     moving = "drift" if run.given.estimator.drifters else "swim between random waypoints"
-    trial = f"In the estimator's trial, the vehicles {moving} and read {flow}."
+    setting = f"In the estimator's trial, the vehicles {moving} and read {flow}."
     if not scores["errors"]:
-        return [f"{trial} Those frames hold no data to score."]
-    errors = {f"{row}: {method}": found for row, table in scores["errors"].items() for method, found in table.items()}
+        return [f"{setting} Those frames hold no data to score."]
+    errors = {f"{row}: {method}": values for row, table in scores["errors"].items() for method, values in table.items()}
     return [
-        f"{trial} No estimate uses a reading later than its own time. A forecast reaches "
+        f"{setting} No estimate uses a reading later than its own time. A forecast reaches "
         f"{description.units(run).duration(scores['forecast_time'])} ahead.",
         *_profiles(run, scores),
         Table(

@@ -13,8 +13,8 @@ import numpy as np
 
 from t2f_jax.adaptation import retraining, scoring, selection, simulation
 from t2f_jax.adaptation.holdout import FROZEN
-from t2f_jax.adaptation.job import Job, cleaned
-from t2f_jax.adaptation.scoring import Test
+from t2f_jax.adaptation.job import Job, usable_observations
+from t2f_jax.adaptation.scoring import Evaluation
 from t2f_jax.adaptation.selection import ESTIMATOR
 from t2f_jax.assimilation.twin_experiment import Schedule, TwinExperiment, conduct
 from t2f_jax.configs import derive, loading
@@ -50,7 +50,7 @@ def _changed_flow(run: Run, rayleigh: float, name: str) -> Run:
     return variant(run, run, f"{name}/flow", changes, "simulate")
 
 
-def _trial(run: Run, true: Run, path: Path, frames: int) -> TwinExperiment:
+def _twin_experiment(run: Run, true: Run, path: Path, frames: int) -> TwinExperiment:
     """The simulation goes on past the record that is retrained on, and the vehicles read it as it runs."""
     if not path.exists():
         c, grid, record = run.config, run.record.grid, true.record
@@ -66,7 +66,7 @@ def _trial(run: Run, true: Run, path: Path, frames: int) -> TwinExperiment:
     return estimator_file.read_trial(path, run.record.grid)
 
 
-def _retrained(run: Run, true: Run, folder: Path, part: str) -> Path:
+def _retrain(run: Run, true: Run, folder: Path, part: str) -> Path:
     """Fitted or fine-tuned as adapting does it, but on all of the true record."""
     c, record = run.config, true.record
     config = loading.changed(
@@ -84,17 +84,17 @@ def _retrained(run: Run, true: Run, folder: Path, part: str) -> Path:
     return folder
 
 
-def _scored(test: Test, part: str, method: str, folder: Path) -> dict[str, Any]:
+def _score(evaluation: Evaluation, part: str, method: str, folder: Path) -> dict[str, Any]:
     if part == ESTIMATOR:
         rom, _, solver = estimator_file.read(folder / estimator_file.NAME)
         assimilator = None if method == OWN_MEAN else estimator_file.assimilator_of(rom, solver)
-        return scoring.whole_domain(assimilator, test, watch=method == FROZEN)
+        return scoring.whole_domain(assimilator, evaluation, time_warning=method == FROZEN)
     model = adapted.read_model(folder / "checkpoints" / part)
-    warning = {"warned_after": scoring.warned_after(model, test)} if method == FROZEN else {}
-    return scoring.in_windows(model, test, method == OWN_MEAN) | warning
+    warning = {"warned_after": scoring.warned_after(model, evaluation)} if method == FROZEN else {}
+    return scoring.in_windows(model, evaluation, method == OWN_MEAN) | warning
 
 
-def _kept(path: Path, key: str, work: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+def _cached(path: Path, key: str, work: Callable[[], dict[str, Any]]) -> dict[str, Any]:
     if not path.exists() or storage.read_json(path)["key"] != key:
         storage.write_json(path, {"key": key, "scores": work()})
     return storage.read_json(path)["scores"]
@@ -106,31 +106,33 @@ def case(run: Run, factor: float, models: tuple[str, ...]) -> Iterator[Row]:
     name = f"adapt/ra{flow_name(rayleigh)}"
     place, true = old / "studies" / name, None if factor == 1 else _changed_flow(run, rayleigh, name)
     if true is None:
-        trial = estimator_file.read_trial(run.path("trial"), run.record.grid)
+        experiment = estimator_file.read_trial(run.path("trial"), run.record.grid)
     else:
         key = keys.digest(true.stages["flow"].key, run.stages["agent"].key)
-        trial = _trial(run, true, place / f"trial-{key}.h5", frames)
-    begin, frame_dt = trial.log.time[0], c.flow.frame_dt
-    test = Test(trial, VEHICLES, begin + (frames - frames // 3 - 0.5) * frame_dt, begin + frames * frame_dt)
+        experiment = _twin_experiment(run, true, place / f"trial-{key}.h5", frames)
+    begin, frame_dt = experiment.log.time[0], c.flow.frame_dt
+    evaluation = Evaluation(
+        experiment, VEHICLES, begin + (frames - frames // 3 - 0.5) * frame_dt, begin + frames * frame_dt
+    )
 
     rom, crs = estimator_file.read_rom(run.path("estimator"))
-    log = cleaned(rom, test.log(test.split), c.adapt.held_out)[0]
+    log = usable_observations(rom, evaluation.log(evaluation.split), c.adapt.held_out)[0]
     job = Job(loading.changed(c, {"models": models}), old, place / ADAPTED, rom, crs, None, log, {})
-    found = selection.adapt(job, overwrite=True, every=place / "methods" if true else None)
+    results = selection.adapt(job, overwrite=True, every=place / "methods" if true else None)
     key = keys.digest(storage.read_json(job.output / adapted.NAME)["key"], c.study.steps)
     settings = {"rayleigh": rayleigh, "ny": (true or run).given.flow.ny}
-    yield settings | {"found": found}
+    yield settings | {"found": results}
 
     for part in (ESTIMATOR, *models):
-        tried, chosen = found["held_out"][part] if true else (), found["chosen"][part]
+        tried, chosen = results["held_out"][part] if true else (), results["chosen"][part]
         folders: dict[str, Callable[[], Path]] = {FROZEN: lambda: old}
         folders |= {m: functools.partial(place.joinpath, "methods", m) for m in tried if m not in (FROZEN, chosen)}
         folders[ADAPTED] = lambda: job.output
-        folders |= {RETRAINED: functools.partial(_retrained, run, true, place / RETRAINED, part)} if true else {}
+        folders |= {RETRAINED: functools.partial(_retrain, run, true, place / RETRAINED, part)} if true else {}
         folders[OWN_MEAN] = lambda: old
         for method, folder in folders.items():
             path = place / "scores" / f"{part}-{method}.json"
-            scores = _kept(path, key, lambda: _scored(test, part, method, folder()))  # noqa: B023
+            scores = _cached(path, key, lambda: _score(evaluation, part, method, folder()))  # noqa: B023
             yield (
                 settings
                 | {"model": part, "method": method, **scores}
@@ -182,12 +184,12 @@ def _table(run: Run, rows: Rows) -> Table:
 
 def _section(run: Run, rows: Rows) -> list[Item]:
     def cells(row: Row) -> list[str]:
-        found, frozen = row["found"], where(rows, rayleigh=row["rayleigh"], method=FROZEN)
+        results, frozen = row["found"], where(rows, rayleigh=row["rayleigh"], method=FROZEN)
         warnings = ", ".join(
             f"{each['model']} {number(each['warned_after'])}" for each in frozen if each["warned_after"]
         )
-        interval = " to ".join(map(flow_name, found.get("rayleigh_interval", ())))
-        return [flow_name(row["rayleigh"]), flow_name(found.get("rayleigh", math.nan)), interval, warnings or "none"]
+        interval = " to ".join(map(flow_name, results.get("rayleigh_interval", ())))
+        return [flow_name(row["rayleigh"]), flow_name(results.get("rayleigh", math.nan)), interval, warnings or "none"]
 
     header = ["Ra", "estimated", "90% interval", "warning after"]
     caption = "The Rayleigh number that adapting found, and when the frozen models warned."

@@ -11,7 +11,7 @@ from t2f_jax.core.grid import Grid
 from t2f_jax.core.randomness import generator
 
 ARRIVAL = 1 / 36  # of the domain's shorter side
-PATIENCE = 2.0  # a waypoint is given up after the time that it takes to swim this many shorter sides
+LONGEST_LEG = 2.0  # a waypoint is given up after the time that it takes to swim this many shorter sides
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Fleet:
     def __init__(self, patrol: Patrol, vehicles: int, key: Array):
         self._patrol, self._random, self._cells = patrol, generator(key), np.argwhere(patrol.fluid)[:, ::-1].copy()
         self._position, self._waypoint = self._anywhere(vehicles), self._anywhere(vehicles)
-        self._vehicle, self._swum = np.arange(vehicles), np.zeros(vehicles)
+        self._vehicle, self._distance_swum = np.arange(vehicles), np.zeros(vehicles)
         self._velocity: NDArray | None = None
         self._rows: list[tuple] = []
 
@@ -65,13 +65,13 @@ class Fleet:
             thrust = patrol.speed * gap / np.maximum(distance, 1e-30)[:, None]
             free = self._position + (np.nan_to_num(flow) + thrust) * duration / steps
             self._position = np.clip(free, grid.corner, grid.corner + grid.size)
-            self._swum += patrol.speed * duration / steps
+            self._distance_swum += patrol.speed * duration / steps
             afloat = patrol.fluid[grid.cell_index(self._position)] & np.isfinite(flow).all(1)
             lost = patrol.open_edges & ~(grid.holds(free) & afloat)
             self._position[lost] = self._anywhere(lost.sum())
             self._vehicle = np.where(lost, self._vehicle + len(lost), self._vehicle)
-            done = lost | (distance < ARRIVAL * grid.size.min()) | (self._swum > PATIENCE * grid.size.min())
-            self._waypoint[done], self._swum[done] = self._anywhere(done.sum()), 0
+            done = lost | (distance < ARRIVAL * grid.size.min()) | (self._distance_swum > LONGEST_LEG * grid.size.min())
+            self._waypoint[done], self._distance_swum[done] = self._anywhere(done.sum()), 0
 
     def visit(self, time: float, fields: Float[NDArray, "channel y x"]) -> tuple[NDArray, NDArray, NDArray]:
         """Moves on to `time`, and reads. Returns the vehicles, their positions and their readings."""

@@ -32,8 +32,8 @@ def test_roughness_is_the_wavenumber_times_the_step():
 def test_a_copy_keeps_its_speed_through_the_fluid_and_not_its_path():
     log = roughness.stretches(log_of(stream(20, 0.3), 0.8), 0.03)
     frames = (stream(20, 0.7)(k * log.step, *np.meshgrid(GRID.x, GRID.y)) for k in range(100))
-    found = roughness.replicas(log, roughness.flown(log, GRID, frames, 3), 0.39, np.random.default_rng(0))
-    assert found[:, 0, 2] == pytest.approx(roughness.roughness(log.values)[0, 2], abs=0.08)
+    result = roughness.replicas(log, roughness.sample_copies(log, GRID, frames, 3), 0.39, np.random.default_rng(0))
+    assert result[:, 0, 2] == pytest.approx(roughness.roughness(log.values)[0, 2], abs=0.08)
 
 
 def test_sensor_noise_is_measured():
@@ -53,36 +53,40 @@ def test_the_search_finds_a_parameter_on_either_side(true):
     def simulate(values):
         return roughness(values["rayleigh"]) + 0.02 * random.standard_normal((20, 2, 3))
 
-    found = parameters.estimate({"rayleigh": 1e8}, roughness(true), simulate)["rayleigh"]
-    assert found.value == pytest.approx(true, rel=0.15)
-    assert true / 2 < found.interval[0] < true < found.interval[1] < 2 * true
+    result = parameters.estimate({"rayleigh": 1e8}, roughness(true), simulate)["rayleigh"]
+    assert result.value == pytest.approx(true, rel=0.15)
+    assert true / 2 < result.interval[0] < true < result.interval[1] < 2 * true
 
 
 def test_a_parameter_that_changes_nothing_keeps_a_wide_interval():
     random = np.random.default_rng(0)
-    found = parameters.estimate(
+    result = parameters.estimate(
         {"reynolds": 800}, np.zeros((2, 2)), lambda _: 0.01 * random.standard_normal((20, 2, 2))
     )
-    assert found["reynolds"].interval[0] < 200 and found["reynolds"].interval[1] > 3000
+    assert result["reynolds"].interval[0] < 200 and result["reynolds"].interval[1] > 3000
 
 
-def misses(sizes, seed, blocks=40):
-    miss = np.random.default_rng(seed).standard_normal((5 * blocks, 3)) * sizes
-    return holdout.Misses(np.repeat(np.arange(blocks), 5), miss, np.ones(miss.shape))
+def innovations(sizes, seed, blocks=40):
+    innovation = np.random.default_rng(seed).standard_normal((5 * blocks, 3)) * sizes
+    return holdout.Innovations(np.repeat(np.arange(blocks), 5), innovation, np.ones(innovation.shape))
 
 
 def test_a_winner_must_be_clearly_better_and_no_worse_in_the_velocity():
-    frozen = {"frozen": misses(1, 0)}
-    assert holdout.winner(frozen | {"good": misses(0.7, 1), "best": misses(0.4, 2)}) == "best"
-    assert holdout.winner(frozen | {"heat": misses([1.2, 1.2, 0.1], 1)}) == "frozen"
+    frozen = {"frozen": innovations(1, 0)}
+    assert holdout.winner(frozen | {"good": innovations(0.7, 1), "best": innovations(0.4, 2)}) == "best"
+    assert holdout.winner(frozen | {"heat": innovations([1.2, 1.2, 0.1], 1)}) == "frozen"
     assert (
-        sum(holdout.winner({"frozen": misses(1, 2 * k), "twin": misses(1, 2 * k + 1)}) == "twin" for k in range(60)) < 9
+        sum(
+            holdout.winner({"frozen": innovations(1, 2 * k), "twin": innovations(1, 2 * k + 1)}) == "twin"
+            for k in range(60)
+        )
+        < 9
     )
 
 
-def test_widening_restores_the_coverage_and_counts_what_was_lacking_several_times():
+def test_inflation_restores_the_coverage_and_counts_what_was_lacking_several_times():
     wider = np.sqrt(1 + holdout.ELSEWHERE * (2**2 - 1))
-    assert holdout.widening(misses([2, 2, 0.5], 0, blocks=1000)) == pytest.approx([wider, wider, 0.5], rel=0.05)
+    assert holdout.inflation(innovations([2, 2, 0.5], 0, blocks=1000)) == pytest.approx([wider, wider, 0.5], rel=0.05)
 
 
 def test_resizing_keeps_a_smooth_field():

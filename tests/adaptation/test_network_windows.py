@@ -48,9 +48,9 @@ def test_later_readings_are_found_in_a_true_window(model):
         list(flow(time[end], *np.meshgrid(spec.grid.x[column + cells], spec.grid.y[row + cells])).values())
         for end, (column, row) in zip(ends, corners, strict=True)
     ]
-    miss = windows.at(np.array(true), later.cell) - later.values
-    assert np.isfinite(miss[:2]).all() and np.isnan(miss[3]).all() and np.isnan(miss[2, -1]).all()
-    assert np.nanmax(np.abs(miss)) < 1e-5
+    innovation = windows.at(np.array(true), later.cell) - later.values
+    assert np.isfinite(innovation[:2]).all() and np.isnan(innovation[3]).all() and np.isnan(innovation[2, -1]).all()
+    assert np.nanmax(np.abs(innovation)) < 1e-5
 
 
 def test_reconstruct_along_warns_once_and_widens_only_after_the_change(model, log, recwarn, tmp_path):
@@ -60,10 +60,10 @@ def test_reconstruct_along_warns_once_and_widens_only_after_the_change(model, lo
     model = t2f_jax.load(tmp_path)
     calm = model.reconstruct_along(log)
     assert not [warning for warning in recwarn if "changed" in str(warning.message)]
-    found = model.reconstruct_along(log.assign(T=log["T"] + 0.8 * (log.time > 3)))
+    result = model.reconstruct_along(log.assign(T=log["T"] + 0.8 * (log.time > 3)))
     assert len([warning for warning in recwarn if "seems to have changed" in str(warning.message)]) == 1
-    np.testing.assert_allclose(found.T_std[found.time < 3], calm.T_std[calm.time < 3], rtol=1e-5)
-    assert found.T_std[found.time > 7].mean() > 1.5 * calm.T_std[calm.time > 7].mean()
+    np.testing.assert_allclose(result.T_std[result.time < 3], calm.T_std[calm.time < 3], rtol=1e-5)
+    assert result.T_std[result.time > 7].mean() > 1.5 * calm.T_std[calm.time > 7].mean()
 
 
 @pytest.mark.filterwarnings("ignore::t2f_jax.TrackWarning")

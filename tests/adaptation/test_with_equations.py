@@ -49,10 +49,12 @@ def test_the_command_finds_the_rayleigh_number_and_survives_a_kill(smoke, flown,
     process.send_signal(signal.SIGKILL)
     assert "Trying rayleigh = 6.25e+03" in process.communicate()[0]
     assert "Trying rayleigh = 6.25e+03" not in t2f(*command)
-    found = json.loads((new / "adaptation.json").read_text())["found"]
-    assert 5e5 < found["rayleigh"] < 2e6 and 1e5 < found["rayleigh_interval"][0] < 1e6 < found["rayleigh_interval"][1]
-    assert set(found["held_out"]["estimator"]) == {"frozen", "mean", "simulation", "solver"}
-    assert set(found["held_out"]["t2f_plus"]) == {"frozen", "mean", "physics_loss", "simulation"}
+    result = json.loads((new / "adaptation.json").read_text())["found"]
+    assert (
+        5e5 < result["rayleigh"] < 2e6 and 1e5 < result["rayleigh_interval"][0] < 1e6 < result["rayleigh_interval"][1]
+    )
+    assert set(result["held_out"]["estimator"]) == {"frozen", "mean", "simulation", "solver"}
+    assert set(result["held_out"]["t2f_plus"]) == {"frozen", "mean", "physics_loss", "simulation"}
     assert snapshot(smoke) == before and not (new / "work").exists()
     later = log[log.time > 9]
     assert error(t2f_jax.estimate(later, new), truth) < error(t2f_jax.estimate(later, smoke), truth)
@@ -63,8 +65,8 @@ def test_the_command_finds_the_rayleigh_number_and_survives_a_kill(smoke, flown,
 def test_the_ensemble_filter_serves_like_any_estimator(smoke, flown, tmp_path):
     log, truth = flown
     settings = {"flow.rayleigh": 1e6, "adapt.methods": "solver", "models": "t2f_plus", "adapt.coarse_ny": 32}
-    found = t2f_jax.adapt(smoke, log[log.time < 10], tmp_path / "new", settings | {"adapt.members": 16})
-    assert found["rayleigh"] == 1e6 and found["chosen"]["estimator"] == "solver"
+    result = t2f_jax.adapt(smoke, log[log.time < 10], tmp_path / "new", settings | {"adapt.members": 16})
+    assert result["rayleigh"] == 1e6 and result["chosen"]["estimator"] == "solver"
     later = log[log.time > 7]
     whole = t2f_jax.estimate(later, tmp_path / "new")
     assert whole.field().attrs["estimator"] == "solver"

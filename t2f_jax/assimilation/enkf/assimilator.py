@@ -1,4 +1,4 @@
-"""The belief that an ensemble of coarse simulations holds. It screens and keeps readings as the record's does."""
+"""The ensemble Kalman filter as an estimator. It checks and keeps observations as the POD Kalman filter does."""
 
 import dataclasses
 import math
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from t2f_jax.assimilation.enkf.filter import FORGOTTEN, Ensemble, EnsembleFilter, fields_of, sampled
+from t2f_jax.assimilation.enkf.filter import FORGOTTEN, Ensemble, EnsembleFilter, fields_of, sample
 from t2f_jax.assimilation.enkf.model import Model, member_arrays, read_members
 from t2f_jax.assimilation.interface import FlowSamples
 from t2f_jax.assimilation.kalman import innovations
@@ -21,16 +21,19 @@ from t2f_jax.core.errors import UserError
 from t2f_jax.core.randomness import generator
 from t2f_jax.physics.solver import restart
 
-LONGEST_SCENARIO = 400  # cycles
+LONGEST_SAMPLE = 400  # cycles
 
 
 class EnsemblePosterior:
-    """As a `View`. Positions are measured from the corner."""
+    """The ensemble's mean and spread, with the methods of a `Posterior`. Positions are measured from the corner."""
 
     def __init__(self, rom: ReducedOrderModel, model: Model, state: Ensemble):
-        self._rom, self._model, self._lookout = rom, model, state.lookout
+        self._rom, self._model, self._monitor = rom, model, state.monitor
         fields = fields_of(state.members)
-        self._field, self._variance = restart.resized(fields.mean(0), rom.solid.shape) + model.offset, fields.var(0)
+        self._field, self._variance = (
+            restart.resized(fields.mean(0), rom.solid.shape) + model.subgrid_mean,
+            fields.var(0),
+        )
 
     def field(self) -> NDArray:
         return self._field
@@ -40,63 +43,72 @@ class EnsemblePosterior:
 
     def std(self, position: NDArray) -> NDArray:
         rom, model = self._rom, self._model
-        variance = sampled(model, self._variance[None], position)[0] + rom.grid.local.sample(model.finer, position)
-        cells, weights = rom.lattice.grid.local.neighbours(position)
-        before = rom.scale * np.sqrt(np.einsum("nkc,nk->nc", rom.variance[cells], weights))
-        return np.hypot(model.widening * np.sqrt(variance), innovations.added(rom, self._lookout, before))
+        variance = sample(model, self._variance[None], position)[0] + rom.grid.local.sample(
+            model.subgrid_variance, position
+        )
+        cells, weights = rom.analysis.grid.local.neighbours(position)
+        prior_std = rom.scale * np.sqrt(np.einsum("nkc,nk->nc", rom.variance[cells], weights))
+        return np.hypot(model.inflation * np.sqrt(variance), innovations.added_std(rom, self._monitor, prior_std))
 
 
 def _without_modes(rom: ReducedOrderModel, cycle: float) -> ReducedOrderModel:
     """The mean and the spread alone, with a step of one cycle."""
-    none = {"modes": np.zeros((*rom.detail.shape, 1), np.float32), "dynamics": np.zeros((1, 1), np.float32)}
-    memory = max(round(rom.memory * rom.dt / cycle), 2)
-    return dataclasses.replace(rom, **none, detail=rom.variance, dt=cycle, memory=memory)  # type: ignore[arg-type]
+    return dataclasses.replace(
+        rom,
+        modes=np.zeros((*rom.variance.shape, 1), np.float32),
+        transition=np.zeros((1, 1), np.float32),
+        residual_variance=rom.variance,
+        dt=cycle,
+        decorrelation_steps=max(round(rom.decorrelation_steps * rom.dt / cycle), 2),
+    )
 
 
 class EnsembleKalmanFilter(PODKalmanFilter):
     kind: ClassVar[str] = "solver"
 
     @classmethod
-    def running(
+    def with_solver(
         cls,
         rom: ReducedOrderModel,
         model: Model,
         noise: Mapping[str, float] | None = None,
         history: float | None = None,
     ) -> "EnsembleKalmanFilter":
-        plain, rules = PODKalmanFilter.of(_without_modes(rom, model.cycle), noise, history), EnsembleFilter(model)
-        blank = rules.blank(plain.rom, np.array([(noise or {}).get(name, np.nan) for name in rom.channels]))
-        return cls(History(plain.rom, plain.raw, (blank,), rules), plain.raw, plain.history)
+        plain, filter_ = PODKalmanFilter.of(_without_modes(rom, model.cycle), noise, history), EnsembleFilter(model)
+        initial_state = filter_.initial_state(
+            plain.rom, np.array([(noise or {}).get(name, np.nan) for name in rom.channels])
+        )
+        return cls(History(plain.rom, plain.raw, (initial_state,), filter_), plain.raw, plain.history_span)
 
     @property
     def model(self) -> Model:
-        return self.timeline.filter.model  # type: ignore[attr-defined]
+        return self.history.filter.model  # type: ignore[attr-defined]
 
     @property
     def parameters(self) -> dict[str, NDArray]:
-        """Each member's, after the readings so far."""
-        logs = self.timeline.marks[-1].logs
+        """Each member's, after the observations so far."""
+        log_parameters = self.history.snapshots[-1].log_parameters
         return {
             name: value * np.exp(column)
-            for (name, value), column in zip(self.model.values.items(), logs.T, strict=True)
+            for (name, value), column in zip(self.model.values.items(), log_parameters.T, strict=True)
         }
 
-    def view(self, time: float) -> Any:
+    def posterior(self, time: float) -> Any:
         return EnsemblePosterior(self.rom, self.model, self.state_at(time))  # type: ignore[arg-type]
 
     def mean_flow(self) -> Callable[[float], Float[NDArray, "2 y x"]]:
         """A forecast goes on from the last whole cycle that an earlier call reached."""
-        rom, rules, times = self.rom, self.timeline.filter, self.timeline.readings.time
+        rom, filter_, times = self.rom, self.history.filter, self.history.observations.time
         last_step = int(rom.steps(times[-1])[0]) if len(times) else None
         reached: list[Any] = []
 
         def velocity(time: float) -> NDArray:
-            step, share = (value.item() for value in rom.steps(time))
+            step, fraction = (value.item() for value in rom.steps(time))
             if last_step is None or not last_step < step <= last_step + FORGOTTEN:
-                return self.view(time).field()[:2]
-            start = reached[0] if reached and reached[0].step < step else self.timeline.closed(last_step + 1)
-            reached[:] = [rules.coasted(rom, start, step - 1)]
-            return EnsemblePosterior(rom, self.model, rules.coasted(rom, reached[0], step, share)).field()[:2]
+                return self.posterior(time).field()[:2]
+            start = reached[0] if reached and reached[0].step < step else self.history.state_before(last_step + 1)
+            reached[:] = [filter_.predict(rom, start, step - 1)]
+            return EnsemblePosterior(rom, self.model, filter_.predict(rom, reached[0], step, fraction)).field()[:2]
 
         return velocity
 
@@ -104,40 +116,42 @@ class EnsembleKalmanFilter(PODKalmanFilter):
         """Each is one of the ensemble's own members, so beyond their number they repeat."""
         rom, model, (first, last) = self.rom, self.model, sorted((start, until))
         steps = range(int(rom.steps(first)[0]), int(rom.steps(last)[0]) + 1)
-        if len(steps) > LONGEST_SCENARIO:
-            raise UserError(f"That is {len(steps)} cycles; at most {LONGEST_SCENARIO} are followed. Shorten it.")
+        if len(steps) > LONGEST_SAMPLE:
+            raise UserError(f"That is {len(steps)} cycles; at most {LONGEST_SAMPLE} are followed. Shorten it.")
         known = -math.inf if self.last_time is None else self.last_time
         times = np.unique([first, *(rom.origin + rom.dt * np.array(steps))])
         frames: list[NDArray] = []
         state: Any = None
         for index, time in enumerate(times.tolist()):
             if state is not None and index > 1 and times[index - 1] >= known:
-                state = self.timeline.filter.coasted(rom, state, state.step + 1)
+                state = self.history.filter.predict(rom, state, state.step + 1)
             else:
                 state = self.state_at(time)
-            frames.append(fields_of(state.members)[:, :2].reshape(len(model.logs), 2, -1).astype(np.float16))
-        which = np.resize(generator(key).permutation(len(model.logs)), members)[:, None, None]
+            frames.append(fields_of(state.members)[:, :2].reshape(len(model.log_parameters), 2, -1).astype(np.float16))
+        which = np.resize(generator(key).permutation(len(model.log_parameters)), members)[:, None, None]
 
         def velocity(time: float, position: NDArray) -> NDArray:
             at, inside = np.interp(time, times, np.arange(len(times))), np.nan_to_num(position - rom.grid.corner)
             cells, weights = model.coarse.local.neighbours(inside)
             before, after = (frames[min(int(at) + k, len(frames) - 1)][which, :, cells] for k in (0, 1))
-            found = np.einsum("mpkc,mpk->mpc", (1 - at % 1) * before.astype(float) + at % 1 * after, weights)
-            return found + rom.grid.local.sample(model.offset[:2], inside.reshape(-1, 2)).reshape(position.shape)
+            coarse_velocity = np.einsum("mpkc,mpk->mpc", (1 - at % 1) * before.astype(float) + at % 1 * after, weights)
+            return coarse_velocity + rom.grid.local.sample(model.subgrid_mean[:2], inside.reshape(-1, 2)).reshape(
+                position.shape
+            )
 
         return velocity
 
-    def _mark_arrays(self, index: int, mark: Any) -> dict[str, NDArray]:
-        return prefixed(f"mark{index}", member_arrays(mark.members) | {"logs": mark.logs})
+    def _snapshot_arrays(self, index: int, snapshot: Any) -> dict[str, NDArray]:
+        return prefixed(f"mark{index}", member_arrays(snapshot.members) | {"logs": snapshot.log_parameters})
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
         (settings, arrays), (model, own) = super().state(), self.model.state()
         return settings | {"solver": model}, arrays | prefixed("solver", own)
 
     @classmethod
-    def _mark(cls, step: int | None, own: Mapping[str, NDArray], lookout: InnovationMonitor) -> Ensemble:
-        return Ensemble(step, read_members(own), own["logs"], own["noise"], lookout)
+    def _read_snapshot(cls, step: int | None, own: Mapping[str, NDArray], monitor: InnovationMonitor) -> Ensemble:
+        return Ensemble(step, read_members(own), own["logs"], own["noise"], monitor)
 
     @classmethod
-    def _filter(cls, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> EnsembleFilter:
+    def _read_filter(cls, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> EnsembleFilter:
         return EnsembleFilter(Model.from_state(settings["solver"], under("solver", arrays)))

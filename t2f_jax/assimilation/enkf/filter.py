@@ -1,7 +1,7 @@
 """A localised, deterministic ensemble Kalman filter, with the flow's parameters in the state.
 
-The members' mean gets the Kalman gain, and their departures from it half of that gain (the DEnKF). A reading between
-two analyses sees the members before and after, in proportion.
+The members' mean gets the Kalman gain, and their anomalies half of that gain (the DEnKF). An observation
+between two analyses sees the members before and after, in proportion.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from t2f_jax.assimilation.enkf.model import Model
 from t2f_jax.assimilation.interface import Observations
 from t2f_jax.assimilation.kalman import cycle, preprocessing
-from t2f_jax.assimilation.kalman.innovations import InnovationMonitor, looked
+from t2f_jax.assimilation.kalman.innovations import InnovationMonitor, monitor_step
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
 from t2f_jax.physics.solver import restart
 from t2f_jax.physics.solver.projection import State
@@ -34,9 +34,9 @@ class Ensemble(NamedTuple):
 
     step: int | None
     members: State
-    logs: Float[NDArray, "member parameter"]  # of each parameter over the model's value
-    noise: Float[NDArray, " channel"]  # the sensors' variance, in the prior's units
-    lookout: InnovationMonitor | None
+    log_parameters: Float[NDArray, "member parameter"]  # of each parameter over the model's value
+    noise: Float[NDArray, " channel"]  # the sensors' variance, in units of the model's scale
+    monitor: InnovationMonitor | None
 
 
 def fields_of(members: State) -> Float[NDArray, "member channel y x"]:
@@ -46,80 +46,94 @@ def fields_of(members: State) -> Float[NDArray, "member channel y x"]:
 _centres = jax.jit(jax.vmap(restart.at_centres))
 
 
-def _thinned(readings: Observations) -> Observations:
-    """Readings much closer together than a cell add nothing. Each vehicle's latest is kept."""
-    count = min(len(readings.time), PER_VEHICLE * len(np.unique(readings.vehicle)), MOST_IN_A_CYCLE)
-    order = np.lexsort((readings.time, readings.vehicle))
-    return readings.take(order[np.arange(1, count + 1) * len(order) // count - 1])
+def _thin(observations: Observations) -> Observations:
+    """Observations much closer together than a cell add nothing. Each vehicle's latest is kept."""
+    count = min(len(observations.time), PER_VEHICLE * len(np.unique(observations.vehicle)), MOST_IN_A_CYCLE)
+    order = np.lexsort((observations.time, observations.vehicle))
+    return observations.take(order[np.arange(1, count + 1) * len(order) // count - 1])
 
 
-def sampled(model: Model, fields: NDArray, position: NDArray) -> Float[NDArray, "member n channel"]:
+def sample(model: Model, fields: NDArray, position: NDArray) -> Float[NDArray, "member n channel"]:
     cells, weights = model.coarse.local.neighbours(position)
     return np.einsum("mcnk,nk->mnc", fields.reshape(*fields.shape[:2], -1)[:, :, cells], weights)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class EnsembleFilter:
-    """A `timeline.Filter`. Its prior gives the clock, and the flow's mean and spread for noticing a change."""
+    """A `history.Filter`. The reduced-order model gives the clock, and the mean and spread for change detection."""
 
     model: Model
 
-    def blank(self, rom: ReducedOrderModel, noise: NDArray) -> Ensemble:
+    def initial_state(self, rom: ReducedOrderModel, noise: NDArray) -> Ensemble:
         """`noise` holds the sensors' standard deviations, and NaN where the model's own are to be used."""
-        plain = cycle.blank(rom, np.where(np.isnan(noise), self.model.noise, noise))
-        return Ensemble(None, self.model.start, self.model.logs, plain.noise, plain.lookout)
+        plain = cycle.initial_state(rom, np.where(np.isnan(noise), self.model.noise, noise))
+        return Ensemble(None, self.model.start, self.model.log_parameters, plain.noise, plain.monitor)
 
-    def _onward(self, state: Ensemble, step: int, share: float) -> Ensemble:
+    def _forecast(self, state: Ensemble, step: int, fraction: float) -> Ensemble:
         """A member that has blown up gives its place to another."""
         key = jax.random.fold_in(jax.random.key(0), step % 2**31)
-        members, fields = self.model.forward(state.members, state.logs.astype(np.float32), key, np.float32(share))
+        members, fields = self.model.forward(
+            state.members, state.log_parameters.astype(np.float32), key, np.float32(fraction)
+        )
         sound = np.asarray(np.isfinite(fields).all((1, 2, 3)))
         if not sound.any():
-            return state._replace(step=step, members=self.model.start, logs=self.model.logs)
+            return state._replace(step=step, members=self.model.start, log_parameters=self.model.log_parameters)
         if sound.all():
             return state._replace(step=step, members=members)
         rows = np.where(sound, np.arange(len(sound)), np.resize(np.flatnonzero(sound), len(sound)))
-        return state._replace(step=step, members=jax.tree.map(lambda a: a[rows], members), logs=state.logs[rows])
+        return state._replace(
+            step=step, members=jax.tree.map(lambda a: a[rows], members), log_parameters=state.log_parameters[rows]
+        )
 
-    def coasted(self, rom: ReducedOrderModel, state: Ensemble, step: int, share: float = 1.0) -> Ensemble:
+    def predict(self, rom: ReducedOrderModel, state: Ensemble, step: int, fraction: float = 1.0) -> Ensemble:
         if state.step is None or step - state.step > FORGOTTEN:
             return state._replace(step=step, members=self.model.start)
         for each in range(state.step + 1, step + 1):
-            state = self._onward(state, each, share if each == step else 1.0)
+            state = self._forecast(state, each, fraction if each == step else 1.0)
         return state
 
-    def advanced(
-        self, rom: ReducedOrderModel, state: Ensemble, readings: Observations, step: int, share: float = 1.0
+    def update(
+        self, rom: ReducedOrderModel, state: Ensemble, observations: Observations, step: int, fraction: float = 1.0
     ) -> tuple[Ensemble, NDArray]:
-        model, before, some = self.model, self.coasted(rom, state, step - 1), _thinned(readings)
-        after = self._onward(before, step, share)
-        fields, late = fields_of(after.members), np.minimum(rom.steps(some.time)[1] / share, 1)[:, None]
-        predicted = (1 - late) * sampled(model, fields_of(before.members), some.position)
-        predicted += late * sampled(model, fields, some.position) + rom.grid.local.sample(model.offset, some.position)
-        departures, miss = fields - fields.mean(0), some.values - predicted.mean(0)
-        own = 2 * rom.grid.local.sample(model.finer, some.position) + state.noise * rom.scale**2
-        own += LEAST_ERROR**2 * np.mean(departures**2, (0, 2, 3)) + 1e-6 * rom.scale**2
-        variance, read = predicted.var(0, ddof=1) + own, np.isfinite(miss)
-        surprise = np.nan_to_num(miss**2 / variance)
-        own += variance * (np.maximum(surprise / OUTLYING**2, 1) ** 2 - 1)
+        model, before, thinned = self.model, self.predict(rom, state, step - 1), _thin(observations)
+        after = self._forecast(before, step, fraction)
+        fields, time_weight = fields_of(after.members), np.minimum(rom.steps(thinned.time)[1] / fraction, 1)[:, None]
+        forecast = (1 - time_weight) * sample(model, fields_of(before.members), thinned.position)
+        forecast += time_weight * sample(model, fields, thinned.position) + rom.grid.local.sample(
+            model.subgrid_mean, thinned.position
+        )
+        X, innovation = fields - fields.mean(0), thinned.values - forecast.mean(0)
+        R = 2 * rom.grid.local.sample(model.subgrid_variance, thinned.position) + state.noise * rom.scale**2
+        R += LEAST_ERROR**2 * np.mean(X**2, (0, 2, 3)) + 1e-6 * rom.scale**2
+        variance, read = forecast.var(0, ddof=1) + R, np.isfinite(innovation)
+        normalised = np.nan_to_num(innovation**2 / variance)
+        R += variance * (np.maximum(normalised / OUTLYING**2, 1) ** 2 - 1)
 
-        seen = (predicted - predicted.mean(0))[:, read]
-        where, count = some.position[np.nonzero(read)[0]], len(seen)
-        covariance = self._taper(where, where) * (seen.T @ seen) / (count - 1) + np.diag(own[read])
-        amounts = (np.linalg.solve(covariance, (miss[read] - 0.5 * seen).T).T / (count - 1)).astype(np.float32)
+        HX = (forecast - forecast.mean(0))[:, read]
+        position, count = thinned.position[np.nonzero(read)[0]], len(HX)
+        S = self._taper(position, position) * (HX.T @ HX) / (count - 1) + np.diag(R[read])
+        weights = (np.linalg.solve(S, (innovation[read] - 0.5 * HX).T).T / (count - 1)).astype(np.float32)
         centres = np.stack(np.meshgrid(model.coarse.x, model.coarse.y), -1).reshape(-1, 2)
-        cross = (seen.T.astype(np.float32) @ departures.reshape(count, -1)).reshape(len(where), -1, len(centres))
-        cross *= self._taper(where, centres)[:, None]
-        new = fields + (amounts @ cross.reshape(len(where), -1)).reshape(fields.shape)
+        HP = (HX.T.astype(np.float32) @ X.reshape(count, -1)).reshape(len(position), -1, len(centres))
+        HP *= self._taper(position, centres)[:, None]
+        new = fields + (weights @ HP.reshape(len(position), -1)).reshape(fields.shape)
         mean = new.mean(0)
-        new = mean + (new - mean) * (1 - RELAXATION + RELAXATION * departures.std(0) / (new.std(0) + 1e-12))
-        logs = after.logs + PARAMETER_TAPER * amounts @ (seen.T @ (after.logs - after.logs.mean(0)))
+        new = mean + (new - mean) * (1 - RELAXATION + RELAXATION * X.std(0) / (new.std(0) + 1e-12))
+        log_parameters = after.log_parameters + PARAMETER_TAPER * weights @ (
+            HX.T @ (after.log_parameters - after.log_parameters.mean(0))
+        )
 
-        lookout = state.lookout
-        if share == 1 and lookout is not None:
-            lookout = looked(rom, lookout, preprocessing.merged(rom, readings), state.noise, step, lookout.gaussian)
-        spikes = some.vehicle[((surprise > cycle.SPIKE**2) & (np.abs(miss) > rom.largest / 4)).any(1)]
-        return Ensemble(step, model.nudge(after.members, new - fields), logs, state.noise, lookout), spikes
+        monitor = state.monitor
+        if fraction == 1 and monitor is not None:
+            monitor = monitor_step(
+                rom, monitor, preprocessing.merge(rom, observations), state.noise, step, monitor.gaussian
+            )
+        outliers = thinned.vehicle[
+            ((normalised > cycle.SPIKE**2) & (np.abs(innovation) > rom.largest_anomaly / 4)).any(1)
+        ]
+        return Ensemble(
+            step, model.add_increments(after.members, new - fields), log_parameters, state.noise, monitor
+        ), outliers
 
     def _taper(self, some: NDArray, others: NDArray) -> NDArray:
         size = self.model.coarse.size

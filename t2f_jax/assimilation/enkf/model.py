@@ -1,4 +1,4 @@
-"""The coarse solver, and the term that corrects its drift. That term is learned from a finer record."""
+"""The coarse solver, and the term that corrects its bias. That term is learned from a finer record."""
 
 import dataclasses
 import functools
@@ -25,14 +25,14 @@ STIRRING = 0.06  # of the flow's own fluctuations, in the members' noise: the tr
 
 # By field, its key in a file. Released files hold these keys, so they never change.
 ARRAY_KEYS = {
-    "slopes": "slopes",
-    "logs": "logs",
-    "offset": "offset",
-    "finer": "finer",
+    "exponents": "slopes",
+    "log_parameters": "logs",
+    "subgrid_mean": "offset",
+    "subgrid_variance": "finer",
     "noise": "noise",
-    "widening": "widening",
+    "inflation": "widening",
 }
-CORRECTION_KEYS = {"mean": "mean", "bias": "bias", "weights": "weights", "left": "left"}
+CORRECTION_KEYS = {"mean": "mean", "bias": "bias", "weights": "weights", "residuals": "left"}
 MEMBER_KEYS = {"u": "u", "v": "v", "p": "p", "T": "T"}  # also of the boundary conditions
 PROBLEM_KEYS = {"viscosity": "viscosity", "diffusivity": "diffusivity", "upwind": "upwind"}
 PROBLEM_PAIR_KEYS = {"shape": "shape", "size": "size"}
@@ -41,41 +41,41 @@ SIDE_KEYS = {"sign": "sign", "offset": "offset"}
 
 
 class Correction(NamedTuple):
-    """After a cycle, each channel gains bias + weights · (a, a_xx, a_yy), where a is its departure from `mean`."""
+    """After a cycle, each channel gains bias + weights · (a, a_xx, a_yy), where a is its anomaly about `mean`."""
 
     mean: Float[AnyArray, "channel y x"]
     bias: Float[AnyArray, "channel y x"]
     weights: Float[AnyArray, "channel 3"]
-    left: Float[AnyArray, "sample channel y x"]  # the members draw their noise from these: what was left
+    residuals: Float[AnyArray, "sample channel y x"]  # the members draw their noise from these
 
 
-def _features(departure: AnyArray) -> Array:
-    padded = jnp.pad(departure, ((0, 0), (1, 1), (1, 1)), "edge")
+def _predictors(anomaly: AnyArray) -> Array:
+    padded = jnp.pad(anomaly, ((0, 0), (1, 1), (1, 1)), "edge")
     across, up = jnp.diff(padded[:, 1:-1], 2, axis=2), jnp.diff(padded[:, :, 1:-1], 2, axis=1)
-    return jnp.stack([departure, across, up], 1)
+    return jnp.stack([anomaly, across, up], 1)
 
 
-def drift(correction: Correction, fields: Array) -> Float[Array, "channel y x"]:
-    return correction.bias + jnp.einsum("ck,ckyx->cyx", correction.weights, _features(fields - correction.mean))
+def model_error(correction: Correction, fields: Array) -> Float[Array, "channel y x"]:
+    return correction.bias + jnp.einsum("ck,ckyx->cyx", correction.weights, _predictors(fields - correction.mean))
 
 
-def nudged(problem: Problem, state: State, change: Float[Array, "channel y x"]) -> State:
-    """Plus a change at the cells' centres, less its divergence."""
-    u, v = restart.on_faces(change, problem.u.x is None)
+def add_increment(problem: Problem, state: State, increment: Float[Array, "channel y x"]) -> State:
+    """The state plus an increment at the cells' centres, less its divergence."""
+    u, v = restart.on_faces(increment, problem.u.x is None)
     u, v, _ = make_projection(problem)(state.u + problem.free[0] * u, state.v + problem.free[1] * v)
-    return State(u, v, state.p, None if state.T is None else state.T + change[2])
+    return State(u, v, state.p, None if state.T is None else state.T + increment[2])
 
 
-def advanced(problem: Problem, state: State, duration: Array | float, logs: Array) -> State:
-    """With no correction, and the viscosity and diffusivity of `problem` multiplied by exp(`logs`)."""
+def integrate(problem: Problem, state: State, duration: Array | float, log_parameters: Array) -> State:
+    """Runs the uncorrected solver, with the viscosity and diffusivity multiplied by exp(`log_parameters`)."""
     fluid, step = (
-        Fluid(problem.viscosity * jnp.exp(logs[0]), problem.diffusivity * jnp.exp(logs[1])),
+        Fluid(problem.viscosity * jnp.exp(log_parameters[0]), problem.diffusivity * jnp.exp(log_parameters[1])),
         make_step(problem),
     )
-    (dy, dx), spreading = problem.spacing, jnp.maximum(*fluid)
+    (dy, dx), diffusion = problem.spacing, jnp.maximum(*fluid)
     rate = 1.2 / time_stepping.stable_step(state, dataclasses.replace(problem, viscosity=0.0, diffusivity=0.0))
     count = jnp.nan_to_num(
-        jnp.ceil(duration * (rate + 4 * spreading * (dx**-2 + dy**-2) / time_stepping.DIFFUSION_LIMIT))
+        jnp.ceil(duration * (rate + 4 * diffusion * (dx**-2 + dy**-2) / time_stepping.DIFFUSION_LIMIT))
     )
     return jax.lax.fori_loop(0, count.astype(int), lambda _, s: step(s, duration / count, fluid), state)
 
@@ -114,26 +114,28 @@ def _read_problem(settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) ->
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    """Attributes:
-    problem: coarse, with the parameters at their expected `values`.
-    start, logs: the members before anything is read, and the log of their parameters over `values`.
-    slopes: how the logs of the viscosity and the diffusivity change with the log of each parameter.
-    offset, finer: on the record's grid, the mean and the variance of what the coarse one cannot hold.
-    noise: the sensors' standard deviation, unless the user gives it.
-    widening: by channel, the factor on the error bars.
+    """The solver that carries the members on.
+
+    Attributes:
+      problem: coarse, with the parameters at their expected `values`.
+      start, log_parameters: the members before any observation, and the log of their parameters over `values`.
+      exponents: the powers of each parameter to which the viscosity and the diffusivity are proportional.
+      subgrid_mean, subgrid_variance: on the record's grid, of what the coarse one cannot hold.
+      noise: the sensors' standard deviation, unless the user gives it.
+      inflation: by channel, the factor on the error bars.
     """
 
     problem: Problem
     values: dict[str, float]
-    slopes: Float[NDArray, "parameter 2"]
+    exponents: Float[NDArray, "parameter 2"]
     cycle: float
     correction: Correction
     start: State
-    logs: Float[NDArray, "member parameter"]
-    offset: Float[NDArray, "channel y x"]
-    finer: Float[NDArray, "channel y x"]
+    log_parameters: Float[NDArray, "member parameter"]
+    subgrid_mean: Float[NDArray, "channel y x"]
+    subgrid_variance: Float[NDArray, "channel y x"]
     noise: Float[NDArray, " channel"]
-    widening: Float[NDArray, " channel"]
+    inflation: Float[NDArray, " channel"]
 
     @functools.cached_property
     def coarse(self) -> Grid:
@@ -145,22 +147,26 @@ class Model:
 
         @functools.partial(jax.jit, compiler_options=fusion.options())
         def forward(
-            correction: Correction, members: State, logs: Array, key: Array, share: Array
+            correction: Correction, members: State, log_parameters: Array, key: Array, fraction: Array
         ) -> tuple[State, Array]:
             def one(parts: tuple[State, Array, Array]) -> tuple[State, Array]:
-                state = advanced(self.problem, parts[0], share * self.cycle, parts[1] @ self.slopes)
-                state = nudged(self.problem, state, share * (drift(correction, restart.at_centres(state)) + parts[2]))
+                state = integrate(self.problem, parts[0], fraction * self.cycle, parts[1] @ self.exponents)
+                state = add_increment(
+                    self.problem, state, fraction * (model_error(correction, restart.at_centres(state)) + parts[2])
+                )
                 return state, restart.at_centres(state)
 
-            noise = jax.random.choice(key, correction.left, (len(logs),))
-            return jax.lax.map(one, (members, logs, noise - noise.mean(0, keepdims=True)))  # faster than vmap on a CPU
+            noise = jax.random.choice(key, correction.residuals, (len(log_parameters),))
+            return jax.lax.map(
+                one, (members, log_parameters, noise - noise.mean(0, keepdims=True))
+            )  # faster than vmap on a CPU
 
         return functools.partial(forward, jax.device_put(self.correction))
 
     @functools.cached_property
-    def nudge(self) -> Callable[[State, AnyArray], State]:
-        """`nudged`, for each member."""
-        return jax.jit(lambda *both: jax.lax.map(lambda pair: nudged(self.problem, *pair), both))
+    def add_increments(self) -> Callable[[State, AnyArray], State]:
+        """`add_increment`, for each member."""
+        return jax.jit(lambda *both: jax.lax.map(lambda pair: add_increment(self.problem, *pair), both))
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
         problem, arrays = _problem_state(self.problem)
@@ -180,31 +186,34 @@ class Model:
         )
 
 
-def learned(
+def fit_correction(
     problem: Problem, template: State, cycle: float, pairs: Iterable[Float[NDArray, "2 channel y x"]]
 ) -> tuple[Correction, NDArray, NDArray]:
-    """The correction, `offset` and `finer`, by least squares on pairs of fine frames that are a cycle apart."""
+    """The correction and the subgrid mean and variance, by least squares on pairs of fine frames a cycle apart."""
 
     @functools.partial(jax.jit, compiler_options=fusion.options())
     def forecast(pair: Array) -> tuple[Array, Array]:
         before, after = (restart.placed(fields, template, problem) for fields in pair)
-        return restart.at_centres(advanced(problem, before, cycle, jnp.zeros(2))), restart.at_centres(after)
+        return restart.at_centres(integrate(problem, before, cycle, jnp.zeros(2))), restart.at_centres(after)
 
-    found, total, squares = [], np.zeros(()), np.zeros(())
+    forecasts, total, squares = [], np.zeros(()), np.zeros(())
     for pair in pairs:
-        found.append(jax.device_get(forecast(restart.resized(pair, problem.shape))))
-        lost = np.nan_to_num(pair[1] - restart.resized(found[-1][1], pair.shape[-2:]))
-        total, squares = total + lost, squares + lost**2
-    ours, true = np.swapaxes(found, 0, 1)
-    mean, bias = ours.mean(0), (true - ours).mean(0)
-    features = np.asarray(jax.vmap(_features)(ours - mean))
-    gram, pull = np.einsum("nckyx,ncjyx->ckj", features, features), np.einsum("nckyx,ncyx->ck", features, true - ours)
-    weights = np.array([np.linalg.lstsq(*system, rcond=1e-6)[0] for system in zip(gram, pull, strict=True)])
-    left = true - ours - bias - np.einsum("ck,nckyx->ncyx", weights, features)
-    offset = total / len(found)
-    finer = ndimage.gaussian_filter(np.maximum(squares / len(found) - offset**2, 0), (0, 2, 4))
+        forecasts.append(jax.device_get(forecast(restart.resized(pair, problem.shape))))
+        subgrid = np.nan_to_num(pair[1] - restart.resized(forecasts[-1][1], pair.shape[-2:]))
+        total, squares = total + subgrid, squares + subgrid**2
+    coarse, true = np.swapaxes(forecasts, 0, 1)
+    mean, bias = coarse.mean(0), (true - coarse).mean(0)
+    predictors = np.asarray(jax.vmap(_predictors)(coarse - mean))
+    gram, moment = (
+        np.einsum("nckyx,ncjyx->ckj", predictors, predictors),
+        np.einsum("nckyx,ncyx->ck", predictors, true - coarse),
+    )
+    weights = np.array([np.linalg.lstsq(*system, rcond=1e-6)[0] for system in zip(gram, moment, strict=True)])
+    residuals = true - coarse - bias - np.einsum("ck,nckyx->ncyx", weights, predictors)
+    subgrid_mean = total / len(forecasts)
+    subgrid_variance = ndimage.gaussian_filter(np.maximum(squares / len(forecasts) - subgrid_mean**2, 0), (0, 2, 4))
     return (
-        Correction(mean, bias, weights, left + STIRRING * (ours - mean)),
-        offset.astype(np.float32),
-        finer.astype(np.float32),
+        Correction(mean, bias, weights, residuals + STIRRING * (coarse - mean)),
+        subgrid_mean.astype(np.float32),
+        subgrid_variance.astype(np.float32),
     )

@@ -1,8 +1,8 @@
-"""The Kalman filter for a' = A a + noise, in coordinates in which a has unit variance until something is read.
+"""The Kalman filter for x' = A x + noise, in coordinates in which x has unit variance before any observation.
 
-The covariance is kept as its deficit D = I - P. The noise's covariance, I - A Aᵀ, then never appears, and without
-readings the estimate returns to mean zero and unit variance by itself. A reading taken a share w of the way through a
-step sees (1 - w) a + w a'.
+The covariance is kept as its deficit D = I - P. The process noise Q = I - A Aᵀ then never appears, since
+P' = A P Aᵀ + Q becomes D' = A D Aᵀ, and without observations the estimate returns to mean zero and unit variance by
+itself. An observation taken a fraction w of the way through a step sees (1 - w) x + w x'.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-# A reading loses weight once it is this many standard deviations from the forecast, or from what the others imply.
+# An observation loses weight at this many standard deviations from the forecast, or from what the others imply.
 FROM_FORECAST = 5.0
 FROM_OTHERS = 4.0
 REWEIGHTINGS = 2
@@ -23,77 +23,83 @@ class Gaussian(NamedTuple):
     deficit: Float[Array, "n n"]
 
 
-class Observed(NamedTuple):
-    """values = rows · state + errors. A row of zeros with an error of its own changes nothing."""
+class Measurement(NamedTuple):
+    """y = H x + an error of covariance R. A row of zeros in H, with an error of its own, changes nothing."""
 
-    rows: Float[Array, "m n"]
-    share: Float[Array, " m"]
-    values: Float[Array, " m"]
-    errors: Float[Array, "m m"]  # their covariance
-
-
-class Misfit(NamedTuple):
-    left: Float[Array, " m"]  # the value, less what the new estimate gives for it
-    surprise: Float[Array, " m"]  # the value, less what the forecast and the other readings imply
-    expected: Float[Array, " m"]  # the variance of that
-    doubt: Float[Array, " m"]  # the variance that was added to the reading's error
+    H: Float[Array, "m n"]
+    fraction: Float[Array, " m"]  # of the step, at which each was taken
+    y: Float[Array, " m"]
+    R: Float[Array, "m m"]
 
 
-def _doubt(miss: Array, variance: Array, limit: float) -> Array:
-    return variance * (jnp.clip(miss**2 / (limit**2 * variance), 1, 1e4) ** 2 - 1)
-
-
-def _weighed(covariance: Array, innovation: Array) -> tuple[Array, Array, Array]:
-    """Surprise, its variance, and doubt. A spike casts doubt on its neighbours too, until the next round."""
-
-    def again(_: int, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        doubt = found[2]
-        inverse = cho_solve((jnp.linalg.cholesky(covariance + jnp.diag(doubt)), True), jnp.eye(len(doubt)))
-        precision = jnp.diag(inverse)
-        surprise = inverse @ innovation / precision
-        expected = jnp.clip(1 / precision - doubt, 1e-4 / precision, jnp.diag(covariance))
-        return surprise, expected, _doubt(surprise, expected, FROM_OTHERS)
-
-    variance = jnp.diag(covariance)
-    return jax.lax.fori_loop(
-        0, REWEIGHTINGS, again, (innovation, variance, _doubt(innovation, variance, FROM_FORECAST))
-    )
-
-
-def step(A: Array, before: Gaussian, observed: Observed, share: Array | float = 1.0) -> tuple[Gaussian, Misfit]:
-    """The estimate a `share` of the way through the next step, given readings from that step."""
-    with jax.default_matmul_precision("highest"):
-        mean, deficit = before
-        late = observed.rows * observed.share[:, None]
-        early, carried = observed.rows - late, late @ A
-        whole = early + carried  # what the readings see of the state before the step
-        # The covariances of the readings with the states before and after the step.
-        with_before = whole - whole @ deficit
-        with_after = late + (with_before - carried) @ A.T
-        covariance = with_before @ early.T + with_after @ late.T + observed.errors
-        covariance = 0.5 * (covariance + covariance.T)
-        innovation = observed.values - whole @ mean
-
-        surprise, expected, doubt = _weighed(covariance, innovation)
-        root = jnp.linalg.cholesky(covariance + jnp.diag(doubt))
-        gain = solve_triangular(root, (1 - share) * with_before + share * with_after, lower=True)
-        weights = solve_triangular(root, innovation, lower=True)
-        onward = (1 - share) * jnp.eye(len(A)) + share * A
-        after = Gaussian(onward @ mean + weights @ gain, onward @ deficit @ onward.T + gain.T @ gain)
-        alpha = solve_triangular(root.T, weights)
-        return after, Misfit(observed.errors @ alpha + doubt * alpha, surprise, expected, doubt)
+class Diagnostics(NamedTuple):
+    residual: Float[Array, " m"]  # y, less what the analysis gives for it
+    innovation: Float[Array, " m"]  # y, less what the forecast and the other observations imply
+    variance: Float[Array, " m"]  # of that innovation
+    outlier_variance: Float[Array, " m"]  # added to the diagonal of R, which gives an outlier less weight
 
 
 @jax.jit
-def coast(A: Array, before: Gaussian, steps: Array | int, share: Array | float = 0.0) -> Gaussian:
-    """Whole `steps` and a `share` of one more, with no readings. The cost grows with the logarithm of `steps`."""
+def predict(A: Array, state: Gaussian, steps: Array | int, fraction: Array | float = 0.0) -> Gaussian:
+    """The forecast over whole `steps` and a `fraction` of one more. Its cost grows with the logarithm of `steps`."""
 
     def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        onward, power, left = carry
-        onward = jax.lax.cond(left % 2 == 1, lambda: power @ onward, lambda: onward)
-        return onward, jax.lax.cond(left > 1, lambda: power @ power, lambda: power), left // 2
+        F, power, remaining = carry
+        F = jax.lax.cond(remaining % 2 == 1, lambda: power @ F, lambda: F)
+        return F, jax.lax.cond(remaining > 1, lambda: power @ power, lambda: power), remaining // 2
 
     with jax.default_matmul_precision("highest"):
-        start = (1 - share) * jnp.eye(len(A)) + share * A, A, jnp.asarray(steps)
-        onward = jax.lax.while_loop(lambda carry: carry[2] > 0, square, start)[0]
-        return Gaussian(onward @ before.mean, onward @ before.deficit @ onward.T)
+        start = (1 - fraction) * jnp.eye(len(A)) + fraction * A, A, jnp.asarray(steps)
+        F = jax.lax.while_loop(lambda carry: carry[2] > 0, square, start)[0]
+        return Gaussian(F @ state.mean, F @ state.deficit @ F.T)
+
+
+def update(
+    A: Array, state: Gaussian, measurement: Measurement, fraction: Array | float = 1.0
+) -> tuple[Gaussian, Diagnostics]:
+    """The analysis a `fraction` of the way through the step after `state`, given the observations of that step.
+
+    With C the covariance of y with the state at that moment, and S = L Lᵀ that of the innovation, the gain is
+    K = Cᵀ S⁻¹. The forecast's mean gains K innovation, and its covariance loses K C = (L⁻¹ C)ᵀ (L⁻¹ C).
+    """
+    with jax.default_matmul_precision("highest"):
+        (mean, D), (H, w, y, R) = state, measurement
+        H_end = H * w[:, None]
+        H_start, H_end_A = H - H_end, H_end @ A
+        H_forecast = H_start + H_end_A  # from the state at the start of the step to the forecast of y
+        C_start = H_forecast - H_forecast @ D
+        C_end = H_end + (C_start - H_end_A) @ A.T
+        S = C_start @ H_start.T + C_end @ H_end.T + R
+        S = 0.5 * (S + S.T)
+        innovation = y - H_forecast @ mean
+
+        left_out, variance, outlier_variance = _reweight(S, innovation)
+        L = jnp.linalg.cholesky(S + jnp.diag(outlier_variance))
+        white_C = solve_triangular(L, (1 - fraction) * C_start + fraction * C_end, lower=True)
+        white_innovation = solve_triangular(L, innovation, lower=True)
+        F = (1 - fraction) * jnp.eye(len(A)) + fraction * A
+        analysis = Gaussian(F @ mean + white_innovation @ white_C, F @ D @ F.T + white_C.T @ white_C)
+        alpha = solve_triangular(L.T, white_innovation)
+        return analysis, Diagnostics(R @ alpha + outlier_variance * alpha, left_out, variance, outlier_variance)
+
+
+def _outlier_variance(innovation: Array, variance: Array, limit: float) -> Array:
+    return variance * (jnp.clip(innovation**2 / (limit**2 * variance), 1, 1e4) ** 2 - 1)
+
+
+def _reweight(S: Array, innovation: Array) -> tuple[Array, Array, Array]:
+    """Robust weights: each leave-one-out innovation, its variance, and the variance that is added to an outlier.
+
+    A spike makes its neighbours look wrong too, which the next round corrects.
+    """
+
+    def again(_: int, previous: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        added = previous[2]
+        inverse = cho_solve((jnp.linalg.cholesky(S + jnp.diag(added)), True), jnp.eye(len(added)))
+        precision = jnp.diag(inverse)
+        left_out = inverse @ innovation / precision
+        variance = jnp.clip(1 / precision - added, 1e-4 / precision, jnp.diag(S))
+        return left_out, variance, _outlier_variance(left_out, variance, FROM_OTHERS)
+
+    first = innovation, jnp.diag(S), _outlier_variance(innovation, jnp.diag(S), FROM_FORECAST)
+    return jax.lax.fori_loop(0, REWEIGHTINGS, again, first)

@@ -1,4 +1,4 @@
-"""From a record's training frames to a prior. Its settings and its error bars are chosen on the validation frames."""
+"""Fitting the reduced-order model to a record. Its settings and error bars are chosen on the validation frames."""
 
 import dataclasses
 import functools
@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from t2f_jax.assimilation.kalman import pod
-from t2f_jax.assimilation.kalman import validation as rehearsal
-from t2f_jax.assimilation.kalman.model import AnalysisGrid, ReducedOrderModel
+from t2f_jax.assimilation.kalman import pod, validation
+from t2f_jax.assimilation.kalman.model import AnalysisGrid, ReducedOrderModel, to_keys
 from t2f_jax.assimilation.kalman.pod import Anomalies, Modes
 from t2f_jax.core.randomness import named
 from t2f_jax.io.record import Record
@@ -20,9 +19,9 @@ from t2f_jax.swimmer.fleet import Patrol
 
 MOST_FRAMES = 4000  # the latest of a longer record
 MOST_VALIDATION_FRAMES = 200
-SLOW_PATCHES = 24
-MOST_WIDENING = 1.15  # for a calm validation block
-LIFE = 3.0  # of the detail, in steps; the errors hardly depend on it
+TREND_PATCHES = 24
+MOST_INFLATION = 1.15  # for a calm validation block
+RESIDUAL_LIFETIME = 3.0  # in steps; the errors hardly depend on it
 
 MIXTURES: dict[str, dict[str, float]] = {
     "whole": {"whole": 1.0},
@@ -35,25 +34,35 @@ MIXTURES: dict[str, dict[str, float]] = {
 class Settings(NamedTuple):
     mixture: str = "whole"
     ridge: float = 0.1
-    slow: float = 0.01  # the variance of a slow drift of the mean, as a share of the record's
-    damping: float = 1.0  # dynamics fitted to a short record remember more than the flow does
-    trust: float = 0.8
+    trend: float = 0.01  # the variance of a slow trend of the mean, as a share of the record's
+    damping: float = 1.0  # a model fitted to a short record remembers more than the flow does
+    representation_error: float = 0.8
+
+
+# By field, its key in metrics.json.
+SETTINGS_KEYS = {
+    "mixture": "mixture",
+    "ridge": "ridge",
+    "trend": "slow",
+    "damping": "damping",
+    "representation_error": "trust",
+}
 
 
 def choices(frames: int, count: int) -> dict[str, tuple[Any, ...]]:
     """The values to try for each setting in turn. Patches only blur a record with many more frames than modes."""
     if frames >= 2 * count:
-        return {"mixture": ("whole", "mirrored"), "ridge": (0.1, 0.3), "slow": (0.01, 0.1)}
+        return {"mixture": ("whole", "mirrored"), "ridge": (0.1, 0.3), "trend": (0.01, 0.1)}
     return {
         "mixture": ("whole", "local", "borrowed"),
         "damping": (1.0, 0.85, 0.7),
-        "slow": (0.01, 0.1, 0.4),
-        "trust": (0.8, 2.0),
+        "trend": (0.01, 0.1, 0.4),
+        "representation_error": (0.8, 2.0),
     }
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Lessons:
+class TrainingData:
     """The frames that may be learned from, and the mean and size of each channel in the training ones."""
 
     record: Record
@@ -63,27 +72,36 @@ class Lessons:
     size: NDArray
 
 
-def _detail(found: Modes, held_out: Anomalies, variance: NDArray, lattice: AnalysisGrid) -> tuple[NDArray, float]:
+Lessons = TrainingData
+
+
+def _residual_scales(
+    modes: Modes, held_out: Anomalies, variance: NDArray, analysis: AnalysisGrid
+) -> tuple[NDArray, float]:
     """The variance that the modes miss in frames that they have not seen, and the size of its eddies."""
-    shapes, rows = found.shapes.reshape(-1, len(found.variance)), held_out.frames.reshape(len(held_out.frames), -1)
-    missed = (rows - rows @ shapes @ shapes.T).reshape(held_out.frames.shape) * (held_out.frames != 0)
+    shapes, rows = modes.shapes.reshape(-1, len(modes.variance)), held_out.frames.reshape(len(held_out.frames), -1)
+    residual = (rows - rows @ shapes @ shapes.T).reshape(held_out.frames.shape) * (held_out.frames != 0)
     unseen = np.where(held_out.presence > 0, 0.01, 0.3)
-    fine = held_out.variance(missed, 1.5) + held_out.finer + unseen * variance + 1e-4 * variance.mean() + 1e-8
-    slopes = sum(
-        np.mean(np.diff(missed, axis=axis) ** 2) / h**2 for axis, h in zip((3, 2), lattice.grid.cell, strict=True)
+    residual_variance = (
+        held_out.variance(residual, 1.5) + held_out.subgrid_variance + unseen * variance + 1e-4 * variance.mean() + 1e-8
     )
-    length = np.sqrt(3 * np.mean(missed**2) / slopes) if slopes > 0 else 0.0
-    return fine.reshape(len(fine), -1).T.astype(np.float32), 1.5 * float(max(length, lattice.grid.cell.max()))
+    gradients = sum(
+        np.mean(np.diff(residual, axis=axis) ** 2) / h**2 for axis, h in zip((3, 2), analysis.grid.cell, strict=True)
+    )
+    residual_length = np.sqrt(3 * np.mean(residual**2) / gradients) if gradients > 0 else 0.0
+    return residual_variance.reshape(len(residual_variance), -1).T.astype(np.float32), 1.5 * float(
+        max(residual_length, analysis.grid.cell.max())
+    )
 
 
-def _slow_modes(variance: NDArray, lattice: AnalysisGrid) -> NDArray:
+def _trend_modes(variance: NDArray, analysis: AnalysisGrid) -> NDArray:
     """Broad patches in each channel, whose variances add up to `variance`."""
-    patches, channels = pod.patches(lattice.grid, 1 / 3, SLOW_PATCHES), len(variance)
-    found = np.zeros((*variance.shape, channels, len(patches)), np.float32)
+    patches, channels = pod.patches(analysis.grid, 1 / 3, TREND_PATCHES), len(variance)
+    shapes = np.zeros((*variance.shape, channels, len(patches)), np.float32)
     for index, (window, taper) in enumerate(patches):
         for c in range(channels):
-            found[c, *window, c, index] = taper * np.sqrt(variance[c, *window])
-    return found.reshape(*variance.shape, -1)
+            shapes[c, *window, c, index] = taper * np.sqrt(variance[c, *window])
+    return shapes.reshape(*variance.shape, -1)
 
 
 def _correlation(frames: NDArray, lag: int) -> NDArray:
@@ -100,18 +118,18 @@ def _liveliness(frames: NDArray, held_out: NDArray) -> NDArray:
         return np.sqrt(np.einsum("kcyx,kcyx->c", some, some) / len(some))
 
     liveliest = np.max([size(part) for part in np.array_split(frames, min(8, len(frames)))], 0)
-    return np.clip(liveliest / np.maximum(size(held_out), 1e-30), 1, MOST_WIDENING)
+    return np.clip(liveliest / np.maximum(size(held_out), 1e-30), 1, MOST_INFLATION)
 
 
 class _Statistics:
-    """Of some frames: all of a prior that does not depend on the settings."""
+    """Of some frames: all of a model that does not depend on the settings."""
 
-    def __init__(self, lessons: Lessons, seen: Anomalies, mean: NDArray, scale: NDArray, count: int, key: Array):
-        record, recent = lessons.record, seen.frames[-300:]
-        lattice, lags = AnalysisGrid(record.grid), [lag for lag in (2, 4, 8, 16, 32, 64) if lag < len(recent)]
-        self.variance, self._frames = seen.variance(), len(seen.frames)
-        self.modes = functools.cache(lambda name: pod.fit(seen, lattice.grid, MIXTURES[name], count, key))
-        self._slow = _slow_modes(self.variance, lattice)
+    def __init__(self, data: TrainingData, training: Anomalies, mean: NDArray, scale: NDArray, count: int, key: Array):
+        record, recent = data.record, training.frames[-300:]
+        analysis, lags = AnalysisGrid(record.grid), [lag for lag in (2, 4, 8, 16, 32, 64) if lag < len(recent)]
+        self.variance, self._frames = training.variance(), len(training.frames)
+        self.modes = functools.cache(lambda name: pod.fit(training, analysis.grid, MIXTURES[name], count, key))
+        self._trend = _trend_modes(self.variance, analysis)
         self._rom = functools.partial(
             ReducedOrderModel,
             grid=record.grid,
@@ -119,26 +137,34 @@ class _Statistics:
             origin=float(record.time[0]),
             dt=record.frame_dt,
             mean=mean,
-            solid=np.isnan(lessons.mean[:2]).any(0),
+            solid=np.isnan(data.mean[:2]).any(0),
             scale=scale,
-            life=LIFE,
-            change=(1 - _correlation(recent, 1)) ** 2 / 3,
+            residual_lifetime=RESIDUAL_LIFETIME,
+            interpolation_error=(1 - _correlation(recent, 1)) ** 2 / 3,
             # Not the very largest, since a measured record has stray vectors of its own.
-            largest=2 * (np.quantile(seen.largest, 0.9, 0) * scale + lessons.size),
-            memory=next((lag for lag in lags if _correlation(recent, lag).mean() < 0.5), max(lags, default=2)),
-            widening=np.ones(len(scale)),
-            power=np.ones(len(scale)),
+            largest_anomaly=2 * (np.quantile(training.largest, 0.9, 0) * scale + data.size),
+            decorrelation_steps=next(
+                (lag for lag in lags if _correlation(recent, lag).mean() < 0.5), max(lags, default=2)
+            ),
+            inflation=np.ones(len(scale)),
+            variance_exponent=np.ones(len(scale)),
         )
 
-    def rom(self, settings: Settings, detail: NDArray, length: float) -> ReducedOrderModel:
-        found = self.modes(settings.mixture)
+    def rom(self, settings: Settings, residual_variance: NDArray, residual_length: float) -> ReducedOrderModel:
+        modes = self.modes(settings.mixture)
         shapes = np.concatenate(
-            [found.shapes * np.sqrt(found.variance, dtype=np.float32), self._slow * settings.slow**0.5], 3
+            [modes.shapes * np.sqrt(modes.variance, dtype=np.float32), self._trend * settings.trend**0.5], 3
         )
-        dynamics = math.exp(-4 / self._frames) * np.eye(shapes.shape[3], dtype=np.float32)
-        dynamics[: len(found.variance), : len(found.variance)] = settings.damping * found.dynamics(settings.ridge)
-        by_cell = np.ascontiguousarray(shapes.reshape(len(shapes), -1, len(dynamics)).swapaxes(0, 1))
-        return self._rom(modes=by_cell, dynamics=dynamics, detail=detail, length=length, trust=settings.trust)
+        transition = math.exp(-4 / self._frames) * np.eye(shapes.shape[3], dtype=np.float32)
+        transition[: len(modes.variance), : len(modes.variance)] = settings.damping * modes.transition(settings.ridge)
+        by_cell = np.ascontiguousarray(shapes.reshape(len(shapes), -1, len(transition)).swapaxes(0, 1))
+        return self._rom(
+            modes=by_cell,
+            transition=transition,
+            residual_variance=residual_variance,
+            residual_length=residual_length,
+            representation_error=settings.representation_error,
+        )
 
 
 def tries(values: Mapping[str, Sequence[Any]]) -> int:
@@ -146,7 +172,7 @@ def tries(values: Mapping[str, Sequence[Any]]) -> int:
 
 
 def fit(
-    lessons: Lessons,
+    data: TrainingData,
     patrol: Patrol,
     fleet: int,
     count: int,
@@ -154,40 +180,42 @@ def fit(
     key: Array,
     progress: Callable[[], object] = lambda: None,
 ) -> tuple[ReducedOrderModel, dict[str, Any]]:
-    """A prior with `count` modes, and the settings that it got from among `values`.
+    """A model with `count` modes, and the settings that it got from among `values`.
 
     Each is tried with one vehicle and with a `fleet`. Once they and the error bars are chosen, the mean and the modes
     are fitted again with the validation frames too.
     """
-    record, train, validation = (
-        lessons.record,
-        lessons.train[-MOST_FRAMES:],
-        lessons.validation[:MOST_VALIDATION_FRAMES],
+    record, train, validation_frames = (
+        data.record,
+        data.train[-MOST_FRAMES:],
+        data.validation[:MOST_VALIDATION_FRAMES],
     )
-    lattice, mean = AnalysisGrid(record.grid), pod.filled(lessons.mean)
-    seen = pod.read(record, train, lessons.mean, lattice)
-    scale = pod.scales(seen, lessons.size)
-    seen = seen.in_units(scale)
-    onward = pod.read(record, range(train.stop, validation.stop), lessons.mean, lattice).in_units(scale)
-    held_out = onward._replace(frames=onward.frames[-len(validation) :])
-    statistics = _Statistics(lessons, seen, mean, scale, count, named(key, "modes"))
-    detail = functools.cache(lambda name: _detail(statistics.modes(name), held_out, statistics.variance, lattice))
-    flights = rehearsal.flights(record, validation, patrol, fleet, named(key, "flights"))
+    analysis, mean = AnalysisGrid(record.grid), pod.filled(data.mean)
+    training = pod.read(record, train, data.mean, analysis)
+    scale = pod.scales(training, data.size)
+    training = training.rescale(scale)
+    later = pod.read(record, range(train.stop, validation_frames.stop), data.mean, analysis).rescale(scale)
+    held_out = later._replace(frames=later.frames[-len(validation_frames) :])
+    statistics = _Statistics(data, training, mean, scale, count, named(key, "modes"))
+    residual_scales = functools.cache(
+        lambda name: _residual_scales(statistics.modes(name), held_out, statistics.variance, analysis)
+    )
+    fleet_runs = validation.simulate_fleets(record, validation_frames, patrol, fleet, named(key, "flights"))
 
     @functools.cache
-    def tried(settings: Settings) -> rehearsal.Outcome:
-        outcome = rehearsal.fly(statistics.rom(settings, *detail(settings.mixture)), flights)
+    def validate(settings: Settings) -> validation.Validation:
+        result = validation.validate(statistics.rom(settings, *residual_scales(settings.mixture)), fleet_runs)
         progress()
-        return outcome
+        return result
 
     best = Settings()
     for name, each in values.items():
-        best = min((best._replace(**{name: value}) for value in each), key=lambda settings: tried(settings).error)
-    widening, power = rehearsal.calibration(tried(best))
+        best = min((best._replace(**{name: value}) for value in each), key=lambda settings: validate(settings).error)
+    inflation, variance_exponent = validation.calibrate(validate(best))
 
-    whole, shift = seen.followed_by(onward)
-    mean = (mean + lattice.spread(shift) * scale[:, None, None]).astype(np.float32)
-    rom = _Statistics(lessons, whole, mean, scale, count, named(key, "modes")).rom(best, *detail(best.mixture))
-    widening = widening * _liveliness(whole.frames, held_out.frames)
-    chosen = best._asdict() | {"validation_error": tried(best).error}
-    return dataclasses.replace(rom, widening=widening, power=power), chosen
+    whole, shift = training.join(later)
+    mean = (mean + analysis.refine(shift) * scale[:, None, None]).astype(np.float32)
+    rom = _Statistics(data, whole, mean, scale, count, named(key, "modes")).rom(best, *residual_scales(best.mixture))
+    inflation = inflation * _liveliness(whole.frames, held_out.frames)
+    chosen = to_keys(best, SETTINGS_KEYS) | {"validation_error": validate(best).error}
+    return dataclasses.replace(rom, inflation=inflation, variance_exponent=variance_exponent), chosen

@@ -1,4 +1,4 @@
-"""The readings that are kept and a few states among them, from which the state at any kept time follows."""
+"""The observations that are kept and snapshots of the filter among them, from which any kept state follows."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -11,64 +11,66 @@ from t2f_jax.assimilation.interface import Observations
 from t2f_jax.assimilation.kalman import cycle
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
 
-MARK_EVERY = 16  # steps
-MOST_MARKS = 12
+SNAPSHOT_EVERY = 16  # steps
+MOST_SNAPSHOTS = 12
 
 State = Any  # a filter's own, with the attribute `step`
 
 
 class Filter(Protocol):
-    """As in `filtering`."""
+    """The two steps of a filter, as the module `cycle` has them."""
 
-    def advanced(
-        self, rom: ReducedOrderModel, state: State, readings: Observations, step: int, share: float = 1.0
+    def update(
+        self, rom: ReducedOrderModel, state: State, observations: Observations, step: int, fraction: float = 1.0
     ) -> tuple[State, NDArray]: ...
 
-    def coasted(self, rom: ReducedOrderModel, state: State, step: int, share: float = 1.0) -> State: ...
+    def predict(self, rom: ReducedOrderModel, state: State, step: int, fraction: float = 1.0) -> State: ...
 
 
 def _by_step(
-    rom: ReducedOrderModel, readings: Observations, after: int | None, before: int
+    rom: ReducedOrderModel, observations: Observations, after: int | None, before: int
 ) -> Iterator[tuple[int, Observations]]:
-    """The readings of each step between two others."""
+    """The observations of each step between two others."""
     edges = rom.origin + rom.dt * np.array([-np.inf if after is None else after - 1, before])
-    readings = readings.take(slice(*np.searchsorted(readings.time, edges)))
-    steps, first = np.unique(rom.steps(readings.time)[0], return_index=True)
+    observations = observations.take(slice(*np.searchsorted(observations.time, edges)))
+    steps, first = np.unique(rom.steps(observations.time)[0], return_index=True)
     for step, start, stop in zip(steps.tolist(), first, [*first[1:], None], strict=False):
         if (after is None or step > after) and step < before:
-            yield step, readings.take(slice(start, stop))
+            yield step, observations.take(slice(start, stop))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class History:
-    """`readings` ascend in time, and `marks` too.
+    """`observations` ascend in time, and so do `snapshots`.
 
-    The first mark sums up all that is no longer kept. The last has every step but the latest, which may still
-    gain readings.
+    The first snapshot sums up all that is no longer kept. The last has every step but the latest, which may still
+    gain observations.
     """
 
     rom: ReducedOrderModel
-    readings: Observations
-    marks: tuple[State, ...]
+    observations: Observations
+    snapshots: tuple[State, ...]
     filter: Filter = cycle
 
     @property
     def horizon(self) -> int | None:
         """The last step that can no longer be changed or asked about."""
-        return self.marks[0].step
+        return self.snapshots[0].step
 
     def _before(self, step: int) -> list[State]:
-        return [mark for mark in self.marks if mark.step is None or mark.step < step]
+        return [snapshot for snapshot in self.snapshots if snapshot.step is None or snapshot.step < step]
 
-    def including(self, new: Observations) -> tuple["History", list[NDArray]]:
-        """With at least one more reading; and the vehicles of the spikes in the steps that it closes."""
-        rom, joined = self.rom, Observations(*map(np.concatenate, zip(self.readings, new, strict=True)))
-        readings = joined.take(np.lexsort((joined.vehicle, joined.time)))
-        first, earliest, latest = rom.steps(np.array([readings.time[0], new.time.min(), readings.time[-1]]))[0].tolist()
-        stride = MARK_EVERY
-        while stride * MOST_MARKS < latest - first:
+    def extend(self, new: Observations) -> tuple["History", list[NDArray]]:
+        """The history with more observations, and the vehicles of the outliers in the steps that they complete."""
+        rom, joined = self.rom, Observations(*map(np.concatenate, zip(self.observations, new, strict=True)))
+        observations = joined.take(np.lexsort((joined.vehicle, joined.time)))
+        first, earliest, latest = rom.steps(np.array([observations.time[0], new.time.min(), observations.time[-1]]))[
+            0
+        ].tolist()
+        stride = SNAPSHOT_EVERY
+        while stride * MOST_SNAPSHOTS < latest - first:
             stride *= 2
-        marks, spikes, closed = self._before(earliest), [], self.marks[-1].step
+        snapshots, outliers, complete = self._before(earliest), [], self.snapshots[-1].step
 
         def add(kept: list[State], state: State) -> None:
             """Of the states in one stride, only the last stays."""
@@ -76,24 +78,24 @@ class History:
                 kept.pop()
             kept.append(state)
 
-        thinned = marks[:1]
-        for mark in marks[1:]:
-            add(thinned, mark)
-        for step, some in _by_step(rom, readings, thinned[-1].step, latest):
-            state, vehicles = self.filter.advanced(rom, thinned[-1], some, step)
+        thinned = snapshots[:1]
+        for snapshot in snapshots[1:]:
+            add(thinned, snapshot)
+        for step, batch in _by_step(rom, observations, thinned[-1].step, latest):
+            state, vehicles = self.filter.update(rom, thinned[-1], batch, step)
             add(thinned, state)
-            spikes += [vehicles] if closed is None or step > closed else []
-        return History(rom, readings, tuple(thinned), self.filter), spikes
+            outliers += [vehicles] if complete is None or step > complete else []
+        return History(rom, observations, tuple(thinned), self.filter), outliers
 
-    def since(self, time: float) -> "History":
-        """Without most of what lies before `time`."""
+    def drop_before(self, time: float) -> "History":
+        """The history without most of what lies before `time`."""
         if not np.isfinite(time) or (dropped := len(self._before(int(self.rom.steps(time)[0]))) - 1) < 1:
             return self
-        kept = self.rom.steps(self.readings.time)[0] > self.marks[dropped].step
-        return History(self.rom, self.readings.take(kept), self.marks[dropped:], self.filter)
+        kept = self.rom.steps(self.observations.time)[0] > self.snapshots[dropped].step
+        return History(self.rom, self.observations.take(kept), self.snapshots[dropped:], self.filter)
 
-    def closed(self, step: int, start: State | None = None) -> State:
-        """With all the readings before `step`. `start` is an earlier result, to go on from if that is quicker."""
+    def state_before(self, step: int, start: State | None = None) -> State:
+        """The state with all observations before `step`. `start` is an earlier result, used if that is quicker."""
         state = self._before(step)[-1]
         if (
             start is not None
@@ -102,15 +104,15 @@ class History:
             and (state.step is None or state.step < start.step)
         ):
             state = start
-        for each, some in _by_step(self.rom, self.readings, state.step, step):
-            state, _ = self.filter.advanced(self.rom, state, some, each)
+        for earlier_step, batch in _by_step(self.rom, self.observations, state.step, step):
+            state, _ = self.filter.update(self.rom, state, batch, earlier_step)
         return state
 
-    def at(self, time: float, closed: State) -> State:
-        """From the readings up to `time` alone. `closed` has those of earlier steps."""
+    def at(self, time: float, previous: State) -> State:
+        """The state from the observations up to `time` alone. `previous` has those of earlier steps."""
         rom = self.rom
-        step, share = (value.item() for value in rom.steps(time))
-        for _, some in _by_step(rom, self.readings, step - 1, step + 1):
-            if (known := some.time <= time + 1e-9 * rom.dt).any():
-                return self.filter.advanced(rom, closed, some.take(known), step, share)[0]
-        return self.filter.coasted(rom, closed, step, share)
+        step, fraction = (value.item() for value in rom.steps(time))
+        for _, batch in _by_step(rom, self.observations, step - 1, step + 1):
+            if (known := batch.time <= time + 1e-9 * rom.dt).any():
+                return self.filter.update(rom, previous, batch.take(known), step, fraction)[0]
+        return self.filter.predict(rom, previous, step, fraction)

@@ -1,7 +1,7 @@
-"""Comparing readings with a forecast made some steps before them.
+"""The innovation monitor, which compares observations with a forecast made some steps before them.
 
-The filter follows a vehicle's own readings closely even in a flow that it does not know, so its one-step errors say
-little. A forecast for where the vehicle will be is as good or bad as the rest of the map.
+The filter follows a vehicle's own observations closely even in a flow that it does not know, so its one-step
+innovations say little. A forecast for where the vehicle will be is as good or bad as the rest of the map.
 """
 
 from typing import NamedTuple
@@ -13,15 +13,15 @@ from numpy.typing import NDArray
 from t2f_jax.assimilation.change_detection import MOST_INDEPENDENT, ChangeDetector
 from t2f_jax.assimilation.kalman.filter import Gaussian
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
-from t2f_jax.assimilation.kalman.preprocessing import MOST_IN_A_STEP, Merged
+from t2f_jax.assimilation.kalman.preprocessing import MOST_IN_A_STEP, SuperObservations
 
 FORGOTTEN = 256  # steps, after which the forecast is taken for the mean
-JITTER_MEMORY = 16  # steps
-COMPARED = 8  # readings in a step
+BOUND_MEMORY = 16  # steps
+COMPARED = 8  # observations in a step
 
 
-class Jitter(NamedTuple):
-    """How much a vehicle's reading differs from its last, which bounds the sensors' noise.
+class NoiseBound(NamedTuple):
+    """How much a vehicle's observation differs from its last, which bounds the sensors' noise.
 
     The filter's own estimate of the noise is no help here: it grows until it explains a changed flow.
     """
@@ -31,18 +31,18 @@ class Jitter(NamedTuple):
     variance: Float[NDArray, " channel"]
     steps: Float[NDArray, " channel"]  # behind it
 
-    def including(self, vehicle: NDArray, departure: NDArray) -> "Jitter":
-        """With the readings of one step, each vehicle's in order of time."""
-        vehicle, departure = np.concatenate([self.vehicle, vehicle]), np.concatenate([self.last, departure])
+    def update(self, vehicle: NDArray, anomaly: NDArray) -> "NoiseBound":
+        """Takes in the observations of one step, each vehicle's in order of time."""
+        vehicle, anomaly = np.concatenate([self.vehicle, vehicle]), np.concatenate([self.last, anomaly])
         order = np.argsort(vehicle, kind="stable")
-        vehicle, departure = vehicle[order], departure[order]
+        vehicle, anomaly = vehicle[order], anomaly[order]
         same = vehicle[1:] == vehicle[:-1]
-        changes = [column[np.isfinite(column)] for column in np.abs(np.diff(departure, axis=0)[same]).T]
+        changes = [column[np.isfinite(column)] for column in np.abs(np.diff(anomaly, axis=0)[same]).T]
         read = np.array([len(column) > 0 for column in changes])
-        found = np.array([(np.median(column) / 0.954) ** 2 if len(column) else 0.0 for column in changes])
-        variance = self.variance + read * (found - self.variance) / np.clip(self.steps + 1, 1, JITTER_MEMORY)
+        latest_variance = np.array([(np.median(column) / 0.954) ** 2 if len(column) else 0.0 for column in changes])
+        variance = self.variance + read * (latest_variance - self.variance) / np.clip(self.steps + 1, 1, BOUND_MEMORY)
         latest = np.flatnonzero(np.append(~same, True))[-MOST_IN_A_STEP:]
-        return Jitter(vehicle[latest], departure[latest], variance, self.steps + read)
+        return NoiseBound(vehicle[latest], anomaly[latest], variance, self.steps + read)
 
 
 class InnovationMonitor(NamedTuple):
@@ -50,73 +50,82 @@ class InnovationMonitor(NamedTuple):
 
     step: int | None
     gaussian: Gaussian
-    watch: ChangeDetector
-    jitter: Jitter
+    detector: ChangeDetector
+    noise_bound: NoiseBound
 
     @classmethod
-    def fresh(cls, step: int | None, gaussian: Gaussian, channels: int) -> "InnovationMonitor":
-        jitter = Jitter(np.zeros(0, int), np.zeros((0, channels)), np.zeros(channels), np.zeros(channels))
-        return cls(step, gaussian, ChangeDetector.calm(channels), jitter)
+    def start(cls, step: int | None, gaussian: Gaussian, channels: int) -> "InnovationMonitor":
+        noise_bound = NoiseBound(np.zeros(0, int), np.zeros((0, channels)), np.zeros(channels), np.zeros(channels))
+        return cls(step, gaussian, ChangeDetector.initial(channels), noise_bound)
 
 
-def span(rom: ReducedOrderModel) -> int:
+def forecast_steps(rom: ReducedOrderModel) -> int:
     """The steps from the start of one forecast to that of the next."""
-    return min(4 * rom.memory, 64)
+    return min(4 * rom.decorrelation_steps, 64)
 
 
-def unit(rom: ReducedOrderModel, before: NDArray) -> NDArray:
-    """Of the widening, given the record's own spread at some points. A calm place may change as much as any."""
-    return np.sqrt(0.5 * (before**2 + rom.typical**2))
+def std_unit(rom: ReducedOrderModel, prior_std: NDArray) -> NDArray:
+    """The unit of an added standard deviation, given the record's own. A calm place may change as much as any."""
+    return np.sqrt(0.5 * (prior_std**2 + rom.rms_anomaly**2))
 
 
-def _forecast(rom: ReducedOrderModel, start: Gaussian, steps: int, some: Merged, noise: NDArray) -> tuple[NDArray, ...]:
-    """The misses, their standard deviations as they would be reported, and the record's spread."""
-    cells, weights = rom.lattice.stencil(some.position)
-    rows = np.einsum("nkcm,nk->ncm", rom.modes[cells], weights.astype(np.float32)).reshape(-1, len(rom.dynamics))
-    share = np.repeat(some.share, len(rom.channels))[:, None].astype(np.float32)
-    rows = ((1 - share) * rows + share * (rows @ rom.dynamics)) * (steps <= FORGOTTEN)
+def _forecast(
+    rom: ReducedOrderModel, start: Gaussian, steps: int, merged: SuperObservations, noise: NDArray
+) -> tuple[NDArray, ...]:
+    """The innovations, their standard deviations as they would be reported, and the record's own."""
+    cells, weights = rom.analysis.stencil(merged.position)
+    H = np.einsum("nkcm,nk->ncm", rom.modes[cells], weights.astype(np.float32)).reshape(-1, len(rom.transition))
+    fraction = np.repeat(merged.fraction, len(rom.channels))[:, None].astype(np.float32)
+    H = ((1 - fraction) * H + fraction * (H @ rom.transition)) * (steps <= FORGOTTEN)
     for _ in range(steps - 1 if steps <= FORGOTTEN else 0):
-        rows = rows @ rom.dynamics
+        H = H @ rom.transition
     mean, deficit = map(np.asarray, start)
-    known = np.sum(rows @ deficit * rows, 1).reshape(some.departure.shape)
-    cells, weights = rom.lattice.grid.local.neighbours(some.position)
-    whole = np.einsum("nkc,nk->nc", rom.variance[cells], weights)
-    variance = rom.widening**2 * whole * np.clip(1 - known / whole, 1e-6, 1) ** rom.power
-    miss = some.departure - (rows @ mean).reshape(known.shape)
-    return miss, np.sqrt(variance + noise), np.sqrt(whole)
+    explained = np.sum(H @ deficit * H, 1).reshape(merged.anomaly.shape)
+    cells, weights = rom.analysis.grid.local.neighbours(merged.position)
+    total_variance = np.einsum("nkc,nk->nc", rom.variance[cells], weights)
+    variance = (
+        rom.inflation**2 * total_variance * np.clip(1 - explained / total_variance, 1e-6, 1) ** rom.variance_exponent
+    )
+    innovation = merged.anomaly - (H @ mean).reshape(explained.shape)
+    return innovation, np.sqrt(variance + noise), np.sqrt(total_variance)
 
 
-def looked(
+def monitor_step(
     rom: ReducedOrderModel,
-    lookout: InnovationMonitor | None,
-    some: Merged,
+    monitor: InnovationMonitor | None,
+    merged: SuperObservations,
     noise: NDArray,
     step: int,
-    after: Gaussian,
+    analysis: Gaussian,
 ) -> InnovationMonitor | None:
-    """After the readings of a whole step, which led to the estimate `after`. Only the longer forecasts are compared."""
-    if lookout is None:
+    """The monitor after a whole step, whose observations led to `analysis`. Only the longer forecasts are compared."""
+    if monitor is None:
         return None
-    longest, watch, stride = span(rom), lookout.watch, max(span(rom) // 8, 1)
+    longest, detector, stride = forecast_steps(rom), monitor.detector, max(forecast_steps(rom) // 8, 1)
     steps, order = (
-        FORGOTTEN + 1 if lookout.step is None else step - lookout.step,
-        np.lexsort((some.share, some.vehicle)),
+        FORGOTTEN + 1 if monitor.step is None else step - monitor.step,
+        np.lexsort((merged.fraction, merged.vehicle)),
     )
-    jitter = lookout.jitter.including(some.vehicle[order], some.departure[order])
+    noise_bound = monitor.noise_bound.update(merged.vehicle[order], merged.anomaly[order])
     if steps >= longest or (2 * steps > longest and steps % stride == 0):
-        vehicles = min(len(np.unique(some.vehicle)), MOST_INDEPENDENT)
+        vehicles = min(len(np.unique(merged.vehicle)), MOST_INDEPENDENT)
         rows = order[np.linspace(len(order) - 1, 0, min(len(order), COMPARED)).round().astype(int)]
-        some, bound = Merged(*(column[rows] for column in some)), np.where(jitter.steps > 0, jitter.variance, np.inf)
-        noise = np.minimum(noise / np.maximum(some.counts, 1), bound)
-        miss, std, before = _forecast(rom, lookout.gaussian, steps, some, noise)
-        watch = watch.including(miss, std, unit(rom, before), vehicles * min(stride / rom.memory, 1))
+        merged, bound = (
+            SuperObservations(*(column[rows] for column in merged)),
+            np.where(noise_bound.steps > 0, noise_bound.variance, np.inf),
+        )
+        noise = np.minimum(noise / np.maximum(merged.counts, 1), bound)
+        innovation, std, prior_std = _forecast(rom, monitor.gaussian, steps, merged, noise)
+        detector = detector.update(
+            innovation, std, std_unit(rom, prior_std), vehicles * min(stride / rom.decorrelation_steps, 1)
+        )
     return (
-        InnovationMonitor(step, after, watch, jitter)
+        InnovationMonitor(step, analysis, detector, noise_bound)
         if steps >= longest
-        else lookout._replace(watch=watch, jitter=jitter)
+        else monitor._replace(detector=detector, noise_bound=noise_bound)
     )
 
 
-def added(rom: ReducedOrderModel, lookout: InnovationMonitor | None, before: NDArray) -> NDArray | float:
-    """The standard deviation that a change adds at points where the record's own is `before`, in the record's units."""
-    return 0.0 if lookout is None else lookout.watch.added * rom.scale * unit(rom, before / rom.scale)
+def added_std(rom: ReducedOrderModel, monitor: InnovationMonitor | None, prior_std: NDArray) -> NDArray | float:
+    """The standard deviation that a change adds where the record's own is `prior_std`, in the record's units."""
+    return 0.0 if monitor is None else monitor.detector.added_std * rom.scale * std_unit(rom, prior_std / rom.scale)

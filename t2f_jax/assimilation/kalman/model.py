@@ -21,22 +21,22 @@ SETTING_KEYS = {
     "channels": "channels",
     "origin": "origin",
     "dt": "dt",
-    "length": "length",
-    "life": "life",
-    "trust": "trust",
-    "memory": "memory",
+    "residual_length": "length",
+    "residual_lifetime": "life",
+    "representation_error": "trust",
+    "decorrelation_steps": "memory",
 }
 ARRAY_KEYS = {
     "mean": "mean",
     "solid": "solid",
     "scale": "scale",
     "modes": "modes",
-    "dynamics": "dynamics",
-    "detail": "detail",
-    "change": "change",
-    "largest": "largest",
-    "widening": "widening",
-    "power": "power",
+    "transition": "dynamics",
+    "residual_variance": "detail",
+    "interpolation_error": "change",
+    "largest_anomaly": "largest",
+    "inflation": "widening",
+    "variance_exponent": "power",
 }
 
 
@@ -59,7 +59,7 @@ def _cubic(at: NDArray, count: int) -> tuple[NDArray, NDArray]:
 
 
 @functools.cache
-def _spreading(fine: int, coarse: int) -> NDArray:
+def _refinement(fine: int, coarse: int) -> NDArray:
     nodes, weights = _cubic((np.arange(fine) + 0.5) * coarse / fine - 0.5, coarse)
     matrix = np.zeros((fine, coarse), np.float32)
     np.add.at(matrix, (np.arange(fine)[:, None], nodes), weights)
@@ -67,8 +67,8 @@ def _spreading(fine: int, coarse: int) -> NDArray:
 
 
 @functools.cache
-def _fitting(fine: int, coarse: int) -> NDArray:
-    return np.linalg.pinv(_spreading(fine, coarse).astype(float)).astype(np.float32)
+def _coarsening(fine: int, coarse: int) -> NDArray:
+    return np.linalg.pinv(_refinement(fine, coarse).astype(float)).astype(np.float32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,17 +96,17 @@ class AnalysisGrid:
         cells, weights = rows[:, :, None] * grid.nx + columns[:, None], up[:, :, None] * across[:, None]
         return cells.reshape(-1, 16), weights.reshape(-1, 16)
 
-    def spread(self, values: Float[NDArray, "*batch y x"]) -> NDArray:
-        """Onto the record's grid, with the same weights as `stencil`."""
-        return _spreading(self.fine.ny, self.grid.ny) @ (values @ _spreading(self.fine.nx, self.grid.nx).T)
+    def refine(self, values: Float[NDArray, "*batch y x"]) -> NDArray:
+        """Interpolates onto the record's grid, with the same weights as `stencil`."""
+        return _refinement(self.fine.ny, self.grid.ny) @ (values @ _refinement(self.fine.nx, self.grid.nx).T)
 
-    def fit(self, values: Float[NDArray, "*batch y x"]) -> NDArray:
-        """The values on the lattice whose spread is closest to these."""
-        return _fitting(self.fine.ny, self.grid.ny) @ values @ _fitting(self.fine.nx, self.grid.nx).T
+    def coarsen(self, values: Float[NDArray, "*batch y x"]) -> NDArray:
+        """The values on the analysis grid that, once refined, are closest to these."""
+        return _coarsening(self.fine.ny, self.grid.ny) @ values @ _coarsening(self.fine.nx, self.grid.nx).T
 
     def average(self, values: Float[NDArray, "*batch y x"]) -> NDArray:
-        """Local means, which unlike `fit` keep a variance positive."""
-        up, across = (np.abs(_spreading(*sizes)) for sizes in zip(values.shape[-2:], self.shape, strict=True))
+        """Local means, which unlike `coarsen` keep a variance positive."""
+        up, across = (np.abs(_refinement(*sizes)) for sizes in zip(values.shape[-2:], self.shape, strict=True))
         return (up / up.sum(0)).T @ values @ (across / across.sum(0))
 
     @property
@@ -116,17 +116,18 @@ class AnalysisGrid:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ReducedOrderModel:
-    """flow = mean + scale (modes · a + detail), where a follows `dynamics` and the detail is carried by the mean flow.
+    """flow = mean + scale (modes · a + residual), where a' = transition a + noise.
 
     Attributes:
       origin, dt: the filter's steps end at origin + k dt.
       mean: on the record's grid, with solid cells filled in.
-      detail: the variance that the modes leave out, and `length` and `life` its scales, the latter in steps.
-      trust: the multiple of that variance which the filter takes for the error of a reading.
-      change: by channel, the share of the variance that is lost halfway between two steps.
-      largest: by channel, how far from the mean a reading can be and still be believed.
-      memory: the steps in which the flow changes beyond recognition.
-      widening, power: by channel, a variance is reported as widening² before (after / before)^power.
+      residual_variance: what the modes leave unresolved, with the scales `residual_length` and, in steps,
+        `residual_lifetime`.
+      representation_error: the multiple of that variance which the filter takes for the error of an observation.
+      interpolation_error: by channel, the share of the variance that is lost halfway between two steps.
+      largest_anomaly: by channel, how far from the mean an observation can be and still be used.
+      decorrelation_steps: the steps in which the flow's autocorrelation falls below a half.
+      inflation, variance_exponent: by channel, a variance is reported as inflation² prior (posterior / prior)^exponent.
     """
 
     grid: Grid
@@ -137,34 +138,34 @@ class ReducedOrderModel:
     solid: Bool[NDArray, "y x"]
     scale: Float[NDArray, " channel"]
     modes: Float[NDArray, "cell channel mode"]
-    dynamics: Float[NDArray, "mode mode"]
-    detail: Float[NDArray, "cell channel"]
-    length: float
-    life: float
-    trust: float
-    change: Float[NDArray, " channel"]
-    largest: Float[NDArray, " channel"]
-    memory: int
-    widening: Float[NDArray, " channel"]
-    power: Float[NDArray, " channel"]
+    transition: Float[NDArray, "mode mode"]
+    residual_variance: Float[NDArray, "cell channel"]
+    residual_length: float
+    residual_lifetime: float
+    representation_error: float
+    interpolation_error: Float[NDArray, " channel"]
+    largest_anomaly: Float[NDArray, " channel"]
+    decorrelation_steps: int
+    inflation: Float[NDArray, " channel"]
+    variance_exponent: Float[NDArray, " channel"]
 
     @functools.cached_property
-    def lattice(self) -> AnalysisGrid:
+    def analysis(self) -> AnalysisGrid:
         return AnalysisGrid(self.grid)
 
     @functools.cached_property
     def variance(self) -> Float[NDArray, "cell channel"]:
-        return np.einsum("pcn,pcn->pc", self.modes, self.modes) + self.detail
+        return np.einsum("pcn,pcn->pc", self.modes, self.modes) + self.residual_variance
 
     @functools.cached_property
-    def typical(self) -> Float[NDArray, " channel"]:
-        """The spread over the whole domain, in units of `scale`."""
+    def rms_anomaly(self) -> Float[NDArray, " channel"]:
+        """The standard deviation over the whole domain, in units of `scale`."""
         return np.sqrt(self.variance.mean(0))
 
     @functools.cached_property
     def on_device(self) -> tuple[Array, Array]:
-        """The modes and the dynamics."""
-        return jax.device_put((self.modes, self.dynamics))
+        """The modes and the transition matrix."""
+        return jax.device_put((self.modes, self.transition))
 
     def steps(self, time: NDArray | float) -> tuple[NDArray, NDArray]:
         """The step that each time falls in, and how far through it. A time on a boundary ends the earlier step."""

@@ -3,7 +3,7 @@
 Both follow from the covariances within a frame and between consecutive frames. A long record gives those directly.
 A short one shows correlations between distant places that are only chance, so its covariances are mixed with those
 of overlapping patches, and with those of patches borrowed from elsewhere in the domain. Every source is a set of
-pairs of frames, so any mixture is a true covariance and its dynamics are stable.
+pairs of frames, so any mixture is a true covariance and its transition matrix is stable.
 """
 
 import functools
@@ -23,32 +23,32 @@ from t2f_jax.core.randomness import generator
 from t2f_jax.io.record import Record
 
 TEMPERATURE_WEIGHT = 0.7  # beside a component of the velocity, in the choice of modes
-DETAIL_FRAMES = 24  # behind the variance that the lattice cannot hold
+SUBGRID_FRAMES = 24  # behind the variance that the analysis grid cannot hold
 
 
 class Anomalies(NamedTuple):
-    """Missing values are 0. The maps are on the lattice."""
+    """Missing values are 0. The maps are on the analysis grid."""
 
     frames: Float[NDArray, "frame channel y x"]
     presence: Float[NDArray, "channel y x"]  # the share of frames with a value
-    finer: Float[NDArray, "channel y x"]  # the variance that is too fine for the lattice
+    subgrid_variance: Float[NDArray, "channel y x"]  # the variance that is too fine for the analysis grid
     largest: Float[NDArray, "frame channel"]
 
-    def in_units(self, scale: NDArray) -> "Anomalies":
+    def rescale(self, scale: NDArray) -> "Anomalies":
         by_channel = scale[:, None, None].astype(np.float32)
         np.divide(self.frames, by_channel, out=self.frames)
-        return self._replace(finer=self.finer / by_channel**2, largest=self.largest / scale)
+        return self._replace(subgrid_variance=self.subgrid_variance / by_channel**2, largest=self.largest / scale)
 
-    def followed_by(self, later: "Anomalies") -> tuple["Anomalies", NDArray]:
-        """Both as one, about their common mean; and that mean's departure from the old one."""
-        frames, share = (
+    def join(self, later: "Anomalies") -> tuple["Anomalies", NDArray]:
+        """Both as one, about their common mean; and that mean's difference from the old one."""
+        frames, weight = (
             np.concatenate([self.frames, later.frames]),
             len(later.frames) / (len(self.frames) + len(later.frames)),
         )
-        presence = (1 - share) * self.presence + share * later.presence
+        presence = (1 - weight) * self.presence + weight * later.presence
         shift = frames.mean(0) / np.maximum(presence, 1 / len(frames))
         np.subtract(frames, shift, out=frames, where=frames != 0)
-        return Anomalies(frames, presence, self.finer, np.concatenate([self.largest, later.largest])), shift
+        return Anomalies(frames, presence, self.subgrid_variance, np.concatenate([self.largest, later.largest])), shift
 
     def variance(self, frames: NDArray | None = None, smoothing: float = 1.0) -> Float[NDArray, "channel y x"]:
         """Of these frames or of others with the same gaps. A cell with few values borrows from its neighbours."""
@@ -60,36 +60,38 @@ class Anomalies(NamedTuple):
 
 def filled(field: Float[NDArray, "channel y x"]) -> NDArray:
     """Each missing cell takes the nearest value."""
-    found, nearest, missing = np.empty_like(field), None, np.isnan(field)
+    result, nearest, missing = np.empty_like(field), None, np.isnan(field)
     for c, values in enumerate(field):
         if nearest is None or not np.array_equal(missing[c], missing[c - 1]):
             nearest = nearest_known(missing[c])
-        found[c] = np.nan_to_num(values[nearest])
-    return found
+        result[c] = np.nan_to_num(values[nearest])
+    return result
 
 
-def read(record: Record, frames: range, mean: NDArray, lattice: AnalysisGrid) -> Anomalies:
-    """In the record's units."""
-    found = np.empty((len(frames), len(mean), *lattice.shape), np.float32)
-    count, finer, largest = np.zeros(mean.shape), np.zeros(mean.shape), np.zeros(found.shape[:2])
-    sampled = frames[:: -(-len(frames) // DETAIL_FRAMES)]
+def read(record: Record, frames: range, mean: NDArray, analysis: AnalysisGrid) -> Anomalies:
+    """The anomalies of these frames about `mean`, in the record's units."""
+    coarse_frames = np.empty((len(frames), len(mean), *analysis.shape), np.float32)
+    count, subgrid_variance, largest = np.zeros(mean.shape), np.zeros(mean.shape), np.zeros(coarse_frames.shape[:2])
+    sampled = frames[:: -(-len(frames) // SUBGRID_FRAMES)]
     for block in record.blocks(frames, record.channels):
         for index in block.owned:
             frame = np.asarray(block.values)[:, index - block.first] - mean
             present = frame == frame
             frame = frame if present.all() else np.where(present, frame, 0)
             count += present
-            found[index - frames.start] = coarse = lattice.fit(frame)
+            coarse_frames[index - frames.start] = coarse = analysis.coarsen(frame)
             largest[index - frames.start] = np.abs(frame).max((1, 2))
             if index in sampled:
-                finer += (frame - lattice.spread(coarse)) ** 2 / len(sampled)
-    presence = lattice.average(count / len(frames)) if count.shape[1:] != lattice.shape else count / len(frames)
-    return Anomalies(found, presence.astype(np.float32), lattice.average(finer).astype(np.float32), largest)
+                subgrid_variance += (frame - analysis.refine(coarse)) ** 2 / len(sampled)
+    presence = analysis.average(count / len(frames)) if count.shape[1:] != analysis.shape else count / len(frames)
+    return Anomalies(
+        coarse_frames, presence.astype(np.float32), analysis.average(subgrid_variance).astype(np.float32), largest
+    )
 
 
-def scales(departures: Anomalies, size: NDArray) -> Float[NDArray, " channel"]:
+def scales(anomalies: Anomalies, size: NDArray) -> Float[NDArray, " channel"]:
     """One unit for u and v and one for T. `size` is each channel's own, and serves where the flow hardly changes."""
-    variance = departures.variance().mean((1, 2)).astype(float) + (1e-4 * size) ** 2
+    variance = anomalies.variance().mean((1, 2)).astype(float) + (1e-4 * size) ** 2
     return np.sqrt([variance[:2].mean()] * 2 + list(variance[2:] / TEMPERATURE_WEIGHT**2))
 
 
@@ -109,11 +111,11 @@ class Modes(NamedTuple):
     variance: Float[NDArray, " mode"]
     lagged: Float[NDArray, "mode mode"]  # the correlation of each mode with each in the frame before
 
-    def dynamics(self, ridge: float) -> Float[NDArray, "mode mode"]:
+    def transition(self, ridge: float) -> Float[NDArray, "mode mode"]:
         """The weakest modes are fitted worst, so `ridge` takes most from their influence."""
         weakest = self.variance[-1]  # zero if fewer modes hold the whole record, which then needs no ridge
-        left, gains, right = np.linalg.svd(self.lagged * self.variance / (self.variance + ridge * weakest + 1e-30))
-        return (left * np.minimum(gains, SLOWEST)) @ right
+        left, singular, right = np.linalg.svd(self.lagged * self.variance / (self.variance + ridge * weakest + 1e-30))
+        return (left * np.minimum(singular, SLOWEST)) @ right
 
 
 def patches(grid: Grid, spacing: float, most: int = 64) -> list[tuple[Window, NDArray]]:
@@ -131,35 +133,35 @@ def patches(grid: Grid, spacing: float, most: int = 64) -> list[tuple[Window, ND
     return [((up, across), np.outer(a, b)) for up, a in rows for across, b in columns]
 
 
-def _whole(departures: Anomalies, grid: Grid, key: Array) -> Pieces:
-    yield (slice(None), slice(None)), departures.frames[None]
+def _whole(anomalies: Anomalies, grid: Grid, key: Array) -> Pieces:
+    yield (slice(None), slice(None)), anomalies.frames[None]
 
 
-def _mirrored(departures: Anomalies, grid: Grid, key: Array) -> Pieces:
+def _mirrored(anomalies: Anomalies, grid: Grid, key: Array) -> Pieces:
     """Left for right."""
-    signs = np.array([-1, 1, 1], np.float32)[: departures.frames.shape[1], None, None]
-    yield (slice(None), slice(None)), departures.frames[None, ..., ::-1] * signs
+    signs = np.array([-1, 1, 1], np.float32)[: anomalies.frames.shape[1], None, None]
+    yield (slice(None), slice(None)), anomalies.frames[None, ..., ::-1] * signs
 
 
-def _local(departures: Anomalies, grid: Grid, key: Array, spacing: float) -> Pieces:
+def _local(anomalies: Anomalies, grid: Grid, key: Array, spacing: float) -> Pieces:
     # Gaps are zeros, which would otherwise lower the variance.
-    boost = 1 / np.sqrt(np.maximum(departures.presence, 0.1))
+    boost = 1 / np.sqrt(np.maximum(anomalies.presence, 0.1))
     for (up, across), taper in patches(grid, spacing):
-        yield (up, across), departures.frames[None, -PATCH_FRAMES:, :, up, across] * (taper * boost[:, up, across])
+        yield (up, across), anomalies.frames[None, -PATCH_FRAMES:, :, up, across] * (taper * boost[:, up, across])
 
 
-def _borrowed(departures: Anomalies, grid: Grid, key: Array) -> Pieces:
+def _borrowed(anomalies: Anomalies, grid: Grid, key: Array) -> Pieces:
     """Patches from random places, scaled to the spread of the place that they are put in."""
-    random, spread = generator(key), np.sqrt(departures.variance()) * (departures.presence > 0)
-    frames = departures.frames[-PATCH_FRAMES // 8 :]
+    random, spread = generator(key), np.sqrt(anomalies.variance()) * (anomalies.presence > 0)
+    frames = anomalies.frames[-PATCH_FRAMES // 8 :]
     standard = frames / np.where(spread > 0, spread, 1)
     for (up, across), taper in patches(grid, BORROWED_PATCH):
         height, width = taper.shape
         corners = random.integers(0, (grid.ny - height + 1, grid.nx - width + 1), (PATCH_FRAMES // len(frames), 2))
-        found = np.stack([standard[:, :, y : y + height, x : x + width] for y, x in corners])
-        size = np.sqrt(np.einsum("skcyx,skcyx->cyx", found, found) / (len(found) * len(frames)))
-        found *= taper * spread[:, up, across] / np.maximum(size, 0.3)
-        yield (up, across), found
+        samples = np.stack([standard[:, :, y : y + height, x : x + width] for y, x in corners])
+        size = np.sqrt(np.einsum("skcyx,skcyx->cyx", samples, samples) / (len(samples) * len(frames)))
+        samples *= taper * spread[:, up, across] / np.maximum(size, 0.3)
+        yield (up, across), samples
 
 
 SOURCES: dict[str, Callable[[Anomalies, Grid, Array], Pieces]] = {
@@ -172,36 +174,38 @@ SOURCES: dict[str, Callable[[Anomalies, Grid, Array], Pieces]] = {
 }
 
 
-def fit(departures: Anomalies, grid: Grid, mixture: Mapping[str, float], count: int, key: Array) -> Modes:
+def fit(anomalies: Anomalies, grid: Grid, mixture: Mapping[str, float], count: int, key: Array) -> Modes:
     """The leading modes of a mixture of SOURCES, by a randomised range finder."""
-    shape = departures.frames.shape[1:]
+    shape = anomalies.frames.shape[1:]
     size = math.prod(shape)
     count = min(count, size)
 
     def projected(basis: NDArray) -> Iterator[tuple[Window, float, NDArray, NDArray]]:
-        for name, share in mixture.items():
-            for window, sequences in SOURCES[name](departures, grid, key):
+        for name, weight in mixture.items():
+            for window, sequences in SOURCES[name](anomalies, grid, key):
                 rows = sequences.reshape(math.prod(sequences.shape[:2]), -1)
-                amounts = rows @ basis[:, *window].reshape(rows.shape[1], -1)
-                yield window, share, rows, amounts.reshape(*sequences.shape[:2], -1)
+                coefficients = rows @ basis[:, *window].reshape(rows.shape[1], -1)
+                yield window, weight, rows, coefficients.reshape(*sequences.shape[:2], -1)
 
     basis = generator(key).standard_normal((*shape, min(count + count // 8 + 8, size)), np.float32)
     for _ in range(2):
         image = np.zeros_like(basis)
-        for window, share, rows, amounts in projected(basis):
+        for window, weight, rows, coefficients in projected(basis):
             part = image[:, *window]
-            part += (rows.T @ (amounts.reshape(len(rows), -1) * np.float32(share / len(rows)))).reshape(part.shape)
+            part += (rows.T @ (coefficients.reshape(len(rows), -1) * np.float32(weight / len(rows)))).reshape(
+                part.shape
+            )
         basis = scipy.linalg.qr(image.reshape(size, -1), mode="economic", check_finite=False)[0]
         basis = np.ascontiguousarray(basis).reshape(image.shape)
 
     same, lagged = np.zeros((2, basis.shape[-1], basis.shape[-1]))
-    for _, share, _, amounts in projected(basis):
-        before, after = (a.reshape(-1, a.shape[-1]).astype(float) for a in (amounts[:, :-1], amounts[:, 1:]))
-        same += share * (before.T @ before + after.T @ after) / (2 * len(before))
-        lagged += share * after.T @ before / len(before)
-    variance, turns = (part[..., ::-1][..., :count] for part in np.linalg.eigh(same))
+    for _, weight, _, coefficients in projected(basis):
+        before, after = (a.reshape(-1, a.shape[-1]).astype(float) for a in (coefficients[:, :-1], coefficients[:, 1:]))
+        same += weight * (before.T @ before + after.T @ after) / (2 * len(before))
+        lagged += weight * after.T @ before / len(before)
+    variance, vectors = (part[..., ::-1][..., :count] for part in np.linalg.eigh(same))
     supported = variance > max(1e-7 * variance[0], 1e-12)
-    variance, turns = variance * supported, turns * supported
-    whitening = turns / np.sqrt(np.where(supported, variance, 1))
-    shapes = basis.reshape(size, -1) @ turns.astype(np.float32)
+    variance, vectors = variance * supported, vectors * supported
+    whitening = vectors / np.sqrt(np.where(supported, variance, 1))
+    shapes = basis.reshape(size, -1) @ vectors.astype(np.float32)
     return Modes(shapes.reshape(*shape, count), variance, whitening.T @ lagged @ whitening)

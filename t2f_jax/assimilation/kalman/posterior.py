@@ -9,15 +9,15 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from t2f_jax.assimilation.kalman import innovations, unresolved
-from t2f_jax.assimilation.kalman.cycle import State, padded
+from t2f_jax.assimilation.kalman.cycle import State, pad
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
-from t2f_jax.assimilation.kalman.unresolved import Trail
+from t2f_jax.assimilation.kalman.unresolved import Residuals
 
 CHUNK = 256  # cells in one call
 
 
 @jax.jit
-def _departure(modes: Array, mean: Array, cells: Array) -> Array:
+def _anomaly(modes: Array, mean: Array, cells: Array) -> Array:
     return jnp.sum(modes[cells] * mean[None, None], 2)
 
 
@@ -34,57 +34,62 @@ class Posterior:
         self._rom, self._state = rom, state
 
     @functools.cached_property
-    def _trail(self) -> tuple[Trail, Array]:
-        position, age, left, slack = self._state.trail
-        trail = jax.device_put(Trail(padded(position), padded(age), padded(left), padded(slack, unresolved.UNREAD)))
-        return trail, unresolved.weights(trail)
+    def _kriging(self) -> tuple[Residuals, Array]:
+        offset, age, value, error_variance = self._state.residuals
+        residuals = jax.device_put(Residuals(pad(offset), pad(age), pad(value), pad(error_variance, unresolved.UNREAD)))
+        return residuals, unresolved.kriging_weights(residuals)
 
     def _cells(self, cells: NDArray, variance: bool) -> Float[NDArray, "cell channel"]:
-        """The departure from the mean, or the share of the variance that the readings leave."""
+        """The anomaly, or the share of the variance that the observations leave."""
         rom, (mean, deficit), parts = self._rom, self._state.gaussian, []
         for first in range(0, len(cells), CHUNK):
-            some = np.resize(cells[first : first + CHUNK], CHUNK).astype(np.int32)
+            chunk = np.resize(cells[first : first + CHUNK], CHUNK).astype(np.int32)
             modal = (
-                _explained(rom.on_device[0], deficit, some) if variance else _departure(rom.on_device[0], mean, some)
+                _explained(rom.on_device[0], deficit, chunk) if variance else _anomaly(rom.on_device[0], mean, chunk)
             )
-            fine, known = np.zeros((2, *modal.shape))
-            if len(self._state.trail.age):
-                fine, known = unresolved.kriged(
-                    *self._trail, (rom.lattice.centres[some] / rom.length).astype(np.float32)
+            residual, explained = np.zeros((2, *modal.shape))
+            if len(self._state.residuals.age):
+                residual, explained = unresolved.krige(
+                    *self._kriging, (rom.analysis.centres[chunk] / rom.residual_length).astype(np.float32)
                 )
-            extra = rom.detail[some] * np.asarray(known) if variance else np.sqrt(rom.detail[some]) * np.asarray(fine)
+            extra = (
+                rom.residual_variance[chunk] * np.asarray(explained)
+                if variance
+                else np.sqrt(rom.residual_variance[chunk]) * np.asarray(residual)
+            )
             parts.append(np.asarray(modal) + extra)
-        found = np.concatenate([np.zeros((0, len(rom.channels))), *parts])[: len(cells)]
-        return np.clip(1 - found / rom.variance[cells], 1e-6, 1) if variance else found
+        total = np.concatenate([np.zeros((0, len(rom.channels))), *parts])[: len(cells)]
+        return np.clip(1 - total / rom.variance[cells], 1e-6, 1) if variance else total
 
-    def _blend(self, cells: NDArray, weights: NDArray, variance: bool) -> NDArray:
+    def _interpolate(self, cells: NDArray, weights: NDArray, variance: bool) -> NDArray:
         needed = np.unique(cells[np.abs(weights) > 1e-6])
-        table = np.zeros(self._rom.detail.shape)
+        table = np.zeros(self._rom.residual_variance.shape)
         table[needed] = self._cells(needed, variance)
         return np.einsum("nkc,nk->nc", table[cells], weights)
 
     def values(self, position: NDArray) -> Float[NDArray, "n channel"]:
         rom = self._rom
-        return rom.grid.local.sample(rom.mean, position) + rom.scale * self._blend(
-            *rom.lattice.stencil(position), False
+        return rom.grid.local.sample(rom.mean, position) + rom.scale * self._interpolate(
+            *rom.analysis.stencil(position), False
         )
 
-    def spreads(self, position: NDArray) -> tuple[NDArray, NDArray]:
-        """Before calibration: the standard deviation without readings, and the share of that variance which is left."""
+    def uncalibrated(self, position: NDArray) -> tuple[NDArray, NDArray]:
+        """The standard deviation without observations, and the share of that variance which remains."""
         rom = self._rom
-        cells, weights = rom.lattice.grid.local.neighbours(position)
-        before = rom.scale * np.sqrt(np.einsum("nkc,nk->nc", rom.variance[cells], weights))
-        return before, self._blend(cells, weights, True)
+        cells, weights = rom.analysis.grid.local.neighbours(position)
+        prior_std = rom.scale * np.sqrt(np.einsum("nkc,nk->nc", rom.variance[cells], weights))
+        return prior_std, self._interpolate(cells, weights, True)
 
     def std(self, position: NDArray) -> Float[NDArray, "n channel"]:
-        """Calibrated, and widened if the flow has changed."""
-        rom, (before, left) = self._rom, self.spreads(position)
+        """The calibrated standard deviation, with what a change of the flow adds."""
+        rom, (prior_std, remaining) = self._rom, self.uncalibrated(position)
         return np.hypot(
-            rom.widening * before * left ** (rom.power / 2), innovations.added(rom, self._state.lookout, before)
+            rom.inflation * prior_std * remaining ** (rom.variance_exponent / 2),
+            innovations.added_std(rom, self._state.monitor, prior_std),
         )
 
     def field(self) -> Float[NDArray, "channel y x"]:
         """Equal to `values` at the centres of the record's cells."""
         rom = self._rom
-        departure = rom.scale * self._cells(np.arange(len(rom.detail)), False)
-        return rom.mean + rom.lattice.spread(departure.T.reshape(-1, *rom.lattice.shape).astype(np.float32))
+        anomaly = rom.scale * self._cells(np.arange(len(rom.residual_variance)), False)
+        return rom.mean + rom.analysis.refine(anomaly.T.reshape(-1, *rom.analysis.shape).astype(np.float32))

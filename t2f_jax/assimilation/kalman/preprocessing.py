@@ -1,4 +1,4 @@
-"""Readings before they meet the filter: impossible values and stuck sensors are set aside, and crowds are merged."""
+"""Observations before the filter: those that cannot be used are set aside, and close ones are merged."""
 
 from typing import NamedTuple
 
@@ -21,55 +21,60 @@ def in_fluid(rom: ReducedOrderModel, position: NDArray) -> Bool[NDArray, " n"]:
     return near & ~rom.solid[grid.local.cell_index(position)]
 
 
-def impossible(rom: ReducedOrderModel, readings: Observations, noise: NDArray) -> Bool[NDArray, "n channel"]:
-    """Far beyond anything that the record showed."""
-    return np.abs(readings.values - rom.grid.local.sample(rom.mean, readings.position)) > rom.largest + 6 * noise
+def out_of_range(rom: ReducedOrderModel, observations: Observations, noise: NDArray) -> Bool[NDArray, "n channel"]:
+    """The values that lie far beyond anything in the record."""
+    return (
+        np.abs(observations.values - rom.grid.local.sample(rom.mean, observations.position))
+        > rom.largest_anomaly + 6 * noise
+    )
 
 
-def stuck(readings: Observations, span: float) -> Bool[NDArray, "n channel"]:
+def stuck(observations: Observations, span: float) -> Bool[NDArray, "n channel"]:
     """Readings that repeat exactly what their sensor has given for `span` or longer. They must ascend in time."""
-    found = np.zeros(readings.values.shape, bool)
-    by_vehicle = np.argsort(readings.vehicle, kind="stable")
-    for flags, values in zip(found.T, readings.values.T, strict=True):
+    is_stuck = np.zeros(observations.values.shape, bool)
+    by_vehicle = np.argsort(observations.vehicle, kind="stable")
+    for flags, values in zip(is_stuck.T, observations.values.T, strict=True):
         rows = by_vehicle[~np.isnan(values[by_vehicle])]
-        repeats = (np.diff(values[rows], prepend=np.nan) == 0) & (np.diff(readings.vehicle[rows], prepend=-1) == 0)
+        repeats = (np.diff(values[rows], prepend=np.nan) == 0) & (np.diff(observations.vehicle[rows], prepend=-1) == 0)
         if repeats.any():
             place = np.arange(len(rows))
             first = np.maximum.accumulate(np.where(repeats, 0, place))
             flags[rows] = (place - first + 1 >= STUCK_READINGS) & (
-                readings.time[rows] - readings.time[rows[first]] >= span
+                observations.time[rows] - observations.time[rows[first]] >= span
             )
-    return found
+    return is_stuck
 
 
-class Merged(NamedTuple):
-    """The readings of one step."""
+class SuperObservations(NamedTuple):
+    """The observations of one step, with close ones merged."""
 
     vehicle: Int[NDArray, " n"]
-    share: Float[NDArray, " n"]  # how far through the step
+    fraction: Float[NDArray, " n"]  # how far through the step
     position: Float[NDArray, "n 2"]
-    departure: Float[NDArray, "n channel"]  # from the mean, in the prior's units
-    counts: Float[NDArray, "n channel"]  # of the readings behind each value
+    anomaly: Float[NDArray, "n channel"]  # from the mean, in units of the model's scale
+    counts: Float[NDArray, "n channel"]  # of the observations behind each value
 
 
-def merged(rom: ReducedOrderModel, readings: Observations) -> Merged:
-    """Readings in one cell and part of the step become their median. Cells grow until the step's cost is bounded."""
-    share = rom.steps(readings.time)[1]
-    departure = (readings.values - rom.grid.local.sample(rom.mean, readings.position)) / rom.scale
-    part = np.clip(np.ceil(share * PARTS_OF_A_STEP - 1e-4), 1, None).astype(int)
-    cells, parts = (readings.position / rom.lattice.grid.cell).astype(int), PARTS_OF_A_STEP
+def merge(rom: ReducedOrderModel, observations: Observations) -> SuperObservations:
+    """Those in one cell and part of the step become their median. Cells grow until the step's cost is bounded."""
+    fraction = rom.steps(observations.time)[1]
+    anomaly = (observations.values - rom.grid.local.sample(rom.mean, observations.position)) / rom.scale
+    part = np.clip(np.ceil(fraction * PARTS_OF_A_STEP - 1e-4), 1, None).astype(int)
+    cells, parts = (observations.position / rom.analysis.grid.cell).astype(int), PARTS_OF_A_STEP
     while True:
         _, first, group = np.unique(((cells @ (1, 2**20)) << 3) + part, return_index=True, return_inverse=True)
         if len(first) <= MOST_IN_A_STEP:
             break
         cells, part, parts = (cells, (part + 1) // 2, (parts + 1) // 2) if parts > 1 else (cells // 2, part, 1)
     if len(first) == len(group):
-        return Merged(readings.vehicle, share, readings.position, departure, np.isfinite(departure).astype(float))
+        return SuperObservations(
+            observations.vehicle, fraction, observations.position, anomaly, np.isfinite(anomaly).astype(float)
+        )
     size = np.bincount(group)
-    share, x, y = (np.bincount(group, column) / size for column in (share, *readings.position.T))
-    count = np.stack([np.bincount(group, np.isfinite(column)) for column in departure.T], 1)
+    fraction, x, y = (np.bincount(group, column) / size for column in (fraction, *observations.position.T))
+    count = np.stack([np.bincount(group, np.isfinite(column)) for column in anomaly.T], 1)
     starts, medians = np.cumsum(size) - size, np.empty(count.shape)
-    for c, (column, known) in enumerate(zip(departure.T, count.T.astype(int), strict=True)):
+    for c, (column, known) in enumerate(zip(anomaly.T, count.T.astype(int), strict=True)):
         ranked = column[np.lexsort((column, group))]  # NaN comes last in its group
         medians[:, c] = 0.5 * (ranked[starts + np.maximum(known - 1, 0) // 2] + ranked[starts + known // 2])
-    return Merged(readings.vehicle[first], share, np.stack([x, y], 1), medians, count)
+    return SuperObservations(observations.vehicle[first], fraction, np.stack([x, y], 1), medians, count)

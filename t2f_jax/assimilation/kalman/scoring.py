@@ -1,6 +1,6 @@
-"""The estimator's errors in a trial, beside those of the baselines at the same points.
+"""The estimator's errors in a twin experiment, beside those of the baselines at the same points.
 
-It is streamed: when it is asked about a time, it has been given no later reading.
+It is streamed: when it is asked about a time, it has been given no later observation.
 """
 
 import collections
@@ -43,72 +43,77 @@ def row_name(size: int, where: str = "") -> str:
     return f"{size}_vehicle{'s' * (size > 1)}{where and '_' + where}"
 
 
-def readings_of(trial: TwinExperiment, places: slice) -> Observations:
+def observations_of(experiment: TwinExperiment, places: slice) -> Observations:
     """What the estimator is given of one fleet, in order of time."""
-    vehicle, position, values = (column[trial.given, places] for column in trial.log[1:])
-    time = np.repeat(trial.log.time[trial.given], vehicle.shape[1])
-    found = Observations(vehicle.ravel(), time, position.reshape(-1, 2), values.reshape(len(time), -1))
-    return found.take(~np.isnan(found.values).all(1))
+    vehicle, position, values = (column[experiment.given, places] for column in experiment.log[1:])
+    time = np.repeat(experiment.log.time[experiment.given], vehicle.shape[1])
+    observations = Observations(vehicle.ravel(), time, position.reshape(-1, 2), values.reshape(len(time), -1))
+    return observations.take(~np.isnan(observations.values).all(1))
 
 
-def _recent(readings: Observations, time: float, span: float) -> Observations:
+def _recent(observations: Observations, time: float, span: float) -> Observations:
     """The complete readings from the last `span` up to `time`."""
-    recent = readings.take((readings.time <= time) & (readings.time >= time - span))
+    recent = observations.take((observations.time <= time) & (observations.time >= time - span))
     return recent.take(np.isfinite(recent.values).all(1))
 
 
 def _nearest(rom: ReducedOrderModel, recent: Observations) -> NDArray:
     """Everywhere, the closest reading."""
-    painted = np.full(rom.mean.shape, np.nan, np.float32)
-    painted[:, *rom.grid.local.cell_index(recent.position - rom.grid.corner)] = recent.values.T
-    return filled(painted) if len(recent.time) else rom.mean
+    sparse = np.full(rom.mean.shape, np.nan, np.float32)
+    sparse[:, *rom.grid.local.cell_index(recent.position - rom.grid.corner)] = recent.values.T
+    return filled(sparse) if len(recent.time) else rom.mean
 
 
-def streamed(rom: ReducedOrderModel, readings: Observations, times: Iterable[float]) -> Iterator[PODKalmanFilter]:
-    """For each of some ascending times, the belief that has been given the readings up to it, and no more."""
+def stream(rom: ReducedOrderModel, observations: Observations, times: Iterable[float]) -> Iterator[PODKalmanFilter]:
+    """For each of some ascending times, the filter that has been given the observations up to it, and no more."""
     assimilator, given = PODKalmanFilter.of(rom), 0
     for time in times:
-        if (known := int(np.searchsorted(readings.time, time + 1e-9 * rom.dt, "right"))) > given:
-            assimilator, given = assimilator.update(readings.take(slice(given, known)))[0], known
+        if (known := int(np.searchsorted(observations.time, time + 1e-9 * rom.dt, "right"))) > given:
+            assimilator, given = assimilator.update(observations.take(slice(given, known)))[0], known
         yield assimilator
 
 
-class _Moment(NamedTuple):
+class _Estimate(NamedTuple):
     check: int
     forecast: bool
-    view: Posterior
+    posterior: Posterior
     fields: dict[str, NDArray]  # by method
     recent: Observations
 
 
-def _moments(
-    rom: ReducedOrderModel, mean: NDArray, trial: TwinExperiment, readings: Observations, span: float, forecasts: bool
-) -> Iterator[_Moment]:
-    times, reaches = trial.log.time[trial.checks], (0.0, trial.ahead) if forecasts else (0.0,)
+def _estimates(
+    rom: ReducedOrderModel,
+    mean: NDArray,
+    experiment: TwinExperiment,
+    observations: Observations,
+    span: float,
+    forecasts: bool,
+) -> Iterator[_Estimate]:
+    times, reaches = experiment.log.time[experiment.checks], (0.0, experiment.ahead) if forecasts else (0.0,)
     asked = sorted((t - reach, k, reach) for k, t in enumerate(times) for reach in reaches)
     last = -math.inf
     for (made, check, reach), assimilator in zip(
-        asked, streamed(rom, readings, (each[0] for each in asked)), strict=True
+        asked, stream(rom, observations, (each[0] for each in asked)), strict=True
     ):
         if made > last + 1e-9 * rom.dt:  # a forecast often starts at the time of a check, and shares its work
-            last, present, recent = made, assimilator.view(made), _recent(readings, made + 1e-9 * rom.dt, span)
+            last, present, recent = made, assimilator.posterior(made), _recent(observations, made + 1e-9 * rom.dt, span)
             now, nearest = present.field(), _nearest(rom, recent)
-        view = assimilator.view(times[check]) if reach else present
-        fields = {"estimator": view.field() if reach else now, "mean_field": mean, "own_mean": trial.own_mean}
+        posterior = assimilator.posterior(times[check]) if reach else present
+        fields = {"estimator": posterior.field() if reach else now, "mean_field": mean, "own_mean": experiment.own_mean}
         fields |= {"nearest_reading": nearest} | ({"persistence": now} if reach else {})
-        yield _Moment(check, bool(reach), view, fields, recent)
+        yield _Estimate(check, bool(reach), posterior, fields, recent)
 
 
-def _segment(trial: TwinExperiment, place: int, row: int, sampler: Sampler) -> tuple[NDArray, NDArray] | None:
+def _segment(experiment: TwinExperiment, place: int, row: int, sampler: Sampler) -> tuple[NDArray, NDArray] | None:
     """A model's readings and positions up to a row of the log, if one vehicle was under way for all of them."""
-    time = trial.log.time[: row + 1]
+    time = experiment.log.time[: row + 1]
     clock = time[-1] + sampler.dt * np.arange(1 - sampler.steps, 1)
     first = np.searchsorted(time, clock[0] + 1e-6 * sampler.dt, "right") - 1
-    if first < 0 or trial.log.vehicle[first, place] != trial.log.vehicle[row, place]:
+    if first < 0 or experiment.log.vehicle[first, place] != experiment.log.vehicle[row, place]:
         return None
     values, position = (
         np.stack([np.interp(clock, time, column) for column in series[: row + 1, place].T], 1).astype(np.float32)
-        for series in (trial.log.values, trial.log.position - trial.grid.corner)
+        for series in (experiment.log.values, experiment.log.position - experiment.grid.corner)
     )
     return values[None, :, None, None], position[None]
 
@@ -118,9 +123,9 @@ def _errors(field: Array, truth: Array, grid: Grid) -> dict[str, Array]:
     return {name: error for name, error in sample_errors(field, truth, grid).items() if name in QUANTITIES}
 
 
-def _compared(field: NDArray, truth: NDArray, grid: Grid) -> dict[str, float]:
-    found = jax.device_get(_errors(field[None].astype(np.float32), truth[None], grid))
-    return {name: found[name][0] for name in QUANTITIES if name in found}
+def _compare(field: NDArray, truth: NDArray, grid: Grid) -> dict[str, float]:
+    errors = jax.device_get(_errors(field[None].astype(np.float32), truth[None], grid))
+    return {name: errors[name][0] for name in QUANTITIES if name in errors}
 
 
 def _means(checks: Sequence[Mapping[str, float]]) -> dict[str, float]:
@@ -128,13 +133,13 @@ def _means(checks: Sequence[Mapping[str, float]]) -> dict[str, float]:
     return {name: float(np.mean(values or np.nan)) for name, values in known.items()}
 
 
-def _one_fleet(rom: ReducedOrderModel, trial: TwinExperiment, size: int) -> dict[str, float]:
+def _one_fleet(rom: ReducedOrderModel, experiment: TwinExperiment, size: int) -> dict[str, float]:
     """The estimator's errors alone, with the first `size` vehicles of the log."""
-    times, readings = trial.log.time[trial.checks], readings_of(trial, slice(size))
-    checks = zip(streamed(rom, readings, times), times, trial.truth, strict=True)
+    times, observations = experiment.log.time[experiment.checks], observations_of(experiment, slice(size))
+    checks = zip(stream(rom, observations, times), times, experiment.truth, strict=True)
     return _means(
         [
-            _compared(assimilator.view(time).field(), np.where(rom.solid, np.nan, truth), rom.grid)
+            _compare(assimilator.posterior(time).field(), np.where(rom.solid, np.nan, truth), rom.grid)
             for assimilator, time, truth in checks
         ]
     )
@@ -146,15 +151,17 @@ class _Tally:
         self._errors: dict[str, dict[str, list]] = collections.defaultdict(lambda: collections.defaultdict(list))
         self._covered: dict[str, list[NDArray]] = collections.defaultdict(list)
 
-    def add(self, row: str, view: Posterior, fields: Mapping[str, NDArray], truth: NDArray, corner: NDArray) -> None:
+    def add(
+        self, row: str, posterior: Posterior, fields: Mapping[str, NDArray], truth: NDArray, corner: NDArray
+    ) -> None:
         """`corner` is the column and row at which the fields begin."""
         known = np.flatnonzero(np.isfinite(truth).all(0))
         if not len(known):
             return
         for method, field in fields.items():
-            self._errors[row][method].append(_compared(field, truth, self._grid))
+            self._errors[row][method].append(_compare(field, truth, self._grid))
         y, x = np.unravel_index(self._random.choice(known, COVERED_POINTS), truth.shape[1:])
-        std = view.std((np.stack([x, y], 1) + corner + 0.5) * self._grid.cell)
+        std = posterior.std((np.stack([x, y], 1) + corner + 0.5) * self._grid.cell)
         self._covered[row].append(HALF_WIDTH * std >= np.abs(fields["estimator"][:, y, x] - truth[:, y, x]).T)
 
     def results(self, order: Sequence[str]) -> dict[str, Any]:
@@ -170,17 +177,17 @@ class _Tally:
 def score(
     rom: ReducedOrderModel,
     training_mean: NDArray,
-    trial: TwinExperiment,
+    experiment: TwinExperiment,
     fleets: Sequence[int],
     repeats: int,
     sampler: Sampler,
-    rivals: Mapping[str, Trained],
+    networks: Mapping[str, Trained],
     key: Array,
 ) -> dict[str, Any]:
     """Each fleet on the whole domain; one vehicle also in a model's window, and the largest fleet in forecasts.
 
-    `spectra` are of the largest fleet. `by_fleet` adds the powers of two below it, each flown once, unless a single
-    repeat asks for the quickest trial.
+    `spectra` are of the largest fleet. `by_fleet` adds the powers of two below it, each run once, unless a single
+    repeat asks for the quickest experiment.
     """
     tally, grid, origin = _Tally(rom, key), rom.grid, np.zeros(2, int)
     span, mean = max(sampler.steps * sampler.dt, rom.dt), filled(training_mean)
@@ -188,38 +195,38 @@ def score(
     spectra = Spectra(rom.solid.shape, grid.cell)
     for size in sorted(fleets):
         for places in groups(size, repeats):
-            readings = readings_of(trial, places)
-            for check, forecast, view, fields, recent in _moments(
-                rom, mean, trial, readings, span, size == max(fleets)
+            observations = observations_of(experiment, places)
+            for check, forecast, posterior, fields, recent in _estimates(
+                rom, mean, experiment, observations, span, size == max(fleets)
             ):
-                truth = np.where(rom.solid, np.nan, trial.truth[check])
+                truth = np.where(rom.solid, np.nan, experiment.truth[check])
                 if (
                     size == 1
                     and not forecast
-                    and (segment := _segment(trial, places.start, trial.checks[check], sampler))
+                    and (segment := _segment(experiment, places.start, experiment.checks[check], sampler))
                 ):
                     corner = grid.window_corner(segment[1][:, -1], sampler.window)
                     window = np.s_[:, *(slice(at, at + sampler.window) for at in corner[0, ::-1])]
                     inside = {method: field[window] for method, field in fields.items()}
-                    for name, model in rivals.items():
+                    for name, model in networks.items():
                         inside[name] = model.predict(Inputs(*segment, model.spec.centre(corner)))[0][0]
-                    tally.add(row_name(size, "window"), view, inside, truth[window], corner[0])
-                tally.add(row_name(size, "forecast" if forecast else ""), view, fields, truth, origin)
+                    tally.add(row_name(size, "window"), posterior, inside, truth[window], corner[0])
+                tally.add(row_name(size, "forecast" if forecast else ""), posterior, fields, truth, origin)
                 if not forecast:
                     reaches[size].add({name: fields[name] for name in PROFILED}, truth, recent.position - grid.corner)
                 if not forecast and size == max(fleets) and places.start == 0:
                     spectra.add({name: fields[name] for name in ("estimator", "mean_field")}, truth)
     order = [row_name(size, where) for size in sorted(fleets) for where in ("window", "", "forecast")]
-    found = tally.results(order)
+    results = tally.results(order)
     by_fleet = {
-        size: found["errors"][row]["estimator"] for size in fleets if (row := row_name(size)) in found["errors"]
+        size: results["errors"][row]["estimator"] for size in fleets if (row := row_name(size)) in results["errors"]
     }
     between = (
         {2**power for power in range((max(fleets) - 1).bit_length())} - set(fleets) if by_fleet and repeats > 1 else ()
     )
-    by_fleet |= {size: _one_fleet(rom, trial, size) for size in between}
-    return found | {
-        "forecast_time": trial.ahead,
+    by_fleet |= {size: _one_fleet(rom, experiment, size) for size in between}
+    return results | {
+        "forecast_time": experiment.ahead,
         "by_fleet": {str(size): by_fleet[size] for size in sorted(by_fleet)},
         "by_distance": {str(size): reach.results() for size, reach in reaches.items()},
         "track_time": span,

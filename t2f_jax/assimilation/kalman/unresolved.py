@@ -1,6 +1,6 @@
-"""What the modes leave out: small eddies that the mean flow carries along while they fade.
+"""The residual that the modes leave unresolved: small eddies that the mean flow carries along while they decay.
 
-Positions are in units of the eddies' size, and ages in units of their life.
+Offsets from the grid's corner are in units of the eddies' size, and ages in units of their lifetime.
 """
 
 from typing import NamedTuple
@@ -14,26 +14,26 @@ from numpy.typing import NDArray
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
 from t2f_jax.core.arrays import AnyArray
 
-NUGGET = 0.05  # the share of the detail that even the closest readings do not have in common
-UNREAD = 1e6  # the slack of a channel that was not read
+NUGGET = 0.05  # the share of the residual that even the closest observations do not have in common
+UNREAD = 1e6  # the error variance of a channel that was not read
 OLDEST = 3.0
 MOST = 256
 
 
-class Trail(NamedTuple):
-    """What the filter left of the latest readings, at the places to which the fluid has since carried them."""
+class Residuals(NamedTuple):
+    """The analysis residuals of the latest observations, at the places to which the fluid has since carried them."""
 
-    position: Float[AnyArray, "n 2"]
+    offset: Float[AnyArray, "n 2"]
     age: Float[AnyArray, " n"]
-    left: Float[AnyArray, "n channel"]  # in standard deviations of the detail
-    slack: Float[AnyArray, "n channel"]  # the variance of the reading's own error, in the same units
+    value: Float[AnyArray, "n channel"]  # in its own standard deviations
+    error_variance: Float[AnyArray, "n channel"]  # of the observation, in the same units
 
     @classmethod
-    def none(cls, channels: int) -> "Trail":
+    def none(cls, channels: int) -> "Residuals":
         return cls(np.zeros((0, 2)), np.zeros(0), np.zeros((0, channels)), np.zeros((0, channels)))
 
 
-def carried(rom: ReducedOrderModel, position: NDArray, steps: NDArray | float) -> NDArray:
+def advect(rom: ReducedOrderModel, position: NDArray, steps: NDArray | float) -> NDArray:
     """Where the mean flow takes positions, given in the record's units, in some steps. By the midpoint rule."""
     grid, velocity = rom.grid, rom.mean[:2]
     pieces = int(np.ceil(2 * np.max(steps, initial=0)))
@@ -45,44 +45,52 @@ def carried(rom: ReducedOrderModel, position: NDArray, steps: NDArray | float) -
     return position
 
 
-def aged(rom: ReducedOrderModel, trail: Trail, steps: float) -> Trail:
-    age = trail.age + steps / rom.life
-    position, age, left, slack = (column[age < OLDEST] for column in trail._replace(age=age))
-    return Trail(carried(rom, position * rom.length, steps) / rom.length if len(age) else position, age, left, slack)
+def predict(rom: ReducedOrderModel, residuals: Residuals, steps: float) -> Residuals:
+    age = residuals.age + steps / rom.residual_lifetime
+    offset, age, value, error_variance = (column[age < OLDEST] for column in residuals._replace(age=age))
+    return Residuals(
+        advect(rom, offset * rom.residual_length, steps) / rom.residual_length if len(age) else offset,
+        age,
+        value,
+        error_variance,
+    )
 
 
-def extended(trail: Trail, more: Trail) -> Trail:
-    return Trail(*(np.concatenate(columns)[-MOST:] for columns in zip(trail, more, strict=True)))
+def append(residuals: Residuals, new: Residuals) -> Residuals:
+    return Residuals(*(np.concatenate(columns)[-MOST:] for columns in zip(residuals, new, strict=True)))
 
 
-def _kernel(gap: Float[Array, "a b 2"], fading: Array, channels: int) -> list[list[Array]]:
+def _kernel(gap: Float[Array, "a b 2"], decay: Array, channels: int) -> list[list[Array]]:
     """By pair of channels. The velocity is that of a stream function with a Gaussian covariance."""
     x, y = gap[..., 0], gap[..., 1]
-    near = (1 - NUGGET) * fading * jnp.exp(-0.5 * (x**2 + y**2))
+    near = (1 - NUGGET) * decay * jnp.exp(-0.5 * (x**2 + y**2))
     zero = jnp.zeros_like(near)
     blocks = [[near * (1 - y**2), near * x * y, zero], [near * x * y, near * (1 - x**2), zero], [zero, zero, near]]
     return [row[:channels] for row in blocks[:channels]]
 
 
-def correlation(position: Array, age: Array, channels: int) -> Float[Array, "channel*n channel*n"]:
-    blocks = _kernel(position[:, None] - position[None], jnp.exp(-jnp.abs(age[:, None] - age[None])), channels)
+def correlation(offset: Array, age: Array, channels: int) -> Float[Array, "channel*n channel*n"]:
+    blocks = _kernel(offset[:, None] - offset[None], jnp.exp(-jnp.abs(age[:, None] - age[None])), channels)
     return jnp.block(blocks) + NUGGET * jnp.eye(channels * len(age))
 
 
 @jax.jit
-def weights(trail: Trail) -> Float[Array, "channel n"]:
-    count, channels = trail.left.shape
-    covariance = correlation(trail.position, trail.age, channels) + jnp.diag(trail.slack.T.ravel())
-    return jax.scipy.linalg.solve(covariance, trail.left.T.ravel(), assume_a="pos").reshape(channels, count)
+def kriging_weights(residuals: Residuals) -> Float[Array, "channel n"]:
+    count, channels = residuals.value.shape
+    covariance = correlation(residuals.offset, residuals.age, channels) + jnp.diag(residuals.error_variance.T.ravel())
+    return jax.scipy.linalg.solve(covariance, residuals.value.T.ravel(), assume_a="pos").reshape(channels, count)
 
 
 @jax.jit
-def kriged(trail: Trail, weights: Array, position: Float[Array, "p 2"]) -> tuple[Array, Array]:
-    """The detail at positions, in its own standard deviations, and the share of its variance that is known.
+def krige(residuals: Residuals, weights: Array, offset: Float[Array, "p 2"]) -> tuple[Array, Array]:
+    """The residual at offsets, in its own standard deviations, and the share of its variance that is explained.
 
-    That share is the one that the most telling reading alone would give.
+    That share is the one that the most informative observation alone would give.
     """
-    blocks = _kernel(position[:, None] - trail.position[None], jnp.exp(-trail.age)[None], len(weights))
-    found = [sum(jnp.sum(block * w[None], 1) for block, w in zip(row, weights, strict=True)) for row in blocks]
-    known = [jnp.max(blocks[c][c] ** 2 / (1 + slack)[None], 1) for c, slack in enumerate(trail.slack.T)]
-    return jnp.stack(found, 1), jnp.stack(known, 1)
+    blocks = _kernel(offset[:, None] - residuals.offset[None], jnp.exp(-residuals.age)[None], len(weights))
+    estimate = [sum(jnp.sum(block * w[None], 1) for block, w in zip(row, weights, strict=True)) for row in blocks]
+    known = [
+        jnp.max(blocks[c][c] ** 2 / (1 + error_variance)[None], 1)
+        for c, error_variance in enumerate(residuals.error_variance.T)
+    ]
+    return jnp.stack(estimate, 1), jnp.stack(known, 1)

@@ -1,4 +1,4 @@
-"""Trying a prior out: vehicles read the validation frames, and the estimate is compared with those frames."""
+"""Validation of a model: simulated fleets observe the validation frames, and the estimate is compared with them."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -17,31 +17,31 @@ from t2f_jax.core.randomness import generator, named
 from t2f_jax.io.record import Record
 from t2f_jax.swimmer.fleet import Fleet, Patrol
 
-STEPS = 100  # for each size of fleet; a short block is flown several times
+STEPS = 100  # for each size of fleet; a short block is used several times
 CHECKS = 40  # of those, at which the estimate is compared
 ANYWHERE, NEARBY = 192, 64  # points in a check
 REACH = 1 / 8  # of the points nearby, in shorter sides of the domain
 
 
-class Check(NamedTuple):
+class Truth(NamedTuple):
     position: NDArray
     truth: NDArray
 
 
-# For each frame, the readings and perhaps a check.
-Flight = list[tuple[Observations, Check | None]]
+# For each frame, the observations and perhaps the truth at some points.
+FleetRun = list[tuple[Observations, Truth | None]]
 
 
-def flights(record: Record, frames: range, patrol: Patrol, fleet: int, key: Array) -> list[Flight]:
-    repeats, random, lattice = min(math.ceil(STEPS / len(frames)), 4), generator(key), AnalysisGrid(record.grid)
+def simulate_fleets(record: Record, frames: range, patrol: Patrol, fleet: int, key: Array) -> list[FleetRun]:
+    repeats, random, analysis = min(math.ceil(STEPS / len(frames)), 4), generator(key), AnalysisGrid(record.grid)
     sizes = [1, fleet] * repeats
     fleets = [Fleet(patrol, size, named(key, index)) for index, size in enumerate(sizes)]
-    found: list[Flight] = [[] for _ in sizes]
+    runs: list[FleetRun] = [[] for _ in sizes]
     checked = frames[len(frames) // 6 :]
     checked = checked[:: math.ceil(len(checked) * repeats / CHECKS)]
     for index in frames:
         fields, time = record.read(range(index, index + 1), record.channels)[:, 0], record.time[index]
-        for vehicles, flight in zip(fleets, found, strict=True):
+        for vehicles, run in zip(fleets, runs, strict=True):
             vehicle, position, values = vehicles.visit(time, fields)
             position = position - record.grid.corner
             check = None
@@ -50,59 +50,61 @@ def flights(record: Record, frames: range, patrol: Patrol, fleet: int, key: Arra
                     random.choice(position, NEARBY)
                     + random.uniform(-1, 1, (NEARBY, 2)) * REACH * record.grid.size.min()
                 )
-                row, column = lattice.grid.local.cell_index(near)
-                cells = [*random.integers(len(lattice.centres), size=ANYWHERE), *(row * lattice.grid.nx + column)]
-                check = Check(lattice.centres[cells], record.grid.local.sample(fields, lattice.centres[cells]))
-            readings = Observations(vehicle, np.full(len(vehicle), time), position, values)
-            flight.append((readings.take(~np.isnan(values).all(1)), check))
-    return found
+                row, column = analysis.grid.local.cell_index(near)
+                cells = [*random.integers(len(analysis.centres), size=ANYWHERE), *(row * analysis.grid.nx + column)]
+                check = Truth(analysis.centres[cells], record.grid.local.sample(fields, analysis.centres[cells]))
+            observations = Observations(vehicle, np.full(len(vehicle), time), position, values)
+            run.append((observations.take(~np.isnan(values).all(1)), check))
+    return runs
 
 
-def _flown(rom: ReducedOrderModel, flight: Flight) -> Iterator[tuple[Posterior, Check]]:
-    state = cycle.blank(rom, np.full(len(rom.channels), np.nan))._replace(lookout=None)
-    for step, (readings, check) in enumerate(flight):
-        readings = readings._replace(time=np.full(len(readings.time), rom.origin + step * rom.dt))
-        if len(readings.time):
-            state, _ = cycle.advanced(rom, state, readings, step)
+def _assimilate(rom: ReducedOrderModel, run: FleetRun) -> Iterator[tuple[Posterior, Truth]]:
+    state = cycle.initial_state(rom, np.full(len(rom.channels), np.nan))._replace(monitor=None)
+    for step, (observations, check) in enumerate(run):
+        observations = observations._replace(time=np.full(len(observations.time), rom.origin + step * rom.dt))
+        if len(observations.time):
+            state, _ = cycle.update(rom, state, observations, step)
         if check is not None:
-            yield Posterior(rom, cycle.coasted(rom, state, step)), check
+            yield Posterior(rom, cycle.predict(rom, state, step)), check
 
 
-class Outcome(NamedTuple):
-    """`error` is the rms error over the mean's, averaged over flights and channels, anywhere and near the vehicles."""
+class Validation(NamedTuple):
+    """`error` is the rms error over the mean's, averaged over runs and channels, anywhere and near the vehicles."""
 
     error: float
-    # For each point that was checked: the error, the mean's error, and the two values of `View.spreads`.
+    # For each point that was checked: the error, the mean's error, and the two values of `Posterior.uncalibrated`.
     points: Float[NDArray, "4 point channel"]
 
 
-def fly(rom: ReducedOrderModel, flights: Sequence[Flight]) -> Outcome:
+def validate(rom: ReducedOrderModel, fleet_runs: Sequence[FleetRun]) -> Validation:
     ratios, points = [], []
-    for flight in flights:
+    for run in fleet_runs:
         rows = []
-        for view, (position, truth) in _flown(rom, flight):
+        for posterior, (position, truth) in _assimilate(rom, run):
             rows.append(
                 (
-                    view.values(position) - truth,
+                    posterior.values(position) - truth,
                     rom.grid.local.sample(rom.mean, position) - truth,
-                    *view.spreads(position),
+                    *posterior.uncalibrated(position),
                 )
             )
         points += rows
         for part in np.split((np.array(rows)[:, :2] / rom.scale) ** 2, [ANYWHERE], 2):
             ours, mean = np.sum(part, (0, 2), where=~np.isnan(part[:, 1:])) + 1e-6
             ratios.append(np.sqrt(ours / mean))
-    return Outcome(float(np.nan_to_num(np.mean(ratios), nan=math.inf)), np.concatenate(points, 1))
+    return Validation(float(np.nan_to_num(np.mean(ratios), nan=math.inf)), np.concatenate(points, 1))
 
 
-def calibration(outcome: Outcome) -> tuple[NDArray, NDArray]:
-    """A prior's `widening` and `power`, with which its intervals cover 90% both with these readings and with none."""
-    (widening, power), powers = np.ones((2, outcome.points.shape[2])), np.linspace(0.1, 2, 96)
-    for c, columns in enumerate(outcome.points.transpose(2, 0, 1)):
-        miss, departure, before, left = np.abs(columns[:, np.isfinite(columns).all(0)])
-        if len(miss):
-            widening[c] = max(np.quantile(departure / before, LEVEL) / HALF_WIDTH, 0.1)
-            covered = np.array([np.mean(miss <= HALF_WIDTH * widening[c] * before * left ** (p / 2)) for p in powers])
+def calibrate(validation: Validation) -> tuple[NDArray, NDArray]:
+    """The `inflation` and `variance_exponent` with which intervals cover 90%, both with observations and without."""
+    (inflation, exponent), exponents = np.ones((2, validation.points.shape[2])), np.linspace(0.1, 2, 96)
+    for c, columns in enumerate(validation.points.transpose(2, 0, 1)):
+        error, anomaly, prior_std, remaining = np.abs(columns[:, np.isfinite(columns).all(0)])
+        if len(error):
+            inflation[c] = max(np.quantile(anomaly / prior_std, LEVEL) / HALF_WIDTH, 0.1)
+            covered = np.array(
+                [np.mean(error <= HALF_WIDTH * inflation[c] * prior_std * remaining ** (p / 2)) for p in exponents]
+            )
             # Where the readings explain little, the power hardly matters, and stays near 1.
-            power[c] = powers[np.argmin(np.abs(covered - LEVEL) + 0.01 * np.abs(np.log(powers)))]
-    return widening, power
+            exponent[c] = exponents[np.argmin(np.abs(covered - LEVEL) + 0.01 * np.abs(np.log(exponents)))]
+    return inflation, exponent

@@ -1,4 +1,4 @@
-"""estimator.h5, the prior that the estimator was fitted to, and trial.h5, the log and fields that score it."""
+"""estimator.h5, the estimator's fitted model, and trial.h5, the twin experiment that scores it."""
 
 import contextlib
 import json
@@ -63,7 +63,9 @@ def assimilator_of(
     rom: ReducedOrderModel, solver: Model | None, noise: dict[str, float] | None = None, history: float | None = None
 ) -> PODKalmanFilter:
     return (
-        EnsembleKalmanFilter.running(rom, solver, noise, history) if solver else PODKalmanFilter.of(rom, noise, history)
+        EnsembleKalmanFilter.with_solver(rom, solver, noise, history)
+        if solver
+        else PODKalmanFilter.of(rom, noise, history)
     )
 
 

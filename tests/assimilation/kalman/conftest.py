@@ -66,8 +66,8 @@ class Waves:
         """By channel, the rms error over that of the mean."""
         x, y = self.centres()
         truth = np.array([self.truth(amounts, time, x, y) for time in times])
-        found = np.array([estimator.field(time)[list("uvT")].to_array().values.reshape(3, -1).T for time in times])
-        return np.sqrt(((found - truth) ** 2).sum((0, 1)) / ((self.mean(x, y) - truth) ** 2).sum((0, 1)))
+        result = np.array([estimator.field(time)[list("uvT")].to_array().values.reshape(3, -1).T for time in times])
+        return np.sqrt(((result - truth) ** 2).sum((0, 1)) / ((self.mean(x, y) - truth) ** 2).sum((0, 1)))
 
 
 @pytest.fixture(scope="session")

@@ -30,9 +30,9 @@ def scores(waves, estimator, amounts, times, moved=True):
     """The rms error, and the coverage of the 90% interval."""
     x, y = waves.centres()
     fields = [estimator.field(time) for time in times]
-    found, std = (np.array([[f[c + end].values.ravel() for c in "uvT"] for f in fields]) for end in ("", "_std"))
-    miss = found - np.array([(waves.truth(amounts, time, x, y) + moved * shift(x, y)).T for time in times])
-    return np.sqrt(np.mean(miss**2)), np.mean(np.abs(miss) <= 1.645 * std)
+    result, std = (np.array([[f[c + end].values.ravel() for c in "uvT"] for f in fields]) for end in ("", "_std"))
+    innovation = result - np.array([(waves.truth(amounts, time, x, y) + moved * shift(x, y)).T for time in times])
+    return np.sqrt(np.mean(innovation**2)), np.mean(np.abs(innovation) <= 1.645 * std)
 
 
 def contents(folder):
@@ -60,9 +60,9 @@ def old(folder, tmp_path_factory):
 @pytest.fixture(scope="module")
 def new(old, log):
     before = contents(old)
-    found = t2f_jax.adapt(old, changed(log[log.time < 16]), old.with_name("new"))
+    result = t2f_jax.adapt(old, changed(log[log.time < 16]), old.with_name("new"))
     assert contents(old) == before
-    return old.with_name("new"), found
+    return old.with_name("new"), result
 
 
 def test_a_stream_warns_once_and_its_error_bars_hold_again(waves, amounts, log, folder, tmp_path):
@@ -93,7 +93,7 @@ def test_spikes_and_one_faulty_sensor_are_no_change(log, folder):
     assert not [warning for warning in caught if "changed" in str(warning.message)]
 
 
-def test_an_estimator_saved_with_no_watch_goes_on(log, folder, tmp_path):
+def test_an_estimator_saved_with_no_monitor_goes_on(log, folder, tmp_path):
     first = t2f_jax.estimate(log[log.time < 3], folder)
     first.save(tmp_path / "now.npz")
     with np.load(tmp_path / "now.npz") as stored:
@@ -124,11 +124,11 @@ def test_an_unchanged_flow_keeps_its_model(log, old, tmp_path, t2f):
 
 
 def test_a_stopped_adaptation_serves_nothing_and_continues(log, old, new, tmp_path, monkeypatch):
-    tracks, judged, real = changed(log[log.time < 16]), [], estimators.holdout.forecasts
+    tracks, calls, real = changed(log[log.time < 16]), [], estimators.holdout.forecasts
 
     def stop_at_the_second(*arguments):
-        judged.append(1)
-        if len(judged) == 2:
+        calls.append(1)
+        if len(calls) == 2:
             raise KeyboardInterrupt
         return real(*arguments)
 
@@ -139,7 +139,7 @@ def test_a_stopped_adaptation_serves_nothing_and_continues(log, old, new, tmp_pa
         with pytest.raises(t2f_jax.UserError, match="stopped before its end"):
             opening(tmp_path)
     assert t2f_jax.adapt(old, tracks, tmp_path) | {"seconds": 0} == new[1] | {"seconds": 0}
-    assert len(judged) == 3
+    assert len(calls) == 3
 
 
 def test_no_folder_is_lost_or_mistaken(log, old, new, tmp_path, t2f):

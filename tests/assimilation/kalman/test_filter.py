@@ -53,20 +53,20 @@ def exact(waves, log, time, noise):
 def test_a_linear_gaussian_flow_gets_the_exact_kalman_answer(waves, amounts, folder, time):
     log = waves.log(amounts[:21], vehicles=2, noise=0.05, every=0.04)
     log = log[(log.time < 1.2) | (log.time > 1.75)].assign(v=lambda rows: rows.v.where(rows.index % 3 > 0))
-    found = t2f_jax.estimate(log, folder, noise=dict.fromkeys("uvT", 0.05)).field(time)
+    result = t2f_jax.estimate(log, folder, noise=dict.fromkeys("uvT", 0.05)).field(time)
     mean, std = exact(waves, log[log.time <= time + 1e-9], time, 0.05)
     for c, name in enumerate("uvT"):
-        np.testing.assert_allclose(found[name].values.ravel(), mean[:, c], atol=2e-4)
-        np.testing.assert_allclose(found[f"{name}_std"].values.ravel(), std[:, c], rtol=2e-3)
+        np.testing.assert_allclose(result[name].values.ravel(), mean[:, c], atol=2e-4)
+        np.testing.assert_allclose(result[f"{name}_std"].values.ravel(), std[:, c], rtol=2e-3)
 
 
 @pytest.mark.parametrize("time", [2.0, 4.03, 4.05])
 def test_a_later_reading_changes_no_earlier_estimate(log, folder, time):
     past = log.time <= time + 1e-9
     changed = log.assign(u=log.u.where(past, log.u + 0.01))
-    found = [t2f_jax.estimate(each, folder) for each in (log[past], changed[changed.time < 5])]
-    xr.testing.assert_equal(*(each.field(time) for each in found))
-    assert not found[0].field(time + 0.05).u.equals(found[1].field(time + 0.05).u)
+    result = [t2f_jax.estimate(each, folder) for each in (log[past], changed[changed.time < 5])]
+    xr.testing.assert_equal(*(each.field(time) for each in result))
+    assert not result[0].field(time + 0.05).u.equals(result[1].field(time + 0.05).u)
 
 
 def test_streamed_and_late_readings_give_what_the_whole_log_gives(log, folder, whole):
@@ -105,19 +105,19 @@ def test_temperature_alone_informs_the_velocity(waves, amounts, log, folder):
 
 def test_far_from_all_readings_it_gives_the_records_mean_and_spread(waves, whole, folder):
     spread = np.sqrt((waves.shapes(*waves.centres()) ** 2).sum(2))
-    for found in (whole.field(-1.0), whole.field(1e3), whole.field(1e12), t2f_jax.estimate(workdir=folder).field()):
-        np.testing.assert_allclose(found["T"].values.ravel(), waves.mean(*waves.centres())[:, 2], atol=1e-5)
-        np.testing.assert_allclose(found.u_std.values.ravel(), spread[:, 0], rtol=1e-3)
+    for result in (whole.field(-1.0), whole.field(1e3), whole.field(1e12), t2f_jax.estimate(workdir=folder).field()):
+        np.testing.assert_allclose(result["T"].values.ravel(), waves.mean(*waves.centres())[:, 2], atol=1e-5)
+        np.testing.assert_allclose(result.u_std.values.ravel(), spread[:, 0], rtol=1e-3)
     assert float(whole.field().u_std.mean()) < 0.2 * spread[:, 0].mean()
 
 
 def test_points_agree_with_the_field_and_are_nan_outside(whole):
     fields = {time: whole.field(time).isel(x=7, y=4) for time in (6.02, 3.0)}
-    found = whole.at([*fields, 3.0], [*(float(f.x) for f in fields.values()), 7.0], float(fields[3.0].y))
+    result = whole.at([*fields, 3.0], [*(float(f.x) for f in fields.values()), 7.0], float(fields[3.0].y))
     for k, field in enumerate(fields.values()):
         for name in field:
-            assert float(found[name][k]) == pytest.approx(float(field[name]), rel=1e-3, abs=1e-4), name
-    assert found.isel(point=2).to_array().isnull().all()
+            assert float(result[name][k]) == pytest.approx(float(field[name]), rel=1e-3, abs=1e-4), name
+    assert result.isel(point=2).to_array().isnull().all()
 
 
 def test_the_vorticity_is_that_of_the_flow(waves, amounts, whole):
@@ -153,8 +153,8 @@ def test_the_noise_is_estimated_and_the_error_bars_hold(waves, folder, noise):
     estimator, (x, y), inside = t2f_jax.estimate(log, folder), waves.centres(), []
     assert estimator.noise == pytest.approx(dict.fromkeys("uvT", noise), rel=0.25)
     for time in np.arange(3.0, 20, 0.3):
-        found = estimator.at(time, x[::9], y[::9])
-        inside += list(abs(found.u - waves.truth(amounts, time, x[::9], y[::9])[:, 0]) < 1.645 * found.u_std)
+        result = estimator.at(time, x[::9], y[::9])
+        inside += list(abs(result.u - waves.truth(amounts, time, x[::9], y[::9])[:, 0]) < 1.645 * result.u_std)
     assert 0.82 < np.mean(inside) < 0.96
 
 
@@ -173,7 +173,7 @@ def test_a_folder_without_an_estimator_is_named(tmp_path):
         t2f_jax.estimate(workdir=tmp_path)
 
 
-def test_scenarios_have_the_estimates_mean_and_spread(waves, log):
+def test_sampled_flows_have_the_estimates_mean_and_spread(waves, log):
     some = log[log.time <= 2]
     readings = Observations(
         np.zeros(len(some), int), some.time.values, some[["x", "y"]].values, some[list("uvT")].values

@@ -32,29 +32,29 @@ def fitted(waves, make_record, tmp_path_factory):
         record = make_record(folder / f"{poisoned}.h5", fields, frames=330, cells=(20, 10))
         seen = overview(record, TRAIN)
         patrol = Patrol(record.grid, seen.presence > 0, 0.5, True)
-        lessons = fitting.Lessons(record, TRAIN, VALIDATION, seen.mean_field, seen.std)
-        return record, seen, patrol, *fitting.fit(lessons, patrol, 4, 16, {"damping": (0.5, 1.0)}, KEY)
+        data = fitting.TrainingData(record, TRAIN, VALIDATION, seen.mean_field, seen.std)
+        return record, seen, patrol, *fitting.fit(data, patrol, 4, 16, {"damping": (0.5, 1.0)}, KEY)
 
     return fit(False), fit(True)
 
 
-def test_the_later_frames_do_not_reach_the_prior(fitted):
+def test_the_later_frames_do_not_reach_the_model(fitted):
     (*_, clean, settings), (*_, poisoned, other) = fitted
     np.testing.assert_equal(clean.state(), poisoned.state())
     assert settings == other and settings["damping"] == 1.0
 
 
 def test_the_waves_speeds_are_learned(waves, fitted):
-    found = np.linalg.eigvals(fitted[0][3].dynamics[:16, :16])
+    eigenvalues = np.linalg.eigvals(fitted[0][3].transition[:16, :16])
     for true in np.linalg.eigvals(waves.A):
-        assert abs(found - true).min() < 0.06
+        assert abs(eigenvalues - true).min() < 0.06
 
 
 def test_it_beats_every_baseline_in_later_frames_with_honest_error_bars(fitted):
     record, seen, patrol, rom, _ = fitted[0]
     instants = ((record.time[k], record.read(range(k, k + 1), record.channels)[:, 0]) for k in LATER)
-    trial = conduct(Schedule(10, 60, 3, 20), instants, Fleet(patrol, 4, KEY), 0.1)
-    scores = scoring.score(rom, seen.mean_field, trial, (4,), 2, Sampler(4, 0.1, 1, 4), {}, KEY)
+    experiment = conduct(Schedule(10, 60, 3, 20), instants, Fleet(patrol, 4, KEY), 0.1)
+    scores = scoring.score(rom, seen.mean_field, experiment, (4,), 2, Sampler(4, 0.1, 1, 4), {}, KEY)
     assert set(scores["errors"]["4_vehicles_forecast"]) == {
         "estimator",
         "mean_field",
@@ -73,29 +73,31 @@ def test_it_beats_every_baseline_in_later_frames_with_honest_error_bars(fitted):
     assert sum(scores["spectra"]["error"]["estimator"]) < 0.8 * sum(scores["spectra"]["error"]["mean_field"])
 
     # A score at one time must not depend on what is read later.
-    early = trial._replace(checks=trial.checks[:3], truth=trial.truth[:3])
-    values = np.where(trial.log.time[:, None, None] > trial.log.time[trial.checks[2]], 0.3, trial.log.values)
-    found = [
+    early = experiment._replace(checks=experiment.checks[:3], truth=experiment.truth[:3])
+    values = np.where(
+        experiment.log.time[:, None, None] > experiment.log.time[experiment.checks[2]], 0.3, experiment.log.values
+    )
+    result = [
         scoring.score(rom, seen.mean_field, each, (4,), 1, Sampler(4, 0.1, 1, 4), {}, KEY)
-        for each in (early, early._replace(log=trial.log._replace(values=values)))
+        for each in (early, early._replace(log=experiment.log._replace(values=values)))
     ]
-    assert found[0] == found[1]
+    assert result[0] == result[1]
 
 
 @pytest.mark.parametrize("source", pod.SOURCES)
 def test_each_source_keeps_the_variance_of_a_record(source):
     frames = np.random.default_rng(0).standard_normal((300, 2, 6, 9), np.float32) * np.float32([1, 2])[:, None, None]
-    departures = fitting.Departures(frames, np.ones((2, 6, 9), np.float32), None, None)
-    found = pod.fit(departures, Grid(0.5, 0.5, 1, 1, 9, 6), {source: 1.0}, 108, KEY)
-    np.testing.assert_allclose((found.shapes**2 @ found.variance).mean((1, 2)), [1, 4], rtol=0.05)
+    anomalies = pod.Anomalies(frames, np.ones((2, 6, 9), np.float32), None, None)
+    result = pod.fit(anomalies, Grid(0.5, 0.5, 1, 1, 9, 6), {source: 1.0}, 108, KEY)
+    np.testing.assert_allclose((result.shapes**2 @ result.variance).mean((1, 2)), [1, 4], rtol=0.05)
 
 
 def test_a_large_grid_is_thinned_and_a_smooth_field_survives():
     grid = Grid(0.5, 0.5, 1, 1, 301, 150)
-    lattice, field = AnalysisGrid(grid), np.sin(grid.x / 20) * np.cos(grid.y[:, None] / 15)
-    assert lattice.shape == (50, 101)
-    coarse = lattice.fit(field)
-    np.testing.assert_allclose(lattice.spread(coarse)[12:-12, 12:-12], field[12:-12, 12:-12], atol=2e-3)
-    cells, weights = lattice.stencil(np.array([[100.5, 70.5]]))
+    analysis, field = AnalysisGrid(grid), np.sin(grid.x / 20) * np.cos(grid.y[:, None] / 15)
+    assert analysis.shape == (50, 101)
+    coarse = analysis.coarsen(field)
+    np.testing.assert_allclose(analysis.refine(coarse)[12:-12, 12:-12], field[12:-12, 12:-12], atol=2e-3)
+    cells, weights = analysis.stencil(np.array([[100.5, 70.5]]))
     assert np.sum(coarse.ravel()[cells] * weights) == pytest.approx(field[70, 100], abs=1e-3)
     assert AnalysisGrid(dataclasses.replace(grid, nx=40, ny=30)).shape == (30, 40)
