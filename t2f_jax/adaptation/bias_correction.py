@@ -48,12 +48,12 @@ def _fit_channel(rom: ReducedOrderModel, c: int, observations: Observations) -> 
     some, analysis = observations.take(known[:: math.ceil(len(known) / MOST_READINGS) or 1]), rom.analysis
     if len(some.time) < 10:
         return np.zeros(analysis.shape), 1.0
-    position, side, mean = some.position - rom.grid.corner, rom.grid.size.min(), rom.mean[c : c + 1]
-    here, everywhere = (rom.grid.local.sample(mean, points)[:, 0] for points in (position, analysis.centres))
+    position, side, mean = some.position, rom.grid.size.min(), rom.mean[c : c + 1]
+    here, everywhere = (rom.grid.sample(mean, points)[:, 0] for points in (position, analysis.centres))
     anomaly = (some.values[:, c] - here) / (rom.scale[c] * rom.rms_anomaly[c])
     everywhere = np.clip(everywhere, *np.quantile(here, [0.01, 0.99]))  # a wall's layer that no vehicle read stays
     here, everywhere = ((values - mean.mean()) / max(mean.std(), 1e-30) for values in (here, everywhere))
-    cells, weights = analysis.grid.local.neighbours(position)
+    cells, weights = analysis.grid.neighbours(position)
     own = np.sum(rom.variance[cells, c] * weights, 1) / rom.rms_anomaly[c] ** 2
     # Halfway to an even spread, since the lively places of the old flow need not be those of the new.
     usual = np.sqrt(0.5 + 0.5 * own)
@@ -107,10 +107,10 @@ def first_fields(
     fluctuation = (rom.modes @ random.standard_normal(len(rom.transition), np.float32) * rom.scale).T
     both = np.stack([rom.mean, rom.analysis.refine(fluctuation.reshape(-1, *rom.analysis.shape).astype(np.float32))])
     left, up = (np.array(signs, np.float32)[: len(rom.channels), None, None] for signs in ((-1, 1, 1), (1, -1, -1)))
-    position = observations.position - rom.grid.corner
+    position = observations.position
 
     def misfit(image: NDArray) -> float:
-        innovation = rom.grid.local.sample(image[0], position) - observations.values[:, : len(rom.channels)]
+        innovation = rom.grid.sample(image[0], position) - observations.values[:, : len(rom.channels)]
         return float(np.nansum(np.abs(innovation) / rom.scale))
 
     upturned = both[..., ::-1, :] * up

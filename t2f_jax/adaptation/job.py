@@ -102,7 +102,7 @@ class Job:
     @functools.cached_property
     def stretches(self) -> roughness.Stretches:
         log, rom = self.observations, self.rom
-        log = log._replace(position=log.position - rom.grid.corner, values=log.values[:, : len(rom.channels)])
+        log = log._replace(values=log.values[:, : len(rom.channels)])
         return roughness.stretches(log, SHORTEST_STEP * self.config.swimmer.dt)
 
     @functools.cached_property
@@ -133,7 +133,7 @@ def usable_observations(
     """The usable readings in order of time, and a sentence for each kind that is left out."""
     observations = observations.take(np.lexsort((observations.vehicle, observations.time)))
     values = np.where(np.arange(observations.values.shape[1]) < len(rom.channels), observations.values, np.nan)
-    inside = preprocessing.in_fluid(rom, observations.position - rom.grid.corner)
+    inside = preprocessing.in_fluid(rom, observations.position)
     observations = observations._replace(values=values).take(inside)
     stuck, spikes = preprocessing.stuck(observations, rom.decorrelation_steps * rom.dt), _spikes(observations)
     observations = observations._replace(values=np.where(stuck | spikes, np.nan, observations.values))

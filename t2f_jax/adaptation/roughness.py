@@ -21,7 +21,7 @@ MOST_STRETCHES = 2000
 
 
 class Stretches(NamedTuple):
-    """At even steps. Positions are measured from the corner."""
+    """At even steps."""
 
     step: float
     start: Float[NDArray, " n"]
@@ -69,13 +69,17 @@ def sample_copies(
     samples = []
     for _ in range(launches):
         fields, position = next(frames), log.position[:, 0]
-        read = [grid.local.sample(fields, position)]
+        read = [grid.sample(fields, position)]
         for k in range(STEPS):
             fields, before = next(frames), np.nan_to_num(read[-1][:, :2])
             guess = position + log.step * (own[:, k] + carried[:, k] * before)
-            after = np.nan_to_num(grid.local.sample(fields[:2], guess))
-            position = np.clip(position + log.step * (own[:, k] + carried[:, k] * (before + after) / 2), 0, grid.size)
-            read.append(grid.local.sample(fields, position))
+            after = np.nan_to_num(grid.sample(fields[:2], guess))
+            position = np.clip(
+                position + log.step * (own[:, k] + carried[:, k] * (before + after) / 2),
+                grid.corner,
+                grid.corner + grid.size,
+            )
+            read.append(grid.sample(fields, position))
         samples.append(np.stack(read, 1))
     return np.where(np.isfinite(log.values), np.array(samples), np.nan).astype(np.float32)
 

@@ -81,34 +81,33 @@ def whole_domain(
             assimilator, given = assimilator.update(log.take(slice(given, known)))[0], known
         warned = now - time[0] if warned is None and assimilator.warned else warned
         if now in checks:
-            posterior, points = assimilator.posterior(now), random.random((COVERED_POINTS, 2)) * rom.grid.size
-            errors.append(_errors(field := posterior.field(), checks[now]))
-            covered.append(
-                np.abs(rom.grid.local.sample(field - checks[now], points)) <= HALF_WIDTH * posterior.std(points)
+            posterior, points = (
+                assimilator.posterior(now),
+                rom.grid.corner + random.random((COVERED_POINTS, 2)) * rom.grid.size,
             )
+            errors.append(_errors(field := posterior.field(), checks[now]))
+            covered.append(np.abs(rom.grid.sample(field - checks[now], points)) <= HALF_WIDTH * posterior.std(points))
     return _scores(errors, np.mean(covered, (0, 1))) | ({"warned_after": warned} if time_warning else {})
 
 
-def _cut(grid: Grid, field: NDArray, position: NDArray, window: int) -> NDArray:
-    return np.array([field[:, y : y + window, x : x + window] for x, y in grid.window_corner(position, window)])
+def _cut(grid: Grid, field: NDArray, offset: NDArray, window: int) -> NDArray:
+    return np.array([field[:, y : y + window, x : x + window] for x, y in grid.window_corner(offset, window)])
 
 
 def in_windows(model: Trained, evaluation: Evaluation, own_mean: bool = False) -> dict[str, Any]:
     """Along all of the experiment's vehicles, whose log must be at the model's own step."""
     spec, log = model.spec, evaluation.experiment.log
-    log = log._replace(position=log.position - spec.grid.corner)
+    offsets = log.position - spec.grid.corner
     rows = np.array([row for row, _ in evaluation.checks])
-    true = np.concatenate([_cut(spec.grid, truth, log.position[row], spec.window) for row, truth in evaluation.checks])
-    values, position = (
+    true = np.concatenate([_cut(spec.grid, truth, offsets[row], spec.window) for row, truth in evaluation.checks])
+    values, offset = (
         np.moveaxis(column[rows[:, None] + np.arange(1 - spec.steps, 1)], 2, 1).reshape(len(true), spec.steps, -1)
-        for column in (log.values.astype(np.float32), log.position.astype(np.float32))
+        for column in (log.values.astype(np.float32), offsets.astype(np.float32))
     )
     if own_mean:
-        return _scores(
-            _errors(_cut(spec.grid, evaluation.own_mean, log.position[rows].reshape(-1, 2), spec.window), true)
-        )
-    centre = spec.centre(spec.grid.window_corner(log.position[rows].reshape(-1, 2), spec.window))
-    window, std = model.predict(Inputs(values[:, :, None, None], position, centre))
+        return _scores(_errors(_cut(spec.grid, evaluation.own_mean, offsets[rows].reshape(-1, 2), spec.window), true))
+    centre = spec.centre(spec.grid.window_corner(offsets[rows].reshape(-1, 2), spec.window))
+    window, std = model.predict(Inputs(values[:, :, None, None], offset, centre))
     return _scores(_errors(window, true), None if std is None else coverage(window, std, true))
 
 

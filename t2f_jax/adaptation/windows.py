@@ -43,11 +43,11 @@ def onward(spec: Spec, track: Track, ends: NDArray) -> Onward:
     ahead = np.unique(np.ceil(np.array(AHEAD) * spec.steps).astype(int))
     rows = np.minimum(ends[:, None] + ahead, len(track.time) - 1)
     readings = np.stack([track.readings[name].reshape(len(track.time), -1).mean(1) for name in spec.channels], -1)
-    position = np.stack([track.x, track.y], -1) - spec.grid.corner
+    offset = np.stack([track.x, track.y], -1) - spec.grid.corner
     travelled = np.cumsum(np.nan_to_num(readings[:, :2]), 0) * spec.dt
     back = (travelled[rows] - travelled[ends, None])[:, :, None] * (np.arange(len(spec.channels)) >= 2)[:, None]
-    corner = spec.grid.window_corner(position[ends], spec.window)
-    cell = (position[rows][:, :, None] - back) / spec.grid.cell - 0.5 - corner[:, None, None]
+    corner = spec.grid.window_corner(offset[ends], spec.window)
+    cell = (offset[rows][:, :, None] - back) / spec.grid.cell - 0.5 - corner[:, None, None]
     timely = np.abs(track.time[rows] - track.time[ends, None] - ahead * spec.dt) < 0.5 * spec.dt
     usable = (timely & (track.remoteness[rows] <= 2))[..., None] & ((cell > -0.5) & (cell < spec.window - 0.5)).all(3)
     values = np.where(usable, readings[rows], np.nan)
@@ -103,9 +103,9 @@ def lag(spec: Spec) -> int:
 def _inputs(spec: Spec, track: Track, ends: NDArray) -> tuple[Inputs, NDArray]:
     rows = ends[:, None] + np.arange(1 - spec.steps, 1)
     readings = np.stack([track.readings[name][rows] for name in spec.channels], -1)[:, :, None, None]
-    position = (np.stack([track.x[rows], track.y[rows]], -1) - spec.grid.corner).astype(np.float32)
-    corner = spec.grid.window_corner(position[:, -1], spec.window)
-    return Inputs(readings.astype(np.float32), position, spec.centre(corner)), corner
+    offset = (np.stack([track.x[rows], track.y[rows]], -1) - spec.grid.corner).astype(np.float32)
+    corner = spec.grid.window_corner(offset[:, -1], spec.window)
+    return Inputs(readings.astype(np.float32), offset, spec.centre(corner)), corner
 
 
 def logged_windows(model: Trained, observations: Observations, stride: int) -> LoggedWindows | None:

@@ -30,13 +30,13 @@ class Reach:
         self._count, self._distance = np.zeros((2, BANDS))
         self._squares: dict[str, Any] = collections.defaultdict(float)
 
-    def add(self, fields: Mapping[str, Field], truth: Field, readings: Float[NDArray, "n 2"]) -> None:
-        """`readings` are positions, measured from the fields' lower left corner."""
+    def add(self, fields: Mapping[str, Field], truth: Field, offsets: Float[NDArray, "n 2"]) -> None:
+        """`offsets` are those of the readings from the fields' lower left corner."""
         known = np.isfinite(truth[:, *self._cells]).all(0)
-        if not len(readings) or not known.any():
+        if not len(offsets) or not known.any():
             return
         rows, columns = self._cells[:, known]
-        distance = spatial.KDTree(readings).query(self._points[known])[0]
+        distance = spatial.KDTree(offsets).query(self._points[known])[0]
         band = np.searchsorted(self._edges, distance)
         self._count += np.bincount(band, minlength=BANDS)
         self._distance += np.bincount(band, distance, BANDS)

@@ -33,12 +33,8 @@ def _std(rom: ReducedOrderModel, posterior: Posterior, centres: NDArray) -> NDAr
     coarse: Grid = dataclasses.replace(
         fine, dx=step * fine.dx, dy=step * fine.dy, nx=len(fine.x[::step]), ny=len(fine.y[::step])
     )
-    known = posterior.std(np.stack(np.meshgrid(coarse.x, coarse.y), -1).reshape(-1, 2)).T.reshape(
-        -1, coarse.ny, coarse.nx
-    )
-    return np.moveaxis(coarse.local.sample(known, centres.reshape(-1, 2) - coarse.corner), 0, 1).reshape(
-        -1, *centres.shape[:2]
-    )
+    known = posterior.std(coarse.centres.reshape(-1, 2)).T.reshape(-1, coarse.ny, coarse.nx)
+    return np.moveaxis(coarse.sample(known, centres.reshape(-1, 2)), 0, 1).reshape(-1, *centres.shape[:2])
 
 
 def _recent_tracks(experiment: TwinExperiment, row: int, rows: int) -> NDArray:
@@ -54,7 +50,7 @@ def film(run: Run) -> Picture:
         run, min(FRAMES, run.given.estimator.checks), int(np.clip(rom.decorrelation_steps // 8, 1, 4))
     )
     times, observations = experiment.log.time[experiment.checks], scoring.observations_of(experiment, slice(None))
-    centres = np.stack(np.meshgrid(grid.x[thin], grid.y[thin]), -1) - grid.corner
+    centres = grid.centres[thin, thin]
     posteriors = (
         assimilator.posterior(time)
         for assimilator, time in zip(scoring.stream(rom, observations, times), times, strict=True)

@@ -25,30 +25,25 @@ LONGEST_SAMPLE = 400  # cycles
 
 
 class EnsemblePosterior:
-    """The ensemble's mean and spread, with the methods of a `Posterior`. Positions are measured from the corner."""
+    """The ensemble's mean and spread, with the methods of a `Posterior`."""
 
     def __init__(self, rom: ReducedOrderModel, model: Model, state: Ensemble):
         self._rom, self._model, self._monitor = rom, model, state.monitor
         fields = fields_of(state.members)
-        self._field, self._variance = (
-            restart.resized(fields.mean(0), rom.solid.shape) + model.subgrid_mean,
-            fields.var(0),
-        )
+        self._field = restart.resized(fields.mean(0), rom.solid.shape) + model.subgrid_mean
+        self._variance = fields.var(0)
 
     def field(self) -> NDArray:
         return self._field
 
     def values(self, position: NDArray) -> NDArray:
-        return self._rom.grid.local.sample(self._field, position)
+        return self._rom.grid.sample(self._field, position)
 
     def std(self, position: NDArray) -> NDArray:
         rom, model = self._rom, self._model
-        variance = sample(model, self._variance[None], position)[0] + rom.grid.local.sample(
-            model.subgrid_variance, position
-        )
-        cells, weights = rom.analysis.grid.local.neighbours(position)
-        prior_std = rom.scale * np.sqrt(np.einsum("nkc,nk->nc", rom.variance[cells], weights))
-        return np.hypot(model.inflation * np.sqrt(variance), innovations.added_std(rom, self._monitor, prior_std))
+        variance = sample(model, self._variance[None], position)[0] + rom.grid.sample(model.subgrid_variance, position)
+        added_std = innovations.added_std(rom, self._monitor, rom.prior_std(position))
+        return np.hypot(model.inflation * np.sqrt(variance), added_std)
 
 
 def _without_modes(rom: ReducedOrderModel, cycle: float) -> ReducedOrderModel:
@@ -131,13 +126,12 @@ class EnsembleKalmanFilter(PODKalmanFilter):
         which = np.resize(generator(key).permutation(len(model.log_parameters)), members)[:, None, None]
 
         def velocity(time: float, position: NDArray) -> NDArray:
-            at, inside = np.interp(time, times, np.arange(len(times))), np.nan_to_num(position - rom.grid.corner)
-            cells, weights = model.coarse.local.neighbours(inside)
+            at, inside = np.interp(time, times, np.arange(len(times))), np.nan_to_num(position)
+            cells, weights = model.coarse.neighbours(inside)
             before, after = (frames[min(int(at) + k, len(frames) - 1)][which, :, cells] for k in (0, 1))
             coarse_velocity = np.einsum("mpkc,mpk->mpc", (1 - at % 1) * before.astype(float) + at % 1 * after, weights)
-            return coarse_velocity + rom.grid.local.sample(model.subgrid_mean[:2], inside.reshape(-1, 2)).reshape(
-                position.shape
-            )
+            subgrid = rom.grid.sample(model.subgrid_mean[:2], inside.reshape(-1, 2))
+            return coarse_velocity + subgrid.reshape(position.shape)
 
         return velocity
 

@@ -54,7 +54,7 @@ def _thin(observations: Observations) -> Observations:
 
 
 def sample(model: Model, fields: NDArray, position: NDArray) -> Float[NDArray, "member n channel"]:
-    cells, weights = model.coarse.local.neighbours(position)
+    cells, weights = model.coarse.neighbours(position)
     return np.einsum("mcnk,nk->mnc", fields.reshape(*fields.shape[:2], -1)[:, :, cells], weights)
 
 
@@ -95,45 +95,38 @@ class EnsembleFilter:
     def update(
         self, rom: ReducedOrderModel, state: Ensemble, observations: Observations, step: int, fraction: float = 1.0
     ) -> tuple[Ensemble, NDArray]:
-        model, before, thinned = self.model, self.predict(rom, state, step - 1), _thin(observations)
-        after = self._forecast(before, step, fraction)
-        fields, time_weight = fields_of(after.members), np.minimum(rom.steps(thinned.time)[1] / fraction, 1)[:, None]
-        forecast = (1 - time_weight) * sample(model, fields_of(before.members), thinned.position)
-        forecast += time_weight * sample(model, fields, thinned.position) + rom.grid.local.sample(
-            model.subgrid_mean, thinned.position
-        )
-        X, innovation = fields - fields.mean(0), thinned.values - forecast.mean(0)
-        R = 2 * rom.grid.local.sample(model.subgrid_variance, thinned.position) + state.noise * rom.scale**2
+        """X holds the members' anomalies, and HX those of what they forecast for the observations."""
+        model, before = self.model, self.predict(rom, state, step - 1)
+        after, (vehicle, time, position, y) = self._forecast(before, step, fraction), _thin(observations)
+        fields, w = fields_of(after.members), np.minimum(rom.steps(time)[1] / fraction, 1)[:, None]
+        forecast = (1 - w) * sample(model, fields_of(before.members), position)
+        forecast += w * sample(model, fields, position) + rom.grid.sample(model.subgrid_mean, position)
+        X, innovation = fields - fields.mean(0), y - forecast.mean(0)
+        R = 2 * rom.grid.sample(model.subgrid_variance, position) + state.noise * rom.scale**2
         R += LEAST_ERROR**2 * np.mean(X**2, (0, 2, 3)) + 1e-6 * rom.scale**2
         variance, read = forecast.var(0, ddof=1) + R, np.isfinite(innovation)
         normalised = np.nan_to_num(innovation**2 / variance)
         R += variance * (np.maximum(normalised / OUTLYING**2, 1) ** 2 - 1)
 
         HX = (forecast - forecast.mean(0))[:, read]
-        position, count = thinned.position[np.nonzero(read)[0]], len(HX)
-        S = self._taper(position, position) * (HX.T @ HX) / (count - 1) + np.diag(R[read])
+        where, count, centres = position[np.nonzero(read)[0]], len(HX), model.coarse.centres.reshape(-1, 2)
+        S = self._taper(where, where) * (HX.T @ HX) / (count - 1) + np.diag(R[read])
         weights = (np.linalg.solve(S, (innovation[read] - 0.5 * HX).T).T / (count - 1)).astype(np.float32)
-        centres = np.stack(np.meshgrid(model.coarse.x, model.coarse.y), -1).reshape(-1, 2)
-        HP = (HX.T.astype(np.float32) @ X.reshape(count, -1)).reshape(len(position), -1, len(centres))
-        HP *= self._taper(position, centres)[:, None]
-        new = fields + (weights @ HP.reshape(len(position), -1)).reshape(fields.shape)
-        mean = new.mean(0)
-        new = mean + (new - mean) * (1 - RELAXATION + RELAXATION * X.std(0) / (new.std(0) + 1e-12))
-        log_parameters = after.log_parameters + PARAMETER_TAPER * weights @ (
-            HX.T @ (after.log_parameters - after.log_parameters.mean(0))
-        )
+        HP = (HX.T.astype(np.float32) @ X.reshape(count, -1)).reshape(len(where), -1, len(centres))
+        HP *= self._taper(where, centres)[:, None]
+        analysis = fields + (weights @ HP.reshape(len(where), -1)).reshape(fields.shape)
+        mean = analysis.mean(0)
+        analysis = mean + (analysis - mean) * (1 - RELAXATION + RELAXATION * X.std(0) / (analysis.std(0) + 1e-12))
+        parameter_anomalies = after.log_parameters - after.log_parameters.mean(0)
+        log_parameters = after.log_parameters + PARAMETER_TAPER * weights @ (HX.T @ parameter_anomalies)
 
         monitor = state.monitor
         if fraction == 1 and monitor is not None:
-            monitor = monitor_step(
-                rom, monitor, preprocessing.merge(rom, observations), state.noise, step, monitor.gaussian
-            )
-        outliers = thinned.vehicle[
-            ((normalised > cycle.SPIKE**2) & (np.abs(innovation) > rom.largest_anomaly / 4)).any(1)
-        ]
-        return Ensemble(
-            step, model.add_increments(after.members, new - fields), log_parameters, state.noise, monitor
-        ), outliers
+            merged = preprocessing.merge(rom, observations)
+            monitor = monitor_step(rom, monitor, merged, state.noise, step, monitor.gaussian)
+        is_outlier = (normalised > cycle.SPIKE**2) & (np.abs(innovation) > rom.largest_anomaly / 4)
+        members = model.add_increments(after.members, analysis - fields)
+        return Ensemble(step, members, log_parameters, state.noise, monitor), vehicle[is_outlier.any(1)]
 
     def _taper(self, some: NDArray, others: NDArray) -> NDArray:
         size = self.model.coarse.size

@@ -51,6 +51,16 @@ def under(prefix: str, arrays: Mapping[str, NDArray]) -> dict[str, NDArray]:
     return {name.removeprefix(f"{prefix}."): a for name, a in arrays.items() if name.startswith(f"{prefix}.")}
 
 
+def _observation_arrays(observations: Observations, grid: Grid, prefix: str) -> dict[str, NDArray]:
+    """A file's `position` is an offset from the grid's corner."""
+    return to_keys(observations._replace(position=observations.position - grid.corner), OBSERVATION_KEYS, prefix)
+
+
+def _read_observations(arrays: Mapping[str, NDArray], grid: Grid, prefix: str) -> Observations:
+    stored = Observations(**from_keys(arrays, OBSERVATION_KEYS, prefix))
+    return stored._replace(position=stored.position + grid.corner)
+
+
 def _gaussian(arrays: Mapping[str, NDArray]) -> Gaussian:
     return Gaussian(**{field: jnp.asarray(values) for field, values in from_keys(arrays, GAUSSIAN_KEYS).items()})
 
@@ -132,9 +142,8 @@ class PODKalmanFilter:
 
     def update(self, observations: Observations) -> tuple[Self, list[Notice]]:
         """All of this update's span stays answerable until the next, however long it is."""
-        inside = observations.position - self.grid.corner
         new, raw, rejected = self._quality_control(
-            observations._replace(position=inside, values=observations.values[:, : len(self.channels)])
+            observations._replace(values=observations.values[:, : len(self.channels)])
         )
         history, last = (
             self.history,
@@ -174,31 +183,24 @@ class PODKalmanFilter:
         return {name: np.where(fluid, f, np.nan) for name, f in zip(names, (*values, *std, vorticity), strict=True)}
 
     def at(self, time: NDArray, position: NDArray) -> Estimate:
-        grid, position = self.grid, position - self.grid.corner
-        fluid = preprocessing.in_fluid(self.rom, position)
-        (values, std), vorticity = np.zeros((2, len(time), len(self.channels))), np.zeros(len(time))
-        # Each point with its neighbours to the left, right, below and above, which stay among the cells' centres.
-        around = np.clip(
-            position[:, None] + grid.cell * [[-1, 0], [1, 0], [0, -1], [0, 1]], grid.cell / 2, grid.size - grid.cell / 2
-        )
+        grid, fluid = self.grid, preprocessing.in_fluid(self.rom, position)
+        values, std = np.zeros((len(time), 5, len(self.channels))), np.zeros((len(time), len(self.channels)))
+        # Each point's neighbours to the left, right, below and above, which stay among the cells' centres.
+        around = position[:, None] + grid.cell * [[-1, 0], [1, 0], [0, -1], [0, 1]]
+        around = np.clip(around, (grid.x0, grid.y0), (grid.x[-1], grid.y[-1]))
+        points = np.concatenate([position[:, None], around], 1)
         order = np.flatnonzero(fluid)[np.argsort(time[fluid], kind="stable")]
         for rows in np.split(order, np.flatnonzero(np.diff(time[order])) + 1) if len(order) else ():
-            posterior, stencil = self.posterior(float(time[rows[0]])), around[rows]
-            around_values = posterior.values(np.concatenate([position[rows, None], stencil], 1).reshape(-1, 2)).reshape(
-                len(rows), 5, -1
-            )
-            values[rows], std[rows] = around_values[:, 0], posterior.std(position[rows])
-            v_x = (around_values[:, 2, 1] - around_values[:, 1, 1]) / np.maximum(
-                stencil[:, 1, 0] - stencil[:, 0, 0], grid.dx / 2
-            )
-            vorticity[rows] = v_x - (around_values[:, 4, 0] - around_values[:, 3, 0]) / np.maximum(
-                stencil[:, 3, 1] - stencil[:, 2, 1], grid.dy / 2
-            )
-        return self._named(values.T, std.T, vorticity, fluid)
+            posterior = self.posterior(float(time[rows[0]]))
+            values[rows] = posterior.values(points[rows].reshape(-1, 2)).reshape(len(rows), 5, -1)
+            std[rows] = posterior.std(position[rows])
+        v_x = (values[:, 2, 1] - values[:, 1, 1]) / np.maximum(points[:, 2, 0] - points[:, 1, 0], grid.dx / 2)
+        u_y = (values[:, 4, 0] - values[:, 3, 0]) / np.maximum(points[:, 4, 1] - points[:, 3, 1], grid.dy / 2)
+        return self._named(values[:, 0].T, std.T, v_x - u_y, fluid)
 
     def field(self, time: float) -> Estimate:
         grid, posterior = self.grid, self.posterior(time)
-        values, centres = posterior.field(), np.stack(np.meshgrid(grid.x, grid.y), -1).reshape(-1, 2) - grid.corner
+        values, centres = posterior.field(), grid.centres.reshape(-1, 2)
         vorticity = np.gradient(values[1], grid.dx, axis=1) - np.gradient(values[0], grid.dy, axis=0)
         return self._named(
             values, posterior.std(centres).T.reshape(values.shape).astype(np.float32), vorticity, ~self.solid
@@ -228,8 +230,8 @@ class PODKalmanFilter:
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
         (rom, own), snapshots = self.rom.state(), self.history.snapshots
-        arrays = prefixed("prior", own) | prefixed("raw", to_keys(self.raw, OBSERVATION_KEYS))
-        arrays |= prefixed("kept", to_keys(self.history.observations, OBSERVATION_KEYS))
+        arrays = prefixed("prior", own) | _observation_arrays(self.raw, self.grid, "raw.")
+        arrays |= _observation_arrays(self.history.observations, self.grid, "kept.")
         for index, snapshot in enumerate(snapshots):
             arrays |= self._snapshot_arrays(index, snapshot) | {f"mark{index}.noise": snapshot.noise}
             for part, keys in zip(snapshot.monitor[1:], (GAUSSIAN_KEYS, DETECTOR_KEYS, NOISE_BOUND_KEYS), strict=True):
@@ -264,14 +266,9 @@ class PODKalmanFilter:
             )
             return cls._read_snapshot(step, own, InnovationMonitor(settings["lookouts"][index], *parts))
 
-        rom, kept = (
-            ReducedOrderModel.from_state(settings["prior"], under("prior", arrays)),
-            Observations(**from_keys(arrays, OBSERVATION_KEYS, "kept.")),
-        )
+        rom = ReducedOrderModel.from_state(settings["prior"], under("prior", arrays))
+        kept, raw = (_read_observations(arrays, rom.grid, prefix) for prefix in ("kept.", "raw."))
         snapshots = tuple(snapshot(index, step) for index, step in enumerate(settings["marks"]))
-        history, raw = (
-            History(rom, kept, snapshots, cls._read_filter(settings, arrays)),
-            Observations(**from_keys(arrays, OBSERVATION_KEYS, "raw.")),
-        )
+        history = History(rom, kept, snapshots, cls._read_filter(settings, arrays))
         history_span = math.inf if settings["history"] is None else settings["history"]
         return cls(history, raw, history_span, settings["last_time"], settings.get("warned", False))

@@ -14,7 +14,7 @@ from t2f_jax.assimilation.kalman.filter import Diagnostics, Gaussian
 from t2f_jax.assimilation.kalman.innovations import InnovationMonitor, monitor_step
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
 from t2f_jax.assimilation.kalman.preprocessing import merge
-from t2f_jax.assimilation.kalman.unresolved import Residuals
+from t2f_jax.assimilation.kalman.unresolved import UNREAD, Residuals
 from t2f_jax.core.arrays import AnyArray
 
 NOISE_MEMORY = 300  # observations behind the estimate of a sensor's noise
@@ -85,9 +85,8 @@ def predict(rom: ReducedOrderModel, state: State, step: int, fraction: float = 1
         return state
     whole = min(step - 1 - state.step, LONGEST_FORECAST)
     gaussian = filter.predict(rom.on_device[1], state.gaussian, np.int32(whole), np.float32(fraction))
-    return state._replace(
-        step=step, gaussian=gaussian, residuals=unresolved.predict(rom, state.residuals, whole + fraction)
-    )
+    residuals = unresolved.predict(rom, state.residuals, whole + fraction)
+    return state._replace(step=step, gaussian=gaussian, residuals=residuals)
 
 
 def _estimate_noise(state: State, diagnostics: Diagnostics, count: NDArray) -> tuple[NDArray, NDArray]:
@@ -104,9 +103,8 @@ def _estimate_noise(state: State, diagnostics: Diagnostics, count: NDArray) -> t
 def _outliers(rom: ReducedOrderModel, diagnostics: Diagnostics, read: NDArray) -> NDArray:
     """The observations to report. If most of a step are far off, that is noise which has yet to be estimated."""
     innovation = np.abs(diagnostics.innovation)
-    is_outlier = (
-        read & (innovation > SPIKE * np.sqrt(diagnostics.variance)) & (innovation * rom.scale > rom.largest_anomaly / 4)
-    )
+    is_large = innovation * rom.scale > rom.largest_anomaly / 4
+    is_outlier = read & is_large & (innovation > SPIKE * np.sqrt(diagnostics.variance))
     for c in np.flatnonzero(is_outlier.any(0) & (read.sum(0) > 3)):
         is_outlier[:, c] &= innovation[:, c] > SPIKE * np.median(innovation[read[:, c], c])
     return is_outlier
@@ -117,38 +115,22 @@ def update(
 ) -> tuple[State, NDArray]:
     """The analysis a `fraction` of the way through `step`, which holds the observations; and the outliers' vehicles."""
     state, merged = predict(rom, state, step - 1), merge(rom, observations)
-    read, grid = merged.counts > 0, rom.analysis.grid
-    cells, weights = grid.local.neighbours(merged.position)
-    unresolved_variance, total_variance = (
-        np.einsum("nkc,nk->nc", values[cells], weights) for values in (rom.residual_variance, rom.variance)
-    )
-    interpolation = 4 * (merged.fraction * (1 - merged.fraction))[:, None] * rom.interpolation_error * total_variance
-    noise = state.noise / np.maximum(merged.counts, 1) + interpolation
-    since = np.maximum(fraction - merged.fraction, 0)
-    offset, age = unresolved.advect(rom, merged.position, since) / rom.residual_length, since / rom.residual_lifetime
-    # The floor keeps the algebra within single precision where the modes leave almost nothing out.
-    floor = 1e-4 * total_variance
-    columns = (
-        merged.fraction,
-        offset,
-        age,
-        np.nan_to_num(merged.anomaly),
-        read * np.sqrt(rom.representation_error * unresolved_variance),
-    )
-    arrays = [pad(values) for values in (*rom.analysis.stencil(merged.position), *columns)]
-    batch = _Batch._make([*arrays, pad(np.where(read, noise + floor, 1), 1)])
+    position, read = merged.position, merged.counts > 0
+    residual_variance, variance = (rom.analysis.sample(v, position) for v in (rom.residual_variance, rom.variance))
+    interpolation = 4 * (merged.fraction * (1 - merged.fraction))[:, None] * rom.interpolation_error * variance
+    # The last term keeps the algebra within single precision where the modes leave almost nothing out.
+    noise = state.noise / np.maximum(merged.counts, 1) + interpolation + 1e-4 * variance
+    elapsed = np.maximum(fraction - merged.fraction, 0)
+    offset = unresolved.scaled_offset(rom, unresolved.advect(rom, position, elapsed))
+    age, residual_std = elapsed / rom.residual_lifetime, read * np.sqrt(rom.representation_error * residual_variance)
+    columns = *rom.analysis.stencil(position), merged.fraction, offset, age, np.nan_to_num(merged.anomaly), residual_std
+    batch = _Batch._make([*map(pad, columns), pad(np.where(read, noise, 1), 1)])
 
     gaussian, diagnostics = _assimilate(*rom.on_device, state.gaussian, batch, np.float32(fraction))
     diagnostics = Diagnostics(*(np.asarray(values)[: len(read)] for values in diagnostics))  # type: ignore[arg-type]
-    error_variance = np.where(
-        read,
-        np.minimum((noise + floor + diagnostics.outlier_variance) / unresolved_variance, unresolved.UNREAD),
-        unresolved.UNREAD,
-    )
-    residuals = unresolved.append(
-        unresolved.predict(rom, state.residuals, fraction),
-        Residuals(offset, age, diagnostics.residual / np.sqrt(unresolved_variance), error_variance),
-    )
+    error_variance = np.where(read, (noise + diagnostics.outlier_variance) / residual_variance, np.inf)
+    new = Residuals(offset, age, diagnostics.residual / np.sqrt(residual_variance), error_variance.clip(max=UNREAD))
+    residuals = unresolved.append(unresolved.predict(rom, state.residuals, fraction), new)
     outliers = merged.vehicle[_outliers(rom, diagnostics, read).any(1)]
     unsettled = np.where(state.noise_count < NOISE_SETTLED, np.inf, state.noise)
     monitor = monitor_step(rom, state.monitor, merged, unsettled, step, gaussian) if fraction == 1 else state.monitor

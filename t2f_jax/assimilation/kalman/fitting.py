@@ -89,9 +89,8 @@ def _residual_scales(
         np.mean(np.diff(residual, axis=axis) ** 2) / h**2 for axis, h in zip((3, 2), analysis.grid.cell, strict=True)
     )
     residual_length = np.sqrt(3 * np.mean(residual**2) / gradients) if gradients > 0 else 0.0
-    return residual_variance.reshape(len(residual_variance), -1).T.astype(np.float32), 1.5 * float(
-        max(residual_length, analysis.grid.cell.max())
-    )
+    by_cell = residual_variance.reshape(len(residual_variance), -1).T.astype(np.float32)
+    return by_cell, 1.5 * float(max(residual_length, analysis.grid.cell.max()))
 
 
 def _trend_modes(variance: NDArray, analysis: AnalysisGrid) -> NDArray:
@@ -185,11 +184,8 @@ def fit(
     Each is tried with one vehicle and with a `fleet`. Once they and the error bars are chosen, the mean and the modes
     are fitted again with the validation frames too.
     """
-    record, train, validation_frames = (
-        data.record,
-        data.train[-MOST_FRAMES:],
-        data.validation[:MOST_VALIDATION_FRAMES],
-    )
+    record, train = data.record, data.train[-MOST_FRAMES:]
+    validation_frames = data.validation[:MOST_VALIDATION_FRAMES]
     analysis, mean = AnalysisGrid(record.grid), pod.filled(data.mean)
     training = pod.read(record, train, data.mean, analysis)
     scale = pod.scales(training, data.size)

@@ -81,8 +81,7 @@ def _forecast(
         H = H @ rom.transition
     mean, deficit = map(np.asarray, start)
     explained = np.sum(H @ deficit * H, 1).reshape(merged.anomaly.shape)
-    cells, weights = rom.analysis.grid.local.neighbours(merged.position)
-    total_variance = np.einsum("nkc,nk->nc", rom.variance[cells], weights)
+    total_variance = rom.analysis.sample(rom.variance, merged.position)
     variance = (
         rom.inflation**2 * total_variance * np.clip(1 - explained / total_variance, 1e-6, 1) ** rom.variance_exponent
     )

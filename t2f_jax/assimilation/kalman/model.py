@@ -73,7 +73,7 @@ def _coarsening(fine: int, coarse: int) -> NDArray:
 
 @dataclasses.dataclass(frozen=True)
 class AnalysisGrid:
-    """It covers the same domain as `fine`, the record's grid. Positions are measured from the corner."""
+    """It covers the same domain as `fine`, the record's grid."""
 
     fine: Grid
 
@@ -83,18 +83,24 @@ class AnalysisGrid:
         factor = math.ceil(math.sqrt(fine.nx * fine.ny / MOST_CELLS))
         nx, ny = (min(n, max(4, math.ceil(n / factor))) for n in (fine.nx, fine.ny))
         dx, dy = (float(side) for side in fine.size / (nx, ny))
-        return Grid(dx / 2, dy / 2, dx, dy, nx, ny)
+        x0, y0 = (fine.corner + (dx / 2, dy / 2)).tolist()
+        return Grid(x0, y0, dx, dy, nx, ny)
 
     @functools.cached_property
     def centres(self) -> Float[NDArray, "cell 2"]:
-        return np.stack(np.meshgrid(self.grid.x, self.grid.y), -1).reshape(-1, 2)
+        return self.grid.centres.reshape(-1, 2)
 
     def stencil(self, position: NDArray) -> tuple[Int[NDArray, "n 16"], Float[NDArray, "n 16"]]:
         """The flat indices of the cells that make the value at each position, and their weights."""
-        grid, at = self.grid, position / self.grid.cell - 0.5
+        grid, at = self.grid, (position - self.grid.corner) / self.grid.cell - 0.5
         (columns, across), (rows, up) = _cubic(at[:, 0], grid.nx), _cubic(at[:, 1], grid.ny)
         cells, weights = rows[:, :, None] * grid.nx + columns[:, None], up[:, :, None] * across[:, None]
         return cells.reshape(-1, 16), weights.reshape(-1, 16)
+
+    def sample(self, table: Float[NDArray, "cell channel"], position: NDArray) -> Float[NDArray, "n channel"]:
+        """Bilinear, which unlike `stencil` keeps a variance positive."""
+        cells, weights = self.grid.neighbours(position)
+        return np.einsum("nkc,nk->nc", table[cells], weights)
 
     def refine(self, values: Float[NDArray, "*batch y x"]) -> NDArray:
         """Interpolates onto the record's grid, with the same weights as `stencil`."""
@@ -166,6 +172,10 @@ class ReducedOrderModel:
     def on_device(self) -> tuple[Array, Array]:
         """The modes and the transition matrix."""
         return jax.device_put((self.modes, self.transition))
+
+    def prior_std(self, position: NDArray) -> Float[NDArray, "n channel"]:
+        """The record's own standard deviation, in its units."""
+        return self.scale * np.sqrt(self.analysis.sample(self.variance, position))
 
     def steps(self, time: NDArray | float) -> tuple[NDArray, NDArray]:
         """The step that each time falls in, and how far through it. A time on a boundary ends the earlier step."""

@@ -28,7 +28,7 @@ def _explained(modes: Array, deficit: Array, cells: Array) -> Array:
 
 
 class Posterior:
-    """Positions are measured from the corner, and values are in the record's units."""
+    """Values are in the record's units."""
 
     def __init__(self, rom: ReducedOrderModel, state: State):
         self._rom, self._state = rom, state
@@ -41,23 +41,16 @@ class Posterior:
 
     def _cells(self, cells: NDArray, variance: bool) -> Float[NDArray, "cell channel"]:
         """The anomaly, or the share of the variance that the observations leave."""
-        rom, (mean, deficit), parts = self._rom, self._state.gaussian, []
+        rom, modes, (mean, deficit), parts = self._rom, self._rom.on_device[0], self._state.gaussian, []
         for first in range(0, len(cells), CHUNK):
             chunk = np.resize(cells[first : first + CHUNK], CHUNK).astype(np.int32)
-            modal = (
-                _explained(rom.on_device[0], deficit, chunk) if variance else _anomaly(rom.on_device[0], mean, chunk)
-            )
+            modal = _explained(modes, deficit, chunk) if variance else _anomaly(modes, mean, chunk)
             residual, explained = np.zeros((2, *modal.shape))
             if len(self._state.residuals.age):
-                residual, explained = unresolved.krige(
-                    *self._kriging, (rom.analysis.centres[chunk] / rom.residual_length).astype(np.float32)
-                )
-            extra = (
-                rom.residual_variance[chunk] * np.asarray(explained)
-                if variance
-                else np.sqrt(rom.residual_variance[chunk]) * np.asarray(residual)
-            )
-            parts.append(np.asarray(modal) + extra)
+                offset = unresolved.scaled_offset(rom, rom.analysis.centres[chunk]).astype(np.float32)
+                residual, explained = map(np.asarray, unresolved.krige(*self._kriging, offset))
+            size = rom.residual_variance[chunk]
+            parts.append(np.asarray(modal) + (size * explained if variance else np.sqrt(size) * residual))
         total = np.concatenate([np.zeros((0, len(rom.channels))), *parts])[: len(cells)]
         return np.clip(1 - total / rom.variance[cells], 1e-6, 1) if variance else total
 
@@ -69,16 +62,13 @@ class Posterior:
 
     def values(self, position: NDArray) -> Float[NDArray, "n channel"]:
         rom = self._rom
-        return rom.grid.local.sample(rom.mean, position) + rom.scale * self._interpolate(
-            *rom.analysis.stencil(position), False
-        )
+        anomaly = self._interpolate(*rom.analysis.stencil(position), variance=False)
+        return rom.grid.sample(rom.mean, position) + rom.scale * anomaly
 
     def uncalibrated(self, position: NDArray) -> tuple[NDArray, NDArray]:
         """The standard deviation without observations, and the share of that variance which remains."""
         rom = self._rom
-        cells, weights = rom.analysis.grid.local.neighbours(position)
-        prior_std = rom.scale * np.sqrt(np.einsum("nkc,nk->nc", rom.variance[cells], weights))
-        return prior_std, self._interpolate(cells, weights, True)
+        return rom.prior_std(position), self._interpolate(*rom.analysis.grid.neighbours(position), variance=True)
 
     def std(self, position: NDArray) -> Float[NDArray, "n channel"]:
         """The calibrated standard deviation, with what a change of the flow adds."""

@@ -15,17 +15,16 @@ MOST_IN_A_STEP = 256
 
 
 def in_fluid(rom: ReducedOrderModel, position: NDArray) -> Bool[NDArray, " n"]:
-    """Within half a cell of the domain, and not in a solid cell. Positions are measured from the corner."""
+    """Within half a cell of the domain, and not in a solid cell."""
     grid = rom.grid
-    near = np.all((position >= -grid.cell / 2) & (position <= grid.size + grid.cell / 2), -1)
-    return near & ~rom.solid[grid.local.cell_index(position)]
+    near = np.all(abs(position - grid.corner - grid.size / 2) <= (grid.size + grid.cell) / 2, -1)
+    return near & ~rom.solid[grid.cell_index(position)]
 
 
 def out_of_range(rom: ReducedOrderModel, observations: Observations, noise: NDArray) -> Bool[NDArray, "n channel"]:
     """The values that lie far beyond anything in the record."""
     return (
-        np.abs(observations.values - rom.grid.local.sample(rom.mean, observations.position))
-        > rom.largest_anomaly + 6 * noise
+        np.abs(observations.values - rom.grid.sample(rom.mean, observations.position)) > rom.largest_anomaly + 6 * noise
     )
 
 
@@ -58,9 +57,9 @@ class SuperObservations(NamedTuple):
 def merge(rom: ReducedOrderModel, observations: Observations) -> SuperObservations:
     """Those in one cell and part of the step become their median. Cells grow until the step's cost is bounded."""
     fraction = rom.steps(observations.time)[1]
-    anomaly = (observations.values - rom.grid.local.sample(rom.mean, observations.position)) / rom.scale
+    anomaly = (observations.values - rom.grid.sample(rom.mean, observations.position)) / rom.scale
     part = np.clip(np.ceil(fraction * PARTS_OF_A_STEP - 1e-4), 1, None).astype(int)
-    cells, parts = (observations.position / rom.analysis.grid.cell).astype(int), PARTS_OF_A_STEP
+    cells, parts = np.stack(rom.analysis.grid.cell_index(observations.position)[::-1], 1), PARTS_OF_A_STEP
     while True:
         _, first, group = np.unique(((cells @ (1, 2**20)) << 3) + part, return_index=True, return_inverse=True)
         if len(first) <= MOST_IN_A_STEP:

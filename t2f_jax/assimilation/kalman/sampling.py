@@ -12,7 +12,7 @@ from t2f_jax.assimilation.interface import FlowSamples
 from t2f_jax.assimilation.kalman.cycle import State
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
 from t2f_jax.assimilation.kalman.posterior import CHUNK, Posterior
-from t2f_jax.assimilation.kalman.unresolved import OLDEST
+from t2f_jax.assimilation.kalman.unresolved import OLDEST, scaled_offset
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.randomness import generator
 
@@ -28,7 +28,8 @@ class Outlook:
     It needs no covariance, so a whole forecast costs less than one step of the filter.
     """
 
-    def __init__(self, rom: ReducedOrderModel, position: Float[NDArray, "point 2"]):
+    def __init__(self, rom: ReducedOrderModel, offset: Float[NDArray, "point 2"]):
+        position = rom.grid.corner + offset
         cells, weights = rom.analysis.stencil(position)
         spread = sparse.csr_array(
             (weights.astype(np.float32).ravel(), cells.ravel(), np.arange(0, cells.size + 1, cells.shape[1])),
@@ -36,7 +37,7 @@ class Outlook:
         )
         shapes = [spread @ rom.modes[:, c] * np.float32(rom.scale[c]) for c in (0, 1)]
         self._rom, self._shapes = rom, np.concatenate(shapes)
-        self.mean = rom.grid.local.sample(rom.mean[:2], position).T.astype(np.float32)
+        self.mean = rom.grid.sample(rom.mean[:2], position).T.astype(np.float32)
 
     def ahead(
         self, coefficients: Float[NDArray, " mode"], leads: Float[NDArray, " time"]
@@ -94,7 +95,7 @@ def _noise_root(rom: ReducedOrderModel) -> NDArray:
 
 def _inflation(rom: ReducedOrderModel, state: State) -> float:
     """The velocity's error bars, which are calibrated, over the filter's own spread. Both are rms over the fluid."""
-    centres = rom.analysis.centres[~rom.solid[rom.grid.local.cell_index(rom.analysis.centres)]]
+    centres = rom.analysis.centres[~rom.solid[rom.grid.cell_index(rom.analysis.centres)]]
     posterior, some = Posterior(rom, state), centres[np.linspace(0, len(centres) - 1, CHUNK).astype(int)]
     prior_std, remaining = posterior.uncalibrated(some)
     return float(np.sqrt(np.sum(posterior.std(some)[:, :2] ** 2) / np.sum((prior_std**2 * remaining)[:, :2])))
@@ -114,7 +115,7 @@ def _eddies(rom: ReducedOrderModel, members: int, key: Array) -> Callable[[float
         total = np.zeros(position.shape)
         for k in 0, 1:
             number, phase = pattern(int(index) + k)
-            origin = (position - (fraction - k) * apart * advecting) / rom.residual_length
+            origin = scaled_offset(rom, position - (fraction - k) * apart * advecting)
             waves = np.cos((origin @ number + phase).astype(np.float32))
             total += np.cos(np.pi / 2 * (fraction - k)) * waves @ number.swapaxes(1, 2)
         return np.sqrt(2 / WAVES) * total[..., ::-1] * (1, -1)
@@ -160,15 +161,14 @@ def sample_flows(
 
     def velocity(time: float, position: NDArray) -> NDArray:
         at = float(np.clip((time - times[0]) / rom.dt, 0, len(times) - 1 - 1e-9))
-        inside = np.clip(np.nan_to_num(position - rom.grid.corner), 0, rom.grid.size).reshape(-1, 2)
+        inside = np.clip(np.nan_to_num(position), rom.grid.corner, rom.grid.corner + rom.grid.size).reshape(-1, 2)
         cells, weights = rom.analysis.stencil(inside)
         cells += np.repeat(np.arange(members) * len(rom.modes), position.shape[1])[:, None]
         before, after = ((weights[:, None] @ anomalies(int(at) + k).take(cells, 0))[:, 0] for k in (0, 1))
-        mean_velocity = rom.grid.local.sample(rom.mean[:2], inside).reshape(position.shape)
+        mean_velocity = rom.grid.sample(rom.mean[:2], inside).reshape(position.shape)
         residual = eddies(at * rom.dt, inside.reshape(position.shape), mean_velocity).reshape(-1, 2)
-        residual *= np.interp(at, np.arange(len(times)), inflations) * rom.analysis.grid.local.sample(strength, inside)
-        return mean_velocity + (rom.scale[:2] * (before + (after - before) * (at % 1) + residual)).reshape(
-            position.shape
-        )
+        residual *= np.interp(at, np.arange(len(times)), inflations) * rom.analysis.grid.sample(strength, inside)
+        anomaly = rom.scale[:2] * (before + (after - before) * (at % 1) + residual)
+        return mean_velocity + anomaly.reshape(position.shape)
 
     return velocity

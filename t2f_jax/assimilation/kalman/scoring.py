@@ -60,7 +60,7 @@ def _recent(observations: Observations, time: float, span: float) -> Observation
 def _nearest(rom: ReducedOrderModel, recent: Observations) -> NDArray:
     """Everywhere, the closest reading."""
     sparse = np.full(rom.mean.shape, np.nan, np.float32)
-    sparse[:, *rom.grid.local.cell_index(recent.position - rom.grid.corner)] = recent.values.T
+    sparse[:, *rom.grid.cell_index(recent.position)] = recent.values.T
     return filled(sparse) if len(recent.time) else rom.mean
 
 
@@ -105,17 +105,17 @@ def _estimates(
 
 
 def _segment(experiment: TwinExperiment, place: int, row: int, sampler: Sampler) -> tuple[NDArray, NDArray] | None:
-    """A model's readings and positions up to a row of the log, if one vehicle was under way for all of them."""
+    """A network's readings and offsets up to a row of the log, if one vehicle was under way for all of them."""
     time = experiment.log.time[: row + 1]
     clock = time[-1] + sampler.dt * np.arange(1 - sampler.steps, 1)
     first = np.searchsorted(time, clock[0] + 1e-6 * sampler.dt, "right") - 1
     if first < 0 or experiment.log.vehicle[first, place] != experiment.log.vehicle[row, place]:
         return None
-    values, position = (
+    values, offset = (
         np.stack([np.interp(clock, time, column) for column in series[: row + 1, place].T], 1).astype(np.float32)
         for series in (experiment.log.values, experiment.log.position - experiment.grid.corner)
     )
-    return values[None, :, None, None], position[None]
+    return values[None, :, None, None], offset[None]
 
 
 @functools.partial(jax.jit, static_argnames="grid")
@@ -161,7 +161,7 @@ class _Tally:
         for method, field in fields.items():
             self._errors[row][method].append(_compare(field, truth, self._grid))
         y, x = np.unravel_index(self._random.choice(known, COVERED_POINTS), truth.shape[1:])
-        std = posterior.std((np.stack([x, y], 1) + corner + 0.5) * self._grid.cell)
+        std = posterior.std(np.stack([self._grid.x[x + corner[0]], self._grid.y[y + corner[1]]], 1))
         self._covered[row].append(HALF_WIDTH * std >= np.abs(fields["estimator"][:, y, x] - truth[:, y, x]).T)
 
     def results(self, order: Sequence[str]) -> dict[str, Any]:

@@ -33,27 +33,30 @@ class Residuals(NamedTuple):
         return cls(np.zeros((0, 2)), np.zeros(0), np.zeros((0, channels)), np.zeros((0, channels)))
 
 
+def scaled_offset(rom: ReducedOrderModel, position: NDArray) -> NDArray:
+    """Positions as `Residuals` holds them, which single precision can tell apart."""
+    return (position - rom.grid.corner) / rom.residual_length
+
+
 def advect(rom: ReducedOrderModel, position: NDArray, steps: NDArray | float) -> NDArray:
     """Where the mean flow takes positions, given in the record's units, in some steps. By the midpoint rule."""
     grid, velocity = rom.grid, rom.mean[:2]
     pieces = int(np.ceil(2 * np.max(steps, initial=0)))
     duration = np.reshape(steps, (-1, 1)) * rom.dt / max(pieces, 1)
     for _ in range(pieces):
-        position = position + duration * grid.local.sample(
-            velocity, position + 0.5 * duration * grid.local.sample(velocity, position)
+        position = position + duration * grid.sample(
+            velocity, position + 0.5 * duration * grid.sample(velocity, position)
         )
     return position
 
 
 def predict(rom: ReducedOrderModel, residuals: Residuals, steps: float) -> Residuals:
     age = residuals.age + steps / rom.residual_lifetime
-    offset, age, value, error_variance = (column[age < OLDEST] for column in residuals._replace(age=age))
-    return Residuals(
-        advect(rom, offset * rom.residual_length, steps) / rom.residual_length if len(age) else offset,
-        age,
-        value,
-        error_variance,
-    )
+    alive = Residuals(*(column[age < OLDEST] for column in residuals._replace(age=age)))
+    if not len(alive.age):
+        return alive
+    position = rom.grid.corner + alive.offset * rom.residual_length
+    return alive._replace(offset=scaled_offset(rom, advect(rom, position, steps)))
 
 
 def append(residuals: Residuals, new: Residuals) -> Residuals:

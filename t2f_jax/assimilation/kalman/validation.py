@@ -25,7 +25,7 @@ REACH = 1 / 8  # of the points nearby, in shorter sides of the domain
 
 class Truth(NamedTuple):
     position: NDArray
-    truth: NDArray
+    values: NDArray
 
 
 # For each frame, the observations and perhaps the truth at some points.
@@ -43,16 +43,15 @@ def simulate_fleets(record: Record, frames: range, patrol: Patrol, fleet: int, k
         fields, time = record.read(range(index, index + 1), record.channels)[:, 0], record.time[index]
         for vehicles, run in zip(fleets, runs, strict=True):
             vehicle, position, values = vehicles.visit(time, fields)
-            position = position - record.grid.corner
             check = None
             if index in checked:
                 near = (
                     random.choice(position, NEARBY)
                     + random.uniform(-1, 1, (NEARBY, 2)) * REACH * record.grid.size.min()
                 )
-                row, column = analysis.grid.local.cell_index(near)
+                row, column = analysis.grid.cell_index(near)
                 cells = [*random.integers(len(analysis.centres), size=ANYWHERE), *(row * analysis.grid.nx + column)]
-                check = Truth(analysis.centres[cells], record.grid.local.sample(fields, analysis.centres[cells]))
+                check = Truth(analysis.centres[cells], record.grid.sample(fields, analysis.centres[cells]))
             observations = Observations(vehicle, np.full(len(vehicle), time), position, values)
             run.append((observations.take(~np.isnan(values).all(1)), check))
     return runs
@@ -84,7 +83,7 @@ def validate(rom: ReducedOrderModel, fleet_runs: Sequence[FleetRun]) -> Validati
             rows.append(
                 (
                     posterior.values(position) - truth,
-                    rom.grid.local.sample(rom.mean, position) - truth,
+                    rom.grid.sample(rom.mean, position) - truth,
                     *posterior.uncalibrated(position),
                 )
             )
