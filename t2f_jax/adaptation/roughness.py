@@ -14,10 +14,12 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 
 from t2f_jax.assimilation.interface import Observations
+from t2f_jax.core import particles
 from t2f_jax.core.grid import Grid
 
 STEPS = 12  # in a stretch
 MOST_STRETCHES = 2000
+HEUN = particles.Scheme((0.0, 1.0), (0.5, 0.5))  # it needs the flow only at the frames
 
 
 class Stretches(NamedTuple):
@@ -66,19 +68,21 @@ def sample_copies(
     # Where the log has no velocity, the copy keeps to the logged path.
     carried = np.isfinite(flow).all(2, keepdims=True)
     own = ground - np.where(carried, flow, 0)
+
+    def move(position: NDArray, k: int, before: NDArray, after: NDArray) -> NDArray:
+        def current(time: float, at: NDArray) -> NDArray:
+            return carried[:, k] * np.nan_to_num(grid.sample((after if time else before)[:2], at))
+
+        free = particles.step([lambda *_: own[:, k], current], 0.0, position, log.step, HEUN)
+        return np.clip(free, grid.corner, grid.corner + grid.size)
+
     samples = []
     for _ in range(launches):
         fields, position = next(frames), log.position[:, 0]
         read = [grid.sample(fields, position)]
         for k in range(STEPS):
-            fields, before = next(frames), np.nan_to_num(read[-1][:, :2])
-            guess = position + log.step * (own[:, k] + carried[:, k] * before)
-            after = np.nan_to_num(grid.sample(fields[:2], guess))
-            position = np.clip(
-                position + log.step * (own[:, k] + carried[:, k] * (before + after) / 2),
-                grid.corner,
-                grid.corner + grid.size,
-            )
+            before, fields = fields, next(frames)
+            position = move(position, k, before, fields)
             read.append(grid.sample(fields, position))
         samples.append(np.stack(read, 1))
     return np.where(np.isfinite(log.values), np.array(samples), np.nan).astype(np.float32)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import NDArray
 
+from t2f_jax.core import particles
 from t2f_jax.core.grid import Grid
 from t2f_jax.core.randomness import generator
 
@@ -55,19 +56,30 @@ class Fleet:
         return grid.corner + (self._random.choice(self._cells, count) + self._random.random((count, 2))) * grid.cell
 
     def _move(self, before: NDArray, after: NDArray, duration: float) -> None:
+        """Between two frames of the velocity that lie `duration` apart."""
         patrol, grid = self._patrol, self._patrol.grid
+
+        def flow(time: float, position: NDArray) -> NDArray:
+            share = time / duration if duration else 0.0
+            return (1 - share) * grid.sample(before, position) + share * grid.sample(after, position)
+
+        def swim(_: float, position: NDArray) -> NDArray:
+            gap = self._waypoint - position
+            return patrol.speed * gap / np.maximum(np.linalg.norm(gap, axis=1), 1e-30)[:, None]
+
+        velocities = [lambda time, position: np.nan_to_num(flow(time, position)), swim]
         reach = np.nan_to_num(np.abs(grid.sample(before, self._position)) + patrol.speed) * duration / grid.cell
         steps = int(np.clip(reach.max() / 4, 0, 15)) + 1
-        for share in (np.arange(steps) + 0.5) / steps:
-            flow = (1 - share) * grid.sample(before, self._position) + share * grid.sample(after, self._position)
-            gap = self._waypoint - self._position
-            distance = np.linalg.norm(gap, axis=1)
-            thrust = patrol.speed * gap / np.maximum(distance, 1e-30)[:, None]
-            free = self._position + (np.nan_to_num(flow) + thrust) * duration / steps
+        dt = duration / steps
+        for time in (np.arange(steps) + 0.5) * dt:  # each step takes the flow at its middle
+            start, distance = self._position, np.linalg.norm(self._waypoint - self._position, axis=1)
+            free = particles.step(velocities, time, start, dt, particles.EULER)
             self._position = np.clip(free, grid.corner, grid.corner + grid.size)
             self._distance_swum += patrol.speed * duration / steps
-            afloat = patrol.fluid[grid.cell_index(self._position)] & np.isfinite(flow).all(1)
-            lost = patrol.open_edges & ~(grid.holds(free) & afloat)
+            lost = np.zeros(len(free), bool)
+            if patrol.open_edges:
+                afloat = patrol.fluid[grid.cell_index(self._position)] & np.isfinite(flow(time, start)).all(1)
+                lost = ~(grid.holds(free) & afloat)
             self._position[lost] = self._anywhere(lost.sum())
             self._vehicle = np.where(lost, self._vehicle + len(lost), self._vehicle)
             done = lost | (distance < ARRIVAL * grid.size.min()) | (self._distance_swum > LONGEST_LEG * grid.size.min())

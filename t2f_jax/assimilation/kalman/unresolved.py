@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
+from t2f_jax.core import particles
 from t2f_jax.core.arrays import AnyArray
 
 NUGGET = 0.05  # the share of the residual that even the closest observations do not have in common
@@ -39,14 +40,12 @@ def scaled_offset(rom: ReducedOrderModel, position: NDArray) -> NDArray:
 
 
 def advect(rom: ReducedOrderModel, position: NDArray, steps: NDArray | float) -> NDArray:
-    """Where the mean flow takes positions, given in the record's units, in some steps. By the midpoint rule."""
-    grid, velocity = rom.grid, rom.mean[:2]
+    """Where the mean flow takes positions in some steps."""
+    mean_flow = [lambda _, at: rom.grid.sample(rom.mean[:2], at)]
     pieces = int(np.ceil(2 * np.max(steps, initial=0)))
-    duration = np.reshape(steps, (-1, 1)) * rom.dt / max(pieces, 1)
+    dt = np.reshape(steps, (-1, 1)) * rom.dt / max(pieces, 1)
     for _ in range(pieces):
-        position = position + duration * grid.sample(
-            velocity, position + 0.5 * duration * grid.sample(velocity, position)
-        )
+        position = particles.step(mean_flow, 0.0, position, dt, particles.MIDPOINT)
     return position
 
 
