@@ -45,7 +45,7 @@ def objective(
         moved, shared = residuals.aligned(named(earlier), jnp.asarray(batch.shift))
         terms = residuals.terms(moved, named(window), interval, equations, d)
         read = ~jnp.isnan(batch.later.values)
-        innovation = jnp.where(read, windows.at(window, batch.later.cell, jnp) - jnp.nan_to_num(batch.later.values), 0)
+        innovation = jnp.where(read, batch.later.sample(window) - jnp.nan_to_num(batch.later.values), 0)
         return jnp.mean(innovation**2, (0, 1)), jax.tree.map(
             lambda term: jnp.where(shared & batch.fluid, term, 0), terms
         )

@@ -1,6 +1,6 @@
 """A network's windows against the readings that its vehicle takes next, which were not in its input."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from t2f_jax.adaptation.holdout import Innovations
 from t2f_jax.assimilation.change_detection import ChangeDetector
 from t2f_jax.assimilation.interface import Observations
 from t2f_jax.core.arrays import AnyArray
+from t2f_jax.core.grid import Grid
 from t2f_jax.io.tracks.track import Track, resample
 from t2f_jax.networks import envelope
 from t2f_jax.networks.data.segments import LEAST_KNOWN, join
@@ -29,13 +30,20 @@ MEANWHILE = 0.1  # of the velocity's change along the track, which raises no ala
 class Onward(NamedTuple):
     """The readings after each window, and their places in it. NaN where there is none, or it lies outside."""
 
-    cell: Float[AnyArray, "n ahead channel 2"]  # (column, row)
+    cells: Int[AnyArray, "n ahead channel 4"]  # and their weights, as `Grid.neighbours` gives them
+    weights: Float[AnyArray, "n ahead channel 4"]
     values: Float[AnyArray, "n ahead channel"]
     change: Float[AnyArray, "n ahead channel"]  # since the window's last reading
 
+    def sample(self, window: Float[AnyArray, "n channel y x"]) -> Float[AnyArray, "n ahead channel"]:
+        """The windows at these places. It has no matrix product, which a GPU would round to TF32."""
+        xp, (count, channels, rows, columns) = window.__array_namespace__(), window.shape
+        around = xp.take_along_axis(window.reshape(count, 1, channels, rows * columns), self.cells, axis=3)
+        return xp.sum(around * self.weights, axis=3)
+
     def predicted_std(self, std: NDArray) -> NDArray:
         """The standard deviation of each reading about the window, given the window's own."""
-        return at(std, self.cell) * HARDER[: std.shape[1]]
+        return self.sample(std) * HARDER[: std.shape[1]]
 
 
 def onward(spec: Spec, track: Track, ends: NDArray) -> Onward:
@@ -52,15 +60,8 @@ def onward(spec: Spec, track: Track, ends: NDArray) -> Onward:
     usable = (timely & (track.remoteness[rows] <= 2))[..., None] & ((cell > -0.5) & (cell < spec.window - 0.5)).all(3)
     values = np.where(usable, readings[rows], np.nan)
     change = np.nan_to_num(values - readings[ends, None])
-    return Onward(*(part.astype(np.float32) for part in (np.clip(cell, 0, spec.window - 1), values, change)))
-
-
-def at(window: Float[AnyArray, "n channel y x"], cell: AnyArray, xp: Any = np) -> Float[AnyArray, "n ahead channel"]:
-    """Bilinear. `xp` is NumPy, or JAX's for a loss."""
-    x, y = (
-        xp.maximum(1 - abs(cell[..., axis, None] - np.arange(window.shape[-1])[None, None, None]), 0) for axis in (0, 1)
-    )
-    return xp.sum(xp.swapaxes(xp.swapaxes(y, 1, 2) @ window, 1, 2) * x, 3)
+    cells, weights = Grid(0, 0, 1, 1, spec.window, spec.window).neighbours(np.nan_to_num(cell))
+    return Onward(cells.astype(np.int32), *(part.astype(np.float32) for part in (weights, values, change)))
 
 
 def watched(spec: Spec, window: NDArray, std: NDArray | None, later: Onward, time: NDArray) -> tuple[NDArray, NDArray]:
@@ -69,7 +70,7 @@ def watched(spec: Spec, window: NDArray, std: NDArray | None, later: Onward, tim
     Only readings up to a window's own time count for it. A model with no error bars is held to the flow's own spread.
     """
     unit, detector = np.array(spec.std), ChangeDetector.initial(len(spec.channels))
-    innovation = later.values - at(window, later.cell)
+    innovation = later.values - later.sample(window)
     predicted_std = np.broadcast_to(unit, innovation.shape) if std is None else later.predicted_std(std)
     predicted_std = np.hypot(predicted_std, MEANWHILE * later.change * (np.arange(len(unit)) < 2))
     order, segment = np.argsort(time, kind="stable"), spec.steps * spec.dt
@@ -141,7 +142,7 @@ def take(logged: LoggedWindows, which: NDArray) -> LoggedWindows:
 
 def innovations(model: Trained, logged: LoggedWindows) -> Innovations:
     (window, std), spec = model.predict(logged.inputs), model.spec
-    innovation = logged.later.values - at(window, logged.later.cell)
+    innovation = logged.later.values - logged.later.sample(window)
     predicted_std = np.full(innovation.shape, np.nan) if std is None else logged.later.predicted_std(std)
     slot = ((logged.time - logged.time.min()) // (2 * spec.steps * spec.dt)).astype(int)
     block = np.repeat(slot + (slot.max() + 1) * logged.vehicle, innovation.shape[1])

@@ -48,9 +48,12 @@ def test_later_readings_are_found_in_a_true_window(model):
         list(flow(time[end], *np.meshgrid(spec.grid.x[column + cells], spec.grid.y[row + cells])).values())
         for end, (column, row) in zip(ends, corners, strict=True)
     ]
-    innovation = windows.at(np.array(true), later.cell) - later.values
+    innovation = later.sample(np.array(true)) - later.values
     assert np.isfinite(innovation[:2]).all() and np.isnan(innovation[3]).all() and np.isnan(innovation[2, -1]).all()
     assert np.nanmax(np.abs(innovation)) < 1e-5
+    traced = jax.jit(windows.Onward.sample).trace(later, np.float32(true))
+    assert "dot_general" not in str(traced.jaxpr), "a GPU would round a matrix product to TF32"
+    np.testing.assert_allclose(traced.lower().compile()(later, np.float32(true)), later.sample(np.array(true)), 1e-5)
 
 
 def test_reconstruct_along_warns_once_and_widens_only_after_the_change(model, log, recwarn, tmp_path):

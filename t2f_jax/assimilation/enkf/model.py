@@ -56,7 +56,9 @@ def _predictors(anomaly: AnyArray) -> Array:
 
 
 def model_error(correction: Correction, fields: Array) -> Float[Array, "channel y x"]:
-    return correction.bias + jnp.einsum("ck,ckyx->cyx", correction.weights, _predictors(fields - correction.mean))
+    return correction.bias + jnp.einsum(
+        "ck,ckyx->cyx", correction.weights, _predictors(fields - correction.mean), precision="highest"
+    )
 
 
 def add_increment(problem: Problem, state: State, increment: Float[Array, "channel y x"]) -> State:
@@ -150,7 +152,12 @@ class Model:
             correction: Correction, members: State, log_parameters: Array, key: Array, fraction: Array
         ) -> tuple[State, Array]:
             def one(parts: tuple[State, Array, Array]) -> tuple[State, Array]:
-                state = integrate(self.problem, parts[0], fraction * self.cycle, parts[1] @ self.exponents)
+                state = integrate(
+                    self.problem,
+                    parts[0],
+                    fraction * self.cycle,
+                    jnp.matmul(parts[1], self.exponents, precision="highest"),
+                )
                 state = add_increment(
                     self.problem, state, fraction * (model_error(correction, restart.at_centres(state)) + parts[2])
                 )
