@@ -12,7 +12,7 @@ from t2f_jax.assimilation.interface import Observations
 from t2f_jax.assimilation.kalman import innovations
 from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
-from t2f_jax.core.calibration import HALF_WIDTH, LEVEL
+from t2f_jax.core import calibration
 
 FROZEN = "frozen"
 LEAD_IN = 64  # steps of earlier readings that a filter is given first
@@ -71,7 +71,7 @@ def _mean(values: NDArray, axis: int | None = 0) -> NDArray:
 def summary(held_out: Innovations) -> dict[str, list[float]]:
     """By channel, the mean size of the innovations, and the share that lie inside their 90% interval."""
     size = np.abs(held_out.innovation)
-    inside = np.where(np.isfinite(size + held_out.std), size <= HALF_WIDTH * held_out.std, np.nan)
+    inside = np.where(np.isfinite(size + held_out.std), calibration.is_covered(size, held_out.std), np.nan)
     return {"error": _mean(size).tolist(), "coverage": _mean(inside).tolist()}
 
 
@@ -101,9 +101,9 @@ def inflation(held_out: Innovations) -> Float[NDArray, " channel"]:
 
     The variance that the intervals lack along the tracks is taken to be ELSEWHERE times as large over the whole map.
     """
-    sizes, factors = np.abs(held_out.innovation) / held_out.std / HALF_WIDTH, np.ones(held_out.innovation.shape[1])
+    sizes, factors = np.abs(held_out.innovation) / held_out.std, np.ones(held_out.innovation.shape[1])
     for part in (slice(0, 2), slice(2, None)):
         if (known := np.isfinite(sizes[:, part])).any():
             blocks = len(np.unique(held_out.block[known.any(1)]))
-            factors[part] = max(np.quantile(sizes[:, part][known], LEVEL), 0.1) ** (blocks / (blocks + TRUSTED))
+            factors[part] = max(calibration.inflation(sizes[:, part][known]), 0.1) ** (blocks / (blocks + TRUSTED))
     return np.sqrt(factors**2 + (ELSEWHERE - 1) * np.maximum(factors**2 - 1, 0))

@@ -12,7 +12,7 @@ from t2f_jax.assimilation.interface import Observations
 from t2f_jax.assimilation.kalman import innovations
 from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter
 from t2f_jax.assimilation.twin_experiment import TwinExperiment
-from t2f_jax.core.calibration import HALF_WIDTH, coverage
+from t2f_jax.core.calibration import coverage, is_covered
 from t2f_jax.core.grid import Grid
 from t2f_jax.networks.model import Inputs
 from t2f_jax.networks.trained import Trained
@@ -86,7 +86,7 @@ def whole_domain(
                 rom.grid.corner + random.random((COVERED_POINTS, 2)) * rom.grid.size,
             )
             errors.append(_errors(field := posterior.field(), checks[now]))
-            covered.append(np.abs(rom.grid.sample(field - checks[now], points)) <= HALF_WIDTH * posterior.std(points))
+            covered.append(is_covered(rom.grid.sample(field - checks[now], points), posterior.std(points)))
     return _scores(errors, np.mean(covered, (0, 1))) | ({"warned_after": warned} if time_warning else {})
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 
-from t2f_jax.core.calibration import HALF_WIDTH, LEVEL
+from t2f_jax.core import calibration
 
 TOLERATED = 0.35  # the share of readings outside their 90% interval, above which evidence builds up
 ALARM = 4.0  # in independent readings
@@ -46,7 +46,7 @@ class ChangeDetector(NamedTuple):
     def update(self, innovation: NDArray, std: NDArray, unit: NDArray, independent: float) -> "ChangeDetector":
         """Takes in innovations of shape (n, channel), NaN where unread, that count as so many `independent` ones."""
         read = np.isfinite(innovation) & np.isfinite(std)
-        shortfall = np.where(read, np.sqrt(np.maximum((innovation / HALF_WIDTH) ** 2 - std**2, 0)) / unit, np.nan)
+        shortfall = np.where(read, calibration.shortfall(innovation, std) / unit, np.nan)
         beyond = np.sum(read * ((shortfall > 0) - TOLERATED), 0) / np.maximum(read.sum(0), 1)
         evidence = np.maximum(self.evidence + independent * beyond, 0)
         weights = np.append(self.weights, np.full(len(innovation), independent / max(len(innovation), 1)))[
@@ -62,4 +62,4 @@ class ChangeDetector(NamedTuple):
             return np.zeros(len(self.evidence))
         recent = np.cumsum(self.weights[::-1])[::-1] - self.weights < RECENT
         columns = (column[np.isfinite(column)] for column in self.shortfall[recent].T)
-        return np.array([np.quantile(column, LEVEL) if len(column) else 0.0 for column in columns])
+        return np.array([calibration.sufficient(column) if len(column) else 0.0 for column in columns])

@@ -21,7 +21,7 @@ from t2f_jax.assimilation.kalman.model import ReducedOrderModel
 from t2f_jax.assimilation.kalman.pod import filled
 from t2f_jax.assimilation.kalman.posterior import Posterior
 from t2f_jax.assimilation.twin_experiment import TwinExperiment
-from t2f_jax.core.calibration import HALF_WIDTH
+from t2f_jax.core.calibration import is_covered
 from t2f_jax.core.grid import Grid
 from t2f_jax.core.randomness import generator
 from t2f_jax.networks.data.segments import Sampler
@@ -162,7 +162,7 @@ class _Tally:
             self._errors[row][method].append(_compare(field, truth, self._grid))
         y, x = np.unravel_index(self._random.choice(known, COVERED_POINTS), truth.shape[1:])
         std = posterior.std(np.stack([self._grid.x[x + corner[0]], self._grid.y[y + corner[1]]], 1))
-        self._covered[row].append(HALF_WIDTH * std >= np.abs(fields["estimator"][:, y, x] - truth[:, y, x]).T)
+        self._covered[row].append(is_covered((fields["estimator"][:, y, x] - truth[:, y, x]).T, std))
 
     def results(self, order: Sequence[str]) -> dict[str, Any]:
         rows = [row for row in order if row in self._errors]

@@ -12,7 +12,7 @@ from t2f_jax.assimilation.interface import Observations
 from t2f_jax.assimilation.kalman import cycle
 from t2f_jax.assimilation.kalman.model import AnalysisGrid, ReducedOrderModel
 from t2f_jax.assimilation.kalman.posterior import Posterior
-from t2f_jax.core.calibration import HALF_WIDTH, LEVEL
+from t2f_jax.core import calibration
 from t2f_jax.core.randomness import generator, named
 from t2f_jax.io.record import Record
 from t2f_jax.swimmer.fleet import Fleet, Patrol
@@ -100,10 +100,9 @@ def calibrate(validation: Validation) -> tuple[NDArray, NDArray]:
     for c, columns in enumerate(validation.points.transpose(2, 0, 1)):
         error, anomaly, prior_std, remaining = np.abs(columns[:, np.isfinite(columns).all(0)])
         if len(error):
-            inflation[c] = max(np.quantile(anomaly / prior_std, LEVEL) / HALF_WIDTH, 0.1)
-            covered = np.array(
-                [np.mean(error <= HALF_WIDTH * inflation[c] * prior_std * remaining ** (p / 2)) for p in exponents]
-            )
-            # Where the readings explain little, the power hardly matters, and stays near 1.
-            exponent[c] = exponents[np.argmin(np.abs(covered - LEVEL) + 0.01 * np.abs(np.log(exponents)))]
+            inflation[c] = max(calibration.inflation(anomaly / prior_std), 0.1)
+            stds = (inflation[c] * prior_std * remaining ** (p / 2) for p in exponents)
+            coverage = np.array([calibration.is_covered(error, std).mean() for std in stds])
+            # Where the observations explain little, the exponent hardly matters, and stays near 1.
+            exponent[c] = exponents[np.argmin(np.abs(coverage - calibration.LEVEL) + 0.01 * np.abs(np.log(exponents)))]
     return inflation, exponent
