@@ -2,7 +2,7 @@
 
 NAME-values.npz holds that release's field and points, before and after an update with NAME-more.csv.
 large.tar.xz holds the folders and the larger files. The adapted folder was made to take the ensemble filter and a
-shifted network, whatever their scores.
+shifted network, whatever their scores. The path in each commit_success.txt was made relative, with a new checksum.
 """
 
 import json
