@@ -16,6 +16,7 @@ import pandas as pd
 import pytest
 
 import t2f_jax
+from t2f_jax.api import saving
 from t2f_jax.pipeline.workdir import estimator_file
 
 pytestmark = [pytest.mark.filterwarnings("ignore::t2f_jax.TrackWarning"), pytest.mark.usefixtures("unoptimised")]
@@ -78,6 +79,16 @@ def test_a_saved_estimator_gives_its_values_and_goes_on(stored, name):
 @pytest.mark.parametrize("name", ["run", pytest.param("adapted", marks=pytest.mark.slow)])
 def test_a_work_folders_estimator_gives_its_values(stored, name):
     assert_goes_on_as_released(t2f_jax.estimate(stored / f"{name}.csv", stored / name), name)
+
+
+@pytest.mark.slow
+def test_a_saved_ensemble_filter_checks_itself_and_gives_its_mean_flow(stored):
+    assimilator = saving.read(stored / "solver.npz")[0]
+    scores, mean_flow = assimilator.check(), assimilator.mean_flow()
+    assert list(scores) == ["velocity", "T"] and scores["velocity"].error < 0.5 * scores["velocity"].fleet_mean
+    for time in assimilator.last_time + np.array([-0.3, 0.25, 1.0, 2.1, 0.7]):
+        field = assimilator.field(time)
+        np.testing.assert_allclose(mean_flow(time), [field["u"], field["v"]], atol=1e-6)
 
 
 def test_an_adapted_network_gives_its_window(stored):

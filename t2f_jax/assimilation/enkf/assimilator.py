@@ -60,6 +60,8 @@ def _without_modes(rom: ReducedOrderModel, cycle: float) -> ReducedOrderModel:
 
 class EnsembleKalmanFilter(PODKalmanFilter):
     kind: ClassVar[str] = "solver"
+    checked_steps: ClassVar[int] = 12
+    checked_times: ClassVar[int] = 4
 
     @classmethod
     def with_solver(
@@ -134,6 +136,10 @@ class EnsembleKalmanFilter(PODKalmanFilter):
             return coarse_velocity + subgrid.reshape(position.shape)
 
         return velocity
+
+    def _start_of_check(self, step: int) -> Ensemble:
+        """With all earlier observations, since new members need more cycles to find the flow than a check has."""
+        return self.history.state_before(step)
 
     def _snapshot_arrays(self, index: int, snapshot: Any) -> dict[str, NDArray]:
         return prefixed(f"mark{index}", member_arrays(snapshot.members) | {"logs": snapshot.log_parameters})

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
+from t2f_jax.assimilation import cross_validation
 from t2f_jax.assimilation.change_detection import CHANGED, ChangeDetector
-from t2f_jax.assimilation.interface import Estimate, FlowSamples, Notice, Observations
+from t2f_jax.assimilation.interface import Estimate, FlowSamples, Notice, Observations, Score
 from t2f_jax.assimilation.kalman import cycle, preprocessing, sampling
 from t2f_jax.assimilation.kalman.cycle import State
 from t2f_jax.assimilation.kalman.filter import Gaussian
@@ -25,6 +26,9 @@ from t2f_jax.core.grid import Grid
 
 HISTORY = 64  # steps, unless the user says otherwise
 LONGEST_SAMPLE = 5000  # steps
+FOLDS = 4
+FEWEST_SCORED = 8  # observations of a quantity, below which it is not checked
+QUANTITIES = {"velocity": slice(0, 2), "T": slice(2, 3)}  # their channels
 NOTICES = {
     "outside": "{count} readings of {vehicles} lie where the record has no data, and are not used.",
     "late": "{count} readings of {vehicles} are older than the past that is kept, and are not used. Raise --history.",
@@ -70,6 +74,8 @@ class PODKalmanFilter:
     """`raw` holds the latest observations as they came, to tell a stuck sensor."""
 
     kind: ClassVar[str] = "record"
+    checked_steps: ClassVar[int] = 32  # the latest with observations; these two bound the cost of `check`
+    checked_times: ClassVar[int] = 12  # in each fold
     history: History
     raw: Observations
     history_span: float
@@ -219,6 +225,45 @@ class PODKalmanFilter:
             -math.inf if self.last_time is None else self.last_time,
         )
         return sampling.sample_flows(self.rom, times, self.state_at, known, members, key)
+
+    def _start_of_check(self, step: int) -> Any:
+        """A state that knows no observation, since a vehicle's own past would flatter it where it hardly moves."""
+        return self.history.filter.initial_state(self.rom, np.array(list(self.noise.values())))
+
+    def check(self) -> dict[str, Score]:
+        """Cross-validation on the latest observations, each predicted from the other folds up to its own time.
+
+        Only the later half is scored, so that the filter has settled. The error bars are those of the model, without
+        what a detected change adds. A quantity with too few observations has no entry.
+        """
+        kept = self.history.observations
+        kept = kept.take(kept.time <= (self.last_time or 0))
+        if len(kept.time) < 2 * FEWEST_SCORED:
+            return {}
+        step = self.rom.steps(kept.time)[0]
+        steps = np.unique(step)[-self.checked_steps :]
+        recent, is_scored = kept.take(step >= steps[0]), step[step >= steps[0]] >= steps[len(steps) // 2]
+        left_out, fold = cross_validation.folds(recent, FOLDS)
+        start, noise = self._start_of_check(int(steps[0]))._replace(monitor=None), list(self.noise.values())
+        mean, std = np.full((2, *recent.values.shape), np.nan)
+        for number in np.unique(fold[is_scored]):
+            is_out = is_scored & (fold == number)
+            times = np.unique(recent.time[is_out])
+            times = times[np.linspace(len(times) - 1, 0, self.checked_times).round().astype(int)]
+            rows = np.flatnonzero(is_out & np.isin(recent.time, times))
+            others = dataclasses.replace(self.history, observations=recent.take(fold != number), snapshots=(start,))
+            estimate = dataclasses.replace(self, history=others).at(recent.time[rows], recent.position[rows])
+            mean[rows], std[rows] = (np.stack([estimate[c + end] for c in self.channels], 1) for end in ("", "_std"))
+        scores, std = {}, np.hypot(std, noise)
+        for name, columns in QUANTITIES.items():
+            own = recent._replace(values=recent.values[:, columns])
+            is_read = np.isfinite(own.values).any(1)
+            rows = np.flatnonzero(is_read & np.isfinite(mean[:, 0]))
+            if len(rows) >= FEWEST_SCORED and len(np.unique(fold[is_read])) > 1:
+                scores[name] = cross_validation.score(
+                    own, fold, rows, mean[rows, columns], std[rows, columns], left_out
+                )
+        return scores
 
     def _snapshot_arrays(self, index: int, snapshot: State) -> dict[str, NDArray]:
         parts = (

@@ -18,7 +18,9 @@ State = Any  # a filter's own, with the attribute `step`
 
 
 class Filter(Protocol):
-    """The two steps of a filter, as the module `cycle` has them."""
+    """The steps of a filter, as the module `cycle` has them."""
+
+    def initial_state(self, rom: ReducedOrderModel, noise: NDArray) -> State: ...
 
     def update(
         self, rom: ReducedOrderModel, state: State, observations: Observations, step: int, fraction: float = 1.0

@@ -173,12 +173,47 @@ def test_a_folder_without_an_estimator_is_named(tmp_path):
         t2f_jax.estimate(workdir=tmp_path)
 
 
+def observations_of(log):
+    vehicle = pd.factorize(log.vehicle, sort=True)[0]
+    return Observations(vehicle, log.time.values, log[["x", "y"]].values, log[list("uvT")].values)
+
+
+def filter_with(waves, log):
+    return PODKalmanFilter.of(waves.rom(), NOISE).update(observations_of(log))[0]
+
+
+def test_the_check_has_the_errors_of_the_exact_filter_without_each_vehicle(waves, amounts):
+    log = waves.log(amounts[:13], vehicles=4, every=0.1)
+    x, y = waves.centres()
+    errors = []
+    for row in log[log.time > 0.65].itertuples():
+        mean = exact(waves, log[(log.vehicle != row.vehicle) & (log.time <= row.time)], row.time, 0.01)[0]
+        errors.append(mean[(x == row.x) & (y == row.y)][0] - [row.u, row.v, row.T])
+    scores = filter_with(waves, log).check()
+    assert scores["velocity"][:2] == ("vehicles", 24)
+    assert scores["velocity"].error == pytest.approx(np.linalg.norm(np.array(errors)[:, :2], axis=1).mean(), rel=0.02)
+    assert scores["T"].error == pytest.approx(np.abs(errors)[:, 2].mean(), rel=0.02)
+
+
+def test_the_check_tells_a_good_model_from_a_wrong_one_and_needs_enough(waves, log):
+    good, wrong = (filter_with(waves, each).check()["velocity"] for each in (log, log.assign(x=8 - log.x)))
+    assert good.error < 0.3 * min(good.nearest, good.fleet_mean) and 0.8 < good.coverage < 0.98
+    assert wrong.error > 3 * good.error and wrong.coverage < 0.6
+    assert filter_with(waves, log[log.vehicle == "glider0"]).check()["T"].left_out == "stretches"
+    assert list(filter_with(waves, log.assign(T=np.nan)).check()) == ["velocity"]
+    assert filter_with(waves, log[:9]).check() == PODKalmanFilter.of(waves.rom()).check() == {}
+
+
+def test_the_mean_flow_is_the_field(waves, log):
+    assimilator = filter_with(waves, log[log.time <= 2])
+    mean_flow = assimilator.mean_flow()
+    for time in (1.73, 2.4, 4.07, 9.0, 3.5):
+        field = assimilator.field(time)
+        np.testing.assert_allclose(mean_flow(time), [field["u"], field["v"]], atol=1e-4)
+
+
 def test_sampled_flows_have_the_estimates_mean_and_spread(waves, log):
-    some = log[log.time <= 2]
-    readings = Observations(
-        np.zeros(len(some), int), some.time.values, some[["x", "y"]].values, some[list("uvT")].values
-    )
-    assimilator = PODKalmanFilter.of(waves.rom(), NOISE).update(readings)[0]
+    assimilator = filter_with(waves, log[log.time <= 2])
     velocity, point = assimilator.sample_flows(jax.random.key(0), 2000, 1.5, 3.0), np.array([[3.75, -0.55]])
     for time in (1.7, 2.9):
         members, known = velocity(time, np.tile(point, (2000, 1, 1)))[:, 0, 0], assimilator.at(np.array([time]), point)
