@@ -1,6 +1,7 @@
 """A trained model in a user's hands: tracks in, labelled fields out."""
 
 import dataclasses
+import itertools
 import math
 import os
 from collections.abc import Iterable
@@ -18,7 +19,8 @@ from t2f_jax.core.errors import UserError
 from t2f_jax.core.messages import public, spelled, warn
 from t2f_jax.io.tracks.cleaning.clock import usual_step
 from t2f_jax.io.tracks.options import TrackOptions
-from t2f_jax.io.tracks.track import Track, read_tracks, resample
+from t2f_jax.io.tracks.plain import read_plain
+from t2f_jax.io.tracks.track import Track, TrackLog, last_steps, read_tracks, resample
 from t2f_jax.networks import envelope
 from t2f_jax.networks.data.segments import LEAST_KNOWN, join
 from t2f_jax.networks.model import Inputs
@@ -28,6 +30,7 @@ from t2f_jax.pipeline.workdir import adapted
 LARGEST_RESULT = 4e9  # bytes
 CHOSEN_RESULT = 5e8  # bytes, where the stride is left to us
 SPARSEST = 10  # segments between one reading and the next
+_NO_OPTIONS = TrackOptions()
 
 
 class _Segments(NamedTuple):
@@ -46,11 +49,25 @@ class _Segments(NamedTuple):
         return known & (self.remoteness.min(1) < 1)
 
 
+def _concatenate_tails(tracks: list[Track], steps: int) -> Track:
+    """The last `steps` of each resampled track, one after another."""
+
+    def concatenate(arrays: Iterable[NDArray]) -> NDArray:
+        return np.concatenate([values[-steps:] for values in arrays])
+
+    time, x, y, remoteness = map(concatenate, zip(*((t.time, t.x, t.y, t.remoteness) for t in tracks), strict=True))
+    readings = {
+        name: concatenate(track.readings[name].reshape(len(track.time), -1) for track in tracks)
+        for name in tracks[0].readings
+    }
+    return Track("", time, x, y, readings, remoteness)
+
+
 class Reconstructor:
     """A track is whatever `read_tracks` takes or gives, and the keyword options are those of `read_tracks`."""
 
     def __init__(self, model: Trained):
-        self._model, self._spec = dataclasses.replace(model, batch_sizes=(1, 10, 100)), model.spec
+        self._model, self._spec = dataclasses.replace(model, batch_sizes=windows.BATCH_SIZES), model.spec
         solid = envelope.solid_cells(model.spec, model.envelope)
         self._solid = np.lib.stride_tricks.sliding_window_view(solid, (model.spec.window,) * 2)
 
@@ -67,8 +84,7 @@ class Reconstructor:
     @public
     def reconstruct(self, track: Any, **options: Any) -> xr.Dataset:
         """The window around the track's last position, at the time of its last reading."""
-        window = self._last_windows([track], options, "time").isel(time=0)
-        return window.swap_dims(row="y", column="x")
+        return self._last_windows([track], options, None)
 
     @public
     def reconstruct_batch(self, tracks: Iterable[Any], **options: Any) -> xr.Dataset:
@@ -78,7 +94,8 @@ class Reconstructor:
     @public
     def reconstruct_along(self, track: Any, stride: int = 0, **options: Any) -> xr.Dataset:
         """Windows every `stride` steps up to the last reading, along `time`; vehicle after vehicle, if several."""
-        spec, (vehicles, notes) = self._spec, self._read(track, options)
+        spec, log = self._spec, self._read(track, TrackOptions.of(**options))
+        vehicles = self._resample(log.tracks)
         usable = [vehicle for vehicle in vehicles if len(vehicle.time) >= spec.steps]
         for vehicle in vehicles:
             if len(vehicle.time) < spec.steps:
@@ -105,17 +122,16 @@ class Reconstructor:
         if lost := (count := sum((span + 1 - spec.steps) // stride + 1 for span in spans)) - kept.sum():
             warn(f"{lost} of {count} windows fall in gaps of the track and are left out.")
         later = Onward(*(part[kept] for part in join([onward(spec, *pair) for pair in zip(usable, ends, strict=True)])))
-        result = self._windows(segments.take(kept), "time", later)
-        result.attrs["notes"] = spelled("\n".join(notes))
+        result = self._windows(segments.take(kept), "time", log.notes, later)
         return (
             result.assign_coords(vehicle=("time", names[kept], {"long_name": "vehicle"}))
             if len(vehicles) > 1
             else result
         )
 
-    def _read(self, source: Any, options: dict[str, Any]) -> tuple[list[Track], list[str]]:
+    def _read(self, source: Any, options: TrackOptions, plain: TrackLog | None = None) -> TrackLog:
         spec = self._spec
-        log = read_tracks(source, spec.crs, spec.channels, TrackOptions.of(**options))
+        log = plain or read_tracks(source, spec.crs, spec.channels, options)
         wanted = (spec.patch, spec.patch)
         for name, values in log.tracks[0].readings.items():
             if (values.shape[1:] or (1, 1)) != wanted:
@@ -123,13 +139,17 @@ class Reconstructor:
                     f"{spec.name} was trained on readings of shape (step, {spec.patch}, {spec.patch}), and {name} has "
                     f"the shape {values.shape}. For one sensor use t2f_plus, or train with --config.samples.patch=1."
                 )
-        steps = [usual_step(track.time) for track in log.tracks if len(track.time) > 1]
+        return log
+
+    def _resample(self, tracks: list[Track]) -> list[Track]:
+        spec = self._spec
+        steps = [usual_step(track.time) for track in tracks if len(track.time) > 1]
         if min(steps, default=0) > SPARSEST * spec.steps * spec.dt:
             raise UserError(
                 f"The readings are {min(steps):.4g} time units apart, and this model needs several within "
                 f"{self.duration:.4g}. Check the unit of the time (--track_units=time=UNIT), and look for a stray time."
             )
-        return [resample(track, spec.dt, spec.steps) for track in log.tracks], log.notes
+        return [resample(track, spec.dt, spec.steps) for track in tracks]
 
     def _too_short(self, track: Track) -> str:
         return (
@@ -153,30 +173,35 @@ class Reconstructor:
         readings = readings.reshape(shape).astype(np.float32)
         return _Segments(readings, offset.astype(np.float32), track.remoteness[rows], track.time[ends])
 
-    def _last_windows(self, sources: list[Any], options: dict[str, Any], axis: str) -> xr.Dataset:
+    def _last_windows(self, sources: list[Any], keywords: dict[str, Any], axis: str | None) -> xr.Dataset:
         if not sources:
             raise UserError("There are no tracks to reconstruct. Give at least one.")
-        parts, notes = [], []
-        for source in sources:
-            (track, *others), own_notes = self._read(source, options)
-            if others:
+        spec, tails, notes = self._spec, [], []
+        options = TrackOptions.of(**keywords) if keywords else _NO_OPTIONS
+        plain_logs = read_plain(sources if options == _NO_OPTIONS else [], spec.crs, spec.channels, self.duration)
+        for source, plain in itertools.zip_longest(sources, plain_logs):
+            log = self._read(source, options, plain)
+            if len(log.tracks) > 1:
                 raise UserError(
-                    f"This log holds {1 + len(others)} vehicles. Pass one of them, or use reconstruct_along."
+                    f"This log holds {len(log.tracks)} vehicles. Pass one of them, or use reconstruct_along."
                 )
-            if len(track.time) < self._spec.steps:
+            track = last_steps(log.tracks[0], spec.dt, spec.steps) or self._resample(log.tracks)[0]
+            if len(track.time) < spec.steps:
                 raise UserError(self._too_short(track))
-            parts.append(self._segments(track, np.array([len(track.time) - 1])))
-            notes += own_notes
-        segments = _Segments(*join(parts))
+            tails.append(track)
+            notes += log.notes
+        segments = self._segments(_concatenate_tails(tails, spec.steps), spec.steps * np.arange(1, len(tails) + 1) - 1)
         if not (known := segments.is_full()).all():
             which = f"Track {np.argmin(known)}" if len(known) > 1 else "The track"
             raise UserError(
                 f"{which} has under {LEAST_KNOWN:.0%} of its last {self._spec.steps} readings. End it before the gap."
             )
-        return self._windows(segments, axis).assign_attrs(notes=spelled("\n".join(notes)))
+        return self._windows(segments, axis, notes)
 
-    def _windows(self, segments: _Segments, axis: str, later: Onward | None = None) -> xr.Dataset:
-        """`later` holds the readings after each window, which tell whether the flow has changed."""
+    def _windows(
+        self, segments: _Segments, axis: str | None, notes: list[str], later: Onward | None = None
+    ) -> xr.Dataset:
+        """Along `axis`, or the only window. `later` holds the readings after each window, which tell whether the flow has changed."""
         spec, last = self._spec, segments.offset[:, -1]
         corner = spec.grid.window_corner(last, spec.window)
         inputs = Inputs(segments.readings, segments.offset, spec.centre(corner))
@@ -214,7 +239,9 @@ class Reconstructor:
             added = (share[:, None] * np.array(spec.std)).astype(std.dtype)[:, :, None, None]
             std = np.where(blank, np.nan, np.hypot(std, added))
         fields = windows.fields(spec, np.where(blank, np.nan, window), std)
-        return windows.to_dataset(spec, fields, corner, last + spec.grid.corner, segments.time, axis)
+        result = windows.to_dataset(spec, fields, corner, last + spec.grid.corner, segments.time, axis)
+        result.attrs["notes"] = spelled("\n".join(notes))
+        return result
 
 
 @public

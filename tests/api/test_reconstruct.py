@@ -11,6 +11,7 @@ from t2f_jax.api.reconstructor import Reconstructor
 from t2f_jax.configs import loading as config
 from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.io import cf
+from t2f_jax.io.tracks.plain import read_plain
 from t2f_jax.networks.catalogue import MODELS
 from t2f_jax.pipeline.run import Run
 from t2f_jax.pipeline.workdir import keys, model_files
@@ -57,6 +58,51 @@ def test_the_batched_form_equals_single_calls(model, track):
         single = model.reconstruct(each)
         np.testing.assert_allclose(batch.u[k], single.u, atol=1e-5)
         np.testing.assert_array_equal(batch.x[k], single.x)
+
+
+def changed(name, row, change):
+    def apply(track):
+        values = track[name].to_numpy().copy()
+        values[row] = change(values[row])
+        return track.assign(**{name: values})
+
+    return apply
+
+
+TABLES = {
+    "clean": lambda t: t,
+    "named": lambda t: t.assign(vehicle="a"),
+    "read before": t2f_jax.read_tracks,
+    "half as often": lambda t: t[::2],
+    "a slower clock": lambda t: t.assign(time=1.07 * t.time),
+    "an early fill value": changed("u", 3, lambda u: -9999),
+    "a spike": changed("x", -20, lambda x: x + 0.3),
+    "a spike at the window's start": changed("y", slice(-52, -48), lambda y: y + 0.3),
+    "a fill value": changed("u", -7, lambda u: -9999),
+    "a doubtful fill value": changed("T", -1, lambda T: -9.99),
+    "a huge value": changed("v", -50, lambda v: 1e20),
+    "a blank reading": changed("v", -9, lambda v: np.nan),
+    "a blank position": changed("x", -9, lambda x: np.nan),
+    "a stray time": changed("time", -9, lambda time: 500),
+    "an early reset of the clock": changed("time", slice(20), lambda time: time + 1),
+    "a gap": lambda t: t.drop(t.index[-30:-20]),
+    "a flag": lambda t: t.assign(qc=np.where(t.index == len(t) - 5, 4, 1)),
+}
+
+
+@pytest.mark.filterwarnings("ignore::t2f_jax.TrackWarning")
+def test_tables_in_memory_get_the_same_checks_as_files(model, track, tmp_path):
+    tables = [make(track) for make in TABLES.values()]
+    plain = read_plain(tables, CoordinateSystem(), "uvT", model.duration)
+    assert [name for name, log in zip(TABLES, plain, strict=True) if log] == list(TABLES)[:6]
+    for number, table in enumerate(tables):
+        table.to_csv(tmp_path / f"{number}.csv", index=False)
+    expected = model.reconstruct_batch(tmp_path / f"{number}.csv" for number in range(len(tables)))
+    for sources in (tables, [{name: values.to_numpy() for name, values in table.items()} for table in tables]):
+        xr.testing.assert_allclose(model.reconstruct_batch(sources), expected, atol=1e-6)
+    assert "leaps off the path" in model.reconstruct(TABLES["a spike"](track)).notes
+    with pytest.raises(t2f_jax.UserError, match="to and fro"):
+        model.reconstruct(track.assign(x=track.x + 0.5 * (track.index % 2)))
 
 
 FORMS = {

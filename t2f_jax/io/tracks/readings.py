@@ -1,7 +1,7 @@
 """Logs once they are understood: columns by role, in known units."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -87,18 +87,25 @@ def seconds(time: NDArray) -> NDArray:
     return (time - time[np.argmin(np.isnat(time))]) / np.timedelta64(1, "s")
 
 
+_OF_ONE_GROUP: dict[str, Callable] = {
+    "median": np.median,
+    "min": np.min,
+    "quantile": lambda values, share, method: np.quantile(values, share, method=method),
+}
+
+
 def by_group(values: NDArray, group: NDArray, statistic: str, *arguments: object) -> NDArray:
     """A statistic of each entry's group, such as "median". NaN is left out."""
-    if statistic in ("median", "min") and len(group) and (group == group[0]).all() and not np.isnan(values).all():
+    if statistic in _OF_ONE_GROUP and len(group) and (group == group[0]).all() and not np.isnan(values).all():
         # One vehicle, as in every call of reconstruct, for which grouping would cost more than the network.
-        return np.full(len(values), getattr(np, statistic)(values[~np.isnan(values)]))
+        return np.full(len(values), _OF_ONE_GROUP[statistic](values[~np.isnan(values)], *arguments))
     return pd.Series(values).groupby(group).transform(statistic, *arguments).to_numpy()
 
 
 def spans(group: NDArray) -> tuple[NDArray, NDArray]:
     """The first and last index of each entry's run of equal values."""
-    starts = np.flatnonzero(np.append(True, group[1:] != group[:-1])) if len(group) else np.zeros(0, int)
-    lengths = np.diff(starts, append=len(group))
+    edges = np.flatnonzero(np.concatenate([[True], group[1:] != group[:-1], [len(group) > 0]]))
+    starts, lengths = edges[:-1], edges[1:] - edges[:-1]
     return np.repeat(starts, lengths), np.repeat(starts + lengths - 1, lengths)
 
 

@@ -200,6 +200,24 @@ def _remoteness(track: Track, time: NDArray, clock: NDArray, dt: float) -> NDArr
     return steps
 
 
+def _whole_steps(behind: NDArray) -> NDArray | None:
+    """The times before the last reading as whole steps, if every reading lies on a step of its own."""
+    whole = behind.round()
+    return whole if abs(behind - whole).max() <= ROUNDING and (whole[1:] < whole[:-1]).all() else None
+
+
+def last_steps(track: Track, dt: float, count: int) -> Track | None:
+    """The last `count` steps of `resample`, if each has a full reading of its own; then nothing is interpolated."""
+    whole = _whole_steps((track.time[-1] - track.time) / dt)
+    if whole is None or len(whole) < count or whole[-count] != count - 1:
+        return None
+    readings = {name: values[-count:] for name, values in track.readings.items()}
+    if np.isnan(sum(readings.values())).any():
+        return None
+    time = track.time[-1] - dt * whole[-count:]
+    return Track(track.name, time, track.x[-count:], track.y[-count:], readings, np.zeros(count))
+
+
 def resample(track: Track, dt: float, reach: int | None = None) -> Track:
     """The track at steps of `dt` that end at its last reading. Within gaps the readings are NaN.
 
@@ -216,8 +234,7 @@ def resample(track: Track, dt: float, reach: int | None = None) -> Track:
         f"Track {track.name} spans {time[-1] - time[0]:g} time units, or {{}} steps of {dt:g}",
         "Check the unit of its time (--track_units=time=UNIT) and look for a stray time, or split it.",
     )
-    whole = behind.round()
-    if abs(behind - whole).max() <= ROUNDING and (np.diff(whole) < 0).all():
+    if (whole := _whole_steps(behind)) is not None:
         time, behind = time[-1] - dt * whole, whole
     clock = time[-1] - dt * _clock(behind, reach)
     remoteness = _remoteness(track, time, clock, dt)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.core.errors import UserError
+from t2f_jax.io.tracks.plain import read_plain
 from t2f_jax.io.tracks.track import Track, TrackOptions, read_tracks, resample
 
 SI = {"time": "s", "x": "m", "y": "m", "u": "m/s", "v": "m/s", "T": "K"}
@@ -258,3 +259,16 @@ def test_a_slower_sensor_is_interpolated():
 def test_an_absurd_span_is_refused():
     with pytest.raises(UserError, match="the limit is"):
         resample(line([0, 1, 1e15]), 1.0)
+
+
+def test_the_short_cut_places_dates_and_degrees_as_the_reader_does(boat):
+    crs = CoordinateSystem({"x": "m", "y": "m", "time": "s", "T": "K"}, (-73, -34), "2024-03-14T00:00:00")
+    frame = t2f_jax.read_tracks(boat, units="T=degC")
+    for table in (boat, frame):
+        (quick,), (full,) = read_plain([table], crs, "uvT", 6000)[0].tracks, read_tracks(table, crs, "uvT").tracks
+        np.testing.assert_equal(vars(quick), vars(full))
+    assert quick.readings["T"].min() > 280
+    for fault in ({"lon": 0.0, "lat": 0.0}, {"lat": 999.0}, {"T": 99.9}, {"time": pd.NaT}):
+        faulty = boat.copy()
+        faulty.loc[47, list(fault)] = list(fault.values())
+        assert read_plain([faulty], crs, "uvT", 6000) == [None]

@@ -9,6 +9,7 @@ from t2f_jax.io.tracks.cleaning.clock import GAP
 from t2f_jax.io.tracks.readings import by_group, spans
 
 LONGEST_SPIKE = 5  # fixes
+SLACK = 4.0  # usual strides by which a position may depart from steady motion
 _LEAP = 8.0  # times the usual departure from steady motion
 _FEWEST = 5  # steps, from which to judge what is usual
 
@@ -34,6 +35,22 @@ def _running_median(values: NDArray, group: NDArray, span: tuple[NDArray, NDArra
     return median
 
 
+def _steady_moves(moves: NDArray, steps: NDArray, group: NDArray, span: tuple[NDArray, NDArray]) -> NDArray:
+    """The move that each step would make at the velocity of those around it."""
+    return np.stack([_running_median(axis / steps, group, span, 4) for axis in moves.T], 1) * steps[:, None]
+
+
+def rough_tracks(vehicle: NDArray, time: NDArray, point: NDArray) -> NDArray:
+    """The vehicles that zigzag, or in whose steps `leaps` with `SLACK` might find one. It is the quicker test."""
+    inside = vehicle[1:] == vehicle[:-1]
+    group, steps, moves = vehicle[1:][inside], (time[1:] - time[:-1])[inside], (point[1:] - point[:-1])[inside]
+    span, stride = spans(group), geometry.length(moves)
+    departure = geometry.length(moves - _steady_moves(moves, steps, group, span))
+    leaping = np.bincount(group, departure > SLACK * _running_median(stride, group, span, 10))
+    turning = np.bincount(group[1:], geometry.length(moves[1:] - moves[:-1]) > stride[1:])
+    return np.flatnonzero((leaping > 0) | (turning > 0.15 * np.bincount(group)))
+
+
 def leaps(stretch: NDArray, time: NDArray, point: NDArray, slack: float) -> tuple[NDArray, NDArray]:
     """For each step, how far it departs from the motion around it: as a vector, and in units of what is allowed.
 
@@ -45,7 +62,7 @@ def leaps(stretch: NDArray, time: NDArray, point: NDArray, slack: float) -> tupl
         return excess, size
     group, steps, moves = stretch[inside], np.diff(time)[inside], np.diff(point, axis=0)[inside]
     span = spans(group)
-    steady = np.stack([_running_median(axis / steps, group, span, 4) for axis in moves.T], 1) * steps[:, None]
+    steady = _steady_moves(moves, steps, group, span)
     departure, stride = geometry.length(moves - steady), geometry.length(moves)
     longer = np.maximum(steps / _running_median(steps, group, span, 4), 1)
     usual = np.maximum(_running_median(departure, group, span, 10), by_group(departure, group, "median"))

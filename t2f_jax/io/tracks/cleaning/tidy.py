@@ -100,7 +100,7 @@ def _set_aside(readings: Readings, judged: NDArray, origin: np.datetime64 | None
     columns, (known, vehicle, time, point) = readings.columns, _fixes(readings)
     stretch = fixes.stretches(vehicle, time)
     trusted = np.zeros(len(judged), bool)
-    trusted[known] = judged[known] & ~fixes.spikes(stretch, *fixes.leaps(stretch, time, point, 4.0), np.inf)
+    trusted[known] = judged[known] & ~fixes.spikes(stretch, *fixes.leaps(stretch, time, point, fixes.SLACK), np.inf)
     units = (
         {"x": "m", "time": "s"} if readings.geographic else readings.units | ({} if origin is None else {"time": "s"})
     )
@@ -132,7 +132,7 @@ def _despike(readings: Readings, strict: bool) -> NDArray:
     for attempt in range(4):
         known, _, time, point = _fixes(readings)
         stretch = fixes.stretches(readings.columns["leg"][known], time)
-        excess, size = fixes.leaps(stretch, time, point, 1.0 if strict else 4.0)
+        excess, size = fixes.leaps(stretch, time, point, 1.0 if strict else fixes.SLACK)
         wrong = np.zeros(len(readings.columns["time"]), bool)
         wrong[known] = fixes.spikes(stretch, excess, size, at_ends)
         if not wrong.any() or attempt == 3:
