@@ -66,7 +66,7 @@ def _run_side(code: Path, workdir: Path, count: int) -> dict[str, Any]:
 
 
 def reconstruct_vs_release(release: Path, workdir: Path, count: int = 1000) -> dict[str, float]:
-    """Each ratio is the release's time over ours, once the model is loaded and compiled. `count` is the batch's size."""
+    """Each ratio is the release's time over ours, after loading and compiling. A batch has `count` tracks."""
     old, new = (_run_side(Path(code).resolve(), Path(workdir).resolve(), count) for code in (release, ROOT))
     np.testing.assert_allclose(new["fields"], old["fields"], rtol=1e-5, atol=1e-6)
     result = {}

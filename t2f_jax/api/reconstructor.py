@@ -5,7 +5,6 @@ import itertools
 import math
 import os
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 from t2f_jax.adaptation.windows import Onward, onward, watched
 from t2f_jax.api import windows
 from t2f_jax.assimilation.change_detection import CHANGED, WIDENED
+from t2f_jax.core import storage
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.messages import public, spelled, warn
 from t2f_jax.io.tracks.cleaning.clock import usual_step
@@ -201,7 +201,7 @@ class Reconstructor:
     def _windows(
         self, segments: _Segments, axis: str | None, notes: list[str], later: Onward | None = None
     ) -> xr.Dataset:
-        """Along `axis`, or the only window. `later` holds the readings after each window, which tell whether the flow has changed."""
+        """Along `axis`, if there is one. The `later` readings after each window tell whether the flow has changed."""
         spec, last = self._spec, segments.offset[:, -1]
         corner = spec.grid.window_corner(last, spec.window)
         inputs = Inputs(segments.readings, segments.offset, spec.centre(corner))
@@ -247,7 +247,7 @@ class Reconstructor:
 @public
 def load(workdir: str | os.PathLike, model: str = "t2f_plus") -> Reconstructor:
     """The trained `model` of a work folder. Only checkpoints/MODEL is read."""
-    checkpoints = Path(workdir).expanduser() / "checkpoints"
+    checkpoints = storage.user_path(workdir) / "checkpoints"
     adapted.require_finished(checkpoints.parent)
     if not (checkpoints / model / "model.json").is_file():
         others = sorted(path.parent.name for path in checkpoints.glob("*/model.json"))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from t2f_jax.core import storage
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.messages import warn
 from t2f_jax.io.parsing import files, names
@@ -31,13 +32,21 @@ def _natural_sort_key(path: Path) -> list[Any]:
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", str(path)))]
 
 
+def _matches(pattern: Path) -> list[Path]:
+    """Square brackets are ordinary characters in a folder that exists, and wherever else that gives a match."""
+    root = next((folder for folder in pattern.parents if folder.is_dir()), Path())
+    rest = str(pattern.relative_to(root))
+    literal, magic = (glob.iglob(each, root_dir=root, recursive=True) for each in (rest.replace("[", "[[]"), rest))
+    return [root / name for name in list(literal) or magic]
+
+
 def paths(source: str | os.PathLike, notes: list[str]) -> list[Path]:
     """The logs that a path or a pattern names, in the order of the numbers in their names."""
-    path = Path(source).expanduser()
+    path = storage.user_path(source)
     if path.is_dir():
         candidates = [each for each in path.iterdir() if each.is_file() and not each.name.startswith(".")]
     elif not path.exists() and re.search(r"[*?[]", str(path)):
-        candidates = [Path(each) for each in glob.glob(str(path), recursive=True) if os.path.isfile(each)]
+        candidates = [each for each in _matches(path) if each.is_file()]
     else:
         return [path]
     if others := sorted(each.name for each in candidates if _NO_LOG.fullmatch(each.name)):
@@ -64,21 +73,25 @@ def read(source: Any, options: TrackOptions, needs: Needs, derive: bool = True) 
         items += paths(each, notes) if isinstance(each, str | os.PathLike) else [each]
     if not items:
         raise UserError("There are no tracks to read. Give at least one.")
-    titles = _default_names(items)
+    items = list(
+        {os.path.abspath(each) if isinstance(each, Path) else k: each for k, each in enumerate(items)}.values()
+    )
+    titles = [storage.as_unicode(title) for title in _default_names(items)]
     if options.given_names().get("vehicle") == "none":
         titles = titles[:1] * len(items)
     parts, count = [], 0
     for item, title in zip(items, titles, strict=True):
         if isinstance(item, Path):
             kind, opened = formats.recognise(item)
-            with files.reading(item, kind), opened(item, options) as log:
+            with files.reading(item, kind), storage.plain_path(item) as link, opened(link, options) as log:
+                log.source = log.source.replace(str(link), storage.as_unicode(str(item)))
                 parts.append(interpret(log, needs, title))
         else:
             parts.append(interpret(mapping.read(item, options), needs, title))
         count += len(parts[-1].columns["x"])
         files.require(count, files.READINGS, "The logs have {} readings or more", "Give fewer.")
     readings = concatenate(parts, str(source) if isinstance(source, str | os.PathLike) else "The list of tracks")
-    readings.notes += notes
+    readings.notes += map(storage.as_unicode, notes)
     return tidy(readings, options if derive else dataclasses.replace(options, drifting=False))
 
 

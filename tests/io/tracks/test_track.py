@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import t2f_jax
 from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.tracks.plain import read_plain

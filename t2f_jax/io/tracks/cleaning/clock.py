@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from t2f_jax.io.tracks.cleaning import geometry
-from t2f_jax.io.tracks.readings import Columns, rows
+from t2f_jax.io.tracks.readings import Columns, rows, spans
 
 # A step is a gap if it is this many times the usual one.
 GAP = 4.5
@@ -18,6 +18,34 @@ def usual_step(time: NDArray) -> float:
 
 def _strides(point: NDArray) -> NDArray:
     return geometry.strides(point[np.isfinite(point[:, 0])])
+
+
+def _is_out_of_line(time: NDArray) -> NDArray:
+    """The single times without which their neighbours would ascend."""
+    stray, offset = np.zeros(len(time), bool), np.zeros(len(time))
+    stray[1:-1] = (time[:-2] < time[2:]) & ((time[1:-1] < time[:-2]) | (time[1:-1] > time[2:]))
+    # Of two readings that have changed places, the wrong one is that whose other step is unusual.
+    offset[:-1] = abs(np.diff(time) - usual_step(time))
+    pairs = np.flatnonzero(stray[:-1] & stray[1:])
+    stray[pairs + (offset[pairs - 1] > offset[pairs + 1])] = False
+    stray[0], stray[-1] = time[0] > time[1] and not stray[1], time[-1] < time[-2] and not stray[-2]
+    return stray
+
+
+def is_isolated(vehicle: NDArray, time: NDArray, point: NDArray) -> NDArray:
+    """A first or last reading that lies far from the others in time, though it is on their path.
+
+    A vehicle that was merely silent for so long would be elsewhere.
+    """
+    isolated, (first, last) = np.zeros(len(time), bool), spans(vehicle)
+    starts = np.unique(first[last - first >= 10])
+    stops = last[starts]
+    for end, near, far in ((starts, starts + 1, stops), (stops, stops - 1, starts)):
+        for row in end[abs(time[end] - time[near]) > 2 * abs(time[near] - time[far])]:
+            others = np.delete(point[first[row] : last[row] + 1], row - first[row], 0)
+            reach = max(2 * geometry.middle(_strides(others)), geometry.receiver_error(point))
+            isolated[row] = (geometry.length(others - point[row]) <= reach).any()
+    return isolated
 
 
 def _repair_order(columns: Columns, notes: list[str]) -> Columns:
@@ -34,8 +62,7 @@ def _repair_order(columns: Columns, notes: list[str]) -> Columns:
     if 4 * len(back) > len(time) or _strides(columns["point"][order]).sum() <= strides.sum() + slack:
         notes.append(f"{fault}: the readings were sorted by time.")
         return rows(columns, order)
-    stray = np.zeros(len(time), bool)
-    stray[1:-1] = (time[:-2] < time[2:]) & ((time[1:-1] < time[:-2]) | (time[1:-1] > time[2:]))
+    stray = _is_out_of_line(time)
     columns = rows(columns, ~stray)
     steps = np.diff(columns["time"])
     shifts = np.where(steps < 0, usual_step(time) - steps, 0)

@@ -1,6 +1,7 @@
 """From readings as logged to tracks: each vehicle's in order of time, each with a position that can be trusted."""
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from t2f_jax.core.errors import UserError
@@ -195,6 +196,8 @@ def _clean_tracks(readings: Readings, options: TrackOptions, origin: np.datetime
     if dated or readings.units.get("time") == "s":
         _drop_other_eras(readings)
     _sort_by_time(readings)
+    isolated = clock.is_isolated(*(readings.columns[role] for role in ("vehicle", "time", "point")))
+    _drop(readings, isolated, "have a stray time, far from all the others, and were dropped")
 
     def lacking() -> NDArray:
         u = readings.columns.get("u", np.full(len(readings.columns["x"]), np.nan))
@@ -236,6 +239,9 @@ def tidy(readings: Readings, options: TrackOptions) -> Readings:
             rows(readings.columns, ~(untimed & np.isnan(readings.columns["x"]))) if untimed.any() else readings.columns
         )
         _drop(readings, np.isnan(readings.columns["time"]), "have no time, and were dropped")
+    else:  # readings with a time are merged when they are sorted
+        table = np.column_stack(list(readings.columns.values()))
+        _drop(readings, pd.DataFrame(table).duplicated().to_numpy(), "repeat another exactly, and were dropped")
     if "time" in columns and len(time := readings.columns["time"]):
         origin = None
         if time.dtype.kind == "M":
