@@ -9,7 +9,6 @@ from t2f_jax.api.estimator import Opened
 from t2f_jax.cli import usage
 from t2f_jax.cli.quantities import Quantities
 from t2f_jax.core import console, runtime
-from t2f_jax.report import maps
 
 
 def _self_check(opened: Opened) -> str:
@@ -54,14 +53,3 @@ def open_estimator(given: flags.FlagValues, quantities: Quantities) -> tuple[Ope
     attributes |= {} if given.workdir else {"self_check": _self_check(opened)}
     console.say("\n".join(filter(None, attributes.values())))
     return opened, attributes
-
-
-def scene(opened: Opened, clock: float) -> maps.Scene:
-    assimilator, transform = opened.assimilator, opened.transform
-    return maps.Scene(
-        assimilator.grid,
-        transform.crs,
-        assimilator.field(clock),
-        opened.readings,
-        None if transform.steady else clock,
-    )

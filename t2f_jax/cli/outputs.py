@@ -7,18 +7,16 @@ import os
 import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import xarray as xr
 from absl import flags
+from matplotlib.figure import Figure
 
 from t2f_jax.core import console, storage
 from t2f_jax.core.errors import TrackWarning, UserError
 from t2f_jax.io import cf, csv_table
 from t2f_jax.io.tracks import reading
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from t2f_jax.report import canvas
 
 NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 HEAD = 512  # bytes at the start of a picture or page, which hold the mark of one that is ours
@@ -78,6 +76,11 @@ def with_remarks(dataset: xr.Dataset, attributes: Mapping[str, str], warnings: S
     return dataset.assign_attrs({name: text for name, text in remarks.items() if text})
 
 
+def count_of(warnings: Sequence[str]) -> list[str]:
+    """A line for a picture, which may travel without its file, if there are warnings."""
+    return [f"The file beside this picture has {len(warnings)} warning{'s' * (len(warnings) > 1)}."] if warnings else []
+
+
 def write(dataset: xr.Dataset, output: Path, remedy: str) -> None:
     """As CSV or NetCDF, by the name's ending. `remedy` is for a full disk."""
     if output.suffix.lower() == ".csv":
@@ -107,7 +110,8 @@ def write_beside(output: Path, suffix: str, content: bytes) -> Path:
     return path
 
 
-def write_picture(figure: "Figure", output: Path) -> Path:
+def write_picture(figure: Figure, output: Path) -> Path:
+    canvas.settle(figure)
     content = io.BytesIO()
     figure.savefig(content, format="png", metadata={"Software": cf.MARK}, pil_kwargs={"compress_level": 3})
     return write_beside(output, ".png", content.getvalue())

@@ -28,6 +28,7 @@ _EXPECTED = {
     "u": "a speed, such as 1kn, 20cm/s or a plain number",
     "T": "a plain number of degrees",
 }
+_ROUND_SECONDS = np.array([1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200, 86400])
 _BASES = {"time": ("s",), "x": ("m",), "u": ("m/s",), "T": ("K", "degC")}
 
 
@@ -38,13 +39,21 @@ class Quantity(NamedTuple):
     bare: tuple[float, ...]  # those that were written without a unit
 
 
-def with_unit(amount: float, unit: str | None) -> str:
+def with_unit(amount: float, unit: str | None, digits: int = 4) -> str:
     """In the unit that suits its size."""
     larger = {"s": (("days", 86400, 2), ("h", 3600, 1), ("min", 60, 1)), "m": (("km", 1000, 1),)}
     for name, scale, least in larger.get(unit or "", ()):
         if abs(amount) >= least * scale:
-            return f"{amount / scale:.4g} {name}"
-    return f"{amount:.4g} {unit or ''}".strip()
+            return f"{amount / scale:.{digits}g} {name}"
+    return f"{amount:.{digits}g} {unit or ''}".strip()
+
+
+def round_duration(length: float, seconds: bool, down: bool = False) -> float:
+    """The next round length of time above this one, or below it. `seconds` says whether that is its unit."""
+    unit = 86400 if seconds and length > 86400 else 1
+    steps = unit * 10.0 ** math.floor(math.log10(length / unit)) * np.array([1, 2, 5, 10])
+    steps = _ROUND_SECONDS if seconds and 1 <= length <= 86400 else steps
+    return float(steps[steps <= length * (1 + 1e-9)][-1] if down else steps[steps >= length * (1 - 1e-9)][0])
 
 
 def moment(transform: CoordinateTransform, clock: float) -> str:
@@ -85,7 +94,7 @@ class Quantities:
         """Their `scaled` has the logs' own units, where those are not SI."""
         if not self._given.input:
             return Notes()
-        return read_frame(self._given.input, usage.track_options(self._given), derive=False).attrs["notes"]
+        return read_frame(self._given.input, usage.track_options(self._given), derive=False, quiet=True).attrs["notes"]
 
     def _keep(self, name: str, role: str, parsed: list[tuple[float, bool]]) -> tuple[float, ...]:
         amounts, bare = tuple(amount for amount, _ in parsed), tuple(amount for amount, bare in parsed if bare)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
-import matplotlib
 import xarray as xr
 from absl import flags
 
@@ -52,6 +51,5 @@ def run(given: flags.FlagValues, rest: Sequence[str]) -> None:
         _write_csv(windows, output)
     else:
         cf.write(windows, output, _LESS)
-    with matplotlib.rc_context({"text.parse_math": False}):  # names and units come from users' files
-        picture = outputs.write_picture(fields.along_track(windows), output)
+    picture = outputs.write_picture(fields.along_track(windows), output)
     console.say(f"Wrote {windows.sizes['time']} windows to {output}, and a picture to {picture}.")

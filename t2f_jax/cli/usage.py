@@ -55,9 +55,9 @@ MODES = {
         "--input='buoys/*.csv' --track_drifting --output=map.nc",
         _TRACKS
         | {
-            "output=FILE": "NetCDF (.nc) or CSV. A picture goes beside it.",
+            "output=FILE": "NetCDF (.nc) or CSV. A picture, and a page with a time slider, go beside it.",
             "forecast=DURATION": f"How far past the last reading to go, {_DURATION}",
-            "interval=DURATION": "The time between fields. By default there are about 30.",
+            "interval=DURATION": "The time between fields. By default there are about 30, or enough to follow a tide.",
         }
         | _ESTIMATOR,
         "estimate:run",

@@ -2,8 +2,6 @@
 
 import dataclasses
 import json
-import shutil
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -211,20 +209,15 @@ def is_ours(path: Path) -> bool:
     import netCDF4
 
     try:
-        with netCDF4.Dataset(path) as file:
+        with storage.plain_path(path) as plain, netCDF4.Dataset(plain) as file:
             return str(getattr(file, "source", getattr(file, "model", ""))).startswith("t2f")
     except OSError:
         return False
 
 
-def _in_utf8(text: str) -> str:
-    """A file's name may hold bytes that are not UTF-8, and notes quote such names."""
-    return text.encode("utf-8", "backslashreplace").decode()
-
-
 def write(dataset: "xr.Dataset", path: Path, remedy: str = "Free some space.") -> None:
     """Writes a described Dataset as NetCDF, or leaves `path` as it was. `remedy` is for a full disk."""
-    texts = {name: _in_utf8(value) for name, value in dataset.attrs.items() if isinstance(value, str)}
+    texts = {name: storage.as_unicode(value) for name, value in dataset.attrs.items() if isinstance(value, str)}
     dataset = dataset.assign_attrs(texts, format=storage.FORMAT)
     for dim in {"row", "column"} & set(dataset.dims) - set(dataset.coords):  # each window has its own x and y
         index = np.arange(dataset.sizes[dim], dtype=np.int32)
@@ -236,12 +229,7 @@ def write(dataset: "xr.Dataset", path: Path, remedy: str = "Free some space.") -
         encoding[name] = encoding.get(name, {}) | {"dtype": "float64", "units": f"seconds since {start}"}
     # An unlimited axis is stored a step at a time, which suits only the leading one.
     leading = all(variable.dims[0] == "time" for variable in dataset.variables.values() if "time" in variable.dims)
-    options = {"encoding": encoding, "unlimited_dims": {"time"} & set(dataset.dims) if leading else set()}
+    unlimited = {"time"} & set(dataset.dims) if leading else set()
     storage.require_space(path, dataset.nbytes, remedy)
     with storage.replacing(path) as scratch:
-        if _in_utf8(name := str(scratch.absolute())) == name:
-            dataset.to_netcdf(scratch, engine="netcdf4", **options)  # type: ignore[call-overload]
-        else:  # the NetCDF library opens no other names
-            with tempfile.TemporaryDirectory() as folder:
-                dataset.to_netcdf(Path(folder, "a.nc"), engine="netcdf4", **options)  # type: ignore[call-overload]
-                shutil.move(Path(folder, "a.nc"), scratch)
+        dataset.to_netcdf(scratch, engine="netcdf4", encoding=encoding, unlimited_dims=unlimited)

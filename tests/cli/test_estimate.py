@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 import xarray as xr
 from PIL import Image
 from scipy import optimize
@@ -67,6 +68,27 @@ def test_drift_as_geojson_across_the_date_line(t2f, buoys, tmp_path):
     assert len(features) == 4 and (west[-1][0], east[0][0]) == (180, -180) and (tmp_path / "paths.png").exists()
     assert east[-1] == pytest.approx([179.95 - 360 + 0.26 * 21600 / 55_100, 60.4], abs=0.005)
     assert features[0]["properties"]["time"][-1] == "2024-03-01T15:20:00Z"
+
+
+def test_a_search_has_its_regions_in_every_format(t2f, buoys, tmp_path):
+    flags = "drift", f"--input={buoys}", "--track_drifting", "--start=179.9,60.4", "--forecast=6h", "--members=20"
+    assert "the 90% region" in t2f(*flags, f"--output={tmp_path}/paths.geojson")
+    t2f(*flags, f"--output={tmp_path}/paths.nc")
+    *lines, half, most = json.loads((tmp_path / "paths.geojson").read_text())["features"]
+    assert [each["properties"]["probability"] for each in (half, most)] == [0.5, 0.9] and len(lines) == 20
+    ends = shapely.points([shapely.get_coordinates(shapely.geometry.shape(line["geometry"]))[-1] for line in lines])
+    assert shapely.geometry.shape(most["geometry"]).contains(ends).mean() >= 0.9
+    with xr.open_dataset(tmp_path / "paths.nc") as paths:
+        assert paths.x.dims == ("point", "member", "time") and paths.lon.dims == ("trajectory", "time")
+        np.testing.assert_array_equal(paths.lat, paths.y[0])
+        assert paths.probability.sum() == pytest.approx(1) and "likeliest" in paths.summary
+        mean, latitudes = float((paths.probability * paths.map_y).sum()), paths.y.values[..., -1]
+        assert mean == pytest.approx(latitudes.mean(), abs=0.1 * latitudes.std())
+
+
+def test_too_many_paths_for_csv_are_refused_before_the_logs_are_read(t2f, tmp_path):
+    flags = f"--input={tmp_path}/none.csv", "--start=0,0", "--forecast=1h", f"--output={tmp_path}/paths.csv"
+    assert "paths.nc, or give --members=50000" in t2f("drift", *flags, "--members=200000", status=1)
 
 
 def test_a_route_through_a_rotation_known_only_from_readings(t2f, tmp_path):

@@ -102,3 +102,15 @@ def test_the_standard_names_of_each_medium(tmp_path, medium, degrees, names):
     cf.write(fields := cf.describe(fields, crs, "A map", degrees, medium), tmp_path / "a.nc")
     assert tuple(fields[name].attrs.get("standard_name") for name in "uvT") == names
     assert objections(tmp_path / "a.nc") == set()
+
+
+@pytest.mark.parametrize(
+    "command", [("drift", "--forecast=1h", "--members=20"), ("route", "--goal=-30,0.6", "--speed=3")]
+)
+def test_paths(tmp_path, t2f, command, monkeypatch):
+    monkeypatch.setattr("t2f_jax.assimilation.gp.assimilator.CELLS", 10)
+    x, y = np.random.default_rng(0).uniform(0, 1, (2, 5))
+    log = pd.DataFrame({"vehicle": range(5), "time": EPOCH, "lon": x - 30.5, "lat": y, "u (m/s)": y, "v (m/s)": -x})
+    log.to_csv(tmp_path / "log.csv", index=False)
+    t2f(*command, "--start=-30,0.5", f"--input={tmp_path / 'log.csv'}", f"--output={tmp_path / 'a.nc'}")
+    assert objections(tmp_path / "a.nc") == set()
