@@ -25,7 +25,7 @@ LATITUDE = "lat latitude navlat xlat latdeg"
 _ALIASES = {
     "time": ("time", "datetime timestamp timeutc utctime utc isotime datetimeutc timestamputc",
              "t times simtime oceantime validtime timecounter elapsed elapsedtime seconds tstar zeit temps",
-             "timestep unixtime epoch"),
+             "timestep unixtime epoch positiont mpresenttime"),
     "date": ("date day datum dateutc utcdate",),
     "x": ("x", LONGITUDE, "xc xx xpos posx xposition positionx xcoord xcoordinate xgrid gridx xstar easting"),
     "y": ("y", LATITUDE, "yc yy ypos posy yposition positiony ycoord ycoordinate ygrid gridy ystar northing"),

@@ -255,6 +255,12 @@ def parse(lines: list[str], path: Path, decimal: str, prefix: str, notes: list[s
         labels = [Label(str(index)) for index in range(len("\t".join(rows[0]).rstrip().split("\t")))]
     while labels and not labels[-1].name:
         labels.pop()
+    # In a table parted by commas, the likelier cause is a decimal comma.
+    if header is not None and delimiter != "," and all(_overflows(row, labels) for row in rows[-20:]):
+        raise UserError(
+            f"{path} has no header that names its columns: line {header + 1} comes nearest, but has fewer names than "
+            "the rows have values. Put a line with one name for each column right above the rows."
+        )
     _even_out(rows, numbers, labels, path, delimiter, ended=numbers[-1] < len(lines))
     columns: list[Any] = list(zip(*rows, strict=False))
     if plain < len(lines):
@@ -302,6 +308,12 @@ def _records(lines: list[str], start: int, stop: int, delimiter: str, path: Path
 def _is_prose(cells: list[str], headings: list[str]) -> bool:
     """A repeated header, a remark or a footer."""
     return cells == headings or not any(cell.strip().lstrip("+-−.,'")[:1].isdigit() for cell in cells)
+
+
+def _overflows(cells: list[str], labels: list[Label]) -> bool:
+    """Whether a row has more values than there are names, even if a date and its time of day are one value."""
+    joined = len(cells) > 1 and re.match(r"\d\d?:\d\d", cells[1]) is not None
+    return bool("".join(cells[len(labels) + joined :]).strip())
 
 
 def _even_out(

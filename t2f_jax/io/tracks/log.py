@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from t2f_jax.core.errors import UserError
-from t2f_jax.io.parsing import names
+from t2f_jax.io.parsing import names, units
 from t2f_jax.io.parsing.names import Label
 from t2f_jax.io.parsing.table import BLANKS
 from t2f_jax.io.tracks.options import TRACK, TrackOptions
@@ -21,6 +21,10 @@ from t2f_jax.io.tracks.readings import Notes
 Rank = Callable[[Label], int | None]
 FLAG_WORDS = frozenset({"qc", "qf", "qa", "flag", "flags", "quality", "qartod", "valid", "validity"})
 _SPREAD_WORDS = frozenset({"std", "stddev", "sd", "sigma", "err", "error", "uncertainty", "accuracy", "bnds", "bounds"})
+
+
+class NoLogError(UserError):
+    """A file holds nothing to read as a track. Among several files, it need not stop the others from being read."""
 
 
 @functools.lru_cache(maxsize=4096)
@@ -33,6 +37,13 @@ def words(name: str) -> frozenset[str]:
 def is_ancillary(label: Label) -> bool:
     """Whether a column is the flag or the uncertainty of another."""
     return bool(words(label.name) & (FLAG_WORDS | _SPREAD_WORDS))
+
+
+def is_time_unit(unit: str) -> bool:
+    """Cameras count in frames."""
+    return unit.lower() in ("frame", "frames") or bool(
+        unit and units.parse(unit, "time") and not units.parse(unit, "T")
+    )
 
 
 def _text(item: Any) -> str:
@@ -56,7 +67,11 @@ class Log:
       vehicle_ids: each reading's vehicle, where the file's structure tells it.
       parts: the part of the file that each reading is in, which names its vehicle if no column does.
       depth_selected: whether the format has already kept the depth that the user chose.
+      depth_averaged: whether the velocity is a glider's mean over a dive, which belongs to no one depth.
+      trusted: whether a program gave the table under this package's own names, which the values do not overrule.
       earlier_notes: the notes of an earlier reading, if the table is one that this package made.
+      roles: the column that holds each quantity.
+      ignored: the columns whose values have shown that they are not what their names suggest.
     """
 
     source: str
@@ -71,14 +86,18 @@ class Log:
     vehicle_ids: NDArray | None = None
     parts: NDArray | None = None
     depth_selected: bool = False
+    depth_averaged: bool = False
+    trusted: bool = False
     earlier_notes: Notes | None = None
     roles: dict[str, int] = dataclasses.field(default_factory=dict)
+    ignored: set[int] = dataclasses.field(default_factory=set)
 
     def __post_init__(self) -> None:
         self._read: dict[int, NDArray] = {}
         self.given = self.options.given_names()
         for role, name in self.given.items():
-            index = names.find(role, self.labels, name, self.source, "")
+            exact = [index for index in range(len(self.labels)) if self.heading(index) == name]
+            index = exact[0] if exact else names.find(role, self.labels, name, self.source, "")
             if index is not None:
                 self.roles[role] = index
             elif name != "none" and role != "p":
@@ -93,13 +112,28 @@ class Log:
         )
 
     def unassigned(self) -> list[int]:
-        return [index for index in range(len(self.labels)) if index not in self.roles.values()]
+        taken = {*self.roles.values(), *self.ignored}
+        return [index for index in range(len(self.labels)) if index not in taken]
 
     def best_candidates(self, rank: Rank) -> list[int]:
-        """The columns without a role that fit best."""
+        """The columns without a role that fit best. An empty one gives way, and copies of one another count once."""
         ranks = {index: r for index in self.unassigned() if (r := rank(self.labels[index])) is not None}
-        least = min(ranks.values(), default=None)
-        return [index for index, r in ranks.items() if r == least]
+        tiers = [[index for index, r in ranks.items() if r == level] for level in sorted(set(ranks.values()))]
+        for tier in tiers if len(ranks) > 1 else ():
+            if filled := [index for index in tier if not self.is_empty(index)]:
+                return [filled[0], *(index for index in filled[1:] if not self._is_copy(index, filled[0]))]
+        return tiers[0] if tiers else []
+
+    def is_empty(self, index: int) -> bool:
+        cells = self.cells(index)
+        if cells.dtype.kind in "OUS" and cells.ndim == 1:
+            return cells.size > 0 and not self.sample(index, 5)
+        return cells.size > 0 and bool(pd.isna(cells).all())
+
+    def _is_copy(self, index: int, original: int) -> bool:
+        a, b = self.cells(index), self.cells(original)
+        alike = a.size > 0 and a.ndim == b.ndim == 1 and self.labels[index].unit == self.labels[original].unit
+        return alike and pd.Series(a).equals(pd.Series(b))
 
     def assign(self, role: str, rank: Rank) -> int | None:
         """Gives a role to the column that the user named, or else to the one that fits best. A tie is an error."""
@@ -110,10 +144,14 @@ class Log:
         return self.roles.get(role)
 
     def tie_error(self, role: str, columns: Sequence[int]) -> UserError:
-        return UserError(
-            f"{self.source} has several candidates for {role}: {names.listing(self.name(i) for i in columns)}. "
-            f"Choose one with {TRACK}columns={role}=NAME."
-        )
+        titles = [self.name(index) for index in columns]
+        titles = titles if len(set(titles)) == len(titles) else [self.heading(index) for index in columns]
+        remedy = f"Choose one with {TRACK}columns={role}=NAME." if len(set(titles)) > 1 else "Rename all but one."
+        return UserError(f"{self.source} has several candidates for {role}: {names.listing(titles)}. {remedy}")
+
+    def heading(self, index: int) -> str:
+        label = self.labels[index]
+        return f"{label.name} ({label.unit})" if label.unit else label.name
 
     def cells(self, index: int) -> NDArray:
         if index not in self._read or not self._read[index].size:
@@ -154,6 +192,25 @@ class Log:
             if texts := [text for item in picked if (text := _text(item)).lower() not in BLANKS]:
                 return texts[:count]
         return []
+
+
+def from_records(
+    source: object,
+    records: Sequence[Mapping[str, Any]],
+    options: TrackOptions,
+    notes: list[str],
+    parts: Sequence[str] | None = None,
+) -> Log:
+    """From one mapping for each reading, whose keys are headings such as "u (m/s)" and whose values are scalars."""
+    headings = list(dict.fromkeys(heading for record in records for heading in record))
+    return Log(
+        str(source),
+        [names.split(heading) for heading in headings],
+        lambda index: np.array([record.get(headings[index]) for record in records], object),
+        options,
+        notes,
+        parts=None if parts is None else np.array(parts, object),
+    )
 
 
 def categories(cells: NDArray) -> tuple[NDArray, list[str]]:

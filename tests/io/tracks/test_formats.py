@@ -112,6 +112,14 @@ def test_workbooks(boat, same, tmp_path):
         t2f_jax.read_tracks(workbook(path, "A1:XFD1048576", a=boat))
 
 
+def test_a_workbook_whose_archive_gives_a_member_two_dates(boat, same, tmp_path):
+    path = workbook(tmp_path / "a.xlsx", a=boat)
+    raw = bytearray(path.read_bytes())
+    raw[12] ^= 1  # the date in the first member's own header
+    path.write_bytes(raw)
+    same(t2f_jax.read_tracks(path), boat)
+
+
 @pytest.mark.parametrize("odd", ["", "# a remark, 1, 2, 3\n", "time,x,y,u\n", ",,,\n", "Restart,of,the,logger\n", "\n"])
 def test_a_long_table(load, odd):
     rows = [f"{k},{k / 8}, {-k},{'' if k == 200 else k}\n" for k in range(300)]

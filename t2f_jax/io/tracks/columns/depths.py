@@ -14,20 +14,8 @@ from t2f_jax.io.tracks.options import TRACK
 from t2f_jax.io.tracks.readings import CHANNELS, Columns
 
 _DEPTHS = {
-    "depth",
-    "deph",
-    "bin",
-    "cell",
-    "level",
-    "layer",
-    "z",
-    "height",
-    "altitude",
-    "alt",
-    "pres",
-    "pressure",
-    "range",
-}
+    "depth", "deph", "bin", "cell", "level", "layer", "z", "height", "altitude", "alt", "pres", "pressure", "range",
+}  # fmt: skip
 
 
 def _rank(label: Label) -> int | None:
@@ -35,6 +23,10 @@ def _rank(label: Label) -> int | None:
     if is_ancillary(label) or not own & _DEPTHS or own & {"bottom", "floor", "wave", "battery"}:
         return None
     return 0 if own & {"depth", "deph"} else 1
+
+
+def has_depth(log: Log) -> bool:
+    return "depth" in log.roles or any(_rank(log.labels[index]) is not None for index in log.unassigned())
 
 
 def several_levels_error(source: str, name: str, levels: NDArray) -> UserError:

@@ -13,7 +13,7 @@ from t2f_jax.io.tracks.options import TRACK
 
 # Marks that could also be readings. They count only where they lie far from all the others.
 _DOUBTFUL_FILLS = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 9999.9, -99, -99.9, -99.99, -9.99, -127], np.float32)
-_BAD = re.compile(r"bad|fail|suspect|missing|invalid|questionable|doubt|reject|error|void|no.?fix|spike", re.IGNORECASE)
+BAD = re.compile(r"bad|fail|suspect|missing|invalid|questionable|doubt|reject|error|void|no.?fix|spike", re.IGNORECASE)
 _STATED_MARK = re.compile(
     r"(?im)^\W*(?:missing|fill|no.?data|bad)[ _]?(?:values?|data|flag)\W{1,4}?(-?\d+\.?\d*(?:e[-+]?\d+)?)[\s,;]*$"
 )
@@ -48,7 +48,7 @@ def mask_fill_values(log: Log, values: NDArray, role: str, on_earth: bool) -> ND
 
 def _declared_failures(numbers: NDArray, attributes: Mapping[str, Any]) -> NDArray | None:
     """By the meanings that a CF flag gives its values or its bits."""
-    bad = [bool(_BAD.search(meaning)) for meaning in str(attributes.get("flag_meanings", "")).split()]
+    bad = [bool(BAD.search(meaning)) for meaning in str(attributes.get("flag_meanings", "")).split()]
     if "flag_values" in attributes and any(bad):
         values = np.array(re.findall(r"-?\d+", " ".join(map(str, np.ravel(attributes["flag_values"]).tolist()))), float)
         return np.isin(numbers, values[bad]) if len(values) == len(bad) else None
@@ -70,7 +70,7 @@ def _failures(log: Log, index: int) -> NDArray:
         return declared[codes]
     usual = numbers[counts.argmax()]
     if np.isnan(numbers).all():
-        bad = np.array([bool(_BAD.search(text)) or text in ("V", "B") for text in texts])
+        bad = np.array([bool(BAD.search(text)) or text in ("V", "B") for text in texts])
     elif names.key(label.name) in _FIX or words(label.name) & {"valid", "validity"}:
         bad = numbers == 0
     elif usual == 0:  # 0 is a pass, and any other number names a failed test

@@ -4,13 +4,14 @@ import re
 import unicodedata
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.parsing import fill_values, names, units
 from t2f_jax.io.parsing.names import Label
 from t2f_jax.io.tracks.log import Log, is_ancillary, words
-from t2f_jax.io.tracks.options import ANGLES, TRACK
+from t2f_jax.io.tracks.options import ANGLES, TRACK, TrackOptions
 
 _WORDS = {
     "x": {"lon", "long", "lng", "longitude", "gpslon", "gpslongitude", "längengrad", "longitud"},
@@ -19,7 +20,15 @@ _WORDS = {
 _LETTERS = {"x": {"E": 1, "W": -1}, "y": {"N": 1, "S": -1}}
 _SIDES = {"x": ("ew", "we", "eastwest"), "y": ("ns", "sn", "northsouth")}
 _PIECES = {"min": 60, "minutes": 60, "sec": 3600, "seconds": 3600}
+_SCALED_PIECE = re.compile(r"(min|sec)[a-z]* ?[*x×] ?(\d+(?:e\d+)?)")  # a Spotter buoy writes min*1e5
 _BESIDE = {*_PIECES, "dir", "direction", "hem", "hemi", "hemisphere", "ref", "ns", "ew", "indicator"}
+# Words of a place where the vehicle is not, such as its goal or the origin of its local frame.
+_OTHER_PLACES = {
+    "wpt", "waypoint", "target", "home", "start", "deploy", "deployment", "launch", "release", "end", "origin", "0",
+    "initial", "invalid", "ignored", "toofar",
+}  # fmt: skip
+_OTHER_PLACE_RANK = 40
+_OF_CURRENT = re.compile(r"(lon|lat|tim)(?:gitude|itude|e)?uv|(?:watercurrents|uv)(lon|lat|tim)(?:gitude|itude|e)?")
 _NUMBER = r"(\d+(?:[.,]\d+)?)"
 _ANGLE = re.compile(
     rf"([NSEW]?) ?([-+]?){_NUMBER}(?:[ °d:-]+{_NUMBER}(?:[ 'm:-]+{_NUMBER})?)?[ °'\"]*([NSEW]?)", re.IGNORECASE
@@ -28,17 +37,84 @@ _MARKS = str.maketrans({"º": "°", "˚": "°", "′": "'", "’": "'", "´": "'
 _PLAIN = re.compile(r"'?[-+−]?[\d.,]+([eE][-+]?\d+)?")
 
 
+def _pieces_per_degree(text: str) -> float | None:
+    """Of a unit such as "min" or "min*1e5"."""
+    if match := _SCALED_PIECE.fullmatch(text.lower()):
+        return _PIECES[match[1]] * float(match[2])
+    return _PIECES.get(text.lower())
+
+
 def rank(label: Label, role: str) -> int | None:
+    """How well a column fits x or y. Of two with one standard name, the plainly named one is better."""
     own = words(label.name)
-    if is_ancillary(label) or own & _BESIDE or label.unit.lower() in _PIECES:
+    if is_ancillary(label) or own & _BESIDE or _pieces_per_degree(label.unit):
         return None
     fit = names.rank(label, role)
-    if own & _WORDS[role] and fit in (None, 9):
-        return 9 + bool(own & {"gps", "wpt", "waypoint", "target", "home", "start", "deploy", "end"})
-    return fit
+    if fit is None and own & _WORDS[role]:
+        fit = 9
+    if fit is None:
+        return None
+    qualified = "gps" in own or (fit == 2 and names.rank(Label(label.name), role) in (None, 9))
+    return 2 * fit + qualified + _OTHER_PLACE_RANK * bool(own & _OTHER_PLACES and own & _WORDS[role])
 
 
-def columns(log: Log) -> tuple[int, int]:
+def _place_of_current(labels: list[Label], options: TrackOptions) -> dict[str, int]:
+    """A glider's file gives its depth-averaged current a time and a place of its own, as in lat_uv."""
+    given = options.given_names()
+    if options.drifting or given.keys() & {"time", "x", "y", "T"} or given.get("u") == "none":
+        return {}
+    matches = {index: _OF_CURRENT.fullmatch(names.key(label.name)) for index, label in enumerate(labels)}
+    roles = {{"lon": "x", "lat": "y", "tim": "time"}[m[1] or m[2]]: index for index, m in matches.items() if m}
+    return roles if {"x", "y"} <= roles.keys() else {}
+
+
+def has_place_of_current(labels: list[Label], options: TrackOptions) -> bool:
+    return bool(_place_of_current(labels, options))
+
+
+def _distinct(log: Log, pair: list[int]) -> int:
+    return max(len(pd.unique(log.cells(index).ravel())) for index in pair)
+
+
+def _assign_degrees(log: Log) -> None:
+    """Longitude and latitude beat a local x and y, whose origin may differ between vehicles.
+
+    They do not if they stand still while x and y change, for then they are that origin.
+    """
+    given = log.options.given_units()
+    fixed = {role: log.labels[log.roles[role]] for role in "xy" if role in log.roles}
+    if not all(_is_angle(label, role, given.get(role, label.unit)) for role, label in fixed.items()):
+        return
+    angles, lengths = {}, []
+    for role in sorted({"x", "y"} - fixed.keys()):
+
+        def fit(label: Label, angle: bool, role: str = role) -> int | None:
+            own = rank(label, role)
+            near = own is not None and own < _OTHER_PLACE_RANK
+            return own if near and _is_angle(label, role, label.unit) == angle else None
+
+        local = log.best_candidates(lambda label: fit(label, False))
+        best = local and log.best_candidates(lambda label: fit(label, True))
+        if len(best) != 1 or log.is_empty(best[0]) or not _is_angle(log.labels[best[0]], role, given.get(role, "")):
+            return
+        angles[role] = best[0]
+        lengths.append(local[0])
+    places, local_places = _distinct(log, list(angles.values())), _distinct(log, lengths)
+    if fixed or places >= min(local_places, max(2, local_places / 10)):
+        log.roles |= angles
+
+
+def columns(log: Log, on_earth: bool = True) -> tuple[int, int]:
+    """The columns of x and y. Without `on_earth`, the caller has no use for degrees if there is a choice."""
+    if not log.roles.keys() & {"x", "y"} and (roles := _place_of_current(log.labels, log.options)):
+        log.depth_averaged = True
+        log.roles |= {} if any(map(log.is_empty, roles.values())) else roles
+    local = [label for label in log.labels if rank(label, "x") is not None and not _is_angle(label, "x", label.unit)]
+    if local and not on_earth:
+        for role in {"x", "y"} - log.given.keys():
+            log.roles.pop(role, None)
+    elif local and not log.roles.keys() >= {"x", "y"} and "none" not in (log.given.get("x"), log.given.get("y")):
+        _assign_degrees(log)
     x, y = log.assign("x", lambda label: rank(label, "x")), log.assign("y", lambda label: rank(label, "y"))
     if x is None or y is None:
         raise log.missing_error([role for role in "xy" if role not in log.roles])
@@ -78,10 +154,15 @@ def _with_minutes(log: Log, role: str, values: NDArray) -> NDArray:
     if (values % 1 > 0).any():
         return values
     for index in log.unassigned():
-        own = words(f"{log.name(index)} {log.labels[index].unit}")
-        if own & _WORDS[role] and (pieces := own & _PIECES.keys()):
-            log.roles[f"{min(pieces)} of {role}"] = index
-            values = np.copysign(abs(values) + abs(log.numbers(index)) / _PIECES[min(pieces)], values)
+        own, unit = words(log.name(index)), log.labels[index].unit
+        piece = (
+            unit if _pieces_per_degree(unit) else min(words(f"{log.name(index)} {unit}") & _PIECES.keys(), default="")
+        )
+        if own & _WORDS[role] and (divisor := _pieces_per_degree(piece)):
+            log.roles[f"{piece} of {role}"] = index
+            part = log.numbers(index) / divisor
+            # Within a degree of the equator or of Greenwich, only the minutes can carry the sign.
+            values = np.where(np.signbit(values) | (part < 0), -1, 1) * (abs(values) + abs(part))
     return values
 
 
@@ -128,7 +209,7 @@ def _decimal(log: Log, position: dict[str, NDArray], stated: dict[str, str]) -> 
     if not known.any():
         return position
     large = np.mean((np.maximum(abs(position["x"]), abs(position["y"])) > 720)[known]) > 0.5
-    slocum = heading in ("mlat", "mgpslat")
+    slocum = heading in ("mlat", "mgpslat", "mlatlat", "mgpslatlat")
     if scale := ANGLES.get(form) or (180 / np.pi if form in ("rad", "radian", "radians") else None):
         position = {role: values * scale for role, values in position.items()}
     elif "ddmm" in heading or ((large or slocum) and "y" not in log.options.given_units()):
@@ -154,8 +235,8 @@ def _is_angle(label: Label, role: str, stated: str) -> bool:
 
 
 def read(log: Log) -> tuple[dict[str, NDArray], dict[str, str], bool]:
-    """x and y, the units that the log gives them, and whether they are degrees."""
-    labels = dict(zip("xy", (log.labels[index] for index in columns(log)), strict=True))
+    """Once `columns` has chosen them: x and y, the units that the log gives them, and whether they are degrees."""
+    labels = dict(zip("xy", (log.labels[log.roles[role]] for role in "xy"), strict=True))
     given = log.options.given_units()
     stated = {role: given.get(role, label.unit) for role, label in labels.items()}
     stated = {"x": stated["x"] or stated["y"], "y": stated["y"] or stated["x"]}

@@ -6,13 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from t2f_jax.core.errors import UserError
-from t2f_jax.io.parsing import names, units
+from t2f_jax.io.parsing import dates, names, units
 from t2f_jax.io.parsing.names import Label
-from t2f_jax.io.tracks.log import Log, is_ancillary, words
+from t2f_jax.io.tracks.log import Log, is_ancillary, is_time_unit, words
 from t2f_jax.io.tracks.options import TRACK
+from t2f_jax.io.tracks.readings import Readings
 
 _WIND = re.compile(r"wind|wnd|wspd|wdir|^(w[sd](ms)?(avg|mean)?|tws|twd|[uv]10|[uv]a|[uv]grd)$")
-_WATER = re.compile(r"cur|water|flow|^(cspd|cdir|hcsp|hcdt|ewct|nsct|[uv]o|[uv]gos|set|drift)$")
+_WATER = re.compile(r"cur|water|flow|^(cspd|cdir|hcsp|hcdt|ewct|nsct|[uv]o|[uv]gos|set|drift|dac([uven]|east|north))$")
+# A glider's mean current over a dive, as Slocum, Seaglider, OceanGliders and CF name it.
+_DEPTH_AVERAGED = re.compile(
+    r"^m(final|initial)?waterv[xy]$|^water(currents|velocfinal)[uv]$|^dac([uven]|east|north)$|depth(av|mean)|barotropic"
+)
 # Words of a velocity that is not the flow's over the ground.
 _OTHER = {
     "ground", "gps", "sog", "cog", "vehicle", "ship", "boat", "vessel", "platform", "body", "drone", "auv", "own",
@@ -37,6 +42,7 @@ _COMPASS = "N NNE NE ENE E ESE SE SSE S SSW SW WSW W WNW NW NNW"
 _SPELLINGS = {"ms": "m/s", "m/sec": "m/s", "cms": "cm/s", "mms": "mm/s", "kmph": "km/h", "fps": "ft/s"}
 _REMARKS = {"east", "north", "eastward", "northward", "e", "n", "true", "mean", "avg", "its", "90"}
 _HOUSEKEEPING = {"battery", "batt", "cpu", "internal", "board", "housing", "imu", "motor", "esc", "dew", "chip"}
+_HOTTEST = 1e5  # a T that is always above this counts seconds or days
 
 
 def unit_of(label: Label, role: str) -> str:
@@ -49,14 +55,45 @@ def unit_of(label: Label, role: str) -> str:
     return "" if words(label.unit) <= _REMARKS else label.unit
 
 
+def convert_to_base_unit(readings: Readings, role: str, stated: str) -> None:
+    """Brings a column to s, m, m/s, and °C or K."""
+    if units.is_blank(stated) or (role == "time" and stated.lower() in ("utc", "gmt")):
+        return
+    unit = units.parse(stated, role)
+    if unit is None:
+        if readings.geographic and role != "T":
+            raise UserError(
+                f"{readings.source} has {role} in {stated!r}, which is unknown. Give {TRACK}units={role}=UNIT."
+            )
+        readings.units[role] = stated
+        readings.notes.append(f"{role} is in {stated!r}, which is not a known unit, and was left as it is.")
+        return
+    name = "degC" if role == "T" and unit.offset else unit.base
+    target = units.parse(name, role)
+    assert target is not None
+    readings.units[role] = name
+    if unit != target:
+        readings.columns[role] = units.convert(readings.columns[role], unit, target)
+        readings.scaled[role] = stated
+        readings.notes.append(f"{role} was converted from {stated} to {name}.")
+
+
 def _words(label: Label) -> frozenset[str]:
     return words(f"{label.name} {label.standard_name}")
 
 
+def _letters(label: Label) -> list[str]:
+    return [re.sub(r"[\W_]", "", text.lower()) for text in (label.name, label.standard_name)]
+
+
 def medium(label: Label) -> str:
-    """ "wind", "water", or "" where a name says neither."""
-    texts = [re.sub(r"[\W_]", "", text.lower()) for text in (label.name, label.standard_name)]
+    """The fluid that a name speaks of: "wind", "water" or ""."""
+    texts = _letters(label)
     return "wind" if any(map(_WIND.search, texts)) else "water" if any(map(_WATER.search, texts)) else ""
+
+
+def is_depth_averaged(label: Label) -> bool:
+    return any(map(_DEPTH_AVERAGED.search, _letters(label)))
 
 
 def _is_other(label: Label) -> bool:
@@ -64,7 +101,7 @@ def _is_other(label: Label) -> bool:
 
 
 def _component(label: Label, role: str) -> int | None:
-    """1 or more for a component of the wind or the water, and 20 or more for one that does not say whose it is."""
+    """Under 20 for a component of the wind or the water, and 20 or more for one that does not say whose it is."""
     known, own, key = names.rank(label, role), _words(label), names.key(label.name)
     if _is_other(label) and known != 2:
         return None
@@ -73,6 +110,8 @@ def _component(label: Label, role: str) -> int | None:
         return 5 if key == {"u": "ewct", "v": "nsct"}[role] else None
     if label.unit and not units.parse(unit_of(label, "u"), "u") and known is None:
         return None
+    if is_depth_averaged(label):  # a glider's final estimate is corrected for its drift at the surface
+        return 0 if "final" in own else 4 if own & {"initial", "gsm", "velo"} else 2
     return (10 if known is None else known + 1) + (0 if medium(label) else 20)
 
 
@@ -117,6 +156,11 @@ def named_flow(log: Log) -> dict[str, int]:
         raise log.tie_error("speed", speeds)
     polar = _with_direction(log, _pair(log, ("speed", "direction"), [speeds and log.best_candidates(_speed), []]))
     return polar or _pair(log, ("u", "v"), candidates)
+
+
+def velocity_rank(label: Label) -> int | None:
+    """How well a column fits u, or else the speed."""
+    return fit if (fit := _component(label, "u")) is not None else _polar(label, "speed") if medium(label) else None
 
 
 def _speed(label: Label) -> int | None:
@@ -191,17 +235,48 @@ def from_polar(log: Log, speed: NDArray, direction: NDArray) -> tuple[NDArray, N
     return speed * np.sin(angle), speed * np.cos(angle)
 
 
-def _temperature(label: Label) -> int | None:
-    if is_ancillary(label) or words(label.name) & _HOUSEKEEPING:
+def temperature_rank(label: Label) -> int | None:
+    if is_ancillary(label) or words(label.name) & _HOUSEKEEPING or is_time_unit(label.unit):
         return None
     fit = names.rank(label, "T")
     others = words(label.name) & {"temp", "temperature", "sst", "atmp", "airtemp", "seatemp"}
     return 9 if fit is None and others else fit
 
 
+def _is_dated(log: Log, index: int) -> bool:
+    spelled = [cell for cell in log.sample(index, 5) if dates.is_spelled(cell)]
+    return log.cells(index).dtype.kind in "Mm" or any(not re.search(r"\d[eE][-+]\d", cell) for cell in spelled)
+
+
+def _copies_clock(log: Log, index: int, clock: int) -> bool:
+    """Whether a column is the time again: in another unit, or in frames that count from 1 and not from 0."""
+    if _is_dated(log, index):
+        return True
+    values = log.numbers(index)
+    if _is_dated(log, clock):
+        return bool((values > _HOTTEST).any() and not (values < _HOTTEST).any())
+    time = log.numbers(clock)
+    values, time = (each[np.isfinite(values + time)] for each in (values, time))
+    if len(time) < 3 or not np.ptp(time) or not np.ptp(values):
+        return False
+    return bool(np.allclose(values * np.ptp(time), time * np.ptp(values), 1e-3, 0) or (abs(values - time) == 1).all())
+
+
+def _ignore_clocks(log: Log) -> None:
+    """A column called T or t, in no unit of temperature, may be a second clock."""
+    for index in log.unassigned() if "time" in log.roles and not log.trusted else ():
+        label = log.labels[index]
+        bare = names.key(label.name) == "t" and not units.parse(label.unit, "T") and log.cells(index).ndim == 1
+        if bare and (is_time_unit(label.unit) or _copies_clock(log, index, log.roles["time"])):
+            log.ignored.add(index)
+            log.notes.append(f"{label.name} is a clock, and no temperature; {TRACK}columns=T={label.name} reads it.")
+
+
 def temperature_column(log: Log, required: bool) -> int | None:
     """Of an air and a water temperature, it is that of the fluid whose velocity is read."""
-    best = [] if "T" in log.given else log.best_candidates(_temperature)
+    if "T" not in log.given:
+        _ignore_clocks(log)
+    best = [] if "T" in log.given else log.best_candidates(temperature_rank)
     if len(best) > 1:
         fluids = {medium(log.labels[log.roles[role]]) for role in ("u", "speed") if role in log.roles}
         naming = {"air", "atmp"} if "wind" in fluids else {"water", "sea", "sst"} if "water" in fluids else set()
@@ -210,4 +285,4 @@ def temperature_column(log: Log, required: bool) -> int | None:
         elif not required:
             log.notes.append(f"T was left out. {log.tie_error('T', best)}")
             return None
-    return log.assign("T", _temperature)
+    return log.assign("T", temperature_rank)

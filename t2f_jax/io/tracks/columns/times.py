@@ -9,7 +9,7 @@ from t2f_jax.core.errors import UserError
 from t2f_jax.io.parsing import dates, fill_values, names, units
 from t2f_jax.io.parsing.names import Label
 from t2f_jax.io.tracks.columns import numeric_times, zones
-from t2f_jax.io.tracks.log import Log, is_ancillary, words
+from t2f_jax.io.tracks.log import Log, is_ancillary, is_time_unit, words
 from t2f_jax.io.tracks.readings import Needs
 
 _PARTS = {
@@ -44,6 +44,8 @@ _COUNTS = {
 }
 _COUNTS |= {word: unit for word, unit in _STEPS.items() if len(word) > 3 or word == "sec"}
 _HINTS = {"frame", "step", "tick", "ticks", "tow", "sow", "uptime", "clock", "stamp", "ts", "utc", "gmt", "year"}
+# Words of a date on which something happened to the vehicle, as opposed to the date of a reading.
+EVENT_WORDS = frozenset({"deploy", "deployment", "launch", "release", "recovery", "retrieval", "grounding", "drogue"})
 _OF_DAY = ("hhmm", "hhmmss", "hrmn", "uhrzeit", "heure", "hora")
 
 
@@ -59,6 +61,7 @@ def rank(label: Label) -> int | None:
         fit = 9
     if fit is None:
         return None
+    fit = 10 if own & EVENT_WORDS else fit
     return 2 * (9 if "local" in own else fit) + (not own & {"utc", "gmt"} or "local" in own)
 
 
@@ -66,7 +69,13 @@ def _date_rank(label: Label) -> int | None:
     if (fit := names.rank(label, "date")) is not None:
         return fit
     own = words(label.name)
-    dated = "date" in own or names.key(label.name) in ("yyyymmdd", "ddmmyy", "yymmdd", "mmddyy", "fecha")
+    dated = ("date" in own and not own & EVENT_WORDS) or names.key(label.name) in (
+        "yyyymmdd",
+        "ddmmyy",
+        "yymmdd",
+        "mmddyy",
+        "fecha",
+    )
     return 9 if dated and "time" not in own and not is_ancillary(label) else None
 
 
@@ -76,7 +85,7 @@ def _single_letter_clock(log: Log, needs: Needs) -> int | None:
         i for i in log.unassigned() if names.key(log.name(i)) == "t" and not units.parse(log.labels[i].unit, "T")
     ]
     index = min(letters, key=lambda i: log.name(i) != "t", default=None)
-    if index is None or log.name(index) == "t" or len(letters) > 1 or units.parse(log.labels[index].unit, "time"):
+    if index is None or log.name(index) == "t" or len(letters) > 1 or is_time_unit(log.labels[index].unit):
         return index
     leads = index < log.roles.get("x", 0) or (needs.channels is not None and "T" not in needs.channels)
     return index if leads and "date" not in log.roles else None
@@ -210,7 +219,7 @@ def _has_dates(log: Log, index: int) -> bool:
 def _choose(log: Log, parts: dict[str, int], needs: Needs) -> int | None:
     if not {"year", "month", "day"} <= parts.keys() and "date" not in log.given:
         log.roles |= dict(zip(["date"], log.best_candidates(_date_rank), strict=False))
-    if "time" in log.given:
+    if "time" in log.given or "time" in log.roles:
         return log.roles.get("time")
     best = log.best_candidates(rank)
     universal = [i for i in log.unassigned() if (fit := rank(log.labels[i])) is not None and fit % 2 == 0]

@@ -6,12 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.parsing import files, text
-from t2f_jax.io.parsing.names import Label
-from t2f_jax.io.tracks.log import Log
+from t2f_jax.io.tracks.log import Log, from_records
 from t2f_jax.io.tracks.options import TRACK, TrackOptions
 
 # Garmin's extensions and their like, which are in °C.
@@ -23,7 +20,7 @@ def _row(point: Any, name: str) -> dict[str, Any]:
     row |= {"lon": point.longitude, "lat": point.latitude}
     for element in (each for extension in point.extensions for each in extension.iter()):
         if column := _TEMPERATURES.get(str(element.tag).rpartition("}")[2].lower()):
-            row[column] = element.text
+            row[f"{column} (degC)"] = element.text
     return row
 
 
@@ -53,6 +50,4 @@ def open_log(path: Path, options: TrackOptions) -> Iterator[Log]:
         rows = [row | {"vehicle": ""} for row in rows]
     if not any(row["time"] for row in rows):
         raise UserError(f"{path} has no times in its track points. Export the recorded track, with its times.")
-    titles = list(dict.fromkeys(name for row in rows for name in row))
-    labels = [Label(name, "degC" if "temp" in name else "") for name in titles]
-    yield Log(str(path), labels, lambda i: np.array([row.get(titles[i]) for row in rows], object), options, notes)
+    yield from_records(path, rows, options, notes)

@@ -18,6 +18,7 @@ from t2f_jax.io.tracks.options import TrackOptions
 from t2f_jax.io.tracks.readings import Notes
 
 SOURCE = "The track"
+_OWN_NAMES = {"vehicle", "time", "x", "y", "lon", "lat", "u", "v", "T"}
 
 
 def _is_aware(values: Any) -> bool:
@@ -62,7 +63,7 @@ def _remaining_options(options: TrackOptions, columns: list[str], units: dict[st
     return dataclasses.replace(options, columns=next(joined), units=next(joined), depth="")
 
 
-def read(source: Any, options: TrackOptions) -> Log:
+def read(source: Any, options: TrackOptions, title: str = SOURCE) -> Log:
     if hasattr(source, "data_vars"):
         return trajectories.from_dataset(source, SOURCE, options)
     if not hasattr(source, "items"):
@@ -103,9 +104,18 @@ def read(source: Any, options: TrackOptions) -> Log:
         options = _remaining_options(options, [name for name, _ in columns], stated)
     aware = {index: {"zone": True} for index, (_, values) in enumerate(columns) if _is_aware(values)}
     log = Log(
-        SOURCE, labels, cells, options, attributes=aware, earlier_notes=notes if isinstance(notes, Notes) else None
+        title,
+        labels,
+        cells,
+        options,
+        attributes=aware,
+        trusted=title == SOURCE and (isinstance(notes, Notes) or {name for name, _ in columns} <= _OWN_NAMES),
+        earlier_notes=notes if isinstance(notes, Notes) else None,
     )
+    # The positions settle the number of readings, but choosing among several needs a look at them first.
+    lengths = [len(values) for _, values in columns if getattr(values, "ndim", isinstance(values, list | tuple))]
+    count = max(lengths, key=lengths.count, default=1)
     shapes = [np.shape(_array(values, name)) for name, values in (columns[i] for i in positions.columns(log))]
     shapes += [np.shape(values) for name, values in columns if name == "time"]
     count = next((shape[0] for shape in shapes if shape), 1)
-    return log
+    return dataclasses.replace(log)  # which forgets the columns that were read with the first count

@@ -2,11 +2,12 @@
 
 import contextlib
 import datetime
+import io
 import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -64,11 +65,33 @@ def _join_sheets(logs: dict[str, Log], path: Path) -> Log:
     )
 
 
+def _repacked(path: Path) -> IO[bytes]:
+    """A zip archive holds each member's details twice. calamine refuses it if they differ, as SharePoint's may."""
+    packed = io.BytesIO()
+    with zipfile.ZipFile(path) as original, zipfile.ZipFile(packed, "w") as copy:
+        for name in dict.fromkeys(original.namelist()):
+            copy.writestr(name, original.read(name))
+    packed.seek(0)
+    return packed
+
+
+def _open_book(path: Path) -> Any:
+    import python_calamine as calamine
+
+    try:
+        with path.open("rb") as file:
+            return calamine.CalamineWorkbook.from_filelike(file)
+    except calamine.CalamineError:
+        if not zipfile.is_zipfile(path):
+            raise
+    return calamine.CalamineWorkbook.from_filelike(_repacked(path))
+
+
 def _sheets(path: Path, wanted: str) -> Iterator[tuple[str, list[str]]]:
     import python_calamine as calamine
 
     try:
-        with path.open("rb") as file, calamine.CalamineWorkbook.from_filelike(file) as book:
+        with _open_book(path) as book:
             if wanted and wanted not in book.sheet_names:
                 raise UserError(
                     f"{path} has no sheet {wanted}. Give {TRACK}sheet= one of {names.listing(book.sheet_names)}."
@@ -79,7 +102,7 @@ def _sheets(path: Path, wanted: str) -> Iterator[tuple[str, list[str]]]:
                 above = [""] * (sheet.start[0] if sheet.start else 0)
                 yield name, [*above, *("\t".join(map(_text, row)) for row in sheet.to_python()), ""]
     except calamine.CalamineError as error:
-        raise files.damaged(path, "a workbook", f"{error}; or it is locked, or another kind of archive") from None
+        raise files.damaged(path, "a workbook", f"{error}; or it has a password") from None
 
 
 @contextlib.contextmanager
