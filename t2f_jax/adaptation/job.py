@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array
 from ml_collections import ConfigDict
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from t2f_jax.adaptation import bias_correction, roughness
 from t2f_jax.adaptation.holdout import Innovations
+from t2f_jax.assimilation import cross_validation, quality_control
 from t2f_jax.assimilation.enkf.model import Model
 from t2f_jax.assimilation.interface import Observations
 from t2f_jax.assimilation.kalman import preprocessing
@@ -117,13 +117,12 @@ STRONGEST = 20.0  # the readings' typical size over the largest in the old flow,
 
 
 def _spikes(observations: Observations) -> np.ndarray:
-    """Further from the median of its neighbours along the track than nearly all readings are from one another."""
-    is_spike = np.zeros(observations.values.shape, bool)
-    order = np.argsort(observations.vehicle, kind="stable")
-    for flags, values in zip(is_spike.T, observations.values.T, strict=True):
-        if len(rows := order[np.isfinite(values[order])]):
-            low, high = np.quantile(values[rows], [0.02, 0.98])
-            flags[rows] = np.abs(values[rows] - ndimage.median_filter(values[rows], 5)) > (1.5 * (high - low) or np.inf)
+    """A spike must exceed the range of nearly all values, since thin plumes are what `roughness` measures."""
+    is_spike, tracks = np.zeros(observations.values.shape, bool), cross_validation.by_vehicle(observations)
+    for c, values in enumerate(observations.values.T):
+        if np.isfinite(values).any() and (usual_range := float(np.ptp(np.nanquantile(values, [0.02, 0.98])))):
+            for rows in tracks:
+                is_spike[rows, c] = quality_control.spikes(values[rows], 1.5 * usual_range / quality_control.SPIKE)
     return is_spike
 
 
@@ -135,7 +134,7 @@ def usable_observations(
     values = np.where(np.arange(observations.values.shape[1]) < len(rom.channels), observations.values, np.nan)
     inside = preprocessing.in_fluid(rom, observations.position)
     observations = observations._replace(values=values).take(inside)
-    stuck, spikes = preprocessing.stuck(observations, rom.decorrelation_steps * rom.dt), _spikes(observations)
+    stuck, spikes = preprocessing.stuck(rom, observations), _spikes(observations)
     observations = observations._replace(values=np.where(stuck | spikes, np.nan, observations.values))
     observations = observations.take(np.isfinite(observations.values).any(1))
     counts = {

@@ -127,7 +127,7 @@ class PODKalmanFilter:
 
     def _quality_control(self, new: Observations) -> tuple[Observations, Observations, dict[str, NDArray]]:
         """The observations to use, the next `raw`, and the vehicles behind each notice."""
-        rom, horizon, span = self.rom, self.history.horizon, self.rom.decorrelation_steps * self.rom.dt
+        rom, horizon = self.rom, self.history.horizon
         unusable = {
             "outside": ~preprocessing.in_fluid(rom, new.position),
             "late": rom.steps(new.time)[0] <= (-math.inf if horizon is None else horizon),
@@ -136,15 +136,12 @@ class PODKalmanFilter:
         vehicles = {name: new.vehicle[which] for name, which in unusable.items()}
         new = new.take(~(unusable["outside"] | unusable["late"] | unusable["unknown"]))
         raw = Observations(*map(np.concatenate, zip(self.raw, new, strict=True)))
-        order = np.argsort(raw.time, kind="stable")
-        stuck = np.empty(raw.values.shape, bool)
-        stuck[order] = preprocessing.stuck(raw.take(order), span)
-        stuck = stuck[len(self.raw.time) :]
+        stuck = preprocessing.stuck(rom, raw)[len(self.raw.time) :]
         out_of_range = preprocessing.out_of_range(rom, new, np.array(list(self.noise.values()))) & ~stuck
         vehicles |= {"stuck": new.vehicle[stuck.any(1)], "impossible": new.vehicle[out_of_range.any(1)]}
         values = np.where(stuck | out_of_range, np.nan, new.values)
-        recent = raw.time >= raw.time.max(initial=-math.inf) - max(2 * span, 16 * rom.dt)
-        return new._replace(values=values).take(np.flatnonzero(~np.isnan(values).all(1))), raw.take(recent), vehicles
+        raw = preprocessing.recent(rom, raw, raw.time.max(initial=-math.inf))
+        return new._replace(values=values).take(np.flatnonzero(~np.isnan(values).all(1))), raw, vehicles
 
     def update(self, observations: Observations) -> tuple[Self, list[Notice]]:
         """All of this update's span stays answerable until the next, however long it is."""

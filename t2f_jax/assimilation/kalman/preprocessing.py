@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
+from t2f_jax.assimilation import quality_control
 from t2f_jax.assimilation.interface import Observations
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
 
-STUCK_READINGS = 6
 PARTS_OF_A_STEP = 5
 MOST_IN_A_STEP = 256
 
@@ -28,20 +28,22 @@ def out_of_range(rom: ReducedOrderModel, observations: Observations, noise: NDAr
     )
 
 
-def stuck(observations: Observations, span: float) -> Bool[NDArray, "n channel"]:
-    """Readings that repeat exactly what their sensor has given for `span` or longer. They must ascend in time."""
-    is_stuck = np.zeros(observations.values.shape, bool)
-    by_vehicle = np.argsort(observations.vehicle, kind="stable")
-    for flags, values in zip(is_stuck.T, observations.values.T, strict=True):
-        rows = by_vehicle[~np.isnan(values[by_vehicle])]
-        repeats = (np.diff(values[rows], prepend=np.nan) == 0) & (np.diff(observations.vehicle[rows], prepend=-1) == 0)
-        if repeats.any():
-            place = np.arange(len(rows))
-            first = np.maximum.accumulate(np.where(repeats, 0, place))
-            flags[rows] = (place - first + 1 >= STUCK_READINGS) & (
-                observations.time[rows] - observations.time[rows[first]] >= span
-            )
+def stuck(rom: ReducedOrderModel, observations: Observations) -> Bool[NDArray, "n channel"]:
+    """The values that a sensor has repeated for longer than the flow stays the same. No later one decides it."""
+    order, is_stuck = np.lexsort((observations.time, observations.vehicle)), np.zeros(observations.values.shape, bool)
+    vehicle, time, _, values = observations.take(order)
+    for c, column in enumerate(values.T):
+        is_stuck[order, c] = quality_control.stuck(vehicle, column, time, rom.decorrelation_steps * rom.dt)
     return is_stuck
+
+
+def recent(rom: ReducedOrderModel, observations: Observations, now: float) -> Observations:
+    """Those that `stuck` needs for later ones: all of a short time, and a whole run of a slow logger's."""
+    observations = observations.take(np.lexsort((observations.time, observations.vehicle)))
+    last = np.searchsorted(observations.vehicle, observations.vehicle, "right") - 1
+    age, span = (now - observations.time) / rom.dt, max(2 * rom.decorrelation_steps, 16)
+    in_last_run = last - np.arange(len(last)) < quality_control.STUCK
+    return observations.take((age <= span) | in_last_run & (age[last] <= 4 * span))
 
 
 class SuperObservations(NamedTuple):

@@ -10,7 +10,8 @@ import pytest
 import xarray as xr
 
 import t2f_jax
-from t2f_jax.adaptation import estimators
+from t2f_jax.adaptation import estimators, job
+from t2f_jax.assimilation.interface import Observations
 from t2f_jax.configs import loading
 from t2f_jax.core import storage
 
@@ -113,6 +114,15 @@ def test_a_measured_flow_gets_its_new_mean(waves, amounts, log, old, new):
         frozen, adapted = (scores(waves, t2f_jax.estimate(later, place), amounts, times) for place in (old, new[0]))
     assert adapted[0] < 0.25 * frozen[0] and adapted[1] > 0.8
     assert sorted(path.name for path in new[0].glob("[!.]*")) == ["adaptation.json", "config.json", "estimator.h5"]
+
+
+def test_adapting_leaves_out_spikes_and_a_stuck_sensor(waves, log):
+    faulty = log.assign(
+        v=log.v + 5 * (log.index % 100 == 50), u=log.u.mask((log.vehicle == "glider1") & (log.time > 20.05), 0.5)
+    )
+    columns = np.resize(range(4), len(log)), log.time.values, log[["x", "y"]].values, faulty[list("uvT")].values
+    usable, cautions = job.usable_observations(waves.rom(), Observations(*columns), 0.5)
+    assert [caution.split()[0] for caution in cautions] == ["29", "10"] and np.nanmax(usable.values[:, 1]) < 2
 
 
 def test_an_unchanged_flow_keeps_its_model(log, old, tmp_path, t2f):

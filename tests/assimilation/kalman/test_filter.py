@@ -141,9 +141,18 @@ def test_spikes_are_reported_and_change_little(waves, amounts, log, folder, size
 
 def test_a_stuck_sensor_is_named_and_set_aside(waves, amounts, log, folder, whole):
     stuck = log.assign(u=log.u.mask((log.vehicle == "glider2") & (log.time > 2), 0.55))
-    with pytest.warns(t2f_jax.TrackWarning, match=r"A sensor of glider2 is stuck: 15\d readings"):
+    with pytest.warns(t2f_jax.TrackWarning, match=r"A sensor of glider2 is stuck: 149 readings"):
         estimator = t2f_jax.estimate(stuck, folder, noise=NOISE)
     assert (waves.error(estimator, amounts, TIMES[4:]) < 1.3 * waves.error(whole, amounts, TIMES[4:])).all()
+
+
+def test_a_stream_catches_the_stuck_sensor_of_a_slow_logger_without_later_readings(waves, log):
+    slow = log[(log.vehicle == "glider0") & (log.index // 3 % 8 == 0)].assign(u=0.55)
+    assimilator, caught = PODKalmanFilter.of(waves.rom(), NOISE), []
+    for row in range(14):
+        assimilator, notices = assimilator.update(observations_of(slow[row : row + 1]))
+        caught.append(any("stuck" in notice.message for notice in notices))
+    assert caught == [False] * 11 + [True] * 3
 
 
 @pytest.mark.parametrize("noise", [0.01, 0.3])
