@@ -131,12 +131,13 @@ def usable_observations(
 ) -> tuple[Observations, list[str]]:
     """The usable readings in order of time, and a sentence for each kind that is left out."""
     observations = observations.take(np.lexsort((observations.vehicle, observations.time)))
-    values = np.where(np.arange(observations.values.shape[1]) < len(rom.channels), observations.values, np.nan)
+    is_unknown = np.arange(observations.values.shape[1]) >= len(rom.channels)
+    is_repeat = np.isfinite(preprocessing.earlier_values(Observations.none(), observations))
+    observations = preprocessing.without(observations, is_repeat | is_unknown)
     inside = preprocessing.in_fluid(rom, observations.position)
-    observations = observations._replace(values=values).take(inside)
+    observations = observations.take(inside)
     stuck, spikes = preprocessing.stuck(rom, observations), _spikes(observations)
-    observations = observations._replace(values=np.where(stuck | spikes, np.nan, observations.values))
-    observations = observations.take(np.isfinite(observations.values).any(1))
+    observations = preprocessing.without(observations, stuck | spikes)
     counts = {
         "lie where the record has no data": np.sum(~inside),
         "come from a stuck sensor": stuck.any(1).sum(),

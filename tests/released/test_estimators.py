@@ -91,6 +91,13 @@ def test_a_saved_ensemble_filter_checks_itself_and_gives_its_mean_flow(stored):
         np.testing.assert_allclose(mean_flow(time), [field["u"], field["v"]], atol=1e-6)
 
 
+@pytest.mark.slow
+def test_a_saved_ensemble_filter_is_not_led_astray_by_repeats_and_a_stray_time(stored):
+    estimator, given = t2f_jax.restore(stored / "solver.npz"), pd.read_csv(stored / "adapted.csv")
+    estimator.update(given[-12:]).update(given[-1:].assign(time=1e6))
+    assert_goes_on_as_released(estimator, "solver")
+
+
 def test_an_adapted_network_gives_its_window(stored):
     window = t2f_jax.load(stored / "adapted").reconstruct(stored / "adapted-track.csv")
     with np.load(stored / "adapted-window.npz") as expected:

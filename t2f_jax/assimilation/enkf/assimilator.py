@@ -95,15 +95,14 @@ class EnsembleKalmanFilter(PODKalmanFilter):
 
     def mean_flow(self) -> Callable[[float], Float[NDArray, "2 y x"]]:
         """A forecast goes on from the last whole cycle that an earlier call reached."""
-        rom, filter_, times = self.rom, self.history.filter, self.history.observations.time
-        last_step = int(rom.steps(times[-1])[0]) if len(times) else None
-        reached: list[Any] = []
+        rom, filter_, last_step = self.rom, self.history.filter, int(self.rom.steps(self.last_time or 0.0)[0])
+        analysis, reached = self.history.state_before(last_step + 1), list[Any]()
 
         def velocity(time: float) -> NDArray:
             step, fraction = (value.item() for value in rom.steps(time))
-            if last_step is None or not last_step < step <= last_step + FORGOTTEN:
+            if analysis.step is None or not last_step < step <= analysis.step + FORGOTTEN:
                 return self.posterior(time).field()[:2]
-            start = reached[0] if reached and reached[0].step < step else self.history.state_before(last_step + 1)
+            start = reached[0] if reached and reached[0].step < step else analysis
             reached[:] = [filter_.predict(rom, start, step - 1)]
             return EnsemblePosterior(rom, self.model, filter_.predict(rom, reached[0], step, fraction)).field()[:2]
 

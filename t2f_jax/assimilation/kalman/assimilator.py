@@ -36,6 +36,10 @@ NOTICES = {
     "If they are many, check the units; if the flow has grown that much stronger, use --mode=adapt.",
     "stuck": "A sensor of {vehicles} is stuck: {count} readings repeat one value exactly, and are not used.",
     "spikes": "{count} readings of {vehicles} disagree with all that is around them, and count little, as spikes.",
+    "conflict": "{count} readings of {vehicles} differ from earlier ones for the same vehicle and time, and are not "
+    "used. If they come from another vehicle, give it a name of its own.",
+    "stray": "{count} readings of {vehicles} lie long after all others, as if a clock were wrong. The estimator's time "
+    "moves there only once another reading follows them.",
     "unknown": "{count} readings of {vehicles} hold only a temperature, which the record lacks, and are not used.",
 }
 
@@ -126,38 +130,54 @@ class PODKalmanFilter:
         return dataclasses.replace(self, history=dataclasses.replace(self.history, snapshots=snapshots))
 
     def _quality_control(self, new: Observations) -> tuple[Observations, Observations, dict[str, NDArray]]:
-        """The observations to use, the next `raw`, and the vehicles behind each notice."""
-        rom, horizon = self.rom, self.history.horizon
+        """The observations to use, `raw` with the new ones, and the vehicles behind each notice."""
+        rom = self.rom
         unusable = {
             "outside": ~preprocessing.in_fluid(rom, new.position),
-            "late": rom.steps(new.time)[0] <= (-math.inf if horizon is None else horizon),
+            "late": self._is_late(new.time),
             "unknown": np.isnan(new.values).all(1),
         }
         vehicles = {name: new.vehicle[which] for name, which in unusable.items()}
         new = new.take(~(unusable["outside"] | unusable["late"] | unusable["unknown"]))
-        raw = Observations(*map(np.concatenate, zip(self.raw, new, strict=True)))
+        earlier = preprocessing.earlier_values(self.raw, new)
+        first_given = preprocessing.without(new, np.isfinite(earlier))
+        raw = preprocessing.join(self.raw, first_given)
         stuck = preprocessing.stuck(rom, raw)[len(self.raw.time) :]
-        out_of_range = preprocessing.out_of_range(rom, new, np.array(list(self.noise.values()))) & ~stuck
-        vehicles |= {"stuck": new.vehicle[stuck.any(1)], "impossible": new.vehicle[out_of_range.any(1)]}
-        values = np.where(stuck | out_of_range, np.nan, new.values)
-        raw = preprocessing.recent(rom, raw, raw.time.max(initial=-math.inf))
-        return new._replace(values=values).take(np.flatnonzero(~np.isnan(values).all(1))), raw, vehicles
+        out_of_range = preprocessing.out_of_range(rom, first_given, np.array(list(self.noise.values()))) & ~stuck
+        usable = preprocessing.without(first_given, stuck | out_of_range)
+        kept = preprocessing.earlier_values(self.history.observations, usable)  # they reach further back than `raw`
+        differing = [
+            some.vehicle[(abs(old - some.values) > 0).any(1)] for some, old in ((new, earlier), (usable, kept))
+        ]
+        vehicles |= {
+            "stuck": first_given.vehicle[stuck.any(1)],
+            "impossible": first_given.vehicle[out_of_range.any(1)],
+            "conflict": np.concatenate(differing),
+        }
+        return preprocessing.without(usable, np.isfinite(kept)), raw, vehicles
+
+    def _is_late(self, time: NDArray) -> NDArray:
+        horizon = self.history.horizon
+        return self.rom.steps(time)[0] <= (-math.inf if horizon is None else horizon)
 
     def update(self, observations: Observations) -> tuple[Self, list[Notice]]:
         """All of this update's span stays answerable until the next, however long it is."""
+        rom, history = self.rom, self.history
         new, raw, rejected = self._quality_control(
             observations._replace(values=observations.values[:, : len(self.channels)])
         )
-        history, last = (
-            self.history,
-            max(float(observations.time.max()), -math.inf if self.last_time is None else self.last_time),
+        times = np.concatenate(
+            [history.observations.time, observations.time, [self.last_time] * (self.last_time is not None)]
         )
+        last = preprocessing.latest_time(rom, times[~self._is_late(times)])
+        rejected["stray"] = observations.vehicle[observations.time > last]
         if len(new.time):
-            history, outliers = history.extend(new)
-            history = history.drop_before(
-                min(history.observations.time[-1] - self.history_span, float(observations.time.min()))
-            )
+            history, outliers = history.extend(new, last)
             rejected["spikes"] = np.concatenate([np.zeros(0, int), *outliers])
+        if (new.time <= last).any():
+            latest = history.observations.time[history.observations.time <= last][-1]
+            history = history.drop_before(min(latest - self.history_span, float(observations.time.min())))
+        raw = preprocessing.recent(rom, raw, raw.time[raw.time <= last].max(initial=-math.inf))
         notices = [Notice(NOTICES[name], vehicles) for name, vehicles in rejected.items() if len(vehicles)]
         monitor = history.snapshots[-1].monitor
         changed = not self.warned and monitor is not None and bool(monitor.detector.raised)

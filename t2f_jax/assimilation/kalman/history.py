@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from t2f_jax.assimilation.interface import Observations
 from t2f_jax.assimilation.kalman import cycle
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
+from t2f_jax.assimilation.kalman.preprocessing import join
 
 SNAPSHOT_EVERY = 16  # steps
 MOST_SNAPSHOTS = 12
@@ -62,13 +63,15 @@ class History:
     def _before(self, step: int) -> list[State]:
         return [snapshot for snapshot in self.snapshots if snapshot.step is None or snapshot.step < step]
 
-    def extend(self, new: Observations) -> tuple["History", list[NDArray]]:
-        """The history with more observations, and the vehicles of the outliers in the steps that they complete."""
-        rom, joined = self.rom, Observations(*map(np.concatenate, zip(self.observations, new, strict=True)))
+    def extend(self, new: Observations, now: float) -> tuple["History", list[NDArray]]:
+        """The history with more observations, and the vehicles of the outliers in the steps that they complete.
+
+        Observations later than `now` are kept, but complete no step.
+        """
+        rom, joined = self.rom, join(self.observations, new)
         observations = joined.take(np.lexsort((joined.vehicle, joined.time)))
-        first, earliest, latest = rom.steps(np.array([observations.time[0], new.time.min(), observations.time[-1]]))[
-            0
-        ].tolist()
+        last = observations.time[max(int(np.searchsorted(observations.time, now, "right")) - 1, 0)]
+        first, earliest, latest = rom.steps(np.array([observations.time[0], new.time.min(), last]))[0].tolist()
         stride = SNAPSHOT_EVERY
         while stride * MOST_SNAPSHOTS < latest - first:
             stride *= 2

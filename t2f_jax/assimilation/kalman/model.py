@@ -181,7 +181,7 @@ class ReducedOrderModel:
         """The step that each time falls in, and how far through it. A time on a boundary ends the earlier step."""
         at = (np.asarray(time) - self.origin) / self.dt
         step = np.ceil(at - 1e-4)
-        return step.astype(np.int64), np.minimum(at - step + 1, 1)
+        return step.clip(-(2**62), 2**62).astype(np.int64), np.minimum(at - step + 1, 1)
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
         return {"grid": to_keys(self.grid, GRID_KEYS)} | to_keys(self, SETTING_KEYS), to_keys(self, ARRAY_KEYS)

@@ -10,8 +10,13 @@ from t2f_jax.assimilation import quality_control
 from t2f_jax.assimilation.interface import Observations
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
 
+STRAY_STEPS, STRAY_GAPS = 64, 20  # a stray time lies more steps, and more usual gaps, after all others
 PARTS_OF_A_STEP = 5
 MOST_IN_A_STEP = 256
+
+
+def join(first: Observations, second: Observations) -> Observations:
+    return Observations(*map(np.concatenate, zip(first, second, strict=True)))
 
 
 def in_fluid(rom: ReducedOrderModel, position: NDArray) -> Bool[NDArray, " n"]:
@@ -26,6 +31,32 @@ def out_of_range(rom: ReducedOrderModel, observations: Observations, noise: NDAr
     return (
         np.abs(observations.values - rom.grid.sample(rom.mean, observations.position)) > rom.largest_anomaly + 6 * noise
     )
+
+
+def earlier_values(known: Observations, new: Observations) -> Float[NDArray, "n channel"]:
+    """What each new row's vehicle has already given for its time, in `known` or in a row above. Otherwise NaN."""
+    both = join(known.take(np.isin(known.time, new.time)), new)
+    order, earlier = np.lexsort((both.time, both.vehicle)), np.full(both.values.shape, np.nan)
+    for c, values in enumerate(both.values.T):
+        rows = order[np.isfinite(values[order])]
+        is_repeat = (np.diff(both.vehicle[rows]) == 0) & (np.diff(both.time[rows]) == 0)
+        earlier[rows[1:][is_repeat], c] = values[rows[:-1][is_repeat]]
+    return earlier[len(both.time) - len(new.time) :]
+
+
+def without(observations: Observations, unwanted: Bool[NDArray, "n channel"]) -> Observations:
+    """With these values unread, and without the rows that then hold nothing."""
+    values = np.where(unwanted, np.nan, observations.values)
+    return observations._replace(values=values).take(np.flatnonzero(~np.isnan(values).all(1)))
+
+
+def latest_time(rom: ReducedOrderModel, times: NDArray) -> float:
+    """The last time that is not stray. A time after a long pause is stray until another follows it."""
+    times = np.unique(times)
+    if len(gaps := np.diff(times)) == 0:
+        return float(times[0])
+    longest = max(STRAY_STEPS * rom.dt, STRAY_GAPS * np.quantile(gaps, 0.5, method="lower"))
+    return float(times[1:][gaps <= longest][-1])
 
 
 def stuck(rom: ReducedOrderModel, observations: Observations) -> Bool[NDArray, "n channel"]:

@@ -85,6 +85,42 @@ def test_streamed_and_late_readings_give_what_the_whole_log_gives(log, folder, w
         estimator.update(log[:3])
 
 
+def test_a_reading_that_is_given_twice_counts_once(log, folder):
+    first, last = log[log.time < 4], log[log.time.between(4, 5)]
+    once, twice = (t2f_jax.estimate(first, folder, noise=NOISE).update(last) for _ in range(2))
+    for rows in (last, first[3:], *[last[-3:]] * 12):
+        twice.update(rows)
+    with pytest.warns(t2f_jax.TrackWarning, match="3 readings of .* differ from earlier ones"):
+        twice.update(last[:3].assign(u=0.6))
+    in_parts = t2f_jax.estimate(first, folder, noise=NOISE).update(last.drop(columns="T")).update(last)
+    for time in (2.0, None):
+        xr.testing.assert_equal(twice.field(time), once.field(time))
+        xr.testing.assert_allclose(in_parts.field(time), once.field(time), atol=2e-3)
+
+
+@pytest.mark.parametrize("stray_time", [30.0, 1e9, 1e30])
+def test_one_stray_time_does_not_cost_the_stream(waves, log, stray_time):
+    parts = [observations_of(rows) for _, rows in log[log.time < 5.9].groupby(log.time // 0.52)]
+    clean = spoiled = PODKalmanFilter.of(waves.rom(), NOISE, history=2.0)
+    for number, part in enumerate(parts):
+        clean, spoiled = clean.update(part)[0], spoiled.update(part)[0]
+        if number == 3:
+            spoiled, (notice,) = spoiled.update(part.take([0])._replace(time=np.array([stray_time])))
+            assert "long after all others" in notice.message
+        assert (spoiled.last_time, spoiled.history.horizon) == (clean.last_time, clean.history.horizon)
+    for time in (clean.last_time - 1.9, clean.last_time):
+        np.testing.assert_equal(spoiled.field(time), clean.field(time))
+
+
+def test_a_stream_that_pauses_for_long_goes_on_and_loses_nothing(log, folder):
+    later = log[30:36].assign(time=log.time + 500)
+    estimator = t2f_jax.estimate(log[:30], folder, noise=NOISE)
+    with pytest.warns(t2f_jax.TrackWarning, match="long after all others"):
+        estimator.update(later[:3])
+    whole = t2f_jax.estimate(pd.concat([log[:30], later]), folder, noise=NOISE)
+    xr.testing.assert_equal(estimator.update(later[3:]).field(), whole.field())
+
+
 def test_a_restored_estimator_continues_exactly_and_its_state_does_not_grow(waves, folder, tmp_path):
     parts = [rows for _, rows in waves.log(waves.history(320), 1, every=0.1).groupby(np.arange(320) // 16)]
     estimator = t2f_jax.estimate(workdir=folder, history=2.0)
