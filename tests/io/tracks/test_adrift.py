@@ -68,6 +68,7 @@ VOYAGES = {
     "recovery": [(24.05, None), (2, 2.5j), (1.5, 0)],
     "redeployment": [(20.1, None), (3, -5), (20, None)],
     "stations": [(3, 5), (2, 0.4j), (4, 5j), (1, -0.3), (2, 5), (0.4, slowing), (48, None)],
+    "slow ship": [(20, 0), (2, 2), (3, 4), (3, 2j), (2, 3.5), (2.05, 1.8j), (72, None)],
     "beach and car": [(24.1, None), (30, 0), (0.1, 1), (2, 20), (50, 0)],
     "tidal flat": [(20.1, None), (6, 0), (20, None)],
     "quay": [(8.1, 0), (24, None)],
@@ -91,6 +92,11 @@ def test_without_units(voyage, scale):
 @pytest.mark.parametrize("hours", [0.55, 0.7, 0.9, 1.2])
 def test_a_drifter_that_was_just_launched_keeps_its_last_fix(hours):
     assert_only_drift_is_left(track([(4.05, 5), (hours, None)]), *fleet(2))
+
+
+def test_a_gust_at_the_last_fix_is_no_spike():
+    own = track([(12, 0.1), (1 / 3, 0.25)], noise=0)
+    assert read(own).time.max() == own.time.max()
 
 
 def test_a_fleet_that_strands_in_turn_and_spare_units():

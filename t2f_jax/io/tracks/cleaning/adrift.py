@@ -25,7 +25,7 @@ _TIDE = 12.5 * _HOUR
 _SHORTEST_STEP = 120.0  # s; over less, a receiver's noise is as fast as a current
 _LABORATORY = 200.0  # m; a log that spans less holds no ship
 _REST_RADIUS = 50.0  # m, within which the fixes of a receiver at rest lie
-_SLOWEST_BOAT, _FASTEST_JET, _SHIP, _FASTEST_RACE = 1.2, 2.4, 3.0, 6.0  # m/s
+_SLOWEST_BOAT, _FASTEST_JET, _SHIP, _SURELY_SHIP = 1.2, 2.4, 3.0, 3.6  # m/s
 _LARGEST_ACCELERATION = 1.5e-3  # m/s², ten times that of a tide of 1 m/s
 _NEAREST_STRAY = 200e3  # m
 _POLAR = 5.76e6  # m from the plane of the equator, at 65°
@@ -141,17 +141,30 @@ def _mark_ships(fleet: _Fleet, progressing: NDArray) -> None:
     slow = np.bincount(fleet.vehicle, np.where(progressing & (fleet.speed < 2), fleet.dt, 0))
     if slow.max() < 2 * _HOUR or slow.sum() < 3 * fleet.dt[(fleet.speed >= 2) & (fleet.speed < _SHIP)].sum():
         return
-    for a, b in _runs(fleet.speed > _SHIP):
+    runs = list(_runs(fleet.speed > _SHIP))
+    for a, b in runs:
         first, last, peak = fleet.first[a], fleet.last[a], fleet.speed[a:b].max()
         if b - a == 1 and (fleet.stride[a] < 1e3 or min(a - first, last - b) < fixes.LONGEST_SPIKE):
             continue  # a spike is likelier
         beside = (fleet.speeds_between(end, fleet.reach(end, way, 2, _HOUR / 2)) for end, way in ((a, -1), (b, 1)))
-        if peak > _FASTEST_RACE or (a, b) == (first, last) or np.concatenate([*beside]).min() < peak / 4:
+        if peak > _SURELY_SHIP or (a, b) == (first, last) or np.concatenate([*beside]).min() < peak / 4:
+            fleet.reason[a:b] = ABOARD
+    carried = set(fleet.vehicle[fleet.reason == ABOARD])
+    for a, b in runs:
+        if b - a > 1 and fleet.vehicle[a] in carried:
             fleet.reason[a:b] = ABOARD
 
 
-def _mark_manoeuvres(fleet: _Fleet) -> None:
-    """A ship slows down for a while before a launch, and gathers way after a recovery."""
+def _mark_manoeuvres(fleet: _Fleet, progressing: NDArray) -> None:
+    """A ship may go slowly for hours, and it loses or gathers way beside a launch or a recovery."""
+    if not fleet.reason.any():
+        return
+    usual = by_group(
+        np.where(progressing & (fleet.reason == ADRIFT), fleet.speed, np.nan), fleet.vehicle, "quantile", 0.8, "lower"
+    )
+    for a, b in _runs((fleet.reason == ABOARD) | (fleet.speed > np.maximum(2 * usual, _SLOWEST_BOAT))):
+        if fleet.reason[a:b].any() and (b < fleet.last[a] or fleet.reason[b - 1]):  # or it was just launched in a jet
+            fleet.reason[a:b] = ABOARD
     for a, b in list(_runs(fleet.reason == ABOARD)):
         for end, way in ((a, -1), (b, 1)):
             beyond = fleet.speeds_between(end, fleet.reach(end, way, 6, 3 * _HOUR))[::way]
@@ -187,8 +200,6 @@ def _speed_beside(fleet: _Fleet, a: int, b: int) -> float:
 
 def _is_aground(fleet: _Fleet, a: int, b: int, radius: float, digit: float) -> bool:
     """Whether a rest is neither slack water nor a calm that the neighbours share. `digit` is the fixes' rounding."""
-    if ABOARD in fleet.reason[max(a - 2, fleet.first[a]) : min(b + 2, fleet.last[a])]:
-        return True
     duration, third = fleet.time[b] - fleet.time[a], (b - a) // 3 + 1
     brisk = 0.05 if fleet.metric else 2 * radius * (b - a) / duration
     needed = max(brisk, 10 * max(radius, 2 * digit) / duration)  # at less, a drifter would hardly have left the spot
@@ -223,6 +234,9 @@ def _mark_rests(fleet: _Fleet, radius: NDArray) -> None:
         still &= fleet.distance(start, other) < radius
     resting = start < np.maximum.accumulate(np.where(still, stop, 0))
     digit = np.min(fleet.stride, where=fleet.stride > 0, initial=np.inf)
+    for a, b in list(_runs(resting & (fleet.reason == ADRIFT))):
+        if ABOARD in fleet.reason[max(a - 2, fleet.first[a]) : min(b + 2, fleet.last[a])]:
+            fleet.reason[a:b] = AGROUND
     # In order of time, so that a drifter on a beach is no witness of a calm for those that strand after it.
     for a, b in sorted(_runs(resting & (fleet.reason == ADRIFT)), key=lambda run: fleet.time[run[0]]):
         if _is_aground(fleet, a, b, radius[a], digit):
@@ -245,6 +259,8 @@ def _mark_waits(fleet: _Fleet, radius: NDArray) -> None:
             brief = duration < longest / 10 and (duration < 6 * _HOUR or not fleet.metric)
             if is_last:  # forecasts start here, so a drifter that was just launched or refloated stays
                 still &= beside[0] == AGROUND or (b - a > 2 and (duration > _HOUR / 4 or not fleet.metric))
+            elif AGROUND in beside:  # under a roof or a cliff, fixes wander further
+                still |= extent < 4 * radius[a]
             if still:
                 fleet.reason[a:b] = ABOARD if len(inner) < 3 and ABOARD in beside else AGROUND
             elif brief and not is_last and ABOARD in beside and (beside[1] == ABOARD or extent < 20 * radius[a]):
@@ -286,7 +302,7 @@ def classify(vehicle: NDArray, time: NDArray, point: NDArray, trusted: NDArray, 
     _mark_jumps(fleet, progressing)
     if metric:
         _mark_ships(fleet, progressing)
-        _mark_manoeuvres(fleet)
+        _mark_manoeuvres(fleet, progressing)
     radius = _rest_radius(fleet, progressing)
     _mark_rests(fleet, radius)
     _mark_waits(fleet, radius)

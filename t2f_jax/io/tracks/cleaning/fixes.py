@@ -11,6 +11,7 @@ from t2f_jax.io.tracks.readings import by_group, spans
 LONGEST_SPIKE = 5  # fixes
 SLACK = 4.0  # usual strides by which a position may depart from steady motion
 _LEAP = 8.0  # times the usual departure from steady motion
+_LAST_LEAP = 2.5  # of what is allowed; forecasts start from the last fix, and a gust may just have begun
 _FEWEST = 5  # steps, from which to judge what is usual
 
 
@@ -91,13 +92,14 @@ def spikes(stretch: NDArray, excess: NDArray, size: NDArray, at_ends: float) -> 
         away = geometry.length(np.cumsum(excess[step:stop], 0))
         back = np.flatnonzero((away < 0.35 * np.maximum.accumulate(away)) & (reach[step:stop] > 0.5 * reach[step]))
         before, after = step + 1 - first[step], last[step] - step
+        limit = at_ends if before < after else max(at_ends, _LAST_LEAP)
         if len(back):
             done = step + back[0]
             wrong[step + 1 : done + 1] = True
-        elif size[step] > at_ends and min(before, after) <= min(LONGEST_SPIKE, max(before, after) // 3):
+        elif size[step] > limit and min(before, after) <= min(LONGEST_SPIKE, max(before, after) // 3):
             # Near an end the steady motion is that of steps further in, so a smooth turn departs from it too.
             inward = step + 1 if before < after else step - 1
-            if size[step] * np.linalg.norm(excess[step] - excess[inward]) > at_ends * reach[step]:
+            if size[step] * np.linalg.norm(excess[step] - excess[inward]) > limit * reach[step]:
                 wrong[slice(first[step], step + 1) if before < after else slice(step + 1, last[step] + 1)] = True
     return wrong
 
