@@ -1,159 +1,186 @@
 """The fastest way to a goal, at a fixed speed through the fluid.
 
-A search follows the set of all points that can be reached by each time, as the level sets of Lolla et al. (2014) do.
-The first path to come near the goal shows which way to go. Its headings are then optimised until it ends on the goal.
+The planner's time-to-go field decides on which side of each island and eddy to pass. The path that follows it is then
+optimised until it ends on the goal. The plan's horizon is doubled until that succeeds, and each plan covers only the
+area that the vehicle could cross in that time, so a short trip gets fine cells.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
-from scipy import ndimage, optimize
 
-from t2f_jax.assimilation.gp.kriging import single_threaded
-from t2f_jax.navigation.flow_table import FlowTable
+from t2f_jax.core import particles
+from t2f_jax.navigation.flow_table import FlowTable, Forecast, grid_over
+from t2f_jax.navigation.planner import COURANT, HEADINGS, Plan, Planner, PlanningGrid
+from t2f_jax.navigation.search_area import Rasteriser, SearchArea, search_area
+from t2f_jax.navigation.trajectory_optimisation import Path, optimise, thrust
 
-ACROSS = 64  # the search keeps a point in each of about this many cells across the set
-HEADINGS = np.linspace(-np.pi, np.pi, 16, endpoint=False)
-STEPS, PATIENCE = 500, 40  # of the search: in all, and without reaching anywhere new
-NODES = 41  # headings that are optimised
-ATTEMPTS = 4
+CROSSINGS = 6  # of the estimate's area, after which the search ends
+GROWTH = 3  # how far a way round land may lead beyond that area, in lengths of its longer side
+DRIFT_RATIO = 3  # how many times farther the flow may go in a step of a plan than a vehicle may swim
+FEWEST_STEPS, MOST_STEPS = 32, 2000  # of a plan
+FEWEST_LEGS, MOST_LEGS = 96, 256
+ARRIVAL = 1.5  # cells from the goal, at which a path is worth optimising
+HOPELESS = 0.002  # a path is given up when the plan expects to have less than this share of its time to spare
+MISLED = 0.8  # a plan that expected to need less than this share of its route's time is made again
+ATTEMPTS = 3  # at optimising, for each plan
+SHARP_TURN, TURNING_TIME = 0.1, 0.02  # in radians; and the share of a leg in which such a turn is made
+SWEEPS = 4  # of the heading, on a leg that needs less than the full speed
+_CONTROLS = np.concatenate([HEADINGS[::2], 0.4 * HEADINGS[::6]])  # the shorter steps fit into narrow bends
 
 
 class Route(NamedTuple):
-    """Time counts from departure. The heading changes linearly between its values."""
+    """Time counts from departure. The heading is an angle on the map, and changes linearly between its values."""
 
-    time: NDArray
-    position: NDArray  # x + iy
-    heading: NDArray
+    time: Float[NDArray, " n"]
+    position: Float[NDArray, "n 2"]
+    heading: Float[NDArray, " n"]
 
 
 class Unreachable(Exception):
-    """Its argument is the time up to which the search went."""
+    def __init__(self, horizon: float, landlocked: bool):
+        self.horizon, self.landlocked = horizon, landlocked
 
 
-def _clear(current: FlowTable, start: NDArray, end: NDArray) -> NDArray:
-    """Whether straight lines stay in the fluid."""
-    cells, room = abs(end - start) / current.grid.cell.min(), current.room(end)
-    clear, close = room >= 0, np.flatnonzero((room >= 0) & (room < cells))
-    if len(close):
-        shares = np.linspace(0, 1, math.ceil(2 * cells[close].max()) + 1)[1:, None]
-        clear[close] = (current.room(start[close] + shares * (end - start)[close]) >= 0).all(0)
-    return clear
+def _plan(table: FlowTable, area: SearchArea, horizon: float, earliest: float) -> Plan:
+    grid, centres = area.grid, area.grid.centres.reshape(-1, 2)
+    flow, speed = table.at_points(centres), table.vehicle_speed(centres).reshape(area.fluid.shape)
+    some = centres[area.fluid.ravel()][:: 1 + area.fluid.sum() // 500]
+    fast = np.quantile([np.linalg.norm(table.velocity(time, some), axis=1) for time in table.times], 0.9)
+    dt = min(grid.cell.min() * DRIFT_RATIO * COURANT / (fast or 1e-300), np.diff(table.times).min(initial=np.inf))
+    dt = min(max(dt, horizon / MOST_STEPS), horizon / FEWEST_STEPS, COURANT * grid.cell.min() / speed.max())
+    dt = horizon / math.ceil(horizon / dt) * (1 + 1e-9)
+    planner = Planner(PlanningGrid(grid, area.fluid, True, dt), area.gates[1], speed, 0.0, horizon, cautious=False)
+    if len(table.times) == 1 and not earliest:
+        return planner.steady(flow(0.0), horizon)
+    leads = planner.leads(horizon)
+    return planner.unsteady(0.0, horizon, lambda step: flow(leads[step]), earliest=earliest)
 
 
-def _thinned(z: NDArray, cell: float) -> tuple[NDArray, NDArray]:
-    """The outermost point of each cell, so that the set loses no ground; and whether it lies on the set's edge."""
-    place = np.array([z.imag - z.imag.min(), z.real - z.real.min()]) / cell + 3
-    row, column = place.astype(int)
-    filled = np.zeros((row.max() + 4, column.max() + 4))
-    filled[row, column] = 1
-    depth = ndimage.map_coordinates(ndimage.gaussian_filter(filled, 1.5), place - 0.5, order=1)
-    order = np.argsort(depth)
-    kept = order[np.unique((row * filled.shape[1] + column)[order], return_index=True)[1]]
-    return kept, depth[kept] < 0.9
+def _approaches(table: FlowTable, plan: Plan, gates: NDArray, horizon: float) -> Iterator[Path]:
+    """The path that follows the plan, up to each time that it comes near the goal."""
+    (here, goal), land, dt, earliest = gates, plan.cells.land, plan.cells.dt, 0.0
+    path, near = [(*here, 0.0)], ARRIVAL * plan.cells.grid.cell.max()
+    for time in dt * np.arange(math.ceil(horizon / dt)):
+        speed = table.vehicle_speed(here[None])
+        own, starts = speed * _CONTROLS, np.tile(here, (len(_CONTROLS), 1))
+        ends = particles.step([table.velocity, lambda *_, own=own: own], time, starts, dt, particles.MIDPOINT)
+        if not (clear := land.landfall(starts, ends) > 1).any():
+            # The optimisation finds out whether the vehicle can keep off this shore.
+            ends, clear = particles.strand(land, starts, starts + dt * own)[0], ~clear
+        ends = ends[clear]
+        to_go = plan.time_to_go(time + dt, ends)
+        if to_go.min() > (1 - HOPELESS) * (horizon if len(plan.values) == 1 else horizon - time - dt) > 4 * dt:
+            return
+        step = ends[to_go.argmin()] - here
+        share = np.clip(step @ (goal - here) / (step @ step or 1), 0.1, 1)
+        gap = np.linalg.norm(goal - (closest := here + share * step))
+        if time >= earliest and gap < near and land.landfall(closest, goal) > 1:
+            arrival, earliest = time + share * dt, 1.25 * (time + dt)
+            yield np.array([*path, (*closest, arrival), (*goal, arrival + max(gap / speed[0], dt / 10))])
+        here = here + step
+        path.append((*here, time + dt))
 
 
-def _approaches(current: FlowTable, start: complex, goal: complex) -> Iterator[Route]:
-    """Paths that end near the goal, the earliest first."""
-    coarsest = current.grid.size.max() / ACROSS
-    z, on_edge, times = np.array([start]), np.array([True]), [0.0]
-    layers: list[tuple[NDArray, NDArray, NDArray]] = []  # after each step: the points, their parents and headings
-    seen: set[complex] = set()
-    latest_news = 0
-    while len(layers) < min(STEPS, 2 * latest_news + PATIENCE):
-        cell = min(coarsest, max(abs(goal - start) / 16, max(np.ptp(z.real), np.ptp(z.imag)) / ACROSS))
-        fastest = np.quantile(abs(current.flow(times[-1], z)), 0.9)
-        dt = 1.5 * cell / max(current.speed, fastest / 4)
-        # Inside the set, a few headings keep it filled.
-        parent, which = np.nonzero(on_edge[:, None] | (np.arange(len(HEADINGS)) % 5 == len(layers) % 5))
-        ends, parts = z[parent], math.ceil(dt * (fastest + current.speed) / (2 * cell))
-        for part in range(parts):
-            before, ends = ends, current.step(times[-1] + part * dt / parts, ends, HEADINGS[which], dt / parts)
-            clear = _clear(current, before, ends)
-            parent, which, ends = parent[clear], which[clear], ends[clear]
-            near = np.flatnonzero(abs(ends - goal) < cell)
-            near = near[_clear(current, ends[near], np.full(len(near), goal))]
-            if len(near):
-                best = near[abs(ends[near] - goal).argmin()]
-                path, headings, index = [ends[best]], [HEADINGS[which[best]]] * 2, parent[best]
-                for positions, parents, angles in layers[::-1]:
-                    path, headings, index = [*path, positions[index]], [*headings, angles[index]], parents[index]
-                clock = np.append(times, times[-1] + (part + 1) * dt / parts)
-                yield Route(clock, np.array([start, *path[::-1]]), np.array(headings[::-1]))
-        if not len(ends):
-            break
-        kept, on_edge = _thinned(ends, cell)
-        z, known = ends[kept], len(seen)
-        layers.append((z, parent[kept], HEADINGS[which[kept]]))
-        times.append(times[-1] + dt)
-        seen.update(np.round(z / coarsest).tolist())
-        latest_news = len(layers) if len(seen) > known else latest_news
-    raise Unreachable(times[-1])
+def _legs(table: FlowTable, area: SearchArea, path: Path) -> Path:
+    """The same way in as many legs as the flow needs, and with more where those would cut across land."""
+    cells = np.linalg.norm(np.diff(path[:, :2], axis=0) / table.grid.cell, axis=1).sum()
+    count = int(np.clip(max(cells, 2 * np.sum(table.times < path[-1, 2])), FEWEST_LEGS, MOST_LEGS))
+    times = np.linspace(0, path[-1, 2], count + 1)
+    while True:
+        position = np.column_stack([np.interp(times, path[:, 2], path[:, axis]) for axis in (0, 1)])
+        aground = np.append(area.land.landfall(position[:-1], position[1:]) <= 1, False)
+        skipped = path[aground[np.searchsorted(times, path[:, 2], "right") - 1], 2]
+        if len(finer := np.union1d(times, skipped)) == len(times):
+            return np.column_stack([position, times])
+        times = finer
 
 
-def _optimised(current: FlowTable, guess: Route, goal: complex) -> Route | None:
-    """The fastest path near the guess that keeps clear and ends on the goal, if one is found."""
-    start, cell = guess.position[0], current.grid.cell.min()
-    length = abs(np.diff(guess.position)).sum()
-    steps = (NODES - 1) * int(np.clip(length / cell / (NODES - 1) * 1.5, 3, 10))
-    nodes, shares = np.linspace(0, 1, NODES), np.linspace(0, 1, 2 * steps + 1)
-    spread = np.array([np.interp(shares, nodes, row) for row in np.eye(NODES)])
-    best: list[Route] = []
-
-    @functools.lru_cache(1)
-    def flown(packed: bytes) -> tuple[NDArray, NDArray]:
-        """The miss and the clearances, and their slopes. The variables are the headings and the relative duration."""
-        trials = np.frombuffer(packed) + 1e-6 * np.eye(NODES + 2, NODES + 1, -1)
-        heading, dt = (trials[:, :-1] @ spread).T, trials[:, -1] * guess.time[-1] / steps
-        points = [np.full(len(trials), start)]
-        for step in range(steps):
-            points.append(current.step(step * dt, points[-1], heading[2 * step + 1], dt))
-        path = np.array(points)
-        miss, room = (path[-1] - goal) / length, current.room(path[1:])
-        valid = abs(path[-1, 0] - goal) < min(cell / 10, 1e-3 * length) and room[:, 0].min() > -0.03
-        if valid and (not best or steps * dt[0] < best[-1].time[-1]):
-            best.append(Route(dt[0] * np.arange(steps + 1), path[:, 0], heading[::2, 0]))
-        values = np.vstack([miss.real, miss.imag, room * cell / length])
-        return values[:, 0], (values[:, 1:] - values[:, :1]) / 1e-6
-
-    held = guess.heading[np.searchsorted(guess.time, shares * guess.time[-1], "right").clip(1, len(guess.time)) - 1]
-    first = np.append(np.unwrap(np.angle(spread @ np.exp(1j * held))), 1.0)
-    constraints = [
-        {
-            "type": kind,
-            "fun": lambda v, r=rows: flown(v.tobytes())[0][r],
-            "jac": lambda v, r=rows: flown(v.tobytes())[1][r],
-        }
-        for kind, rows in (("eq", slice(2)), ("ineq", slice(2, None)))
-    ]
-    # Scaled so that the curvature along each heading is about one, as the optimiser first assumes.
-    slope = NODES / 2 * np.eye(NODES + 1)[-1]
-    optimize.minimize(
-        lambda v: (slope @ v, slope),
-        first,
-        jac=True,
-        method="SLSQP",
-        bounds=[(None, None)] * NODES + [(0.5, 1.3)],
-        constraints=constraints,
-        options={"maxiter": 50, "ftol": 1e-4},
-    )
-    return best[-1] if best else None
+def _join_ends(table: FlowTable, area: SearchArea, path: Path, ends: NDArray) -> tuple[Path, NDArray]:
+    """A path between the gates, led on to the ends; and which of its vertices may move."""
+    free = np.ones(len(path), bool)
+    for end in ends[::-1]:
+        for position in area.last_afloat(path[-1, :2], end), end:
+            if (gap := np.linalg.norm(position - path[-1, :2])) > 1e-3 * area.raster.cell.min():
+                path, free = np.vstack([path, (*position, path[-1, 2] + gap / table.speed)]), np.append(free, False)
+            free[-1] = False
+        path[-1, :2] = end
+        # Backwards for the start, and then forwards again.
+        path, free = path[::-1] * (1, 1, -1) + (0, 0, path[-1, 2]), free[::-1]
+    return path, free
 
 
-@single_threaded
-def fastest(current: FlowTable, start: complex, goal: complex) -> Route:
-    """Raises Unreachable if it finds none."""
-    attempts, earliest = itertools.count(1), 0.0
-    for guess in _approaches(current, start, goal):
-        if guess.time[-1] >= earliest:
-            if route := _optimised(current, guess, goal):
-                return route
-            earliest = 1.25 * guess.time[-1]
-            if next(attempts) == ATTEMPTS:
-                break
-    raise Unreachable(guess.time[-1])
+def _route(table: FlowTable, path: Path) -> Route:
+    """The headings that fly the legs. A vehicle that must wait, as for a tide, weaves about its course."""
+    own, time, duration = thrust(table, path[:-1], path[1:]), path[:, 2], np.diff(path[:, 2])
+    course, effort = np.unwrap(np.arctan2(own[:, 1], own[:, 0])), np.linalg.norm(own, axis=1) / duration
+    # A heading that sweeps evenly from -a to a makes good sin(a) / a of the speed.
+    sweep = np.linspace(1, 0, 200)
+    weave = np.where(effort < 0.995, np.pi * np.interp(effort, np.sinc(sweep), sweep), 0)
+    before, after = np.append(course[0], course + weave), np.append(course + weave, course[-1])
+    knots, sharp = [*zip(time, (before + after) / 2, strict=True)], abs(after - before) > SHARP_TURN
+    shares = np.linspace(TURNING_TIME, 1 - TURNING_TIME, SWEEPS + 1)
+    for leg in range(len(course)):
+        needed = range(SWEEPS + 1) if weave[leg] else [0] * int(sharp[leg]) + [SWEEPS] * int(sharp[leg + 1])
+        knots += [(time[leg] + shares[k] * duration[leg], course[leg] + (-1) ** k * weave[leg]) for k in needed]
+    times, heading = np.array(sorted(knots)).T
+    return Route(times, np.column_stack([np.interp(times, time, path[:, axis]) for axis in (0, 1)]), heading)
+
+
+def _search(
+    table: FlowTable, area: SearchArea, ends: NDArray, horizon: float, earliest: float
+) -> tuple[Path | None, float]:
+    """A path that arrives by `horizon`, if the plan leads to one; and the time that the plan expected to need."""
+    plan = _plan(table, area, horizon, earliest)
+    expected = plan.time_to_go(0.0, area.gates)[0]
+    for approach in itertools.islice(_approaches(table, plan, area.gates, horizon), ATTEMPTS):
+        path = optimise(table, area, *_join_ends(table, area, _legs(table, area, approach), ends))
+        if path is not None and path[-1, 2] <= horizon:
+            return path, expected
+    return None, expected
+
+
+def _boxes(forecast: Forecast, ends: NDArray, land: Rasteriser, walls: bool) -> Iterator[tuple[float, NDArray]]:
+    """Ever longer horizons, each with the lower and upper corner of the area to search."""
+    grid, speeds, distance = forecast.grid, forecast.flow_speeds(), float(np.linalg.norm(ends[1] - ends[0]))
+    known = np.array([grid.corner, grid.corner + grid.size])
+    if not grid.holds(ends).all():
+        known = np.array(
+            [np.minimum(known[0], ends.min(0) - distance / 5), np.maximum(known[1], ends.max(0) + distance / 5)]
+        )
+    side, fast = np.ptp(known, axis=0).max(), float(np.quantile(speeds, 0.9))
+    horizon, longest = 1.5 * distance / (forecast.speed + float(speeds.mean())), side / max(forecast.speed, fast / 4)
+    while horizon < 2 * CROSSINGS * longest:
+        reach = max(horizon * (forecast.speed + fast), 1.5 * distance) / 2
+        box = ends.mean(0) + np.array([[-reach], [reach]])
+        inside = box.clip(*known)
+        # The flow beyond the estimate's grid is hardly known, so only land is a reason to go there.
+        coastal = not walls and land(grid_over(*inside, 64**2)).any()
+        yield horizon, box.clip(known[0] - GROWTH * side, known[1] + GROWTH * side) if coastal else inside
+        horizon *= 2
+
+
+def fastest(forecast: Forecast, ends: Float[NDArray, "2 2"], land: Rasteriser, walls: bool) -> Route:
+    """From the first of `ends` to the second. With `walls`, it stays on the estimate's grid.
+
+    Raises:
+      Unreachable: if it finds none.
+    """
+    horizon, landlocked = 0.0, True
+    for horizon, (low, high) in _boxes(forecast, ends, land, walls):
+        if area := search_area(ends, low, high, land):
+            table, landlocked = forecast.table(low, high, horizon), False
+            path, expected = _search(table, area, ends, horizon, 0.0)
+            if path is None:
+                continue
+            if expected < MISLED * path[-1, 2]:
+                # The plan's blur made it count on an early arrival that fails, and so it may have spurned a sure way.
+                second = _search(table, area, ends, horizon, MISLED * path[-1, 2])[0]
+                path = path if second is None or second[-1, 2] > path[-1, 2] else second
+            return _route(table, path)
+    raise Unreachable(horizon, landlocked)

@@ -99,6 +99,6 @@ def test_a_route_through_a_rotation_known_only_from_readings(t2f, tmp_path):
     t2f(*flags, "--speed=0.2")
     route = pd.read_csv(tmp_path / "b.csv")
     optimum = optimize.brentq(lambda time: abs(np.exp(-1j * time) + 0.5) - 0.2 * time, 2.5, np.pi)
-    assert list(route) == ["time", "x", "y", "heading (radian)"] and route.time.iloc[-1] == pytest.approx(
-        optimum, rel=0.02
-    )
+    assert list(route) == ["time", "x", "y", "heading (radian)", "course (degree)"] and route.time.iloc[
+        -1
+    ] == pytest.approx(optimum, rel=0.02)

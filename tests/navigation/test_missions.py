@@ -12,9 +12,9 @@ from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter
 from t2f_jax.assimilation.kalman.model import AnalysisGrid, ReducedOrderModel
 from t2f_jax.assimilation.kalman.sampling import Outlook, best_guess
 from t2f_jax.navigation.missions import policies, scoring
-from t2f_jax.navigation.missions.experiment import RoutingExperiment
-from t2f_jax.navigation.missions.planner import Board, Planner
+from t2f_jax.navigation.missions.experiment import RoutingExperiment, planning_grid
 from t2f_jax.navigation.missions.true_flow import Mission, TrueFlow, sail
+from t2f_jax.navigation.planner import Planner
 
 DT, TURNING = 0.1, 2.0
 
@@ -26,9 +26,9 @@ def waters_of(record, land=False, open_edges=True):
 
 
 def planned(true_flow, mission, fastest):
-    board = Board.over(true_flow.grid, true_flow.fluid, true_flow.open_edges, fastest)
-    planner = Planner(board, mission.goal, mission.speed, mission.radius, 4.0)
-    plan = planner.steady(true_flow.velocity(0.0, board.centres).T)
+    board = planning_grid(true_flow, fastest)
+    planner = Planner(board, mission.goal, mission.speed, mission.radius, 4.0, cautious=True)
+    plan = planner.steady(true_flow.velocity(0.0, board.centres).T, 8.0)
     return sail(true_flow, mission, [policies.Following(plan), policies.Straight(mission.goal)], board.dt / 2)
 
 

@@ -1,13 +1,15 @@
-"""Routes through the Estimator, in flows whose answers are known. The belief here is the flow itself."""
+"""Routes through the Estimator, in flows whose answers are known. The estimate here is the flow itself."""
 
 import dataclasses
 
 import numpy as np
 import pyproj
 import pytest
+import xarray as xr
 from scipy import integrate, optimize
 
-from t2f_jax import Estimator, UserError
+from t2f_jax import Estimator, TrackWarning, UserError
+from t2f_jax.api import routing
 from t2f_jax.api.stream import StreamState
 from t2f_jax.api.transform import CoordinateTransform
 from t2f_jax.core.coordinates import CoordinateSystem
@@ -17,13 +19,12 @@ from t2f_jax.io.tracks.options import TrackOptions
 
 @dataclasses.dataclass
 class Known:
-    """`flow` and `land` take positions as x + iy. Member k of the scenarios is faster by k times `doubt`."""
+    """`flow` and `land` take positions as x + iy."""
 
     flow: object
     land: object = lambda z: np.zeros(z.shape, bool)
     size: float = 2.0
-    doubt: complex = 0.0
-    kind, channels, last_time = "known", ("u", "v"), 0.0
+    kind, channels, last_time, time_step = "known", ("u", "v"), 0.0, None
 
     def __post_init__(self):
         self.grid = Grid(*[-self.size * 39 / 40] * 2, *[self.size / 20] * 2, 40, 40)
@@ -37,16 +38,8 @@ class Known:
     def at(self, time, position):
         return self._named(time, position @ (1, 1j))
 
-    def field(self, time):
-        return self._named(time, self.centres)
-
-    def sample_flows(self, key, members, start, until):
-        def velocity(time, position):
-            z = position @ (1, 1j)
-            flow = self.flow(time, z) + 0 * z + self.doubt * np.arange(members)[:, None]
-            return np.stack([flow.real, flow.imag], -1)
-
-        return velocity
+    def mean_flow(self):
+        return lambda time: np.array([*self._named(time, self.centres).values()])
 
 
 def estimator(assimilator, steady=True, crs=None):
@@ -68,6 +61,8 @@ def check_route(flow, start, goal, speed, optimum, steady=True):
     route = estimator(Known(flow), steady).route((start.real, start.imag), (goal.real, goal.imag), speed)
     assert route.time[0] == 0 and route.time[-1] == pytest.approx(optimum, rel=0.005)
     assert abs(flown(route, flow, speed) - goal) < 0.01 and abs(complex(route.x[-1], route.y[-1]) - goal) < 0.01
+    bearing = np.deg2rad(route.course)
+    np.testing.assert_allclose(np.sin(bearing) + 1j * np.cos(bearing), np.exp(1j * route.heading), atol=1e-9)
 
 
 def first_root(function):
@@ -139,3 +134,74 @@ def test_in_still_water_a_route_is_a_geodesic():
     azimuth, _, metres = pyproj.Geod(ellps="WGS84").inv(150, 35, -150, 40)
     assert (route.time[-1] - route.time[0]).values / np.timedelta64(1, "s") == pytest.approx(metres / 10, rel=0.002)
     assert np.rad2deg(route.heading[:5].mean()) == pytest.approx(90 - azimuth, abs=3) and (np.diff(route.x) > 0).all()
+    assert route.course[0] == pytest.approx(azimuth, abs=3) and route.course.units == "degree"
+
+
+def coast(*boxes):
+    """Land as (west, east, south, north), on every cell that it touches."""
+
+    def touched(grid):
+        x, y = grid.x, grid.y[:, None]
+        return np.any(
+            [
+                (x + grid.dx / 2 > west)
+                & (x - grid.dx / 2 < east)
+                & (y + grid.dy / 2 > south)
+                & (y - grid.dy / 2 < north)
+                for west, east, south, north in boxes
+            ],
+            0,
+        )
+
+    return touched
+
+
+def coastal_route(boxes, start, goal, flow=lambda time, z: 0, speed=1.0, steady=True):
+    """Its whole polyline is checked against the boxes themselves."""
+
+    def inside(z):
+        return np.any([(z.real > w) & (z.real < e) & (z.imag > s) & (z.imag < n) for w, e, s, n in boxes], 0)
+
+    transform = dataclasses.replace(CoordinateTransform.of(CoordinateSystem()), steady=steady)
+    route = xr.Dataset(*routing.route(Known(flow, inside), transform, False, start, goal, speed, None, coast(*boxes)))
+    z = route.x.values + 1j * route.y.values
+    assert not inside(np.linspace(z[:-1], z[1:], 2000)).any() and (np.diff(route.time) > 0).all()
+    np.testing.assert_allclose(z[[0, -1]], [complex(*start), complex(*goal)], atol=1e-9)
+    assert abs(flown(route, flow, speed) - complex(*goal)) < 0.02
+    return route
+
+
+def test_a_route_goes_round_a_breakwater_far_thinner_than_a_cell_from_one_side_of_it_to_the_other():
+    route = coastal_route([(0, 1e-3, -99, 1)], (-1e-4, 0), (2e-3, 0))
+    assert 1 < route.time[-1] / 2 < 1.04, "leaving the shore and rounding the tip cost a few cells of 0.01"
+
+
+def test_a_route_takes_a_channel_half_as_wide_as_a_cell():
+    route = coastal_route([(-0.3, 0.3, -1.7, 0.2), (-0.3, 0.3, 0.25, 1.7)], (-1, -0.2), (1, 0.7))
+    assert route.time[-1] == pytest.approx(np.hypot(0.7, 0.4) + np.hypot(0.6, 0.05) + np.hypot(0.7, 0.45), rel=0.015)
+
+
+def test_the_way_round_may_leave_the_estimates_grid():
+    with pytest.warns(TrackWarning, match="way round the land leaves the area"):
+        route = coastal_route([(-0.1, 0.1, -99, 3)], (-1, 0), (1, 0), lambda time, z: 0.3j)
+    # Over the ground, a vehicle of speed 1 goes the way w in the time t for which |w - 0.3i t| = t.
+    legs = [optimize.brentq(lambda t, w=w: abs(w - 0.3j * t) - t, 0, 9) for w in (0.9 + 3j, 0.2, 0.9 - 3j)]
+    assert 1 < route.time[-1] / sum(legs) < 1.02
+
+
+def test_a_vehicle_waits_for_the_tide_in_a_strait():
+    """The stream runs against it, at three times its speed, until the time 3."""
+
+    def stream(time, z):
+        return -1.5 * np.exp(-((z.real / 0.4) ** 2)) * (1 - np.tanh(3 * (time - 3)))
+
+    route = coastal_route([(-0.3, 0.3, -99, -0.2), (-0.3, 0.3, 0.2, 99)], (-1, 0), (1, 0), stream, steady=False)
+    assert 3.5 < route.time[-1] < 4.7
+
+
+@pytest.mark.parametrize(
+    ("boxes", "words"), [([(0.999, 1.001, -1, 1)], "goal 1, 0 is on land"), ([(0, 1e-3, -99, 99)], "land lies between")]
+)
+def test_goals_that_a_coast_rules_out(boxes, words):
+    with pytest.raises(UserError, match=words):
+        coastal_route(boxes, (-1, 0), (1, 0))

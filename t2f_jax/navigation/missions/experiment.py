@@ -10,14 +10,24 @@ from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
 from t2f_jax.assimilation.kalman.sampling import Outlook
 from t2f_jax.core.errors import UserError
+from t2f_jax.navigation.flow_table import grid_over
 from t2f_jax.navigation.missions import policies
-from t2f_jax.navigation.missions.planner import Board, Plan, Planner
 from t2f_jax.navigation.missions.true_flow import Mission, SteeringPolicy, Trajectory, TrueFlow, sail
+from t2f_jax.navigation.planner import COURANT, Plan, Planner, PlanningGrid
 
 SPEEDS = (0.5, 1.0)  # in rms speeds of the flow
 CROSSINGS = 3  # the time limit, in shorter sides of the domain at that rms speed
 PLANS = 32  # within the time limit, but at most one a frame
 GOALS = 100  # that are tried for one mission
+CELLS = 128 * 64  # of a plan
+SETTLING = 2  # time limits for which a steady plan is stepped, so that its first guess is forgotten
+
+
+def planning_grid(true_flow: TrueFlow, fastest: float) -> PlanningGrid:
+    """For vehicles no faster than `fastest`."""
+    grid = grid_over(np.zeros(2), true_flow.grid.size, CELLS)
+    fluid = true_flow.fluid[true_flow.grid.local.cell_index(grid.centres)]
+    return PlanningGrid(grid, fluid, true_flow.open_edges, COURANT * grid.cell.min() / fastest)
 
 
 class RoutingExperiment:
@@ -25,7 +35,7 @@ class RoutingExperiment:
 
     def __init__(self, true_flow: TrueFlow, rom: ReducedOrderModel, rms_speed: float, radius: float):
         self.true_flow, self.rom, self.speeds = true_flow, rom, [share * rms_speed for share in SPEEDS]
-        self._board = Board.over(true_flow.grid, true_flow.fluid, true_flow.open_edges, max(self.speeds))
+        self._board = planning_grid(true_flow, max(self.speeds))
         self._outlook = Outlook(rom, self._board.centres)
         crossing = true_flow.grid.size.min() / rms_speed / rom.dt
         self._frames = max(1, min(round(CROSSINGS * crossing), 2 * len(true_flow.frames) // 3))
@@ -37,8 +47,8 @@ class RoutingExperiment:
         self._usual = functools.lru_cache(1)(self._on_the_mean)
 
     def _on_the_mean(self, x: float, y: float, speed: float) -> tuple[Planner, Plan]:
-        planner = Planner(self._board, np.array([x, y]), speed, self.radius, self.limit)
-        return planner, planner.steady(self._outlook.mean)
+        planner = Planner(self._board, np.array([x, y]), speed, self.radius, self.limit, cautious=True)
+        return planner, planner.steady(self._outlook.mean, SETTLING * self.limit)
 
     def mission(self, speed: float, share: float, random: np.random.Generator) -> Mission:
         """It leaves a `share` of the way from the earliest possible departure to the latest.
@@ -78,6 +88,6 @@ class RoutingExperiment:
             "mean": policies.Following(usual),
             "estimate": replanning(policies.OwnReadings(PODKalmanFilter.of(self.rom))),
             "fleet": replanning(policies.Broadcast(broadcast)),
-            "truth": policies.Following(planner.changing(departure, future, usual)),
+            "truth": policies.Following(planner.unsteady(departure, self.limit, future.__getitem__, usual)),
         }
         return dict(zip(crew, sail(self.true_flow, mission, list(crew.values()), self._board.dt / 2), strict=True))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from t2f_jax.assimilation.interface import Observations
 from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter
 from t2f_jax.assimilation.kalman.sampling import Outlook
-from t2f_jax.navigation.missions.planner import Plan, Planner
+from t2f_jax.navigation.planner import Plan, Planner
 
 FORESIGHT = 1.5  # how far a new plan looks ahead, in times to go by the last
 
@@ -90,7 +90,7 @@ class Replanning:
         if self._count % self._every == 0:
             ahead = min(FORESIGHT * self._plan.time_to_go(time, position[None])[0], self._reach)
             flows = self._outlook.ahead(self._source.amounts(time), self._planner.leads(ahead))
-            self._plan = self._planner.changing(time, flows, self._usual)
+            self._plan = self._planner.unsteady(time, ahead, flows.__getitem__, self._usual)
         self._count += 1
 
     def heading(self, time: float, position: NDArray) -> NDArray:
