@@ -320,7 +320,8 @@ def _read_geojson(path: Path, degrees: bool | None) -> PolygonCoast:
         raise UserError(f"{path} cannot be read as GeoJSON ({error}). Export the land as GeoJSON polygons.") from None
     if polygons.is_empty:
         raise UserError(f"{path} holds no polygon. A line does not say on which side the land is: export areas.")
-    return PolygonCoast(polygons, _settle_degrees(*shapely.get_coordinates(polygons).T, degrees, path))
+    x, y = shapely.get_coordinates(polygons).T
+    return PolygonCoast(polygons, _settle_degrees(x, y, degrees, path))
 
 
 def _axis(mask: Any, role: str, degrees: bool | None) -> Any:

@@ -123,6 +123,7 @@ class Archive:
             self._is_lonlat = (along.base, across.base) == ("degrees",) * 2 and series.senses.get("x") != "rotated"
             self._is_lonlat &= all(own.kind == "axes" and not own.mapping for own in self._places.values())
             self._find_bounds()
+        self.notes[:] = map(files.printable, self.notes)
         self.degrees, self.units = self._crs.origin is not None, dict(self._crs.units)
         # A record of one frame has the time 0 if its source had none.
         steady = len(normaliser.time) == 1 and (not series.timed or (normaliser.stored and not normaliser.time[0]))
@@ -172,10 +173,9 @@ class Archive:
             near = (x >= box[0] - dx) & (x <= box[1] + dx) & (y >= box[2] - dy) & (y <= box[3] + dy)
             if not near.any():
                 return None
-            rows, columns = (
-                _between(np.arange(len(line)), *np.flatnonzero(line)[[0, -1]], 1) for line in (near.any(1), near.any(0))
-            )
-            windows[name] = Window.of(places, rows, columns)
+            lines = [np.flatnonzero(near.any(axis)) for axis in (1, 0)]
+            spans = (_between(np.arange(n), at[0], at[-1], 1) for at, n in zip(lines, near.shape, strict=True))
+            windows[name] = Window.of(places, *spans)
         if any(window.places.kind == "curved" for window in windows.values()):
             # The outlines of u and v must stay within a cell of each other.
             rows, columns = (np.concatenate([window[axis] for window in windows.values()]) for axis in (0, 1))
@@ -209,6 +209,7 @@ class Archive:
                 crs = dataclasses.replace(crs, origin=orientation.crs.origin, projection=orientation.crs.projection)
             normaliser.place(places, orientation, [])
             self._series.crop(windows)
+            normaliser.find_land(frames)
             x, y, plane = normaliser.regrid.x, normaliser.regrid.y, self._on_plane(box, crs)
             rows, columns = _between(y, *plane[2:], 1), _between(x, *plane[:2], 1)
             velocity = np.full((len(frames), 2, len(rows), len(columns)), np.nan, np.float32)
@@ -229,4 +230,5 @@ def open_archive(source: object, wind: bool = False, **options: Any) -> Archive:
     """
     given = ImportOptions.from_keywords(options)
     variables = ",".join(f"{role}={name}" for role, name in (given.given_names() | {"T": "none", "p": "none"}).items())
-    return Archive(source, ArchiveOptions(**vars(given) | {"variables": variables}, medium="air" if wind else "water"))
+    settings: dict[str, Any] = vars(given) | {"variables": variables, "medium": "air" if wind else "water"}
+    return Archive(source, ArchiveOptions(**settings))

@@ -4,7 +4,7 @@ import contextlib
 import importlib
 import re
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,7 +20,8 @@ from t2f_jax.io.parsing.options import ImportOptions
 class Format(NamedTuple):
     """`module` has read(path, options, stack) -> Part, and leaves its open files on the stack.
 
-    A `slow` format is parsed whole on opening.
+    A `slow` format is parsed whole on opening. `read` takes further paths in two formats: NetCDF's are files of the
+    grid, and a `joint` format's are all its other files.
     """
 
     name: str
@@ -28,10 +29,12 @@ class Format(NamedTuple):
     suffixes: str
     matches: Callable[[Path, bytes], bool]
     slow: bool = False
+    joint: bool = False
 
-    def read(self, path: Source, options: ImportOptions, stack: contextlib.ExitStack) -> Part:
+    def read(self, path: Source, options: ImportOptions, stack: contextlib.ExitStack, others: Sequence[Path]) -> Part:
         with files.reading(path, self.name):
-            return importlib.import_module(f"t2f_jax.io.fields.formats.{self.module}").read(path, options, stack)
+            read = importlib.import_module(f"t2f_jax.io.fields.formats.{self.module}").read
+            return read(path, options, stack, others) if others else read(path, options, stack)
 
 
 def _hdf5_with(path: Path, start: bytes, *keys: str) -> bool:
@@ -59,6 +62,10 @@ def _is_grib(path: Path, start: bytes) -> bool:
     return re.search(rb"GRIB...[\1\2]", start[:200], re.DOTALL) is not None
 
 
+def _is_codar(path: Path, start: bytes) -> bool:
+    return re.search(rb"(?m)^%(CTF|FileType: *LLUV)", start) is not None
+
+
 def _is_vtk(path: Path, start: bytes) -> bool:
     return b"<VTKFile" in start or start.lstrip().lower().startswith(b"# vtk datafile")
 
@@ -66,8 +73,11 @@ def _is_vtk(path: Path, start: bytes) -> bool:
 DATASET = Format("an xarray Dataset", "dataset", "", lambda path, _: False)
 OPENFOAM = Format("an OpenFOAM case", "openfoam", "", lambda path, _: openfoam_case.is_case(path))
 ZARR = Format("Zarr", "zarr", ".zarr", _is_zarr)
+NETCDF = Format("NetCDF", "netcdf", ".nc .nc4 .cdf .netcdf", _is_netcdf)
 VTK_LISTS = (".pvd", ".vtm", ".pvtu", ".pvti", ".pvtr", ".pvts", ".pvtp")
-TEXT = Format("PIV text", "piv_text", ".txt .dat .csv .tsv .vec .asc", lambda _, start: not files.foreign(start), True)
+TEXT = Format(
+    "columns of text", "piv_text", ".txt .dat .csv .tsv .vec .asc", lambda _, start: not files.foreign(start), True
+)
 # The first that matches is used.
 FORMATS = (
     OPENFOAM,
@@ -75,13 +85,14 @@ FORMATS = (
     Format("MATLAB", "matlab", ".mat", lambda _, start: start.startswith(b"MATLAB")),
     Format("Dedalus HDF5", "dedalus", ".h5", lambda path, start: _hdf5_with(path, start, "tasks")),
     Format("The Well HDF5", "well", ".hdf5", lambda p, start: _hdf5_with(p, start, "t0_fields", "t1_fields")),
-    Format("NetCDF", "netcdf", ".nc .nc4 .cdf .netcdf", _is_netcdf),
+    NETCDF,
     Format("HDF5", "hdf5", ".h5 .hdf5 .hdf", lambda path, _: h5py.is_hdf5(path)),
     Format("NumPy .npz", "npz", ".npz", lambda _, start: start.startswith(b"PK")),
     Format("NumPy .npy", "npy", ".npy", lambda _, start: start.startswith(b"\x93NUMPY")),
     Format("GRIB", "grib", ".grib .grib1 .grib2 .grb .grb1 .grb2", _is_grib),
     Format("VTK", "vtk", " ".join(VTK_LISTS) + " .vtu .vti .vtr .vts .vtp .vtk", _is_vtk, slow=True),
     Format(tecplot.KIND, "tecplot", ".dat .tec .plt .vec", lambda _, start: tecplot.is_tecplot(start), slow=True),
+    Format("CODAR totals", "codar", ".tuv", _is_codar, joint=True),
     TEXT,
 )
 
@@ -102,6 +113,6 @@ def identify(path: Source) -> Format:
     if matching is None:
         raise UserError(
             f"{path} is {files.foreign(start)}, which is not read as a flow. Give NetCDF, Zarr, GRIB, "
-            "HDF5, MATLAB, NumPy, VTK, PIV text or an OpenFOAM case."
+            "HDF5, MATLAB, NumPy, VTK, CODAR totals, columns of text or an OpenFOAM case."
         )
     return matching

@@ -1,6 +1,7 @@
 """The files that --input stands for."""
 
 import glob
+import os
 import re
 from pathlib import Path
 
@@ -37,6 +38,8 @@ def _one_kind(paths: list[Path], pattern: str) -> list[Path]:
             path for path in paths if path.is_dir() or (path.stat().st_size and files.head(path).startswith(_MARKS))
         ]
         groups = {"": marked} if marked else {}
+        if not marked and any(path.suffix.lower() == ".ruv" for path in paths):
+            groups = {".ruv": [path for path in paths if path.suffix.lower() == ".ruv"]}  # refused with their cause
     # A list of VTK files stands for the files that it names.
     if listing := next((suffix for suffix in catalogue.VTK_LISTS if suffix in groups), None):
         return groups[listing]
@@ -62,7 +65,7 @@ def sources(pattern: str) -> list[Path]:
     """Files in the order of the numbers in their names, or the folders of Zarr stores or of one OpenFOAM case."""
     if not pattern.strip():
         raise UserError("No flow was named. Give --input=FILE, a folder, or a quoted glob such as 'piv/*.dat'.")
-    path = Path(pattern).expanduser()
+    path = Path(os.path.expanduser(pattern))
     try:
         if path.suffix in (".foam", ".OpenFOAM") and openfoam_case.is_case(path.parent):
             return [path.parent]
@@ -75,7 +78,7 @@ def sources(pattern: str) -> list[Path]:
         elif path.exists():
             return [path]
         else:
-            matches = [Path(match) for match in glob.glob(str(path), recursive=True)]
+            matches = files.matching_paths(pattern)
             if len(matches) == 1 and matches[0].is_dir():
                 return sources(str(matches[0]))
             paths = [match for match in matches if _is_data(match)]

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.fields import resampling
+from t2f_jax.io.fields.arrays import masks
 from t2f_jax.io.fields.geometry.orientation import Orientation
 from t2f_jax.io.fields.geometry.regrid import Regrid
 from t2f_jax.io.fields.part import Places
@@ -51,6 +52,7 @@ class Normaliser:
             self._senses["y"] = "image"
         self._settle_images(self.time)
         self.file_units = dict(self._units)
+        self._land: dict[str, NDArray] = {}
 
     def orientation(self, places: Mapping[str, Places], notes: list[str]) -> Orientation:
         if self.stored:  # it is already on its map
@@ -59,6 +61,28 @@ class Normaliser:
 
     def place(self, places: Mapping[str, Places], orientation: Orientation, notes: list[str]) -> None:
         self.regrid = Regrid(places, orientation, self._options.columns, self._series.name, notes)
+        self._staggered = {name for name, own in places.items() if not own.same(places["u"])}
+        in_kilometres = self.file_units.get("x", Unit("")).base == "m" and np.ptp(self.regrid.x) > 1000
+        medium = self._series.medium
+        self._is_sea = medium in ("", "water") if orientation.is_geographic else medium == "water" and in_kilometres
+
+    def find_land(self, frames: Sequence[int]) -> None:
+        """In a sea, cells that are still in these frames, and in some from the whole series, become land.
+
+        Elsewhere a zero may be a wall or a fluid at rest, and stays.
+        """
+        self._land = {}
+        if self.stored or self._options.missing or not self._is_sea:
+            return
+        spread = np.linspace(len(self._series.time) - 1, 0, 9).round().astype(int).tolist()
+        indices = dict.fromkeys([*spread, *(self.kept[index] for index in frames)])
+        values = (self._read_values(index, collections.Counter())[0] for index in indices)
+        self._land = masks.zero_land(values, self._staggered)
+        note = (
+            f"Cells where u and v are always exactly 0 were taken as land, and are NaN; {FLOW}missing=none keeps them."
+        )
+        if self._land and note not in self.notes:
+            self.notes.append(note)
 
     def coordinate_system(self, orientation: Orientation) -> CoordinateSystem:
         if orientation.crs.origin:
@@ -151,8 +175,9 @@ class Normaliser:
             )
         return CoordinateSystem(labels, orientation.origin, epoch, orientation.projection)
 
-    def read(self, index: int, filled: collections.Counter) -> resampling.Frame:
-        (raw, places), missing = self._series.read(self.kept[index]), self._options.missing
+    def _read_values(self, index: int, filled: collections.Counter) -> tuple[resampling.Frame, dict[str, Places]]:
+        """One of the series' frames on its own grids, with NaN for its fill values, which are counted."""
+        (raw, places), missing = self._series.read(index), self._options.missing
         marks = {
             name: fill_values.marked(values, missing, name != "p" and not self.stored) for name, values in raw.items()
         }
@@ -163,7 +188,13 @@ class Normaliser:
         frame = {}
         for name, values in raw.items():
             filled[name] += int(marks[name].sum())
-            values = np.where(marks[name] | np.isinf(values), np.nan, values)
+            frame[name] = np.where(marks[name] | np.isinf(values), np.nan, values)
+        return frame, places
+
+    def read(self, index: int, filled: collections.Counter) -> resampling.Frame:
+        (raw, places), frame = self._read_values(self.kept[index], filled), {}
+        for name, values in raw.items():
+            values = np.where(self._land[name], np.nan, values) if name in self._land else values
             if not np.isnan(values).all():
                 frame[name] = units.convert(values, *self._changes[name]) if name in self._changes else values
         return self.regrid.apply(frame, places)
@@ -185,7 +216,9 @@ class Flow(Normaliser):
         files.require_grid(len(self.layout.x) * len(self.layout.y), len(time), series.name)
         remedy = f"Keep fewer frames with {FLOW}frames=START:STOP:STEP."
         files.require(self.layout.nbytes, files.RECORD_BYTES, f"{series.name} declares {{}} bytes", remedy)
+        self.find_land(range(len(self.kept)))
         self._summarise()
+        self.notes[:] = map(files.printable, self.notes)
         self._first = self.read(0, collections.Counter()).get("u")  # a hollow file is refused before any is written
 
     def _summarise(self) -> None:
@@ -238,7 +271,7 @@ class Flow(Normaliser):
             )
         if count > 3 and self._is_mean(last, total / (count - 1)):
             new_notes.append(f"Warning: the last frame is the mean of the others. Leave it out with {FLOW}frames=:-1.")
-        self.notes.extend(note for note in new_notes if note not in self.notes)
+        self.notes[:] = map(files.printable, [*self.notes, *(note for note in new_notes if note not in self.notes)])
 
     def _is_mean(self, last: NDArray, mean: NDArray) -> bool:
         """Some PIV programs append the mean. In a steady flow the first frame equals it too."""

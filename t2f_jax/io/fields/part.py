@@ -185,6 +185,7 @@ class Part:
       rounding: the distance between the times that its type of number could hold.
       calendar: that of a time in numbers.
       remeshed: from a frame's index to its places, if these may differ from frame to frame.
+      medium: "water", "ice" or "air", if it says which moves.
       windowed: from a window for each field to a `read` of those alone, if the format can read part of a frame.
     """
 
@@ -200,6 +201,7 @@ class Part:
     rounding: float = 0.0
     calendar: str = ""
     remeshed: Callable[[int], dict[str, Places]] | None = None
+    medium: str = ""
     windowed: Callable[[Mapping[str, Window]], Callable[[int], dict[str, NDArray]]] | None = None
 
     @property

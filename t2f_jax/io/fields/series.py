@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.fields import catalogue, inputs, resampling
 from t2f_jax.io.fields.arrays import times
+from t2f_jax.io.fields.formats import netcdf
 from t2f_jax.io.fields.part import FIELDS, Part, Places, Source, Window
 from t2f_jax.io.parsing import files, names, units
 from t2f_jax.io.parsing.options import FLOW, ImportOptions
@@ -40,7 +41,7 @@ class Series:
 
     Attributes:
       first: the first file.
-      places, units, senses: as in a Part, from the first file that has each.
+      places, units, senses, medium: as in a Part, from the first file that has each.
       time: ascending numbers or dates; if not `timed`, the frames' positions in the sequence.
       rounding: how far the files' type of number has moved a time, at most, times two.
     """
@@ -48,19 +49,51 @@ class Series:
     def __init__(self, paths: Sequence[Source], options: ImportOptions, notes: list[str]) -> None:
         self.options, self.notes, self.name = options, notes, paths[0]
         self.format = catalogue.identify(paths[0])
-        self.units: dict[str, str] = {}
-        self.senses: dict[str, str] = {}
-        self.places: dict[str, Places] = {}
         self._open: dict[tuple[str, ...], tuple[Source, Part, contextlib.ExitStack]] = {}
-        self._seen: set[str] = set()
         self._paths = paths
+        self._others: list[Path] = []
         self._windows: Mapping[str, Window] = {}
         self._readers: dict[tuple[str, ...], Callable[[int], dict[str, NDArray]]] = {}
 
     def scan(self) -> None:
+        """A run's folder also holds its grid and other output. Only if reading fails are the files sorted by that."""
+        if self.options.grid:
+            self._others = files.matching_paths(self.options.grid)
+            if not self._others:
+                raise UserError(f"{FLOW}grid={self.options.grid} matches no file. Correct it.")
+            if {self.format, *map(catalogue.identify, self._others)} != {catalogue.NETCDF}:
+                raise UserError(f"{FLOW}grid joins NetCDF to NetCDF. Merge other formats into one Dataset with xarray.")
+        paths, earlier = [path for path in self._paths if isinstance(path, Path)], len(self.notes)
+        try:
+            return self._scan()
+        except UserError:
+            if self.format != catalogue.NETCDF or len(paths) < 2 or not (idle := self._without_flow(paths)):
+                raise
+        self.close()
+        self._paths = [path for path in paths if path not in idle]
+        self.name = self._paths[0]
+        self.notes[earlier:] = [f"There is no flow in {names.listing((path.name for path in idle), 5)}."]
+        self._others += [path for path in idle if path not in self._others and netcdf.holds_grid(path)]
+        self._scan()
+
+    def _without_flow(self, paths: list[Path]) -> list[Path]:
+        """Empty if none of them holds a velocity."""
+        held = [netcdf.roles_held(path, self.options) for path in paths]
+        unused = {"w"} if any("v" in roles for roles in held) else set()
+        idle = [path for path, roles in zip(paths, held, strict=True) if roles <= unused]
+        return idle if any(roles & {"u", "v", "velocity"} for roles in held) else []
+
+    def _scan(self) -> None:
+        self.units: dict[str, str] = {}
+        self.senses: dict[str, str] = {}
+        self.places: dict[str, Places] = {}
+        self.medium = ""
+        self._seen: set[str] = set()
         paths = self._paths
         span = paths[0].name if len(paths) == 1 else f"{len(paths)} files, {paths[0].name} to {paths[-1].name},"
         self.notes.append(f"Reading {span} as {self.format.name}.")
+        if self.format.joint:
+            paths, self._others = paths[:1], [path for path in paths[1:] if isinstance(path, Path)]
         self.first = self._part(paths[0])
         # Text and image files are slow to open, and if the first is one frame without a time, so are all.
         alike = self.format.slow and self.first.time is None
@@ -85,13 +118,15 @@ class Series:
         self._index()
 
     def _part(self, path: Source) -> Part:
+        if self.format.joint and self.places:  # it is all in memory
+            return self.first
         for open_path, part, _ in self._open.values():
             if open_path == path:
                 return part
         if (other := catalogue.identify(path)) != self.format:
             raise UserError(f"{path} is {other.name}, but {self.name} is {self.format.name}. Narrow --input.")
         with contextlib.ExitStack() as stack:
-            part = self.format.read(path, self.options, stack)
+            part = self.format.read(path, self.options, stack, self._others)
             self._check(path, part)
             if part.fields in self._open:
                 self._open[part.fields][2].close()
@@ -107,6 +142,7 @@ class Series:
                 self.notes.append(note)
 
     def _check(self, path: Source, part: Part) -> None:
+        self.medium = self.medium or part.medium
         for name, own in part.places.items():
             first = self.places.setdefault(name, own)
             if "axes" in (first.kind, own.kind) and not first.same(own):

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import glob
 import importlib
 import math
 import os
@@ -60,6 +61,22 @@ def head(path: Path) -> bytes:
     if not start:
         raise UserError(f"{path} is empty. Copy or export it again.")
     return start
+
+
+def matching_paths(pattern: str) -> list[Path]:
+    """What a glob matches. Square brackets stand for themselves wherever a file or folder has them in its name."""
+    path = Path(os.path.expanduser(pattern))
+    folder = next((parent for parent in path.parents if os.path.isdir(parent)), Path(path.anchor))
+    rest = str(path.relative_to(folder))
+    for spelling in rest.replace("[", "[[]"), rest:
+        if matches := glob.glob(spelling, root_dir=folder, recursive=True):
+            return [folder / match for match in matches]
+    return []
+
+
+def printable(text: str) -> str:
+    """With the bytes of a file's name that are not UTF-8 written as escapes, so that it can be printed and stored."""
+    return re.sub("[\udc80-\udcff]", lambda byte: f"\\x{ord(byte[0]) - 0xDC00:02x}", text)
 
 
 def foreign(start: bytes) -> str | None:
@@ -181,7 +198,8 @@ def open_dataset(path: Path, stack: contextlib.ExitStack) -> Any:
     """A netCDF4.Dataset, which unpacks values and masks the missing ones."""
     import netCDF4
 
-    dataset = stack.enter_context(netCDF4.Dataset(path.absolute()))
+    # Latin-1 hands the library the name's own bytes, which need not be UTF-8.
+    dataset = stack.enter_context(netCDF4.Dataset(os.fsencode(path.absolute()).decode("latin-1"), encoding="latin-1"))
     if dataset.data_model.startswith("NETCDF3"):
         # The C library reads the lost end of a classic file as zeros.
         declared = sum(math.prod(v.shape) * v.dtype.itemsize for v in dataset.variables.values())

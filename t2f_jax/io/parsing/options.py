@@ -4,6 +4,7 @@ import codecs
 import dataclasses
 import difflib
 import math
+import os
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -19,6 +20,7 @@ _CHOICES = {
     "components": ("east", "grid", "index"),
     "downward": ("y,v", "y", "v", "none"),
     "map": ("equirectangular", "stereographic", "file"),
+    "date_order": ("dmy", "mdy", "ymd"),
 }
 
 
@@ -79,6 +81,8 @@ def check_shared(options: Any, prefix: str) -> None:
 def _as_text(value: Any) -> Any:
     if isinstance(value, Mapping):
         return ",".join(f"{key}={'none' if item is None else _as_text(item)}" for key, item in value.items())
+    if isinstance(value, os.PathLike):
+        return os.fsdecode(value)
     if isinstance(value, slice):
         return ":".join("" if part is None else str(part) for part in (value.start, value.stop, value.step))
     if isinstance(value, list | tuple):
@@ -111,6 +115,8 @@ class ImportOptions:
       map: "equirectangular", "stereographic", or "file" to keep a projected grid on its own map.
       pixel_size: metres a pixel.
       pulse_dt: seconds between the two images of a pair, for velocities in pixels a frame.
+      grid: a NetCDF file, or a glob of them, with the positions, angles or masks that NetCDF output lacks.
+      date_order: "dmy", "mdy" or "ymd", for dates such as 03/04/2025 in text files.
     """
 
     frame_dt: float = 0.0
@@ -132,6 +138,8 @@ class ImportOptions:
     map: str = ""
     pixel_size: float = 0.0
     pulse_dt: float = 0.0
+    grid: str = ""
+    date_order: str = ""
 
     def __post_init__(self) -> None:
         check_shared(self, FLOW)

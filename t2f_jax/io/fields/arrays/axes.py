@@ -77,6 +77,16 @@ def find(role: str, labels: Sequence[Label], given: str | None, source: object) 
     return ranks.index(least) if least >= 0 else None
 
 
+def other_choices(role: str, chosen: str, labels: Sequence[Label]) -> list[str]:
+    """A note on the labels that could hold `role` too, if there are any."""
+    others = [label.name for label in labels if label.name != chosen and rank(label, role) is not None]
+    if not others:
+        return []
+    return [
+        f"{chosen} was preferred to {names.listing(others, 6)} as {role}; {FLOW}variables={role}=NAME picks another."
+    ]
+
+
 def direction(dimension: str) -> str:
     """x, y, z or time if the name of a dimension says so, as xi_u, Yp1 and depthu do; else empty."""
     name = names.split(dimension.rsplit("/", 1)[-1]).name.lower()

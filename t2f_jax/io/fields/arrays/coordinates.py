@@ -177,6 +177,18 @@ class Inventory:
             candidates.append(_Candidate(array, dims, array is not chosen, index_like, moves, not listed, rank))
         return sorted(candidates, key=lambda candidate: candidate[2:])
 
+    def other_choices(self, field: Array, space: Space) -> list[str]:
+        """A note on the positions at the field's own points that `space` does not use."""
+        used = [space.first.label.name, space.second.label.name]
+        pool = [c for role in "xy" for c in self._candidates(field, role) if not (c.moves or c.index_like)]
+        others = [c.array.label.name for c in pool if c.array.label.name not in used]
+        if not others or self.given.keys() & {"x", "y"} or space.places.lonlat or space.normal != "z":
+            return []
+        return [
+            f"{' and '.join(used)} were preferred to {names.listing(others, 6)}; "
+            f"{FLOW}variables=x=NAME,y=NAME picks others."
+        ]
+
     def _pair(self, xs: list[_Candidate], ys: list[_Candidate]) -> _Pair | None:
         for role, pool in ("x", xs), ("y", ys):
             tied = [c.array.label.name for c in pool if c[2:] == pool[0][2:] and not c.moves]

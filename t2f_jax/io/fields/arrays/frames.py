@@ -123,14 +123,17 @@ def masked_reader(
         rules[chosen.label.name] = given[1]
 
     def sample(read: Reader, layer: Layer) -> tuple[NDArray, NDArray]:
-        values = layer.read(layer.frames // 2)
-        marker = read(layer.frames // 2, np.nan_to_num)
+        for frame in layer.frames // 2, layer.frames - 1, 0:  # the flow may be at rest for a while
+            values = layer.read(frame)
+            if (moves := (abs(values) > 0) & (abs(values) < 999)).any():
+                break
+        marker = read(frame, np.nan_to_num)
         between = marker % 1 != 0  # a face on the coast
-        return marker[~between], ~((abs(values) > 0) & (abs(values) < 999))[~between]
+        return marker[~between], ~moves[~between]
 
     for role, layer in layers.items():
         for marker in arrays:
-            offered = options.missing != "none" and masks.concerns(marker, layer.array, role, claimed)
+            offered = options.missing != "none" and layer.frames and masks.concerns(marker, layer.array, role, claimed)
             if marker is not chosen and not (offered and (not chosen or masks.is_land(marker))):
                 continue
             if not (read := reader_on_grid(marker, layer, inventory)):
@@ -142,7 +145,9 @@ def masked_reader(
                 continue
             if marker.label.name not in rules:
                 air = masks.is_air(lead.array, attrs)
-                rules[marker.label.name] = masks.rule(marker, air, functools.partial(sample, read, layer))
+                rules[marker.label.name] = masks.rule(
+                    marker, air, functools.cache(functools.partial(sample, read, layer))
+                )
             if (rule := rules[marker.label.name]) and rule.bad:
                 checks[role].append((read, rule.bad))
     notes += [rule.note for rule in rules.values() if rule]

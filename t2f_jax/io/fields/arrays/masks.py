@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -150,7 +150,27 @@ def concerns(marker: Array, field: Array, role: str, claimed: set[str]) -> bool:
 
 
 def rule(marker: Array, air: bool, sample: Callable[[], tuple[NDArray, NDArray]]) -> Rule | None:
-    """How to read a marker that concerns a field. `sample` gives one frame of it, and where the flow is still."""
+    """How to read a marker that concerns a field. `sample` gives one frame of it, and where the flow is still.
+
+    Labels are wrong in real files: CROCO calls its mask of the water a land_binary_mask. The data have the last word.
+    """
+    stated = _stated_rule(marker, air, sample)
+    of_quality = "flag_meanings" in marker.attrs and not re.search("|".join(_GROUND), marker.text("flag_meanings"))
+    if not (stated and (marks_land := stated.bad) and is_land(marker)) or air or of_quality:
+        return stated
+    values, still = sample()
+    land, name = marks_land(values), marker.label.name
+    moving_on_land, moving_elsewhere = (np.mean(~still[side]) if side.any() else 0.0 for side in (land, ~land))
+    if not (moving_on_land > 0 and moving_elsewhere < 0.1 * moving_on_land):
+        return stated
+    return Rule(
+        lambda values: ~marks_land(values),
+        f"The flow moves only where the labels of {name} say land, so it was read the other way round: cells whose "
+        f"{name} says water hold no velocity, and are NaN.",
+    )
+
+
+def _stated_rule(marker: Array, air: bool, sample: Callable[[], tuple[NDArray, NDArray]]) -> Rule | None:
     name, key, standard = marker.label.name, names.key(marker.label.name), marker.label.standard_name
     if "flag_meanings" in marker.attrs:
         return _by_meanings(marker, air and is_land(marker))  # a scatterometer's flag for land is one of quality
@@ -160,7 +180,7 @@ def rule(marker: Array, air: bool, sample: Callable[[], tuple[NDArray, NDArray]]
         return None
     half = 50 if marker.label.unit == "%" else 0.5
     land = Rule(lambda values: values > half, f"Cells whose {name} marks land are NaN.")
-    if standard.startswith("land_"):
+    if standard.startswith("land_") and not re.fullmatch(_WATER, key):
         return land
     if standard.startswith("sea_") or re.fullmatch(_WATER, key):
         return Rule(lambda values: ~(values > 0), f"Cells whose {name} is 0 are land or dry, and are NaN.")
@@ -172,3 +192,41 @@ def rule(marker: Array, air: bool, sample: Callable[[], tuple[NDArray, NDArray]]
     if key in GOOD_IF_ZERO and key != "mask" and (values != 0).mean() < 0.5:
         return nonzero(name)
     return _unknown_meaning(name)
+
+
+def _has_block(cells: NDArray) -> bool:
+    return bool((cells[1:, 1:] & cells[1:, :-1] & cells[:-1, 1:] & cells[:-1, :-1]).any())
+
+
+def _near(cells: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """Where one of the cells is within an index, on a grid of `shape` that is staggered from theirs."""
+    padded = np.pad(cells, ((1, 2), (1, 2)))
+    return np.any([padded[j : j + shape[0], i : i + shape[1]] for j in range(3) for i in range(3)], axis=0)
+
+
+def zero_land(frames: Iterable[Mapping[str, NDArray]], staggered: set[str]) -> dict[str, NDArray]:
+    """For each field, the cells that a model without a mask writes as land: u and v are exactly 0 in every frame.
+
+    A point or a line of zeros may be a stagnation point or a wall, so there must be a block of 2 x 2. It stops
+    taking frames once there is none. `staggered` are the fields that do not lie at the points of u.
+    """
+    moves: dict[str, NDArray] = {}
+    is_zero: dict[str, NDArray] = {}
+    for frame in frames:
+        for name, values in frame.items():
+            if values.ndim != 2 or values.shape != moves.get(name, values).shape:
+                return {}
+            moves[name] = moves.get(name, False) | (abs(values) > 0)
+            is_zero[name] = is_zero.get(name, False) | (values == 0)
+        still = {name: is_zero[name] & ~moves[name] for name in moves}
+        if any(not _has_block(still[name]) for name in "uv" if name in still and moves[name].any()):
+            return {}
+    if not {"u", "v"} <= moves.keys() or not (moves["u"].any() or moves["v"].any()):
+        return {}
+    u, v = still["u"], still["v"]
+    if any(abs(np.subtract(cells.shape, u.shape)).max() > 1 for cells in still.values()):
+        return {}
+    land = u & (_near(v, u.shape) if "v" in staggered else v)
+    if not _has_block(land):
+        return {}
+    return {name: cells & _near(land, cells.shape) if name in staggered else land for name, cells in still.items()}

@@ -17,15 +17,38 @@ from t2f_jax.io.fields.arrays.coordinates import Inventory, Space, is_degrees, i
 from t2f_jax.io.fields.arrays.frames import Layer
 from t2f_jax.io.fields.arrays.variables import Field, Finder
 from t2f_jax.io.fields.part import Part, Places, Source, Window, agrees, pick, stagger, stored_crs
-from t2f_jax.io.parsing import files, names
+from t2f_jax.io.parsing import files, names, units
 from t2f_jax.io.parsing.options import FLOW, ArchiveOptions, ImportOptions
 
 
+def _depth_name(dim: str) -> str:
+    """One name for the depthu, depthv and deptht of a C-grid."""
+    return dim[:-1] if dim[-1:] in "uvwt" and axes.direction(dim) == axes.direction(dim[:-1]) == "z" else dim
+
+
+def _surface_levels(arrays: Sequence[Array]) -> dict[str, int]:
+    """The index nearest to the surface, along each vertical axis of a 3D field whose values show it."""
+    solid = [set(a.long_dims) for a in arrays if {"x", "y", "z"} <= set(map(axes.direction, a.long_dims))]
+    levels = {"s_rho": -1} if any("s_rho" in dims for dims in solid) else {}  # ROMS counts up from the bottom
+    for array in arrays:
+        name = array.label.name
+        if array.is_dimension and axes.direction(name) == "z" and any(name in dims for dims in solid):
+            if units.parse(array.label.unit, "p"):
+                levels[name] = int(np.nanargmax(array.whole()))
+            elif units.parse(array.label.unit, "x") or name.startswith("depth"):
+                levels[name] = int(np.nanargmin(abs(array.whole())))
+    return levels
+
+
 def _selection(arrays: Sequence[Array], options: ImportOptions) -> dict[str, int]:
-    """The option `select`, in which depth also stands for a C-grid's depthu, depthv and deptht."""
+    """The option `select`, in which depth, depthu, depthv and deptht stand for one another."""
     given = options.selection()
     levels = {dim for array in arrays for dim in array.dims or () if axes.direction(dim) == "z"}
-    return {dim: index for key, index in given.items() for dim in levels if dim[:-1] == key} | given
+    if isinstance(options, ArchiveOptions) and not given:
+        return _surface_levels(arrays)
+    return {
+        dim: index for key, index in given.items() for dim in levels if _depth_name(key) in (_depth_name(dim), dim[:-1])
+    } | given
 
 
 def _position_table(arrays: Sequence[Array], path: Source, options: ImportOptions) -> list[Array]:
@@ -56,13 +79,20 @@ def _layer(array: Array, space: Space | None, name: str, vector: str, frames: in
         order = axes.by_size(array, places, name, frames, bool(vector), x_first, path)
     sizes = dict(zip(order, array.shape, strict=True))
     further = [axis for axis in order if axis not in ("time", "y", "x", "point", "component")]
+    if open_axes := [axis for axis in further if sizes[axis] != 1 and axis.strip("[]") not in inventory.at]:
+        listed = " and ".join(f"{sizes[axis]} entries along {axis.strip('[]')}" for axis in open_axes)
+        picks = [options.select, *(f"{_depth_name(axis.strip('[]'))}=INDEX" for axis in open_axes)]
+        raise UserError(
+            f"{path} has {listed}, and a record is 2D. Pick one with {FLOW}select={','.join(filter(None, picks))}, "
+            f"counting from 0 or back from -1, or say what the axes are with {FLOW}axes=..."
+        )
     fixed = {axis: pick(axis, sizes[axis], inventory.at, path) for axis in further}
     if vector:
         plane = "xyz".replace(space.normal if space else "z", "")
-        listed = array.attrs.get("component_axes") or ("xyz" if sizes["component"] > 2 else plane)
-        if sizes["component"] < 2 or vector not in listed:
+        components = array.attrs.get("component_axes") or ("xyz" if sizes["component"] > 2 else plane)
+        if sizes["component"] < 2 or vector not in components:
             raise UserError(f"{path}: {array.label.name} has no component along {vector}. Check {FLOW}axes.")
-        fixed["component"] = list(listed).index(vector)
+        fixed["component"] = list(components).index(vector)
     return Layer(array, order, fixed)
 
 
@@ -87,7 +117,10 @@ def _without_coordinates(
     """Cells `steps` apart. On a C-grid, u lies at their centres in y, and v in x."""
     lead = next(iter(layers.values()))
     if "point" in lead.size:
-        raise UserError(f"{inventory.path} has no positions. Name them with {FLOW}variables=x=NAME,y=NAME.")
+        raise UserError(
+            f"{inventory.path} has no positions. Name them with {FLOW}variables=x=NAME,y=NAME, "
+            f"or their file with {FLOW}grid=FILE."
+        )
     ny, nx = layers.get("u", lead).size["y"], layers.get("v", lead).size["x"]
     centres, placed = Places("axes", steps[0] * np.arange(nx), steps[1] * np.arange(ny)), {}
     for name, layer in layers.items():
@@ -111,7 +144,7 @@ def _without_coordinates(
         if u != v and unplaced and axes.direction(u) == axes.direction(v) == axis:
             raise UserError(
                 f"{inventory.path} has u along {u} and v along {v}, as on a staggered grid, but not the positions of "
-                f"{own}. Add those, or bring both to the cells' centres."
+                f"{own}. If a grid file has them, give {FLOW}grid=FILE; else bring both to the cells' centres."
             )
     return placed
 
@@ -144,7 +177,8 @@ def _require_alike(layer: Layer, first: Layer, path: Source, by_index: bool) -> 
 
 def _require_used(layers: Mapping[str, Layer], path: Source, options: ImportOptions) -> None:
     used = {axis.strip("[]") for layer in layers.values() for axis in layer.fixed}
-    if "u" in layers and (unused := set(options.selection()) - used - {axis[:-1] for axis in used}):
+    used |= {axis[:-1] for axis in used}
+    if "u" in layers and (unused := {key for key in options.selection() if not {key, _depth_name(key)} & used}):
         raise UserError(
             f"{FLOW}select: {path} has no further axis {names.listing(unused)}. {_describe('u', layers['u'])}"
         )
@@ -232,6 +266,7 @@ class _Assembly:
             part.senses["x"] = "rotated" if is_rotated(space.first, "x") and "x" not in self.inventory.given else ""
             part.senses["y"] = variables.vertical(space.second)
             part.notes.append(f"x is {space.first.label.name}, y is {space.second.label.name}.")
+            part.notes += self.inventory.other_choices(self.lead, space)
         elif {"MAP_PROJ", "DX", "DY"} <= attrs.keys() and not step:  # an idealised run of WRF
             part.places = _without_coordinates(self.layers, (float(attrs["DX"]), float(attrs["DY"])), self.inventory)
             part.units |= {"x": "m", "y": "m"}
@@ -240,6 +275,8 @@ class _Assembly:
             part.notes.append(
                 f"There are no coordinates: cells are {step or 1:g} apart, which {FLOW}spacing=SIZE sets."
             )
+            if not step and ("grd_file" in attrs or any(dim.startswith("eta_") for dim in self.lead.dims or ())):
+                part.notes.append(f"Warning: this model keeps its grid in a file of its own. Give {FLOW}grid=FILE.")
 
     def _reader(self, windows: Mapping[str, Window]) -> Callable[[int], dict[str, NDArray]]:
         layers = {name: dataclasses.replace(layer, window=windows.get(name)) for name, layer in self.layers.items()}
@@ -261,6 +298,7 @@ class _Assembly:
             part.senses["w"] = variables.vertical(layers["v"].array) or ("unknown" if self.fields["v"].vertical else "")
         if "T" in layers and "theta-t0" in layers["T"].array.text("description"):
             part.units["T"] = "K @ 300"  # WRF stores the potential temperature less 300 K
+        part.medium = variables.medium_of(self.lead) if layers.keys() & {"u", "v"} else ""
         self._add_time(part)
         self._add_coordinates(part)
         part.crs = self.crs if self.crs and agrees(self.crs, part.units) else None

@@ -108,6 +108,21 @@ def _add_period(start: TimeAxis, period: Array, path: Source) -> TimeAxis:
     return dataclasses.replace(start, name=f"{start.name} + {lead.name}", values=values, dim=dim)
 
 
+def _without_twins(candidates: list[Array], field: Array) -> list[Array]:
+    """Without a clock that repeats its dimension's own. NEMO's fields name the one of its three that is theirs."""
+    by_name = {array.label.name: array for array in candidates}
+    for name in {"time_centered", "time_instant"} & by_name.keys() & set(field.text("coordinates").split()):
+        return [by_name[name]]
+
+    def is_twin(array: Array) -> bool:
+        own = by_name.get((array.dims or ("",))[0])
+        if own is None or own is array or axes.rank(own.label, "time") is None or own.label.unit != array.label.unit:
+            return False
+        return axes.rank(array.label, "time") is not None and np.array_equal(own.whole(), array.whole())
+
+    return [array for array in candidates if not is_twin(array)]
+
+
 def find(
     arrays: Sequence[Array], field: Array, path: Source, options: ImportOptions, at: Mapping[str, int], own: str = ""
 ) -> TimeAxis | None:
@@ -130,17 +145,19 @@ def find(
         )
     issue = next((array for array in beside if _is_issue(array) and len(array.long_shape) < 2), None)
     period = next((a for a in beside if _is_period(a, bool(issue) or a.label.name in (field.dims or ()))), None)
-    best = None
+    best, others = None, []
     for among in beside, pool:
         among = [a for a in among if _could_be(a) and not _is_issue(a) and a is not period]
+        labels, among = [array.label for array in among], _without_twins(among, field)
         if best is None and (index := axes.find("time", [a.label for a in among], None, path)) is not None:
-            best = among[index]
+            best, others = among[index], axes.other_choices("time", among[index].label.name, labels)
     start = best or issue
     if period and start and (best is None or not set(period.long_dims) <= set(best.long_dims)):
         return _add_period(_read(issue or start, path, unit), period, path)
     if (chosen := start or period) is None:
         return None
     clock = _read(chosen, path, unit, as_dates=not own or chosen.label.unit != own)
+    clock.notes += others
     if chosen is issue:
         clock.notes.append(f"Warning: {clock.name} is when a forecast began, and the file has no valid time.")
     if clock.rounding and "times" in by_key and (spelled := _read(by_key["times"], path, "")).values.dtype.kind == "M":

@@ -24,7 +24,7 @@ class Finder:
     """Looks up arrays by role; each array serves one role. The velocity of a `medium`, if given, is preferred."""
 
     def __init__(self, arrays: Sequence[Array], path: Source, given: Mapping[str, str], medium: str) -> None:
-        self.arrays, self.path, self.given = arrays, path, given
+        self.arrays, self.path, self.given = arrays, path, dict(given)
         speeds = axes.magnitudes([array.label.name for array in arrays]) - set(given.values())
         self.free = [array for array in arrays if array.label.name not in speeds]
         self.notes: list[str] = []
@@ -37,7 +37,7 @@ class Finder:
 
     def _prefer(self, medium: str) -> None:
         components = [a for a in self.free if any(axes.rank(a.label, role) is not None for role in "uv")]
-        media = {array.label.name: _medium(array) for array in components}
+        media = {array.label.name: medium_of(array) for array in components}
         best = next((kind for kind in (medium, "") if kind in media.values()), None)
         others = [name for name, kind in media.items() if kind != best]
         wanted = "wind" if medium == "air" else "current"
@@ -57,16 +57,50 @@ class Finder:
     def _may_be(self, array: Array, role: str) -> bool:
         return array.label.name == self.given.get(role) or axes.rank(array.label, role) is not None
 
+    def _pool(self, role: str) -> list[Array]:
+        return [a for a in self.free if role in self.given or len(a.long_shape) >= 2 or a.long_shape in self._lists]
+
     def _peek(self, role: str) -> Array | None:
-        given = self.given.get(role)
-        pool = [a for a in self.free if given or len(a.long_shape) >= 2 or a.long_shape in self._lists]
+        pool, given = self._pool(role), self.given.get(role)
+        ranks = [axes.rank(array.label, role) for array in pool]
+        least = min((rank for rank in ranks if rank is not None), default=-1)
+        tied = [array for array, rank in zip(pool, ranks, strict=True) if rank == least]
+        if given is None and len(tied) > 1:
+            return self._settle_tie(role, tied)
         index = axes.find(role, [array.label for array in pool], given, self.path)
         return None if index is None else pool[index]
 
-    def _take(self, role: str) -> Array | None:
-        taken = self._peek(role)
+    def _settle_tie(self, role: str, tied: list[Array]) -> Array:
+        """Of several with one standard name, the usual name wins: uo over the uos of the surface or a tide's utide."""
+        ranks = [axes.rank(names.Label(array.label.name), role) for array in tied]
+        least = min((rank for rank in ranks if rank is not None), default=-1)
+        if ranks.count(least) == 1 and len({medium_of(array) for array in tied} - {""}) < 2:
+            return tied[ranks.index(least)]
+        given = self.given | (dict.fromkeys("uv", "NAME") if role in "uv" else {role: "NAME"})
+        raise UserError(
+            f"{self.path} has several candidates for {role}: {names.listing(array.label.name for array in tied)}. "
+            f"Choose one with {FLOW}variables={','.join(f'{key}={name}' for key, name in given.items())}."
+        )
+
+    def _take(self, role: str, chosen: Array | None = None) -> Array | None:
+        taken = chosen or self._peek(role)
+        if taken and role not in self.given and role != "w":
+            self.notes += axes.other_choices(role, taken.label.name, [array.label for array in self._pool(role)])
         self.free = [array for array in self.free if array is not taken]
         return taken
+
+    def roles(self) -> set[str]:
+        """Those that some array could serve."""
+        return {
+            role
+            for role in ("u", "v", "w", "velocity", "T", "p")
+            for array in self._pool(role)
+            if (
+                names.key(array.label.name) == names.key(self.given[role])
+                if role in self.given
+                else axes.rank(array.label, role) is not None
+            )
+        }
 
     def lead(self) -> Array:
         """The array whose coordinates and times are those of the file."""
@@ -90,7 +124,7 @@ class Finder:
             for name, axis in zip("uv", along, strict=True):
                 role = name if name in self.given else "uvw"["xyz".index(axis)]
                 twin = self._twin(fields["u"].array) if role == "v" and fields and "v" not in self.given else None
-                if array := twin or self._take(role):
+                if array := self._take(role, twin):
                     fields[name] = Field(array, vertical=axis == "z" or axes.rank(array.label, "w") is not None)
                 elif role == "w" and "u" in fields and (array := self._take("v")):
                     fields[name] = Field(array, vertical=True)
@@ -124,12 +158,14 @@ def _words(array: Array) -> str:
     return " ".join([array.label.name, *map(array.text, ("long_name", "description"))]).lower().replace("_", " ")
 
 
-def _medium(array: Array) -> str:
-    """ "air", "ice" or "water"; empty if the file does not say."""
+def medium_of(array: Array) -> str:
+    """Whether a velocity is that of "air", "ice" or "water"; empty if the file does not say."""
     words = f"{array.label.standard_name.replace('_', ' ')} {_words(array)}"
-    if re.search(r"water|current|\bocean", words):
+    if re.search(r"\b([uv]?ice|si[uv])\b", words):
+        return "ice"
+    if re.search(r"water|current|\bocean|momentum component|^[uv]o\b", words):
         return "water"
-    return "air" if masks.is_air(array, {}) else "ice" if re.search(r"\b[uv]?ice\b", words) else ""
+    return "air" if masks.is_air(array, {}) else ""
 
 
 def component_frame(array: Array, attrs: Mapping[str, Any]) -> str:

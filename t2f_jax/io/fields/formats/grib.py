@@ -16,7 +16,7 @@ from t2f_jax.io.fields.arrays.axes import Array
 from t2f_jax.io.fields.part import Part, pick
 from t2f_jax.io.parsing import files, names
 from t2f_jax.io.parsing.names import Label
-from t2f_jax.io.parsing.options import FLOW, ImportOptions
+from t2f_jax.io.parsing.options import FLOW, ArchiveOptions, ImportOptions
 
 _FURTHER = ("level", "member", "forecast")
 _ATTRIBUTES = {"units": "units", "long_name": "name", "GRIB_uvRelativeToGrid": "uvRelativeToGrid"}
@@ -62,6 +62,10 @@ def _find(role: str, pool: list[str], given: str | None, path: Path) -> int | No
 def _choose_fields(held: dict[str, list[_Message]], path: Path, options: ImportOptions) -> dict[str, str]:
     """The other fields come from the same kind of level as u, unless the user names them."""
     given, chosen = options.given_names(), dict[str, str]()
+    if isinstance(options, ArchiveOptions) and "u" not in given:
+        wanted = ("u10", "v10") if options.medium == "air" else ("ocu", "ocv")
+        nearest = {name: messages for name, messages in held.items() if name.partition("/")[2] in wanted}
+        held = nearest or held
     for role in ("u", "v", "T", "p"):
         kind = next(iter(chosen.values()), "").partition("/")[0]
         near = [name for name in held if name.partition("/")[0] == kind]
@@ -156,6 +160,8 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
         f"The {key} is {_format_value(value)}."
         for key, value in ({"level": held[leading[0]][0].level} | picked).items()
     ]
+    for role, name in chosen.items():
+        notes += [] if role in options.given_names() else axes.other_choices(role, name, [*map(Label, held)])
     first = stream[held[leading[0]][0].offset]
     kept = {}
     for name in [*chosen.values(), *markers]:

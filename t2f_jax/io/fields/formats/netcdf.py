@@ -2,19 +2,20 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from t2f_jax.io.fields.arrays import search, times
+from t2f_jax.core.errors import UserError
+from t2f_jax.io.fields.arrays import axes, grid_files, masks, search, times, variables
 from t2f_jax.io.fields.arrays.axes import Array
 from t2f_jax.io.fields.formats import hdf5_storage
 from t2f_jax.io.fields.part import Part
-from t2f_jax.io.parsing.files import open_dataset
-from t2f_jax.io.parsing.options import ArchiveOptions, ImportOptions
+from t2f_jax.io.parsing import files, names, units
+from t2f_jax.io.parsing.options import FLOW, ArchiveOptions, ImportOptions
 
 
 def _guarded_fetch(variable: Any, name: str, path: Path) -> Callable[[tuple], Any]:
@@ -50,7 +51,39 @@ def _arrays(group: Any, path: Path, guarded: bool, prefix: str = "") -> Iterator
         yield from _arrays(child, path, guarded, f"{prefix}{name}/")
 
 
-def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Part:
-    dataset = open_dataset(path, stack)
+def roles_held(path: Path, options: ImportOptions) -> set[str]:
+    """Which of u, v, w, velocity, T and p the file has an array for."""
+    with files.reading(path, "NetCDF"), contextlib.ExitStack() as stack:
+        arrays = list(_arrays(files.open_dataset(path, stack), path, guarded=False))
+        return variables.Finder(arrays, path, options.given_names(), "").roles()
+
+
+def holds_grid(path: Path) -> bool:
+    """Whether the file has a mask, or is tied to no time."""
+    with files.reading(path, "NetCDF"), contextlib.ExitStack() as stack:
+        arrays = list(_arrays(files.open_dataset(path, stack), path, guarded=False))
+    changes = any(axes.direction(dim) == "time" for array in arrays for dim in array.long_dims)
+    is_dated = any(units.has_epoch(array.label.unit) for array in arrays)
+    return any(map(masks.is_land, arrays)) or not (changes or is_dated)
+
+
+def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack, grids: Sequence[Path] = ()) -> Part:
+    """`grids` are files whose positions, angles and masks count as the file's own."""
+    dataset, notes = files.open_dataset(path, stack), []
     arrays = list(_arrays(dataset, path, guarded=not isinstance(options, ArchiveOptions)))
-    return search.assemble(arrays, path, options, dataset.__dict__)
+    for grid in grids:
+        with files.reading(grid, "NetCDF"):
+            held = list(_arrays(files.open_dataset(grid, stack), grid, guarded=False))
+            added = grid_files.usable_arrays(arrays, held)
+        if any(array.dims for array in added):
+            arrays += added
+            notes.append(f"Any positions, angles and masks that the output lacks come from {grid.name}.")
+        elif options.grid and any(map(grid.samefile, files.matching_paths(options.grid))):
+            raise UserError(f"{grid} adds nothing on the grid of {path}. Give this run's own file in {FLOW}grid.")
+        elif lost := [
+            array.label.name for array in held if masks.is_land(array) and array.label.name not in dataset.variables
+        ]:
+            notes.append(f"Warning: {grid.name} is on another grid, so its {names.listing(lost)} was not applied.")
+    part = search.assemble(arrays, path, options, dataset.__dict__)
+    part.notes += notes
+    return part

@@ -1,6 +1,7 @@
 """OpenFOAM cases, ASCII or binary, whole or decomposed, through VTK's reader."""
 
 import contextlib
+import os
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -69,7 +70,7 @@ class _Reader:
             self.reader.SetCaseType(0)
         else:
             self.reader = vtk_mesh.module("vtkIOGeometry").vtkOpenFOAMReader()
-        self.reader.SetFileName(str(path.absolute() / "case.foam"))  # only its folder is used
+        self.reader.SetFileName(os.fsencode(path.absolute() / "case.foam"))  # only its folder is used
         self.reader.CreateCellToPointOff()
         self.reader.AddDimensionsToArrayNamesOn()
         self.reader.SkipZeroTimeOff()
@@ -161,7 +162,7 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
     sample = frames.cells(typical)
     plane = vtk_mesh.plane(frames.mesh(typical), True, options, path)
     held = {names.split(name).name: name for name in sample}
-    chosen = vtk_mesh.choose({name: a[0].size for name, a in sample.items()}, options, path)
+    chosen = vtk_mesh.choose({name: a[0].size for name, a in sample.items()}, options, path, notes)
     if "velocity" not in chosen:
         raise vtk_mesh.no_velocity(sample, path)
     time = _without_start(frames, chosen["velocity"], notes)

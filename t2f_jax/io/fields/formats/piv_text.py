@@ -1,4 +1,4 @@
-"""PIV vectors as columns of text: plain, OpenPIV and DaVis."""
+"""Vectors as columns of text: plain or gridded CSV, OpenPIV and DaVis."""
 
 import contextlib
 import re
@@ -66,4 +66,6 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Par
         keys = [names.key(label.name) for label in labels]
         program = "OpenPIV" if keys[:4] == list("xyuv") and keys[4:] in _OPENPIV_TAILS else ""
         program = "DaVis" if keys[:2] == list("xy") and {"velocityu", "velocityv"} <= set(keys) else program
-    return piv_vectors.assemble(piv_vectors.Columns(labels, cells.numbers, program), path, options, notes)
+    return piv_vectors.assemble(
+        piv_vectors.Columns(labels, cells.numbers, program, texts=cells.columns), path, options, notes
+    )

@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,29 +14,32 @@ from t2f_jax.core.errors import UserError
 from t2f_jax.io.fields.arrays import axes, masks
 from t2f_jax.io.fields.geometry import rectilinear
 from t2f_jax.io.fields.part import FIELDS, Part, Places, pick
-from t2f_jax.io.parsing import names
+from t2f_jax.io.parsing import dates, names, units
 from t2f_jax.io.parsing.names import Label
-from t2f_jax.io.parsing.options import FLOW, ImportOptions
+from t2f_jax.io.parsing.options import FLOW, QUANTITIES, ImportOptions
+
+_DATE = re.compile(r"\d[-/:T]\d|\d\.\d\d?\.\d\d|[A-Za-z]{3}\W+\d")
 
 
 @dataclasses.dataclass(frozen=True)
 class Columns:
     """`program` is DaVis or OpenPIV, which write a missing vector as 0, or is empty.
 
-    `shape` is that of the grid, if the file states one.
+    `shape` is that of the grid, if the file states one. `texts` has the cells as they are written, for dates.
     """
 
     labels: Sequence[Label]
     numbers: Callable[[int], NDArray]
     program: str = ""
     shape: tuple[int, ...] = ()
+    texts: Sequence[Sequence[Any]] = ()
 
 
-def _roles(labels: Sequence[Label], path: Path, options: ImportOptions) -> dict[str, int]:
+def _roles(labels: Sequence[Label], path: Path, options: ImportOptions, notes: list[str]) -> dict[str, int]:
     given = options.given_names()
     column_of: dict[str, int] = {}
     speeds = axes.magnitudes([label.name for label in labels]) - set(given.values())
-    for role in ("x", "y", "u", "v", "time", "T", "p", *(a for a, b in ("zy", "wv") if b not in given)):
+    for role in ("x", "y", "u", "v", "time", "date", "T", "p", *(a for a, b in ("zy", "wv") if b not in given)):
         # In a table of vectors, t is the time and T the temperature.
         other = {"time": "T", "T": "t"}.get(role) if role not in given else None
         free = [
@@ -42,22 +47,32 @@ def _roles(labels: Sequence[Label], path: Path, options: ImportOptions) -> dict[
         ]
         if (index := axes.find(role, [labels[i] for i in free], given.get(role), path)) is not None:
             column_of[role] = free[index]
+            if role in QUANTITIES and role not in given:
+                rivals = [labels[i] for i in free if labels[i].name != "t"]
+                notes += axes.other_choices(role, labels[free[index]].name, rivals)
     return column_of
+
+
+def _has_layers(columns: Columns, column_of: dict[str, int]) -> bool:
+    """Whether z picks among whole planes, as opposed to giving the height of one surface."""
+    x, y, z = (columns.numbers(column_of[axis]) for axis in "xyz")
+    return len(np.unique(z[(x == x[0]) & (y == y[0])])) > 1
 
 
 def _plane(
     columns: Columns, column_of: dict[str, int], path: Path, options: ImportOptions
 ) -> tuple[dict[str, int], NDArray | slice]:
     """The columns of the plane's two axes and components as x, y, u and v, and the rows that lie in it."""
-    selection, rows = options.selection(), slice(None)
+    z_name = columns.labels[column_of["z"]].name if "z" in column_of else "z"
+    selection, rows = {"z" if key == z_name else key: index for key, index in options.selection().items()}, slice(None)
     if len(selection) > 1 or not set(selection) <= {*"xyz"} & set(column_of):
         raise UserError(f"{FLOW}select for {path} takes one of its columns x, y and z, as in z=0.")
     flat = [axis for axis in "zyx" if axis not in column_of or np.ptp(columns.numbers(column_of[axis])) == 0]
     normal = next(iter(selection or flat), "z")
-    if selection or len(columns.shape) == 3:
+    if selection or len(columns.shape) == 3 or (not flat and _has_layers(columns, column_of)):
         heights, layer = rectilinear.levels(columns.numbers(column_of[normal]))
         rows = layer == pick(normal, len(heights), selection, path)  # type: ignore[assignment]
-    chosen: dict[str, int] = {role: column_of[role] for role in ("time", "T", "p") if role in column_of}
+    chosen: dict[str, int] = {role: column_of[role] for role in ("T", "p") if role in column_of}
     for position, component, axis in zip("xy", "uv", "xyz".replace(normal, ""), strict=True):
         own = component if component in options.given_names() else "uvw"["xyz".index(axis)]
         chosen |= {
@@ -69,7 +84,7 @@ def _plane(
             "If it is a field of vectors, give "
             f"{FLOW}variables={','.join(f'{role}=NAME' for role in absent)}."
         )
-    return {role: chosen[role] for role in ("x", "y", "u", "v", "time", "T", "p") if role in chosen}, rows
+    return {role: chosen[role] for role in ("x", "y", "u", "v", "T", "p") if role in chosen}, rows
 
 
 def _bad_vectors(columns: Columns, still: NDArray, path: Path, options: ImportOptions, notes: list[str]) -> NDArray:
@@ -98,7 +113,7 @@ def _bad_vectors(columns: Columns, still: NDArray, path: Path, options: ImportOp
     if columns.program and not options.missing:
         bad |= still
         notes.append(f"{columns.program} writes a missing vector as 0: these are NaN, unless {FLOW}missing=none.")
-    elif (still & ~bad).any() and not options.missing:
+    elif (still & ~bad).any() and not options.missing and not any(map(names.is_degrees, columns.labels)):
         notes.append(f"Some vectors are exactly 0 and were kept. If they are missing, give {FLOW}missing=0.")
     return bad
 
@@ -128,9 +143,59 @@ def _locate(x: NDArray, y: NDArray, shape: tuple[int, ...], path: Path) -> recti
     return Places("points", x, y), np.asarray
 
 
+def _times(
+    columns: Columns, column_of: dict[str, int], path: Path, options: ImportOptions, notes: list[str]
+) -> NDArray | None:
+    """Of each row: numbers, or dates from one column, or from one of days and one of the time of day."""
+    indices = [column_of[role] for role in ("date", "time") if role in column_of]
+    if not indices or options.given_names().get("time") == "none":
+        return None
+    first_cells = {index: columns.texts[index][0] for index in indices} if columns.texts else {}
+    spelled = [index for index, cell in first_cells.items() if isinstance(cell, str) and _DATE.search(cell)]
+    indices = spelled or ([column_of["time"]] if "time" in column_of else [])
+    if not indices:
+        return None
+    if len(spelled) == 2 and not re.match(r"\s*\d\d?:", first_cells[spelled[1]]):
+        indices = spelled[1:]  # the time has its own date
+    notes.append(f"time is {' and '.join(columns.labels[index].name for index in indices)}.")
+    if not spelled:
+        unit = "" if "time" in options.given_units() else units.with_since(columns.labels[indices[0]].unit)
+        return dates.from_numbers(columns.numbers(indices[0]), unit)
+    if len(indices) == 1 and "time" in column_of and column_of["time"] not in spelled:
+        raise UserError(f"{path} has a date, and a time in numbers. Join both in one column, as 2024-01-31 12:00.")
+    cells = [" ".join(parts) for parts in zip(*(columns.texts[index] for index in indices), strict=True)]
+    distinct = {cell: number for number, cell in enumerate(dict.fromkeys(cells))}
+    remarks: list[str] = []
+    try:
+        moments = dates.clock_seconds(list(distinct))
+        if moments is None:
+            moments = dates.from_text(list(distinct), None, options.date_order, str(path), True, remarks)
+    except UserError as error:
+        raise UserError(str(error).replace("--track_", FLOW)) from None
+    notes += [remark.replace("--track_", FLOW) for remark in remarks]
+    return moments[[distinct[cell] for cell in cells]]
+
+
+def _common_grid(x: NDArray, y: NDArray, rows: list[NDArray], path: Path) -> tuple[rectilinear.Sorted, NDArray] | None:
+    """The grid of all frames, and each row's point in it, if the frames leave out different points of one grid.
+
+    A last frame that alone is shorter is left to be refused as cut short.
+    """
+    position = x + 1j * y
+    if all(np.array_equal(position[at], position[rows[0]][: len(at)]) for at in rows[1:]) and all(
+        len(at) == len(rows[0]) for at in rows[1:-1]
+    ):
+        return None
+    points, point_of = np.unique(position, return_inverse=True)
+    if len(points) > len(x) / 1.2 or any(len(np.unique(point_of[at])) < len(at) for at in rows):
+        return None
+    grid = rectilinear.lattice(Places("points", points.real, points.imag), path)
+    return grid and (grid, point_of)
+
+
 def assemble(columns: Columns, path: Path, options: ImportOptions, notes: list[str]) -> Part:
     """One frame, or one for each value in a time column."""
-    column_of = _roles(columns.labels, path, options)
+    column_of = _roles(columns.labels, path, options, notes)
     chosen, kept = _plane(columns, column_of, path, options)
     labels = {role: columns.labels[index] for role, index in chosen.items()}
     values = {role: columns.numbers(index) for role, index in chosen.items()}
@@ -138,11 +203,12 @@ def assemble(columns: Columns, path: Path, options: ImportOptions, notes: list[s
     bad = _bad_vectors(columns, (values["u"] == 0) & (values["v"] == 0), path, options, notes)
     values = {role: (np.where(bad, np.nan, v) if role in ("u", "v") else v)[kept] for role, v in values.items()}
     time, frame_of = None, np.zeros(len(values["x"]), int)
-    if "time" in values:
-        time, frame_of = np.unique(values["time"], return_inverse=True)
+    if (row_times := _times(columns, column_of, path, options, notes)) is not None:
+        time, frame_of = np.unique(row_times[kept], return_inverse=True)
     rows = np.split(np.argsort(frame_of, kind="stable"), np.cumsum(np.bincount(frame_of))[:-1])
     x, y = values["x"][rows[0]], values["y"][rows[0]]
-    first = _locate(x, y, columns.shape, path)
+    common = _common_grid(values["x"], values["y"], rows, path)
+    first = common[0] if common else _locate(x, y, columns.shape, path)
     fields = tuple(name for name in FIELDS if name in chosen)
     if holes := int(np.prod(first[0].shape)) - len(x):
         notes.append(f"{holes} grid points are not listed and are NaN.")
@@ -150,7 +216,7 @@ def assemble(columns: Columns, path: Path, options: ImportOptions, notes: list[s
     @functools.lru_cache(maxsize=1)
     def placed(index: int) -> rectilinear.Sorted:
         at = rows[index]
-        if np.array_equal(values["x"][at], x) and np.array_equal(values["y"][at], y):
+        if common or (np.array_equal(values["x"][at], x) and np.array_equal(values["y"][at], y)):
             return first
         own = _locate(values["x"][at], values["y"][at], columns.shape, path)
         if "axes" in (own[0].kind, first[0].kind) and not own[0].same(first[0]):
@@ -158,11 +224,17 @@ def assemble(columns: Columns, path: Path, options: ImportOptions, notes: list[s
         return own
 
     def read(index: int) -> dict[str, NDArray]:
-        return {name: placed(index)[1](values[name][rows[index]]) for name in fields}
+        listed = np.array([values[name][rows[index]] for name in fields])
+        if common:
+            listed, own = np.full((len(fields), common[1].max() + 1), np.nan), listed
+            listed[:, common[1][rows[index]]] = own
+        return dict(zip(fields, map(placed(index)[1], listed), strict=True))
 
-    units = {role: label.unit for role, label in labels.items()}
-    units |= {role: "degrees" for role in "xy" if not units[role] and names.is_degrees(labels[role])}
-    part = Part(dict.fromkeys(fields, first[0]), len(rows), read, time, units, notes)
+    stated = {role: label.unit for role, label in labels.items()}
+    stated |= {role: "degrees" for role in "xy" if not stated[role] and names.is_degrees(labels[role])}
+    if time is not None and time.dtype.kind != "M":
+        stated["time"] = columns.labels[column_of.get("time", column_of.get("date", 0))].unit
+    part = Part(dict.fromkeys(fields, first[0]), len(rows), read, time, stated, notes)
     part.remeshed = lambda index: dict.fromkeys(fields, placed(index)[0])
     if names.key(labels["y"].name) == "depth":
         part.senses = {"y": "down", "w": "unknown"}

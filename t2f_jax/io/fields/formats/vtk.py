@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import os
 import re
 import urllib.parse
 from pathlib import Path
@@ -99,7 +100,7 @@ def _load(path: Path) -> Any:
         reader = vtk_mesh.module("vtkIOLegacy").vtkDataSetReader()
         for group in ("Scalars", "Vectors", "Fields"):
             getattr(reader, f"SetReadAll{group}")(True)
-    reader.SetFileName(str(path))
+    reader.SetFileName(os.fsencode(path))
     with vtk_mesh.catch_errors(path, KIND):
         reader.Update()
     if not kind and re.search(rb"(?im)^ASCII\s*$", start) and reader.GetOutput():
@@ -117,7 +118,8 @@ def _frame(data: Any, path: Path, options: ImportOptions) -> Part:
     # A solver of finite volumes gives point values only for show, and one layer of cells has two of points.
     home = {name: on_cells for on_cells in ((False, True) if solid else (True, False)) for name in held[on_cells]}
     columns = {name: held[on_cells][name] for name, on_cells in home.items()}
-    chosen = vtk_mesh.choose({name: values.shape[1] for name, values in columns.items()}, options, path)
+    notes: list[str] = []
+    chosen = vtk_mesh.choose({name: values.shape[1] for name, values in columns.items()}, options, path, notes)
     if not (lead := next((chosen[role] for role in ("velocity", "u", "v") if role in chosen), None)):
         raise vtk_mesh.no_velocity(columns, path)
     plane_of = functools.cache(lambda on_cells: vtk_mesh.plane(data, on_cells, options, path))
@@ -131,7 +133,7 @@ def _frame(data: Any, path: Path, options: ImportOptions) -> Part:
     planes = {name: plane_of(home[source]) for name, (source, _) in sources.items()}
     frame = {name: columns[source][planes[name].kept, column] for name, (source, column) in sources.items()}
     used = {role: name for role, name in chosen.items() if any(name == source for source, _ in sources.values())}
-    notes = [
+    notes[:0] = [
         ", ".join(f"{role} is {name}" for role, name in used.items()) + f", in the {plane_of(home[lead]).name} plane."
     ]
     if marker := vtk_mesh.marker(list(held[home[lead]]), options, path):

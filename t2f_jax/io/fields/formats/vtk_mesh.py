@@ -62,7 +62,7 @@ def columns(data: Any) -> dict[str, NDArray]:
     return {a.GetName(): to_numpy(a).reshape(-1, a.GetNumberOfComponents()) for a in arrays if a and a.GetName()}
 
 
-def choose(components: dict[str, int], options: ImportOptions, path: Path) -> dict[str, str]:
+def choose(components: dict[str, int], options: ImportOptions, path: Path, notes: list[str]) -> dict[str, str]:
     """The arrays that hold the velocity or its components, T and p, given each array's number of components."""
     given, chosen = options.given_names(), {}
     speeds = axes.magnitudes([name for name, count in components.items() if count == 1]) - set(given.values())
@@ -73,6 +73,7 @@ def choose(components: dict[str, int], options: ImportOptions, path: Path) -> di
         pool = [name for name, count in components.items() if (count in (2, 3)) == (role == "velocity")]
         if (index := axes.find(role, [Label(names.split(n).name) for n in pool], given.get(role), path)) is not None:
             chosen[role] = pool[index]
+            notes += [] if role in (*given, "w") else axes.other_choices(role, pool[index], [*map(Label, pool)])
     return chosen
 
 

@@ -90,7 +90,7 @@ def _arrays(members: dict[str, Any], path: Path, notes: list[str], whole: bool) 
 
 def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack) -> Part:
     zarr = files.library("zarr", "Zarr stores")
-    store = str(path) if path.is_dir() else stack.enter_context(zarr.storage.ZipStore(path, mode="r"))
+    store = path if path.is_dir() else stack.enter_context(zarr.storage.ZipStore(path, mode="r"))
     notes: list[str] = []
     whole = not isinstance(options, ArchiveOptions)
     with warnings.catch_warnings():

@@ -10,7 +10,7 @@ from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.fields.geometry import projections, rectilinear
 from t2f_jax.io.fields.part import Places, on_sphere
-from t2f_jax.io.parsing.options import FLOW, ImportOptions
+from t2f_jax.io.parsing.options import FLOW, ArchiveOptions, ImportOptions
 from t2f_jax.io.parsing.units import Unit
 
 # A projected grid that is turned by less than this, as one in UTM is, keeps its own map and needs no resampling.
@@ -49,6 +49,7 @@ class Orientation:
 
     Attributes:
       crs: the record's origin and projection, which are empty if it is not geographic.
+      is_geographic: whether the files say where on Earth they lie.
       seam: the width of the map, if its two sides are one meridian.
     """
 
@@ -74,13 +75,13 @@ class Orientation:
                 f"{source}: x and y are not a longitude and a latitude, though one is in degrees. "
                 f"Give {FLOW}units=x=UNIT,y=UNIT, or other coordinates with {FLOW}variables=x=NAME,y=NAME."
             )
-        self._geographic = self._degrees or bool(u.lonlat or self._projection)
-        if rotated and not self._geographic:
+        self.is_geographic = self._degrees or bool(u.lonlat or self._projection)
+        if rotated and not self.is_geographic:
             raise UserError(
                 f"{source} has a rotated-pole grid, but neither the pole nor true longitudes and latitudes. Add its "
                 f"grid_mapping, or take its degrees as they are with {FLOW}variables=x=NAME,y=NAME."
             )
-        self._mapped = self._geographic and self._choose_map(u, metric=not (self._degrees or rotated))
+        self._mapped = self.is_geographic and self._choose_map(u, metric=not (self._degrees or rotated))
         self._frame = self._choose_frame(u, not u.same(places["v"]), senses)
 
     def _read_mapping(self, places: Places, unit: Unit) -> projections.Projection | None:
@@ -117,7 +118,7 @@ class Orientation:
         if self._projection and places.kind != "curved":
             return self._projection.along(*self._scale_places(places).spread())
         if places.kind == "curved":
-            x, y = self._lonlat(places) if self._geographic else self._scale_places(places).spread()
+            x, y = self._lonlat(places) if self.is_geographic else self._scale_places(places).spread()
             curved = dataclasses.replace(places, x=x, y=y)
         elif places.lonlat:
             x_sign, y_sign = (1 if axis[-1] > axis[0] else -1 for axis in (places.x, places.y))
@@ -125,7 +126,7 @@ class Orientation:
         else:
             return 1, 1
         insisted = self._options.components == "index" or places.kind == "axes"
-        return rectilinear.of_curved(curved, self._geographic, insisted, self._source)
+        return rectilinear.of_curved(curved, self.is_geographic, insisted, self._source)
 
     def _choose_map(self, u: Places, metric: bool) -> bool:
         """Whether positions go through degrees onto a new map."""
@@ -140,9 +141,13 @@ class Orientation:
                 else CoordinateSystem()
             )
             straight = u.kind != "axes" or rectilinear.turn(self._along(u)[0]) < _NEARLY_EAST
-            if own and (wanted or straight or not plain.suitable):
+            # Without a usable mapping, only the longitudes and latitudes keep the record's place on Earth.
+            needs_place = u.mapping is not None or not straight or isinstance(self._options, ArchiveOptions)
+            if own and (wanted or ((straight or not plain.suitable) and (own.origin or not needs_place))):
                 self.crs = own
                 self._notes.append(f"x and y stay on the file's map{own.projection and f' ({own.projection})' or ''}.")
+                if not (own.origin or wanted):
+                    self._notes.append(f"Its longitudes and latitudes are not kept, unless {FLOW}map=equirectangular.")
                 return False
         if wanted == "file":
             raise UserError(f"{self._source} has no conformal map in metres to keep. Leave out {FLOW}map.")
@@ -166,11 +171,11 @@ class Orientation:
 
     def _choose_frame(self, u: Places, staggered: bool, senses: Mapping[str, str]) -> str:
         """ "grid" or "east". On a plane, east is +x."""
-        stated = {senses.get(name, "") for name in "uv"} - {""} if self._geographic else set()
+        stated = {senses.get(name, "") for name in "uv"} - {""} if self.is_geographic else set()
         staggered &= not senses.get("w")  # on layers that follow the ground, w is still vertical
         given = self._options.components.replace("index", "grid")
         frame = given or ("grid" if staggered else stated.pop() if len(stated) == 1 else "")
-        if not frame and self._geographic and u.kind != "points":
+        if not frame and self.is_geographic and u.kind != "points":
             curved = u.kind == "curved"
             along = rectilinear.of_indices(*self._lonlat(u), True)[0] if curved else self._along(u)[0]
             angle = rectilinear.turn(along, 4 if curved else 1)
@@ -181,7 +186,7 @@ class Orientation:
                     f"Warning: u and v were taken along x and y, which are up to {np.rad2deg(angle):.1f} degrees "
                     f"from east and north. If they point east and north, give {FLOW}components=east."
                 )
-        self._frame = frame or ("east" if self._mapped or not self._geographic else "grid")
+        self._frame = frame or ("east" if self._mapped or not self.is_geographic else "grid")
         if (angle := np.rad2deg(rectilinear.turn(self.basis(u, "u")))) > 0.05:
             own = "the grid's axes" if self._frame == "grid" else "east and north"
             new = "east and north" if self._mapped and not self.crs.projection else "x and y"
@@ -193,7 +198,7 @@ class Orientation:
         """The direction on the record's map of the file's u or v, at its places."""
         along: NDArray | complex = 1
         hand = 1
-        if self._mapped or not self._geographic:
+        if self._mapped or not self.is_geographic:
             along, hand = self._along(places) if self._frame == "grid" else (1, 1)
             if self.crs.projection:
                 along = along * rectilinear.unit(self.crs.eastward(*self._lonlat(places)))
