@@ -109,6 +109,11 @@ def is_degrees(label: Label) -> bool:
     return bool(words & set(f"{LONGITUDE} {LATITUDE}".split()))
 
 
+def is_position(name: str) -> bool:
+    """Whether a name is a plain one for the longitude or the latitude."""
+    return key(name) in f"{LONGITUDE} {LATITUDE}".split()
+
+
 def listing(names: Iterable[str], most: int = 20) -> str:
     names = list(names)
     shown = ", ".join(name[:40] for name in names[:most])

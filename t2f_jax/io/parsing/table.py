@@ -196,7 +196,8 @@ def _has_no_values(cells: Sequence[str]) -> bool:
 
 
 def _is_units(cells: Sequence[str]) -> bool:
-    return _has_no_values(cells) and any(units.is_unit(_bare(cell)) for cell in cells)
+    """A camera's unit of time counts only in brackets, since a column may also be called frame."""
+    return _has_no_values(cells) and any(units.is_unit(_bare(cell)) or cell.strip() == "(frame)" for cell in cells)
 
 
 def parse(lines: list[str], path: Path, decimal: str, prefix: str, notes: list[str], numeric: bool = False) -> Table:

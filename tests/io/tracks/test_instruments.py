@@ -124,6 +124,11 @@ def test_kml_placemarks(pair, fixes, load, same):
     same(load(kml(folders("vehicle", lambda row: row.Index % 48)), "a.kml"), pair)
     same(load(kml(folders("time", lambda row: row.vehicle)), "a.kml"), pair)
     same(load(kml("".join(mark(row, row.time, False) for row in pair[:48].itertuples())), "a.kml"), fixes)
+    described = (
+        mark(row, row.Index, False).replace("</name>", f"</name><description>At {row.time} UTC</description>")
+        for row in pair[:48].itertuples()
+    )
+    same(load(kml("".join(described)), "a.kml"), fixes)
     with pytest.raises(UserError, match="only lines without times"):
         load(kml("<Placemark><LineString><coordinates>1,2 3,4</coordinates></LineString></Placemark>"), "a.kml")
 

@@ -54,6 +54,7 @@ def test_a_velocity_that_follows_the_vehicle(flight, load):
     log, w = flight
     for own in (
         {"xSpeed": 0.85 * w.imag, "ySpeed": 0.85 * w.real},
+        {"vx": w.real, "vy": w.imag, "wind_speed": "Only in plan 2", "wind_direction": "Not subscribed"},
         {"vel_east": 1.15 * w.real, "vel_north": 1.15 * w.imag},
         {"wind_u": w.real, "wind_v": w.imag, "throttle": 50},
         {"current_u (m/s)": 0.1 - w.real, "current_v (m/s)": -w.imag},
@@ -100,13 +101,19 @@ def test_numbers_may_name_vehicles(boat, load):
     assert load(fleet).vehicle.unique().tolist() == ["7.1", "7.2"]
 
 
+def test_a_buoys_own_number_beats_its_wmo_number(boat, load):
+    fleet = pd.concat([boat.assign(WMO=wmo, ID=k, lat=boat.lat + k) for k, wmo in enumerate([44, 45, None, None])])
+    assert load(fleet, drifting=True).vehicle.unique().tolist() == ["0", "1", "2", "3"]
+
+
 def test_a_copy_of_the_clock_is_no_temperature(load):
     frame = np.arange(20)
     spots = pd.DataFrame({"X": 3.1 * frame, "Y": 9 - 1.7 * frame, "Frame": frame})
     for name, clock in ("T (frame)", frame), ("T", frame + 1), ("T", 0.04 * frame):
         tracks = load(spots.assign(**{name: clock}), drifting=True, columns="time=Frame")
         assert "T" not in tracks and "T is a clock" in notes(tracks)
-    np.testing.assert_allclose(load(spots.assign(**{"T (frame)": frame}), drifting=True).u, 3.1)
+    with_units = spots.assign(T=frame).to_csv(index=False).replace("T\n", "T\n(pixel),(pixel),,(frame)\n")
+    np.testing.assert_allclose(load(with_units, drifting=True).u, 3.1)
     for name, heat in ("T", 20 + 0.1 * frame), ("T (degC)", frame):
         np.testing.assert_allclose(load(spots.assign(**{name: heat}), columns="time=Frame")["T"], heat)
 

@@ -120,9 +120,7 @@ def interpret(log: Log, needs: Needs, default: str) -> Readings:
         convert_to_base_unit(readings, "time", "" if time.dtype.kind == "M" else unit)
     clock = None if time is None else seconds(columns["time"])
 
-    columns["vehicle"], titles = vehicles.vehicles(log, clock, columns["point"], default)
-    # A file's name need not be valid Unicode, which a DataFrame's text must be.
-    readings.names = [title.encode(errors="backslashreplace").decode() for title in titles]
+    columns["vehicle"], readings.names = vehicles.vehicles(log, clock, columns["point"], default)
     if clock is not None and "vehicle" not in log.roles and len(readings.names) == 1:
         vehicles.refuse_alternating_vehicles(clock, columns["point"], log.source)
     wanted = "uvT" if needs.channels is None else needs.channels

@@ -20,7 +20,7 @@ _PARTS = {
     "hour": "hour hours hr hh h stunde",
     "minute": "minute minutes min mn mi mm",
     "second": "second seconds sec secs ss s sekunde",
-    "millisecond": "millisecond milliseconds millis msec ms",
+    "millisecond": "millisecond milliseconds millis millisec milisec msec ms",
 }
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3}
 _STEPS = {
@@ -63,6 +63,12 @@ def rank(label: Label) -> int | None:
         return None
     fit = 10 if own & EVENT_WORDS else fit
     return 2 * (9 if "local" in own else fit) + (not own & {"utc", "gmt"} or "local" in own)
+
+
+def is_time(heading: str) -> bool:
+    """Whether a heading may be that of a clock or a date."""
+    label = names.split(heading)
+    return rank(label) is not None or names.rank(label, "date") is not None or heading == "t"
 
 
 def _date_rank(label: Label) -> int | None:

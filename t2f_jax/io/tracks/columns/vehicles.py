@@ -47,7 +47,7 @@ def rank(label: Label) -> int | None:
     if (known := names.rank(label, "vehicle")) is not None and key != "id":
         return known
     if own & (_VEHICLE_WORDS | _NUMBERS) and own <= _VEHICLE_WORDS | _NUMBERS | _NAMING:
-        return 5
+        return 7 if "wmo" in own else 5  # not every buoy has a WMO number, and they are used again
     return 6 if key in ("id", "pid") else None
 
 

@@ -163,6 +163,11 @@ def read(log: Log, readings: Readings, needs: Needs) -> UserError | None:
     ours = {"vehicle", "u", "v"} <= {label.name for label in log.labels} or log.earlier_notes is not None
     if log.options.drifting and not named and not ours:
         return None
+    for index in log.unassigned():  # some exports fill a column that they lack with a remark
+        sample = log.sample(index) if sensors.velocity_rank(log.labels[index]) is not None else []
+        if sample and all(re.match(r"[^\W\d]{3}", cell) and "inf" not in cell.lower() for cell in sample):
+            log.ignored.add(index)
+            log.notes.append(f"{log.name(index)} holds no numbers, and was not used.")
     chosen, refusal = sensors.velocity_columns(log), None
     while chosen:
         note_count, titles = len(log.notes), " and ".join(log.name(index) for index in chosen.values())

@@ -17,7 +17,6 @@ from t2f_jax.io.tracks.options import TRACK, TrackOptions
 Record = dict[str, Any]
 # The format has no place for time. These are the lists that converters, map libraries and OGC's moving features use.
 _TIME_LISTS = {"coordtimes", "times", "timestamps", "datetimes"}
-_POSITION_NAMES = {*names.LONGITUDE.split(), *names.LATITUDE.split()}
 
 
 def _parse(path: Path, options: TrackOptions, notes: list[str]) -> Any:
@@ -46,14 +45,14 @@ def _records(feature: Record) -> list[Record]:
     if kind not in ("Point", "MultiPoint", "LineString", "MultiLineString", "MovingPoint"):
         return []
     vertices = [vertices] if kind == "Point" else _flatten(vertices) if kind == "MultiLineString" else vertices
-    properties = {n: v for n, v in (feature.get("properties") or {}).items() if names.key(n) not in _POSITION_NAMES}
+    properties = {n: v for n, v in (feature.get("properties") or {}).items() if not names.is_position(n)}
     lists = {}
     for name, values in (properties | (properties.get("coordinateProperties") or {}) | geometry).items():
         if name != "coordinates" and isinstance(values, list) and len(values := _flatten(values)) == len(vertices):
             lists["time" if names.key(name) in _TIME_LISTS else name] = values
     shared = _scalars(properties)
     if kind != "Point":  # a line's single time is only that of its start
-        shared = {name: value for name, value in shared.items() if not _is_time(name)}
+        shared = {name: value for name, value in shared.items() if not times.is_time(name)}
     return [
         {"lon": vertex[0], "lat": vertex[1]}
         | ({"time": vertex[3]} if len(vertex) > 3 and kind != "Point" else {})
@@ -62,11 +61,6 @@ def _records(feature: Record) -> list[Record]:
         for index, vertex in enumerate(vertices)
         if len(vertex) >= 2
     ]
-
-
-def _is_time(name: str) -> bool:
-    label = names.split(name)
-    return times.rank(label) is not None or names.rank(label, "date") is not None or name == "t"
 
 
 def _require_degrees(path: Path, document: Record) -> None:
@@ -91,8 +85,8 @@ def open_log(path: Path, options: TrackOptions) -> Iterator[Log]:
         return
     parts = [(_records(feature), (feature.get("geometry") or {}).get("type") == "Point") for feature in features]
     points = [record for records, is_point in parts if is_point for record in records]
-    lines = [records for records, is_point in parts if not is_point and records and any(map(_is_time, records[0]))]
-    timed = {name for name in {name for point in points for name in point} if _is_time(name)}
+    lines = [records for records, is_point in parts if not is_point and records and any(map(times.is_time, records[0]))]
+    timed = {name for name in {name for point in points for name in point} if times.is_time(name)}
     if lines and (not timed or sum(map(len, lines)) > len(points)):
         notes += [f"{len(points)} point(s) beside the lines were passed over."] * bool(points)
         numbers = [f"{path.stem} {number}" for number, line in enumerate(lines, 1) for _ in line]

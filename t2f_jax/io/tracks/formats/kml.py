@@ -11,11 +11,14 @@ from xml.parsers import expat
 
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.parsing import files, names
+from t2f_jax.io.tracks.columns import times
 from t2f_jax.io.tracks.log import Log, NoLogError, from_records
 from t2f_jax.io.tracks.options import TrackOptions
 
 Record = dict[str, Any]
-_POSITION_NAMES = {*names.LONGITUDE.split(), *names.LATITUDE.split()}
+_DATE = re.compile(
+    r"\d{4}[-/]\d\d[-/]\d\d[ T]+\d\d?:\d\d(:\d\d(\.\d+)?)?( ?(Z|UTC|[AP]M|[A-Z]{1,3}[SDE]T|[-+]\d\d:?\d\d)\b)?"
+)
 
 
 def _documents(path: Path) -> list[bytes]:
@@ -51,28 +54,29 @@ def _position(text: str | None) -> Record:
 
 
 def _without_position(data: Record) -> Record:
-    return {name: value for name, value in data.items() if name and names.key(name) not in _POSITION_NAMES}
+    return {name: value for name, value in data.items() if name and not names.is_position(name)}
 
 
 def _track_records(track: Element, path: Path) -> list[Record]:
-    times, places = track.findall("when"), track.findall("coord")
-    if len(times) != len(places):
-        raise UserError(f"{path} has a track with {len(times)} times and {len(places)} positions. Export it again.")
+    stamps, places = track.findall("when"), track.findall("coord")
+    if len(stamps) != len(places):
+        raise UserError(f"{path} has a track with {len(stamps)} times and {len(places)} positions. Export it again.")
     arrays = _without_position({a.get("name", ""): a.findall("value") for a in track.iter("SimpleArrayData")})
+    arrays = {name: values for name, values in arrays.items() if len(values) == len(stamps) and not times.is_time(name)}
     return [
-        {name: values[index].text for name, values in arrays.items() if len(values) == len(times)}
-        | {"time": time.text}
-        | _position(place.text)
-        for index, (time, place) in enumerate(zip(times, places, strict=True))
+        {"time": stamp.text} | _position(place.text) | {name: values[index].text for name, values in arrays.items()}
+        for index, (stamp, place) in enumerate(zip(stamps, places, strict=True))
     ]
 
 
 def _point_record(placemark: Element) -> Record:
     data = {each.get("name", ""): _text(each, "value") for each in placemark.iter("Data")}
     data |= {each.get("name", ""): each.text for each in placemark.iter("SimpleData")}
-    time = _text(placemark, "TimeStamp/when", "TimeSpan/begin")
-    position = _position(_text(placemark, ".//Point/coordinates"))
-    return position | _without_position(data) | ({"time": time} if time else {})
+    if stamp := _text(placemark, "TimeStamp/when", "TimeSpan/begin"):
+        data = {name: value for name, value in data.items() if not times.is_time(name)} | {"time": stamp}
+    elif not any(map(times.is_time, data)) and (date := _DATE.search(_text(placemark, "description"))):
+        data["time"] = date[0]
+    return _position(_text(placemark, ".//Point/coordinates")) | _without_position(data)
 
 
 def _from_points(path: Path, points: list[tuple[str, str, Record]], options: TrackOptions, notes: list[str]) -> Log:

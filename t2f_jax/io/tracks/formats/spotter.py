@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from t2f_jax.core import storage
 from t2f_jax.io.parsing import files, names
 from t2f_jax.io.tracks.log import Log, NoLogError
 from t2f_jax.io.tracks.options import TrackOptions
@@ -18,11 +19,11 @@ _ROW = re.compile(r"[-+\d.eE, ]+")
 
 def refuse_other_files(path: Path, start: bytes) -> None:
     """The card also holds waves, spectra and the system's messages, and files that were never written to."""
-    if not (match := _NAME.fullmatch(path.name)) or re.search(SIGNATURE, start):
+    if not (match := _NAME.fullmatch(path.resolve().name)) or re.search(SIGNATURE, start):
         return
     on_card = b"GPS_Epoch_Time(s)" in start or any(
         each.name.upper().endswith("_LOC.CSV") and each.stat().st_size and re.search(SIGNATURE, files.head(each))
-        for each in path.parent.iterdir()
+        for each in path.resolve().parent.iterdir()
     )
     if on_card and match[1].isupper() and not re.search(rb"(?i)\blat", start):
         raise NoLogError(f"{path} is a Spotter's file without positions. Give those that end in _LOC.CSV.")
@@ -41,8 +42,8 @@ def open_log(path: Path, options: TrackOptions) -> Iterator[Log]:
     damaged = sum(bool(line.strip()) for line in lines) - len(rows)
     table = np.array(list(rows.values()), object)
     # Every card numbers its files from 0000, so it is the folder that tells one buoy from another.
-    folder = path.absolute().parent
-    buoy = (folder.parent if folder.name.lower() == "log" else folder).name or "Spotter"
+    folder = path.resolve().parent
+    buoy = storage.as_unicode((folder.parent if folder.name.lower() == "log" else folder).name) or "Spotter"
     yield Log(
         str(path),
         labels,
@@ -50,5 +51,5 @@ def open_log(path: Path, options: TrackOptions) -> Iterator[Log]:
         options,
         [f"{damaged} line(s) are damaged or cut short, and were passed over."] * bool(damaged),
         lines=list(rows),
-        parts=np.full(len(rows), buoy, object) if _NAME.fullmatch(path.name) else None,
+        parts=np.full(len(rows), buoy, object) if _NAME.fullmatch(path.resolve().name) else None,
     )

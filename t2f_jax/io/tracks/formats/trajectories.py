@@ -5,8 +5,6 @@ A file may have several clocks. The positions go with the one that shares their 
 
 import contextlib
 import math
-import re
-import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -308,19 +306,10 @@ def _from_file(stored: Any, count_axes: set[str]) -> Variable:
     return _variable(stored.name, sizes, {name: stored.getncattr(name) for name in stored.ncattrs()}, load)
 
 
-def _in_unicode(path: Path, stack: contextlib.ExitStack) -> Path:
-    """netCDF4 cannot open a file whose name has bytes that are not UTF-8, but it can follow a link to one."""
-    if not re.search("[\udc80-\udcff]", str(path.absolute())):
-        return path
-    link = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "log.nc"
-    link.symlink_to(path.absolute())
-    return link
-
-
 @contextlib.contextmanager
 def open_log(path: Path, options: TrackOptions) -> Iterator[Log]:
     with contextlib.ExitStack() as stack:
-        dataset = files.open_dataset(_in_unicode(path, stack), stack)
+        dataset = files.open_dataset(path, stack)
         attributes = {name: dataset.getncattr(name) for name in dataset.ncattrs()}
         own_output.refuse_by_source(path, attributes)
         stored = list(dataset.variables.values())
