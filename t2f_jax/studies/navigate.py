@@ -49,7 +49,7 @@ def _streamed(run: Run, experiment: RoutingExperiment, lead: int) -> Iterator[tu
     for frame in range(true_flow.frames.start - lead, true_flow.frames.stop):
         time = float(run.record.time[frame])
         vehicle, position, values = fleet.visit(time, true_flow.measured(frame))
-        readings = Observations(vehicle, np.full(len(vehicle), time), position + true_flow.grid.corner, values)
+        readings = Observations(vehicle, np.full(len(vehicle), time), position, values)
         if (read := ~np.isnan(values).all(1)).any():
             assimilator = assimilator.update(readings.take(read))[0]
         if frame in true_flow.frames:
@@ -68,7 +68,7 @@ def fleet_and_drift(run: Run, experiment: RoutingExperiment, lead: int) -> tuple
     """The fleet's estimate at each frame's time, and the score of its drift forecasts."""
     true_flow, dt, random = experiment.true_flow, run.record.frame_dt, generator(run.key("navigate", "releases"))
     duration = experiment.limit / 3 if is_imported(run.given) else min(1.0, experiment.limit / 2)
-    span, cells = math.ceil(duration / dt), np.argwhere(true_flow.fluid)[:, ::-1]
+    grid, span, cells = true_flow.grid, math.ceil(duration / dt), np.argwhere(true_flow.fluid)[:, ::-1]
     starts = true_flow.frames[:-span]
     starts = starts[:: max(math.ceil(span / 2), math.ceil(2 * len(starts) / run.given.study.missions))]
     means, broadcast, releases = {"own_mean": _own_mean(true_flow), "record_mean": experiment.rom.mean[:2]}, {}, []
@@ -77,22 +77,22 @@ def fleet_and_drift(run: Run, experiment: RoutingExperiment, lead: int) -> tuple
             time = float(run.record.time[frame])
             broadcast[time] = np.asarray(assimilator.state_at(time).gaussian.mean)
             if frame in starts:
-                points = (random.choice(cells, POINTS) + random.random((POINTS, 2))) * true_flow.grid.cell
+                points = grid.corner + (random.choice(cells, POINTS) + random.random((POINTS, 2))) * grid.cell
                 releases.append(scoring.release(assimilator, true_flow, means, points, time, duration))
             bar.update()
     settings = {"part": "drift", "vehicles": max(run.given.estimator.fleets), "duration": duration}
     return broadcast, settings | scoring.summary(releases)
 
 
-def _example(flown: list[tuple[Mission, dict[str, Trajectory]]], corner: NDArray) -> dict[str, Any]:
+def _example(flown: list[tuple[Mission, dict[str, Trajectory]]]) -> dict[str, Any]:
     """The mission with the median gain of the estimate over the mean, among those in which both arrive."""
     gains = np.array([passages["estimate"].time / passages["mean"].time for _, passages in flown])
     mission, passages = flown[np.argsort(gains)[np.isfinite(gains).sum() // 2]]
     paths = {}
     for name, passage in passages.items():
         kept = np.unique(np.linspace(0, len(passage.path) - 1, DRAWN).astype(int))
-        paths[name] = (passage.path[kept] + corner).T.tolist()
-    return {"frame": mission.frames[0], "goal": (mission.goal + corner).tolist(), "paths": paths}
+        paths[name] = passage.path[kept].T.tolist()
+    return {"frame": mission.frames[0], "goal": mission.goal.tolist(), "paths": paths}
 
 
 def mission_rows(run: Run, experiment: RoutingExperiment, broadcast: dict[float, NDArray]) -> Iterator[Row]:
@@ -117,7 +117,7 @@ def mission_rows(run: Run, experiment: RoutingExperiment, broadcast: dict[float,
                     **scoring.paired(found, times["mean"]),
                     "times": found.tolist(),
                 }
-            yield {"part": "example", **settings, **_example(flown, experiment.true_flow.grid.corner)}
+            yield {"part": "example", **settings, **_example(flown)}
 
 
 def _rows(run: Run) -> Iterator[Row]:

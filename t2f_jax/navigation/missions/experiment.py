@@ -25,8 +25,8 @@ SETTLING = 2  # time limits for which a steady plan is stepped, so that its firs
 
 def planning_grid(true_flow: TrueFlow, fastest: float) -> PlanningGrid:
     """For vehicles no faster than `fastest`."""
-    grid = grid_over(np.zeros(2), true_flow.grid.size, CELLS)
-    fluid = true_flow.fluid[true_flow.grid.local.cell_index(grid.centres)]
+    grid = grid_over(true_flow.grid.corner, true_flow.grid.corner + true_flow.grid.size, CELLS)
+    fluid = true_flow.fluid[true_flow.grid.cell_index(grid.centres)]
     return PlanningGrid(grid, fluid, true_flow.open_edges, COURANT * grid.cell.min() / fastest)
 
 
@@ -36,13 +36,13 @@ class RoutingExperiment:
     def __init__(self, true_flow: TrueFlow, rom: ReducedOrderModel, rms_speed: float, radius: float):
         self.true_flow, self.rom, self.speeds = true_flow, rom, [share * rms_speed for share in SPEEDS]
         self._board = planning_grid(true_flow, max(self.speeds))
-        self._outlook = Outlook(rom, self._board.centres)
+        self._outlook = Outlook(rom, self._board.centres - rom.grid.corner)
         crossing = true_flow.grid.size.min() / rms_speed / rom.dt
         self._frames = max(1, min(round(CROSSINGS * crossing), 2 * len(true_flow.frames) // 3))
         self.limit, self.every = self._frames * rom.dt, max(1, round(self._frames / PLANS))
         self.radius = max(radius, 1.5 * float(self._board.grid.cell.max()))
         self._coarse = functools.cache(
-            lambda k: true_flow.grid.local.sample(true_flow.flow(k), self._board.centres).T.astype("f4")
+            lambda k: true_flow.grid.sample(true_flow.flow(k), self._board.centres).T.astype("f4")
         )
         self._usual = functools.lru_cache(1)(self._on_the_mean)
 

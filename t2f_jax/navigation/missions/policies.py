@@ -1,4 +1,4 @@
-"""Ways of steering to a goal, which differ in what they know of the flow. Positions are measured from the corner."""
+"""Ways of steering to a goal, which differ in what they know of the flow."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -53,7 +53,7 @@ class OwnReadings:
 
     def read(self, time: float, position: NDArray, values: NDArray) -> None:
         if not np.isnan(values).all():
-            self._unused.append((time, position + self._assimilator.grid.corner, values))
+            self._unused.append((time, position, values))
 
     def amounts(self, time: float) -> NDArray:
         if self._unused:

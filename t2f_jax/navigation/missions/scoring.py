@@ -66,21 +66,18 @@ def release(
     start: float,
     duration: float,
 ) -> Release:
-    """`points` are measured from the corner, and `means` are steady flows (2, y, x) to compare with."""
+    """`means` are steady flows (2, y, x) to compare with."""
     grid, steps = true_flow.grid, max(TRUE_STEPS, math.ceil(2 * duration / true_flow.record.frame_dt))
     time, truth, kept = np.linspace(start, start + duration, steps + 1), points, np.ones(len(points), bool)
     for now in time[:-1]:
         truth, lost = true_flow.moved(now, duration / steps, truth, 0.0)
         kept &= ~lost
-    truth, points = truth + grid.corner, points + grid.corner
 
     def flat(position: NDArray) -> NDArray:
         return np.ones(position.shape[:-1])
 
     def carried(mean: NDArray) -> NDArray:
-        return drift.follow(
-            lambda _, at: grid.local.sample(mean, at - grid.corner), points, time, flat, assimilator
-        ).position[-1]
+        return drift.follow(lambda _, at: grid.sample(mean, at), points, time, flat, assimilator).position[-1]
 
     members = drift.ensemble(assimilator, points, start, start + duration, MEMBERS, flat, walls=True).position[-1]
     ends = {"estimator": members.mean(0)} | {name: carried(mean) for name, mean in means.items()}

@@ -1,4 +1,4 @@
-"""Vehicles on their way to one goal through a stretch of a record. Positions are measured from the corner."""
+"""Vehicles on their way to one goal through a stretch of a record."""
 
 import functools
 import math
@@ -50,16 +50,16 @@ class TrueFlow:
 
     def velocity(self, time: float, position: Float[NDArray, "n 2"]) -> Float[NDArray, "n 2"]:
         frame, share = self.between(time)
-        before, after = (self.grid.local.sample(self.flow(frame + k), position) for k in (0, 1))
+        before, after = (self.grid.sample(self.flow(frame + k), position) for k in (0, 1))
         return before + share * (after - before)
 
     def moved(self, time: float, dt: float, position: NDArray, thrust: NDArray | float) -> tuple[NDArray, NDArray]:
         """Positions after one step of the midpoint rule, and which of them are lost."""
         middle = position + dt / 2 * (self.velocity(time, position) + thrust)
         free = position + dt * (self.velocity(time + dt / 2, middle) + thrust)
-        held = np.clip(free, 0, self.grid.size)
-        afloat = self.fluid[self.grid.local.cell_index(held)]
-        return np.where(afloat[:, None], held, position), self.open_edges & ~(afloat & self.grid.local.holds(free))
+        held = np.clip(free, self.grid.corner, self.grid.corner + self.grid.size)
+        afloat = self.fluid[self.grid.cell_index(held)]
+        return np.where(afloat[:, None], held, position), self.open_edges & ~(afloat & self.grid.holds(free))
 
 
 class Mission(NamedTuple):
@@ -106,7 +106,7 @@ def sail(
         time = float(record.time[frame]) + tick % steps * dt
         if tick % steps == 0:
             for index, place, values in zip(
-                going.tolist(), here, true_flow.grid.local.sample(true_flow.measured(frame), here), strict=True
+                going.tolist(), here, true_flow.grid.sample(true_flow.measured(frame), here), strict=True
             ):
                 pilots[index].read(time, place, values)
         headings = np.array([pilots[index].heading(time, position[index]) for index in going.tolist()])
