@@ -30,11 +30,11 @@ def _known(value: float | None) -> bool:
     return value is not None and math.isfinite(value)
 
 
-def interval(found: Mapping[str, Any], form: str = ".3f") -> str:
-    if not _known(found["value"]):
+def interval(ratio: Mapping[str, Any], form: str = ".3f") -> str:
+    if not _known(ratio["value"]):
         return "none"
-    ends = f" ({found['low']:{form}} to {found['high']:{form}})" if _known(found["low"]) else ""
-    return f"{found['value']:{form}}{ends}"
+    ends = f" ({ratio['low']:{form}} to {ratio['high']:{form}})" if _known(ratio["low"]) else ""
+    return f"{ratio['value']:{form}}{ends}"
 
 
 def amount(value: float, axis: str, rows: Rows) -> str:
@@ -70,18 +70,18 @@ def table(run: Run, rows: Rows) -> Table:
 
 
 def _verdict(row: Row, rows: Rows) -> str:
-    found, more = row["time_ratio"], row["gained"] - row["forfeited"]
+    ratio, more = row["time_ratio"], row["gained"] - row["forfeited"]
     often = (
         f"in {abs(more)} {'more' if more > 0 else 'fewer'} of {row['missions']} missions than"
         if more
         else "as often as"
     )
-    if row["both"] < 10 or not _known(found["low"]):
+    if row["both"] < 10 or not _known(ratio["low"]):
         pace = "Too few missions arrive both ways to compare their times."
-    elif found["low"] <= 1 <= found["high"]:
+    elif ratio["low"] <= 1 <= ratio["high"]:
         pace = "Their times do not differ measurably."
     else:
-        pace = f"It takes {abs(1 - found['value']):.1%} {'less' if found['value'] < 1 else 'more'} time."
+        pace = f"It takes {abs(1 - ratio['value']):.1%} {'less' if ratio['value'] < 1 else 'more'} time."
     speed = amount(row["speed"], "u", rows)
     return f"At a speed of {speed}, replanning on its own readings arrives {often} planning on the mean. {pace}"
 

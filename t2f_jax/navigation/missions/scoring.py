@@ -1,4 +1,4 @@
-"""How far drift forecasts miss, whether their spread holds, and paired comparisons of missions."""
+"""How far drift forecasts miss, whether their spread holds, and compare_pairs comparisons of missions."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -32,7 +32,7 @@ def ratio(above: Float[NDArray, " n"], below: Float[NDArray, " n"]) -> dict[str,
         return {"value": above.sum() / below.sum(), "low": low, "high": high}
 
 
-def paired(times: Float[NDArray, " mission"], rival: Float[NDArray, " mission"]) -> dict[str, Any]:
+def compare_pairs(times: Float[NDArray, " mission"], rival: Float[NDArray, " mission"]) -> dict[str, Any]:
     """NaN is a mission that did not arrive. Times are compared where both did."""
     ours, theirs = np.isfinite(times), np.isfinite(rival)
     return {
@@ -43,7 +43,7 @@ def paired(times: Float[NDArray, " mission"], rival: Float[NDArray, " mission"])
     }
 
 
-def regions(members: Float[NDArray, "member point 2"], truth: Float[NDArray, "point 2"]) -> dict[str, NDArray]:
+def region_coverage(members: Float[NDArray, "member point 2"], truth: Float[NDArray, "point 2"]) -> dict[str, NDArray]:
     """Whether the truth is in the circle, and the ellipse, about the members' mean that hold 90% of them."""
     gaps = np.concatenate([members, truth[None]]) - members.mean(0)
     inverse = np.linalg.pinv(np.einsum("mpi,mpj->pij", gaps[:-1], gaps[:-1]))
@@ -51,49 +51,49 @@ def regions(members: Float[NDArray, "member point 2"], truth: Float[NDArray, "po
     return {name: size[-1] <= np.quantile(size[:-1], LEVEL, axis=0) for name, size in sizes.items()}
 
 
-class Release(NamedTuple):
-    """The points that were let go at one time, without those that the true flow carried off the map."""
+class ReleaseScore(NamedTuple):
+    """The points that were let go at one time, without those that the true flow end_in off the map."""
 
     misses: dict[str, Float[NDArray, " point"]]  # by method
-    held: dict[str, Bool[NDArray, " point"]]  # by region
+    covered: dict[str, Bool[NDArray, " point"]]  # by region
 
 
-def release(
+def score_release(
     assimilator: Assimilator,
     true_flow: TrueFlow,
     means: Mapping[str, NDArray],
     points: NDArray,
     start: float,
     duration: float,
-) -> Release:
+) -> ReleaseScore:
     """`means` are steady flows (2, y, x) to compare with."""
     grid, steps = true_flow.grid, max(TRUE_STEPS, math.ceil(2 * duration / true_flow.record.frame_dt))
     time, truth, kept = np.linspace(start, start + duration, steps + 1), points, np.ones(len(points), bool)
     for now in time[:-1]:
-        truth, lost = true_flow.moved(now, duration / steps, truth, 0.0)
+        truth, lost = true_flow.advance(now, duration / steps, truth, 0.0)
         kept &= ~lost
 
-    def flat(position: NDArray) -> NDArray:
+    def unit_scale(position: NDArray) -> NDArray:
         return np.ones(position.shape[:-1])
 
-    def carried(mean: NDArray) -> NDArray:
-        return drift.follow(lambda _, at: grid.sample(mean, at), points, time, flat, assimilator).position[-1]
+    def end_in(mean: NDArray) -> NDArray:
+        return drift.follow(lambda _, at: grid.sample(mean, at), points, time, unit_scale, assimilator).position[-1]
 
-    members = drift.ensemble(assimilator, points, start, start + duration, MEMBERS, flat, walls=True).position[-1]
-    ends = {"estimator": members.mean(0)} | {name: carried(mean) for name, mean in means.items()}
+    members = drift.ensemble(assimilator, points, start, start + duration, MEMBERS, unit_scale, walls=True).position[-1]
+    ends = {"estimator": members.mean(0)} | {name: end_in(mean) for name, mean in means.items()}
     misses = {name: np.linalg.norm(end - truth, axis=1)[kept] for name, end in ends.items()}
-    return Release(misses, {name: inside[kept] for name, inside in regions(members, truth).items()})
+    return ReleaseScore(misses, {name: inside[kept] for name, inside in region_coverage(members, truth).items()})
 
 
-def summary(releases: Sequence[Release]) -> dict[str, Any]:
+def summary(releases: Sequence[ReleaseScore]) -> dict[str, Any]:
     """The points of one release share their errors, so the intervals resample whole releases."""
     counts = np.array([len(each.misses["estimator"]) for each in releases])
     misses = {name: np.array([each.misses[name].sum() for each in releases]) for name in releases[0].misses}
-    held = {name: np.array([each.held[name].sum() for each in releases]) for name in releases[0].held}
+    covered = {name: np.array([each.covered[name].sum() for each in releases]) for name in releases[0].covered}
     return {
         "releases": len(releases),
         "points": int(counts.sum()),
         "errors": {name: ratio(sums, counts)["value"] for name, sums in misses.items()},
         "ratios": {name: ratio(misses["estimator"], sums) for name, sums in misses.items() if name != "estimator"},
-        "coverage": {name: ratio(sums, counts) for name, sums in held.items()},
+        "coverage": {name: ratio(sums, counts) for name, sums in covered.items()},
     }
