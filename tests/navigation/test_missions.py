@@ -7,10 +7,14 @@ import pytest
 from scipy import optimize
 
 from t2f_jax import UserError
+from t2f_jax.api import routing
+from t2f_jax.api.transform import CoordinateTransform
 from t2f_jax.assimilation.interface import Observations
 from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter
 from t2f_jax.assimilation.kalman.model import AnalysisGrid, ReducedOrderModel
 from t2f_jax.assimilation.kalman.sampling import Outlook, best_guess
+from t2f_jax.core.coordinates import CoordinateSystem
+from t2f_jax.io.record import Record
 from t2f_jax.navigation.missions import scoring
 from t2f_jax.navigation.missions.experiment import (
     DirectPolicy,
@@ -55,6 +59,19 @@ def test_a_plan_goes_round_land_on_which_straight_steering_ends(make_record, tmp
     ours, straight = fly_plan_and_straight(true_flow_of(record, land, open_edges), mission, 1.0)
     assert 1 < ours.time / (2 * np.hypot(0.375, 0.425) + 0.25 - 0.03) < 1.08
     assert np.isnan(straight.time) and straight.lost == open_edges
+
+
+def test_land_thinner_than_a_cell_of_the_plan_is_neither_jumped_nor_overlooked(make_record, tmp_path):
+    """The flow runs at the wall, and the domain lies far from the origin."""
+    record = make_record(tmp_path / "a.h5", lambda t, x, y: {"u": 0.3, "v": 0.0}, cells=(1024, 16))
+    with h5py.File(record.path, "r+") as file:
+        file["x"][:] += 50
+    record = Record.open(record.path)
+    land = (np.arange(1024) == 512) & (record.grid.y[:, None] < 0.625)
+    mission = Mission(range(40), np.array([50.5, 0.2]), np.array([51.5, 0.2]), 1.0, 0.03)
+    ours, straight = fly_plan_and_straight(true_flow_of(record, land), mission, 1.0)
+    leg = optimize.brentq(lambda time: np.hypot(0.5 - 0.3 * time, 0.425) - time, 0, 1)
+    assert straight.lost and 0.97 < ours.time / (2 * leg) < 1.08
 
 
 def tide(t, x, y):
@@ -126,6 +143,15 @@ def test_missions_take_a_quarter_to_a_half_of_the_limit_on_the_mean(tidal):
         mission = experiment.mission(0.4, share, np.random.default_rng(int(10 * share)))
         assert 0.2 < np.linalg.norm(mission.goal - mission.start) / 0.4 / experiment.limit < 0.52
         assert mission.frames[0 if share == 0 else -1] == (0 if share == 0 else 89)
+
+
+def test_the_route_that_a_user_gets_from_the_filter_is_the_optimum_of_the_tide(tidal):
+    transform = CoordinateTransform.of(CoordinateSystem())
+    _, coordinates = routing.route(informed(tidal_model(tidal.grid)), transform, True, (0.9, 0.8), (1.2, 1.1), 0.2, 0.5)
+    time = np.linspace(0, 6, 6001)
+    carried = 0.4 * (np.exp(1j * TURNING * (time + 0.5)) - np.exp(0.5j * TURNING)) / (1j * TURNING)
+    optimum = time[np.argmax(abs(0.3 + 0.3j - carried) < 0.2 * time)]
+    assert coordinates["time"][[0, -1]] - 0.5 == pytest.approx([0, optimum], rel=0.02)
 
 
 def test_quick_forecasts_equal_the_estimators_own(tidal):

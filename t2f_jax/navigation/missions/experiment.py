@@ -21,6 +21,7 @@ from t2f_jax.core.errors import UserError
 from t2f_jax.navigation.flow_table import grid_over
 from t2f_jax.navigation.missions.true_flow import TrueFlow
 from t2f_jax.navigation.planner import COURANT, Plan, Planner, PlanningGrid
+from t2f_jax.navigation.search_area import rasteriser
 
 SPEEDS = (0.5, 1.0)  # in rms speeds of the flow
 CROSSINGS = 3  # the time limit, in shorter sides of the domain at that rms speed
@@ -177,7 +178,7 @@ def simulate(
 def planning_grid(true_flow: TrueFlow, fastest: float) -> PlanningGrid:
     """For vehicles no faster than `fastest`."""
     grid = grid_over(true_flow.grid.corner, true_flow.grid.corner + true_flow.grid.size, CELLS)
-    fluid = true_flow.fluid[true_flow.grid.cell_index(grid.centres)]
+    fluid = ~rasteriser(true_flow.grid, ~true_flow.fluid)(grid)
     return PlanningGrid(grid, fluid, true_flow.open_edges, COURANT * grid.cell.min() / fastest)
 
 

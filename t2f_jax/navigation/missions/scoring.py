@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from t2f_jax.assimilation.interface import Assimilator
 from t2f_jax.core.calibration import LEVEL
+from t2f_jax.core.land import LandMask
 from t2f_jax.navigation import drift
-from t2f_jax.navigation.missions.true_flow import TrueFlow
+from t2f_jax.navigation.missions.true_flow import TrueFlow, step_within
 
 MEMBERS = 100
 RESAMPLES = 4000
@@ -77,7 +78,12 @@ def score_release(
         return np.ones(position.shape[:-1])
 
     def end_in(mean: NDArray) -> NDArray:
-        return drift.follow(lambda _, at: grid.sample(mean, at), points, time, unit_scale, assimilator).position[-1]
+        position, land = points, LandMask.on(grid, assimilator.solid)
+        for now in time[:-1]:
+            position = step_within(grid, land, [lambda _, at: grid.sample(mean, at)], now, position, duration / steps)[
+                0
+            ]
+        return position
 
     members = drift.ensemble(assimilator, points, start, start + duration, MEMBERS, unit_scale, walls=True).position[-1]
     ends = {"estimator": members.mean(0)} | {name: end_in(mean) for name, mean in means.items()}

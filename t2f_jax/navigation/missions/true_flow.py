@@ -1,15 +1,29 @@
 """A stretch of a record, as the flow in which missions and drift forecasts are scored."""
 
 import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 
-from t2f_jax.core.grid import nearest_known
+from t2f_jax.core import particles
+from t2f_jax.core.grid import Grid, nearest_known
+from t2f_jax.core.land import LandMask
 from t2f_jax.io.record import Record
 
 KEPT_BYTES = 1e9  # of frames
+INSET = 1e-6  # cells; on the edge itself, a point could slide past land that reaches it
+
+
+def step_within(
+    grid: Grid, land: LandMask, velocities: Sequence[Callable], time: float, position: Float[NDArray, "n 2"], dt: float
+) -> tuple[Float[NDArray, "n 2"], Bool[NDArray, " n"]]:
+    """Positions after one step, and which of them met land, where they stop, or an edge, along which they slide."""
+    free = particles.step(velocities, time, position, dt, particles.MIDPOINT)
+    inside = np.clip(free, grid.corner + INSET * grid.cell, grid.corner + grid.size - INSET * grid.cell)
+    position, landfall = particles.strand(land, position, inside)
+    return position, (landfall <= 1) | ~grid.holds(free)
 
 
 class TrueFlow:
@@ -20,7 +34,7 @@ class TrueFlow:
 
     def __init__(self, record: Record, frames: range, fluid: Bool[NDArray, "y x"], open_edges: bool):
         self.record, self.grid, self.frames = record, record.grid, frames
-        self.fluid, self.open_edges = fluid, open_edges
+        self.fluid, self.open_edges, self._land = fluid, open_edges, LandMask.on(record.grid, ~fluid)
         self._cached = functools.lru_cache(max(3, int(KEPT_BYTES / (20 * fluid.size))))(self._read)
 
     def _read(self, frame: int) -> tuple[NDArray, NDArray]:
@@ -46,9 +60,6 @@ class TrueFlow:
         return before + share * (after - before)
 
     def advance(self, time: float, dt: float, position: NDArray, thrust: NDArray | float) -> tuple[NDArray, NDArray]:
-        """Positions after one step of the midpoint rule, and which of them are lost."""
-        middle = position + dt / 2 * (self.velocity(time, position) + thrust)
-        free = position + dt * (self.velocity(time + dt / 2, middle) + thrust)
-        held = np.clip(free, self.grid.corner, self.grid.corner + self.grid.size)
-        afloat = self.fluid[self.grid.cell_index(held)]
-        return np.where(afloat[:, None], held, position), self.open_edges & ~(afloat & self.grid.holds(free))
+        """Positions after one step with a `thrust` through the fluid, and which of them are lost."""
+        position, stopped = step_within(self.grid, self._land, [self.velocity, lambda *_: thrust], time, position, dt)
+        return position, stopped & self.open_edges
