@@ -19,11 +19,12 @@ from t2f_jax.io.tracks import formats
 from t2f_jax.io.tracks.cleaning.tidy import tidy
 from t2f_jax.io.tracks.columns.interpret import interpret
 from t2f_jax.io.tracks.formats import mapping
+from t2f_jax.io.tracks.log import NoLogError
 from t2f_jax.io.tracks.options import TRACK, TrackOptions
-from t2f_jax.io.tracks.readings import CHANNELS, Needs, Notes, Readings, SetAside, concatenate
+from t2f_jax.io.tracks.readings import CHANNELS, Needs, Notes, Readings, SetAside, capped, concatenate
 
 _NO_LOG = re.compile(
-    r"(readme|licen[cs]e|citation|~\$).*|.*\.(md|rst|json|ya?ml|toml|png|jpe?g|svg|pdf|html?|docx?|py|m|r|ipynb|ini|db)",
+    r"(readme|licen[cs]e|citation|~\$).*|.*\.(md|rst|ya?ml|toml|png|jpe?g|svg|pdf|html?|docx?|py|m|r|ipynb|ini|db)",
     re.IGNORECASE,
 )
 
@@ -43,12 +44,13 @@ def _matches(pattern: Path) -> list[Path]:
 def paths(source: str | os.PathLike, notes: list[str]) -> list[Path]:
     """The logs that a path or a pattern names, in the order of the numbers in their names."""
     path = storage.user_path(source)
-    if path.is_dir():
-        candidates = [each for each in path.iterdir() if each.is_file() and not each.name.startswith(".")]
+    if path.is_dir() and not formats.is_store(path):
+        candidates = [each for each in path.iterdir() if not each.name.startswith(".")]
     elif not path.exists() and re.search(r"[*?[]", str(path)):
-        candidates = [each for each in _matches(path) if each.is_file()]
+        candidates = _matches(path)
     else:
         return [path]
+    candidates = [each for each in candidates if each.is_file() or formats.is_store(each)]
     if others := sorted(each.name for each in candidates if _NO_LOG.fullmatch(each.name)):
         notes.append(f"These files are no logs, and were passed over: {names.listing(others, 5)}.")
     if len(others) == len(candidates):
@@ -66,6 +68,13 @@ def _default_names(items: list[Any]) -> list[str]:
     return [f"{title} {number}" if counts[title] > 1 else title for number, title in enumerate(titles, 1)]
 
 
+def _read_file(path: Path, options: TrackOptions, needs: Needs, title: str) -> Readings:
+    kind, open_log = formats.recognise(path)
+    with files.reading(path, kind), storage.plain_path(path) as link, open_log(link, options) as log:
+        log.source = log.source.replace(str(link), storage.as_unicode(str(path)))
+        return interpret(log, needs, title)
+
+
 def read(source: Any, options: TrackOptions, needs: Needs, derive: bool = True) -> Readings:
     notes: list[str] = []
     items: list[Any] = []
@@ -73,23 +82,26 @@ def read(source: Any, options: TrackOptions, needs: Needs, derive: bool = True) 
         items += paths(each, notes) if isinstance(each, str | os.PathLike) else [each]
     if not items:
         raise UserError("There are no tracks to read. Give at least one.")
-    items = list(
-        {os.path.abspath(each) if isinstance(each, Path) else k: each for k, each in enumerate(items)}.values()
-    )
-    titles = [storage.as_unicode(title) for title in _default_names(items)]
+    distinct = {os.path.abspath(each) if isinstance(each, Path) else k: each for k, each in enumerate(items)}
+    items = list(distinct.values())
+    titles = _default_names(items)
     if options.given_names().get("vehicle") == "none":
         titles = titles[:1] * len(items)
-    parts, count = [], 0
+    parts, count, refusals = [], 0, []
     for item, title in zip(items, titles, strict=True):
         if isinstance(item, Path):
-            kind, opened = formats.recognise(item)
-            with files.reading(item, kind), storage.plain_path(item) as link, opened(link, options) as log:
-                log.source = log.source.replace(str(link), storage.as_unicode(str(item)))
-                parts.append(interpret(log, needs, title))
+            try:
+                parts.append(_read_file(item, options, needs, title))
+            except NoLogError as error:
+                refusals.append(error)
+                continue
         else:
             parts.append(interpret(mapping.read(item, options), needs, title))
         count += len(parts[-1].columns["x"])
         files.require(count, files.READINGS, "The logs have {} readings or more", "Give fewer.")
+    if not parts:
+        raise refusals[0]
+    notes += capped([f"Passed over: {str(error).rsplit('. ', 1)[0]}." for error in refusals], 5)
     readings = concatenate(parts, str(source) if isinstance(source, str | os.PathLike) else "The list of tracks")
     readings.notes += map(storage.as_unicode, notes)
     return tidy(readings, options if derive else dataclasses.replace(options, drifting=False))

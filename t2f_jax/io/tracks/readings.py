@@ -159,4 +159,5 @@ def concatenate(parts: Sequence[Readings], source: str) -> Readings:
         note if len(of) == len(parts) else f"{of[0]}{f' and {len(of) - 1} more' * (len(of) > 1)}: {note}"
         for note, of in notes.items()
     ]
-    return Readings(source, columns, list(places), parts[0].geographic, units, scaled, capped(merged_notes))
+    set_aside = [stretch for part in parts for stretch in part.set_aside]
+    return Readings(source, columns, list(places), parts[0].geographic, units, scaled, capped(merged_notes), set_aside)

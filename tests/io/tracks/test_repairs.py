@@ -71,3 +71,21 @@ def test_a_time_that_passes_only_its_neighbour_costs_one_reading(boat, same):
 def test_a_last_fix_after_a_long_silence_is_kept(boat, same):
     late = pd.concat([boat, boat[-1:].assign(time=pd.Timestamp("2024-03-20"), lon=-74.0)])
     same(t2f_jax.read_tracks(late), late)
+
+
+def test_a_zarr_folder_is_one_log(boat, same, tmp_path):
+    pytest.importorskip("zarr")
+    boat.set_index("time").to_xarray().to_zarr(tmp_path / "a [1].zarr", consolidated=False)
+    for source in tmp_path / "a [1].zarr", tmp_path, tmp_path / "*.zarr":
+        same(t2f_jax.read_tracks(source), boat)
+
+
+def test_files_that_are_no_logs_are_passed_over_among_others(boat, same, tmp_path):
+    boat.to_json(tmp_path / "boat.json", orient="records", date_format="iso")
+    (tmp_path / "route.csv").write_text("time,lon,lat,heading (radian)\n0,1,2,3\n")
+    (tmp_path / "config.json").write_text('{"seed": 3}')
+    (tmp_path / "empty.csv").touch()
+    same(tracks := t2f_jax.read_tracks(tmp_path), boat)
+    assert "route.csv was written by t2f-jax" in " ".join(tracks.attrs["notes"])
+    with pytest.raises(t2f_jax.UserError, match="written by t2f-jax"):
+        t2f_jax.read_tracks(tmp_path / "r*.csv")

@@ -10,6 +10,7 @@ Step k leads from fix k to fix k + 1.
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +30,8 @@ _SLOWEST_BOAT, _FASTEST_JET, _SHIP, _SURELY_SHIP = 1.2, 2.4, 3.0, 3.6  # m/s
 _LARGEST_ACCELERATION = 1.5e-3  # m/s², ten times that of a tide of 1 m/s
 _NEAREST_STRAY = 200e3  # m
 _POLAR = 5.76e6  # m from the plane of the equator, at 65°
+
+Index = Any  # of one fix, or an array of such
 
 
 class _Fleet:
@@ -50,18 +53,18 @@ class _Fleet:
     def _key(self, vehicle: NDArray, time: NDArray) -> NDArray:
         return time - self.time[0] + self._period * vehicle
 
-    def fix_at(self, own: NDArray, time: NDArray) -> NDArray:
+    def fix_at(self, own: Index, time: NDArray) -> Index:
         """For the vehicle of each fix `own`, its last fix up to `time`, or else its first."""
         index = np.searchsorted(self._clock, self._key(self.vehicle[own], time), "right") - 1
         return index.clip(self.first[own], self.last[own])
 
-    def reach(self, start: NDArray, direction: int, steps: int, seconds: float) -> NDArray:
+    def reach(self, start: Index, direction: int, steps: int, seconds: float) -> Index:
         """The fix that many steps later or earlier, or that many seconds if that is more; at most the track's end."""
         if self.metric:
             steps = np.maximum(steps, abs(self.fix_at(start, self.time[start] + direction * seconds) - start))
         return np.clip(start + direction * steps, self.first[start], self.last[start])
 
-    def distance(self, a: NDArray, b: NDArray) -> NDArray:
+    def distance(self, a: Index, b: Index) -> NDArray:
         return np.linalg.norm(self.point[a] - self.point[b], axis=-1)
 
     def speeds_between(self, a: int, b: int) -> NDArray:
@@ -102,7 +105,7 @@ def _jumps(fleet: _Fleet, progressing: NDArray) -> Iterator[tuple[int, int, int]
         if fleet.metric:
             jump &= (inner > _SLOWEST_BOAT) & (inner - outer > _LARGEST_ACCELERATION * fleet.dt)
             jump |= (inner > _FASTEST_JET) & (inner > 4 * outer)
-        for step in np.flatnonzero(jump & np.isfinite(fleet.speed)):
+        for step in np.flatnonzero(jump & np.isfinite(fleet.speed)).tolist():
             edge = step + (way < 0)
             slow = slice(*sorted((edge, fleet.reach(edge, -way, 5, _HOUR / 3))))
             # A start from rest is no evidence: balloons and pumps make one too.
@@ -129,7 +132,7 @@ def _mark_jumps(fleet: _Fleet, progressing: NDArray) -> None:
             pace = fleet.speed[a:b]
             together = fleet.vehicle[steps[abs(fleet.time[steps] - fleet.time[step]) <= 2 * fleet.dt[step]]]
             shared = len(set(together)) > max(1, len(fleet.starts) / 2)
-            return np.median(pace) > 5 * top and np.quantile(pace, 0.2) > 0.8 * np.median(pace) and not shared
+            return not shared and bool(np.median(pace) > 5 * top and np.quantile(pace, 0.2) > 0.8 * np.median(pace))
 
         runs = [run for run in runs if is_clear(*run)]
     for a, b, _ in runs:
@@ -175,7 +178,7 @@ def _mark_manoeuvres(fleet: _Fleet, progressing: NDArray) -> None:
 
 def _speed_of_neighbours(fleet: _Fleet, a: int, b: int, radius: float) -> float:
     """How fast the nearest vehicles drift at the start, middle or end of a rest, at most. NaN if none can tell."""
-    window = fleet.time[fleet.reach(np.intp(a), 1, 3, _HOUR)] - fleet.time[a]
+    window = fleet.time[fleet.reach(a, 1, 3, _HOUR)] - fleet.time[a]
     others, speed = fleet.starts[fleet.starts != fleet.first[a]], np.nan
     for time in np.linspace(fleet.time[a], fleet.time[b] - window, 3):
         i, j = fleet.fix_at(others, time), fleet.fix_at(others, time + window)
@@ -192,7 +195,7 @@ def _speed_beside(fleet: _Fleet, a: int, b: int) -> float:
     """The speed just before or after a rest, whichever is higher. The steps next to it are partly at rest."""
     speed = 0.0
     for end, way in ((a, -1), (b, 1)):
-        near = fleet.reach(np.intp(end), way, 1, 0)
+        near = fleet.reach(end, way, 1, 0)
         if (far := fleet.reach(near, way, 1, _HOUR / 3)) != near:
             speed = max(speed, fleet.distance(near, far) / abs(fleet.time[near] - fleet.time[far]))
     return speed
