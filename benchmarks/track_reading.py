@@ -50,12 +50,12 @@ def main(count: int) -> None:
     context = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as folder, context.Pool(1, maxtasksperchild=1) as pool:
         for name, path in (("DataFrame", None), ("CSV", Path(folder) / "fleet.csv")):
-            found = []
+            measurements = []
             for size in (count, 10 * count):
                 if path:
                     pool.apply(write, (size, path))
-                found.append(pool.apply(measure, (size, path)))
-            (t, m), (big_t, big_m) = found
+                measurements.append(pool.apply(measure, (size, path)))
+            (t, m), (big_t, big_m) = measurements
             print(
                 f"| {name} | {count:,} and {10 * count:,} | {t:.2f}, {big_t:.2f} | {big_t / t:.1f} "
                 f"| {m:.0f}, {big_m:.0f} | {big_m / m:.1f} |"

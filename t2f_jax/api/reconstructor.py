@@ -228,12 +228,12 @@ class Reconstructor:
             )
         void = outside | (interpolated & (std is None))
         if later is not None:
-            doubted = (void | interpolated)[:, None, None]
-            later = later._replace(values=np.where(doubted, np.nan, later.values))
-            lacking, changed = watched(spec, window, std, later, segments.time)
+            unreliable = (void | interpolated)[:, None, None]
+            later = later._replace(values=np.where(unreliable, np.nan, later.values))
+            extra_std, changed = watched(spec, window, std, later, segments.time)
             if changed.any():
                 warn(CHANGED if std is not None else CHANGED.replace(WIDENED, ""))
-            std = None if std is None else np.hypot(std, lacking.astype(std.dtype)[:, :, None, None])
+            std = None if std is None else np.hypot(std, extra_std.astype(std.dtype)[:, :, None, None])
         blank = self._solid[corner[:, 1], corner[:, 0]][:, None] | void[:, None, None, None]
         if std is not None:
             added = (share[:, None] * np.array(spec.std)).astype(std.dtype)[:, :, None, None]
