@@ -7,10 +7,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from t2f_jax.assimilation.kalman import pod, validation
+from t2f_jax.assimilation.kalman import harmonics, pod, validation
 from t2f_jax.assimilation.kalman.model import AnalysisGrid, ReducedOrderModel, to_keys
 from t2f_jax.assimilation.kalman.pod import Anomalies, Modes
 from t2f_jax.core.randomness import named
@@ -126,8 +127,10 @@ class _Statistics:
     def __init__(self, data: TrainingData, training: Anomalies, mean: NDArray, scale: NDArray, count: int, key: Array):
         record, recent = data.record, training.frames[-300:]
         analysis, lags = AnalysisGrid(record.grid), [lag for lag in (2, 4, 8, 16, 32, 64) if lag < len(recent)]
-        self.variance, self._frames = training.variance(), len(training.frames)
-        self.modes = functools.cache(lambda name: pod.fit(training, analysis.grid, MIXTURES[name], count, key))
+        self.tides = harmonics.analyse(training, record.frame_dt if record.crs.units.get("time") == "s" else None)
+        self._tidal_transition, detided = self.tides.transition(record.frame_dt), self.tides.remove(training)
+        self.variance, self._frames = detided.variance(), len(training.frames)
+        self.modes = functools.cache(lambda name: pod.fit(detided, analysis.grid, MIXTURES[name], count, key))
         self._trend = _trend_modes(self.variance, analysis)
         self._rom = functools.partial(
             ReducedOrderModel,
@@ -156,6 +159,8 @@ class _Statistics:
         )
         transition = math.exp(-4 / self._frames) * np.eye(shapes.shape[3], dtype=np.float32)
         transition[: len(modes.variance), : len(modes.variance)] = settings.damping * modes.transition(settings.ridge)
+        shapes = np.concatenate([shapes, self.tides.shapes], 3)
+        transition = scipy.linalg.block_diag(transition, self._tidal_transition)
         by_cell = np.ascontiguousarray(shapes.reshape(len(shapes), -1, len(transition)).swapaxes(0, 1))
         return self._rom(
             modes=by_cell,
@@ -193,8 +198,9 @@ def fit(
     later = pod.read(record, range(train.stop, validation_frames.stop), data.mean, analysis).rescale(scale)
     held_out = later._replace(frames=later.frames[-len(validation_frames) :])
     statistics = _Statistics(data, training, mean, scale, count, named(key, "modes"))
+    detided = statistics.tides.remove(held_out, validation_frames.start - train.start)
     residual_scales = functools.cache(
-        lambda name: _residual_scales(statistics.modes(name), held_out, statistics.variance, analysis)
+        lambda name: _residual_scales(statistics.modes(name), detided, statistics.variance, analysis)
     )
     fleet_runs = validation.simulate_fleets(record, validation_frames, patrol, fleet, named(key, "flights"))
 
