@@ -14,6 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from t2f_jax.io.parsing import udunits
+
 
 class Unit(NamedTuple):
     """value * scale + offset is in `base`."""
@@ -57,18 +59,11 @@ def with_since(text: str) -> str:
     return _SINCE.sub(" since ", text, count=1)
 
 
-def _udunits(text: str, base: str) -> Unit | None:
-    import cf_units
-
-    try:
-        with cf_units.suppress_errors():
-            zero, one, two = cf_units.Unit(text).convert(np.array([0, 2.0**40, 2.0**41]), base)
-    except ValueError:
+def _in_base(text: str, base: str) -> Unit | None:
+    unit, wanted = udunits.parse(text), udunits.parse(base)
+    if not (unit and wanted and unit.powers == wanted.powers):
         return None
-    # It also converts reciprocals, such as Hz to s, and logarithms.
-    if not (np.isfinite([zero, two]).all() and one > zero and np.isclose(two - one, one - zero, 1e-9, 0)):
-        return None
-    return Unit(base, float(f"{(two - one) / 2.0**40:.15g}"), float(f"{zero:.15g}"))
+    return Unit(base, float(f"{unit.scale:.15g}"), float(f"{unit.offset:.15g}"))
 
 
 def _spellings(text: str, kind: str) -> Iterator[str]:
@@ -97,7 +92,7 @@ def parse(text: str, quantity: str) -> Unit | None:
         text = "degR" if text == "R" else text
     if not (len(text) < 100 and text.isprintable() and re.search(r"[^\W\d]", text)):
         return None
-    candidates = (_udunits(spelling, base) for spelling in _spellings(text, kind) for base in _BASES[kind])
+    candidates = (_in_base(spelling, base) for spelling in _spellings(text, kind) for base in _BASES[kind])
     return next(filter(None, candidates), None)
 
 

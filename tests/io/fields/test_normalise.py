@@ -76,7 +76,8 @@ def test_units_and_frame_selection(truth, imported):
     "text, scale",
     [("m s-1", 1), ("m s**-1", 1), ("m·s⁻¹", 1), ("ms-1", 1), ("CM/SEC", 0.01), ("meter second-1", 1),
      ("km/h", 1 / 3.6), ("meters per second", 1), ("µm/ms", 1e-3), ("Mm/s", 1e6), ("MM/S", 1e-3), ("kt", 1852 / 3600),
-     ("1e-2 m.s-1", 0.01), ("furlong/fortnight", 1.6630986e-4), ("km d-1", 1 / 86.4)],
+     ("1e-2 m.s-1", 0.01), ("furlong/fortnight", 1.6630986e-4), ("km d-1", 1 / 86.4),
+     ("NM Per Hour", 1852 / 3600), ("ft/(2 min)", 0.00254), ("10^-2 m Hz", 0.01), ("Kilometres hr^-1", 1 / 3.6)],
 )  # fmt: skip
 def test_spellings_of_speed(text, scale):
     assert units.parse(text, "u").scale == pytest.approx(scale)
@@ -87,7 +88,10 @@ def test_spellings_of_speed(text, scale):
     [("degrees Celsius", "T", ("K", 1, 273.15)), ("C", "T", ("K", 1, 273.15)), ("mK", "T", ("K", 1e-3, 0)),
      ("MPa", "p", ("Pa", 1e6, 0)), ("mPa", "p", ("Pa", 1e-3, 0)), ("mb", "p", ("Pa", 100, 0)),
      ("J/kg", "p", ("m2/s2", 1, 0)), ("weeks after 2000-01-01", "time", ("s", 604800, 0)),
-     ("degrees_west", "x", ("degrees", -1, 0)), ("Hz", "time", None), ("s/m", "u", None), ("kg", "x", None)],
+     ("degrees_west", "x", ("degrees", -1, 0)), ("Hz", "time", None), ("s/m", "u", None), ("kg", "x", None),
+     ("K @ 300", "T", ("K", 1, 300)), ("0.01 degC", "T", ("K", 0.01, 273.15)), ("kg m-1 s-2", "p", ("Pa", 1, 0)),
+     ("dam", "x", ("m", 10, 0)), ("seconds UTC", "time", ("s", 1, 0)), ("pH", "time", None), ("m/", "x", None),
+     ("(m", "x", None), ("m/0", "x", None), ("km^999", "x", None)],
 )  # fmt: skip
 def test_spellings_of_other_units(text, quantity, unit):
     assert units.parse(text, quantity) == unit
