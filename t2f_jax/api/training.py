@@ -4,7 +4,7 @@ import contextlib
 import functools
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -44,13 +44,22 @@ def _open_run(config: ConfigDict, folder: Folder, source: importing.Source) -> R
     return Run(config, folder, keys.flow_key(config), studies=STUDIES)
 
 
+def _study_key(name: str, config: ConfigDict, former_key: str, folder: Path) -> str:
+    return keys.study_key(name, former_key, legacy.stored_settings(folder, config))
+
+
 def _prepare_run(
-    config: ConfigDict, folder: Folder, source: importing.Source, overwrite: bool, for_training: bool
+    config: ConfigDict, folder: Folder, source: importing.Source, until: str, last: Sequence[str], overwrite: bool
 ) -> Run:
-    """With its flow imported, and nothing of other settings in its way."""
+    """With its flow imported, and nothing of other settings in its way. `last` are the stages that follow `until`."""
     run = _open_run(config, folder, source)
+    wanted = ("flow", *execute.tasks_after_the_flow(run.given, until), *last)
+    again = last if len(last) > 1 else ()  # a study that is asked for is always done, and the report after it
+    folder.require_free(run.stages[name] for name in wanted if name in again or run.is_due(name))
+    for name in STUDIES:
+        folder.extend_older_keys(run.stages[f"study_{name}"], functools.partial(_study_key, name, config))
     if is_imported(config):
-        importing.import_flow(config, folder, run.stages["flow"].key, source, overwrite, for_training)
+        importing.import_flow(config, folder, run.stages["flow"].key, source, overwrite, until != "simulate")
     execute.reconcile(run, overwrite)
     return run
 
@@ -75,9 +84,10 @@ def launch(
     if mode != "import":
         devices.announce()
 
-    with folder.locked() if lead else contextlib.nullcontext():
+    last = {"study": (f"study_{study}", "report"), "all": ("report",), "report": ("report",)}.get(mode, ())
+    with runtime.single_precision(), folder.locked() if lead else contextlib.nullcontext():
         with devices.led_by_first():
-            run = _prepare_run(config, folder, source, overwrite, until != "simulate") if lead else None
+            run = _prepare_run(config, folder, source, until, last, overwrite) if lead else None
         run = run or _open_run(config, folder, source)
         execute.execute(run, until)
         if until == "evaluate" and lead:

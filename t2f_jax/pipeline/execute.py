@@ -27,6 +27,8 @@ def check_devices(config: ConfigDict) -> None:
 def reconcile(run: Run, overwrite: bool) -> None:
     """Clears the folder of results that were made with other settings."""
     if jax.process_index() == 0:
+        run.folder.require_free((), in_study=bool(run.parents))
+        (run.folder.path / "stages").mkdir(parents=True, exist_ok=True)  # it shows that the summaries are a run's
         for stage in run.stages.values():
             run.folder.reconcile(stage, overwrite)
     run.write_summaries(run.given)
@@ -65,7 +67,8 @@ def execute(run: Run, until: str) -> None:
         if order.overlaps and "trial" in tasks and not is_imported(given):
             order.add("trial", tasks["trial"])
         order.finish("flow")
-        simulate.tidy(run.folder.path)
+        if jax.process_index() == 0:
+            run.folder.clear_scratch(run.stages["flow"])
         record = run.record  # refuses a damaged file, even if every stage is done
         if not run.parents and (caution := record_statistics.trend_warning(record_statistics.trend(record))):
             console.warn(caution)

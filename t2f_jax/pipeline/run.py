@@ -12,7 +12,7 @@ import jax
 from jaxtyping import Array
 from ml_collections import ConfigDict
 
-from t2f_jax.configs import derive
+from t2f_jax.configs import derive, legacy
 from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.core import storage
 from t2f_jax.core.randomness import named
@@ -70,7 +70,8 @@ class Run:
         studies: Iterable[str] = (),
     ):
         self.given, self.folder, self.parents = config, folder, parents
-        self.stages = keys.stages(config, flow_key, studies)
+        self.studies = tuple(studies)
+        self.stages = keys.stages(config, flow_key, self.studies)
         self._models: dict[str, Trained] = {}
 
     def _home(self, stage: str) -> Folder:
@@ -83,8 +84,19 @@ class Run:
     def path(self, stage: str) -> Path:
         return self._home(stage).path / self.stages[stage].outputs[0]
 
+    def finished_studies(self) -> dict[str, str]:
+        """With the key of each."""
+        stages = {name: self.stages[f"study_{name}"] for name in self.studies}
+        return {name: stage.key for name, stage in stages.items() if self.results(stage.name) is not None}
+
     def is_due(self, stage: str) -> bool:
-        return self.results(stage) is None or self.folder.is_outdated(self.stages[stage])
+        if (results := self.results(stage)) is None or self.folder.is_outdated(self.stages[stage]):
+            return True
+        if stage != "report":
+            return False
+        if "studies" in results:
+            return results["studies"] != self.finished_studies()
+        return legacy.studies_in_report(self.path("report"), self.studies) != list(self.finished_studies())
 
     def begin(self, stage: str) -> None:
         self.folder.begin(self.stages[stage])

@@ -66,10 +66,11 @@ class InTurn:
     def close(self) -> None: ...
 
 
-def _open_run(config: ConfigDict, path: Path, flow_key: str, studies: list[str]) -> Run:
+def _open_run(config: ConfigDict, path: Path, flow_key: str) -> Run:
     runtime.prepare(quick_compile=config.quick_compile)
     runtime.spare_threads()
-    return Run(config, Folder(path), flow_key, studies=studies)
+    jax.config.update("jax_enable_x64", False)
+    return Run(config, Folder(path), flow_key)
 
 
 class SideBySide(InTurn):
@@ -92,8 +93,7 @@ class SideBySide(InTurn):
         run = self.run
         while name in self._unfinished or (name is None and self._unfinished):
             if self._pool is None:
-                studies = [stage.removeprefix("study_") for stage in run.stages if stage.startswith("study_")]
-                arguments = run.given.copy_and_resolve_references(), run.folder.path, run.stages["flow"].key, studies
+                arguments = run.given.copy_and_resolve_references(), run.folder.path, run.stages["flow"].key
                 self._pool = workers.Pool(self._count, functools.partial(_open_run, *arguments))
             for ready in [each for each, task in self._waiting.items() if self._unfinished.isdisjoint(task.needs)]:
                 if self._pool.has_room:

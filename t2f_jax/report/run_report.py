@@ -187,7 +187,7 @@ def report(run: Run, more: Callable[[Run], page.Sections]) -> dict[str, Any]:
     ]
     files = {name: data for items in (opening, *sections.values()) for i in items for name, data in _files(i).items()}
     html = page.render(f"Track to flow: {flow_of(config).title}", sections, opening)
-    for name, content in (files | {"report.html": storage.as_unicode(html).encode()}).items():
-        with storage.replacing(run.folder.path / name) as scratch:
-            scratch.write_bytes(content)
-    return {}
+    run.folder.write_files(run.stages["report"], files)
+    with storage.replacing(run.path("report")) as scratch:
+        scratch.write_text(storage.as_unicode(html), "utf-8")
+    return {"studies": run.finished_studies()}

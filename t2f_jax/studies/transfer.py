@@ -1,6 +1,7 @@
 """The reference case's models on the paper's ten other cases: as they are, retrained, and fine-tuned."""
 
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -68,10 +69,13 @@ def _rows(run: Run) -> Iterator[Row]:
 
 
 def _section(run: Run, rows: Rows) -> list[Item]:
-    path, shown = run.folder.path / FIELDS.format(run.stages["study_transfer"].key), {}
-    if path.exists():
+    # Older releases named the file by the evaluation's key, or stored none.
+    paths = (run.folder.path / FIELDS.format(run.stages[name].key) for name in ("study_transfer", "evaluation"))
+    shown = {}
+    if path := next(filter(Path.exists, paths), None):
         with np.load(path) as stored:
-            shown = {k: Example(*(stored[f"{k}_{part}"] for part in Example._fields)) for k in distinct(rows, "case")}
+            cases = (case for case in distinct(rows, "case") if f"{case}_flow" in stored)
+            shown = {case: Example(*(stored[f"{case}_{part}"] for part in Example._fields)) for case in cases}
     return transfer_section(rows, run.given.models, shown)
 
 

@@ -1,5 +1,9 @@
 import dataclasses
+import json
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -54,3 +58,32 @@ def test_mistakes_are_named_by_keyword(tmp_path, source, overrides, message):
     with pytest.raises(t2f_jax.UserError, match=re.escape(message)) as caught:
         t2f_jax.train(source, tmp_path / "run", overrides)
     assert "--" not in str(caught.value) and not list(tmp_path.iterdir())
+
+
+SCRIPT = """
+import sys, jax, t2f_jax
+from t2f_jax.configs import loading
+jax.config.update("jax_enable_x64", sys.argv[2] == "double")
+print("the script begins")
+small = {field: value for field, value in loading.leaves(loading.load("own_data:smoke")) if field != "flow.kind"}
+t2f_jax.train("source.h5", sys.argv[1], small | {"workers": int(sys.argv[3]), "estimator.fleets": (1, 3)})
+assert jax.numpy.ones(1).dtype == ("float64" if sys.argv[2] == "double" else "float32")
+"""
+
+
+@pytest.mark.slow
+def test_a_plain_script_trains_alike_in_double_precision_with_workers_and_under_any_path(make_record, tmp_path):
+    make_record(tmp_path / "source.h5", lambda t, x, y: {"u": np.sin(3 * x - t), "v": np.cos(3 * y + t)}, frames=200)
+    (tmp_path / "script.py").write_text(SCRIPT)
+    awkward = "K\udcfcste [2024]" if sys.platform == "linux" else "Küste [2024]"
+    runs = {"plain": ("single", "1"), f"~/{awkward}": ("double", "1"), "workers": ("double", "2")}
+    settings, metrics = os.environ | {"HOME": str(tmp_path), "USERPROFILE": str(tmp_path), "JAX_ENABLE_X64": "1"}, []
+    for name, options in runs.items():
+        command = [sys.executable, "script.py", name, *options]
+        done = subprocess.run(command, cwd=tmp_path, env=settings, capture_output=True, text=True)
+        assert done.returncode == 0 and done.stdout.count("the script begins") == 1, done.stderr
+        metrics.append(json.loads((tmp_path / name.removeprefix("~/") / "metrics.json").read_text()) | {"seconds": 0})
+    assert metrics[1] == metrics[0] and metrics[2]["agent"] == pytest.approx(metrics[0]["agent"], rel=0.05)
+    for folder in awkward, "workers":
+        window = t2f_jax.load(tmp_path / folder).reconstruct(tmp_path / "plain" / "track.csv")
+        assert window.u.dtype == np.float32 and np.isfinite(window.u).all()

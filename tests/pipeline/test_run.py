@@ -63,18 +63,6 @@ def test_other_settings_set_results_aside_and_bring_them_back(t2f, smoke_copy):
     assert not list((smoke_copy / "superseded").iterdir())
 
 
-def test_a_file_that_no_run_made_is_kept(t2f, tmp_path):
-    (tmp_path / "flow.h5").write_text("precious")
-    t2f(
-        "--config=rb:smoke",
-        f"--workdir={tmp_path}",
-        "--mode=simulate",
-        "--config.flow.frames=1",
-        "--config.flow.spinup=0",
-    )
-    assert [path.read_text() for path in tmp_path.glob("superseded/*/flow.h5")] == ["precious"]
-
-
 def test_the_recorded_frames_obey_the_equations(t2f, tmp_path):
     from t2f_jax.physics import residuals
     from t2f_jax.physics.derivatives import FiniteDifference

@@ -88,7 +88,10 @@ def test_released_fields_are_still_flags_and_name_the_same_results(name):
     former = {} if ":" in name else legacy.former_defaults(config)  # the presets' defaults have not changed
     config = legacy.flow_variants(loading.changed(config, former))[-1]
     stages = keys.stages(config, keys.flow_key(config), STUDIES)
-    assert {stage for stage, key in CONFIGS[name]["keys"].items() if stages[stage].key != key} == {"report"}
+    released = CONFIGS[name]["keys"].copy()
+    for study in (each for each in STUDIES if f"study_{each}" in released):  # their keys gain their own settings
+        released[f"study_{study}"] = keys.study_key(study, released[f"study_{study}"], dict(loading.leaves(config)))
+    assert {stage for stage, key in released.items() if stages[stage].key != key} == {"report"}
 
 
 def test_released_names_and_flags_still_work(t2f, tmp_path):

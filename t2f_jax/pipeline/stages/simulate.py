@@ -125,9 +125,3 @@ def simulate(run: Run) -> dict[str, Any]:
     summary = write_flow(run.given, run.path("flow"), run.key("flow"))
     console.say("Flow: " + ", ".join(f"{name} {value:.4g}" for name, value in summary.items()))
     return {"metrics": summary}
-
-
-def tidy(folder: Path) -> None:
-    """Once the stage is done, what it kept for resuming can go."""
-    Checkpoints(folder / SOLVER_CHECKPOINTS).clear()
-    (folder / PACKED_FLOW).unlink(missing_ok=True)

@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from ml_collections import ConfigDict
 from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.configs.derive import explicit, settings_of
 from t2f_jax.configs.legacy import REVISIONS, effective
-from t2f_jax.configs.loading import selected
+from t2f_jax.configs.loading import leaves, selected
 from t2f_jax.core import storage
 from t2f_jax.core.errors import UserError
 from t2f_jax.networks.catalogue import MODELS
@@ -20,6 +21,18 @@ from t2f_jax.pipeline.workdir.folder import Stage
 PARTIAL_FLOW = "flow.partial.h5"
 PACKED_FLOW = "flow.partial.chunks"
 SOLVER_CHECKPOINTS = "checkpoints/solver"
+STEPS = r"[0-9]+|\.(writing|old)-.+"  # what `Checkpoints` keeps in its folder, but for the damaged steps
+ALL_STEPS = rf"{STEPS}|damaged-[0-9]+(-[0-9]+)?"
+# The fields and groups that a study reads, beside those that the evaluation depends on.
+SIMULATING = ("study.ny", "study.frames", "study.steps")
+STUDY_FIELDS = {
+    "noise": (),
+    "patch": ("study.seeds", "study.steps", "network", "physics"),
+    "transfer": (*SIMULATING, "study.cases"),
+    "generalise": (*SIMULATING, "plus"),
+    "adapt": (*SIMULATING, "adapt", "estimator"),
+    "navigate": ("study.missions", "estimator.modes", "estimator.tune", "estimator.fleets", "estimator.drifters"),
+}
 
 
 def digest(*parts: Any) -> str:
@@ -44,7 +57,9 @@ def _settings(config: ConfigDict, *groups: str) -> dict[str, Any]:
 
 
 def flow_stage(key: str) -> Stage:
-    return Stage("flow", key, ("flow.h5",), (PARTIAL_FLOW, PACKED_FLOW, SOLVER_CHECKPOINTS))
+    return Stage(
+        "flow", key, ("flow.h5",), (*map(re.escape, (PARTIAL_FLOW, PACKED_FLOW)), f"{SOLVER_CHECKPOINTS}/{STEPS}")
+    )
 
 
 def flow_key(config: ConfigDict, marks: Sequence[Any] = ()) -> str:
@@ -70,6 +85,13 @@ def _model_key(config: ConfigDict, name: str, tracks: str) -> str:
     return digest(tracks, name, effective(settings_of(config, name)), parent, extra)
 
 
+def study_key(name: str, evaluation: str, settings: Mapping[str, Any]) -> str:
+    """`settings` are all fields of the config. Older releases used the key of the evaluation for every study."""
+    wanted = STUDY_FIELDS[name]
+    own = {field: value for field, value in settings.items() if field in wanted or field.split(".")[0] in wanted}
+    return digest(evaluation, effective(own)) if wanted else evaluation
+
+
 def stages(config: ConfigDict, flow: str, studies: Iterable[str] = ()) -> dict[str, Stage]:
     # The swimmer of an imported record is derived from the size of a sample.
     sizes = ("samples.steps", "samples.window") if is_imported(config) else ()
@@ -88,7 +110,7 @@ def stages(config: ConfigDict, flow: str, studies: Iterable[str] = ()) -> dict[s
             "agent",
             agent,
             ("checkpoints/agent/agent.json", f"checkpoints/agent/{config.agent.iterations}"),
-            ("checkpoints/agent",),
+            (f"checkpoints/agent/{ALL_STEPS}",),
         ),
         Stage("tracks", tracks, ("tracks.h5",)),
         *(Stage(f"{part}_readings", readings, (f"readings/{part}.h5",)) for part in ("validation", "test")),
@@ -97,7 +119,7 @@ def stages(config: ConfigDict, flow: str, studies: Iterable[str] = ()) -> dict[s
                 name,
                 key,
                 (f"checkpoints/{name}/model.json", f"checkpoints/{name}/{steps(config, name)}"),
-                (f"checkpoints/{name}",),
+                (f"checkpoints/{name}/{ALL_STEPS}",),
             )
             for name, key in models.items()
         ),
@@ -105,7 +127,10 @@ def stages(config: ConfigDict, flow: str, studies: Iterable[str] = ()) -> dict[s
         Stage("trial", trial, ("trial.h5",)),
         Stage("estimates", scores, ()),
         Stage("evaluation", evaluation, ("track.csv",)),
-        *(Stage(f"study_{name}", evaluation, (f"studies/{name}.json",)) for name in studies),
-        Stage("report", scores, ("report.html",), ("figures", "tables")),
+        *(
+            Stage(f"study_{name}", study_key(name, evaluation, dict(leaves(config))), (f"studies/{name}.json",))
+            for name in studies
+        ),
+        Stage("report", scores, ("report.html",), shared=("figures", "tables")),
     ]
     return {stage.name: stage._replace(revision=REVISIONS.get(stage.name, 0)) for stage in all_stages}
