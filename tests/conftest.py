@@ -62,8 +62,8 @@ def t2f():
         stream = io.StringIO()
         # A smoke run turns the compiler's optimisations off, which must not reach the next test.
         with contextlib.redirect_stdout(stream), contextlib.redirect_stderr(stream), runtime.compiling(False):
-            found = cli.main([str(argument) for argument in arguments])
-        assert found == status, stream.getvalue()
+            returned = cli.main([str(argument) for argument in arguments])
+        assert returned == status, stream.getvalue()
         return stream.getvalue()
 
     return call
