@@ -46,7 +46,7 @@ def blocks(config: ConfigDict) -> dict[str, range]:
 
 
 def record_blocks(config: ConfigDict, record: Record) -> dict[str, range]:
-    """The frames of each set, for a `resolved` config. Refuses a record that is too short."""
+    """The frames of each set, for a resolved config. Refuses a record that is too short."""
     return Split(**config.split).blocks(record.frames, record.frame_dt, config.samples.steps * config.swimmer.dt)
 
 
@@ -104,7 +104,7 @@ def _for_imported(config: ConfigDict, record: Record) -> dict[str, float]:
     }
 
 
-def derived(config: ConfigDict, record: Record) -> dict[str, float]:
+def derived_fields(config: ConfigDict, record: Record) -> dict[str, float]:
     """The fields whose values in use differ from the config's."""
     if is_imported(config):
         values = _for_imported(config, record)
@@ -114,12 +114,12 @@ def derived(config: ConfigDict, record: Record) -> dict[str, float]:
     return {field: value for field, value in values.items() if not np.isclose(value, config[field], 1e-9, 0)}
 
 
-def resolved(config: ConfigDict, record: Record) -> ConfigDict:
-    return changed(config, derived(config, record))
+def resolve(config: ConfigDict, record: Record) -> ConfigDict:
+    return changed(config, derived_fields(config, record))
 
 
 def world(config: ConfigDict, grid: Grid, statistics: Overview) -> World:
-    """The swimmer's task, for a `resolved` config and the `statistics` of the training frames."""
+    """The swimmer's task, for a resolved config and the `statistics` of the training frames."""
     s = config.swimmer
     task = Task(
         size=(float(grid.size[0]), float(grid.size[1])),

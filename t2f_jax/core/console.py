@@ -34,7 +34,7 @@ def warn(message: str) -> None:
         tqdm.write(printable(f"Warning: {spelled(message)}", sys.stderr), file=sys.stderr)
 
 
-class _Relayed:
+class _RelayFile:
     """The file of a worker's bar. tqdm ends a bar with a line break."""
 
     encoding = getattr(sys.stderr, "encoding", None)
@@ -81,7 +81,7 @@ def progress(label: str, total: float, initial: float = 0, unit: str = "step") -
         mininterval=interval,
         maxinterval=60,
         disable=quiet,
-        file=_Relayed() if relay else None,
+        file=_RelayFile() if relay else None,
         ncols=200 if relay else None,
     )
 

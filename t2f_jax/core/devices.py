@@ -53,7 +53,7 @@ def barrier() -> None:
         multihost_utils.sync_global_devices("t2f")
 
 
-def _told(status: int) -> int:
+def _broadcast(status: int) -> int:
     return int(multihost_utils.broadcast_one_to_all(np.int32(status)))
 
 
@@ -69,7 +69,7 @@ def led_by_first() -> Iterator[None]:
     barrier()
     if jax.process_index() > 0:
         yield
-        while (status := _told(WORKING)) == WORKING:
+        while (status := _broadcast(WORKING)) == WORKING:
             pass
         if status == FAILED:
             raise UserError("The first host has stopped. Its log gives the cause.")
@@ -78,7 +78,7 @@ def led_by_first() -> Iterator[None]:
 
     def beat() -> None:
         while not over.wait(BEAT):
-            _told(WORKING)
+            _broadcast(WORKING)
 
     pulse = threading.Thread(target=beat, daemon=True)
     pulse.start()
@@ -88,4 +88,4 @@ def led_by_first() -> Iterator[None]:
     finally:
         over.set()
         pulse.join()
-        _told(status)
+        _broadcast(status)

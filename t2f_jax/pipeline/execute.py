@@ -74,7 +74,7 @@ def execute(run: Run, until: str) -> None:
             console.warn(caution)
         if not tasks:
             return
-        derived = derive.derived(given, record)
+        derived = derive.derived_fields(given, record)
         if is_imported(given) and run.results("agent") is None or "swimmer.dt" in derived:
             flags = (f"--config.{field}={value:.6g}" for field, value in derived.items())
             console.say(f"Derived from the record: {' '.join(flags)}")

@@ -127,7 +127,7 @@ class Run:
 
     @functools.cached_property
     def config(self) -> ConfigDict:
-        return derive.resolved(self.given, self.record)
+        return derive.resolve(self.given, self.record)
 
     def blocks(self) -> dict[str, range]:
         return derive.record_blocks(self.config, self.record)

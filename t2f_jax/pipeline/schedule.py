@@ -31,7 +31,7 @@ def wait_for(condition: Callable[[], object]) -> None:
         time.sleep(0.2)
 
 
-def _timed(work: Work, run: Run) -> dict[str, Any]:
+def _time(work: Work, run: Run) -> dict[str, Any]:
     began = time.perf_counter()
     return {**work(run), "seconds": time.perf_counter() - began}
 
@@ -42,7 +42,7 @@ def perform(run: Run, name: str, work: Work, collective: bool = False, again: bo
         return
     if jax.process_index() == 0:
         run.begin(name)
-        run.finish(name, _timed(work, run))
+        run.finish(name, _time(work, run))
         return
     if collective:
         work(run)
@@ -98,7 +98,7 @@ class SideBySide(InTurn):
             for ready in [each for each, task in self._waiting.items() if self._unfinished.isdisjoint(task.needs)]:
                 if self._pool.has_room:
                     run.begin(ready)
-                    self._pool.submit(ready, functools.partial(_timed, self._waiting.pop(ready).work))
+                    self._pool.submit(ready, functools.partial(_time, self._waiting.pop(ready).work))
             done, results = self._pool.next_result()
             run.finish(done, results)
             self._unfinished.remove(done)

@@ -33,7 +33,7 @@ def sheet(count: int) -> tuple[Figure, list[Axes]]:
     return figure, grid
 
 
-def _smoothed(values: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+def _block_means(values: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
     groups = np.array_split(np.arange(len(values)), min(len(values), 100))
     return np.array([g.mean() + 1 for g in groups]), np.array([np.asarray(values, float)[g].mean() for g in groups])
 
@@ -42,7 +42,7 @@ def losses(histories: Histories) -> Figure:
     figure, grid = sheet(len(histories))
     looks: dict[str, Any] = {}
     for axes, (model, history) in zip(grid, histories.items(), strict=True):
-        axes.plot(*_smoothed(history["train"]["loss"]), "k-", label="training")
+        axes.plot(*_block_means(history["train"]["loss"]), "k-", label="training")
         axes.plot(
             *([row[key] for row in history["validation"]] for key in ("step", "loss")),
             "k--",
@@ -51,7 +51,7 @@ def losses(histories: Histories) -> Figure:
         parts = {part: values for part, values in history["train"].items() if part not in ("loss", "spread")}
         for part, values in parts.items() if len(parts) > 1 else ():
             axes.plot(
-                *_smoothed(values),
+                *_block_means(values),
                 lw=0.9,
                 label=label(part),
                 color=looks.setdefault(part, PARTS[len(looks) % len(PARTS)]),

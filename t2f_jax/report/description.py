@@ -68,7 +68,7 @@ def units(run: Run) -> Units:
     return units_of(run.given, run.record)
 
 
-def _imported(record: Record, shown: Units) -> str:
+def _imported_record(record: Record, shown: Units) -> str:
     crs, (unit, factor) = record.crs, shown.length
     width, height = record.grid.size * factor
     what = f"an imported record of velocity{' and temperature' * ('T' in record.channels)}"
@@ -87,7 +87,7 @@ def paragraph(config: ConfigDict, record: Record) -> str:
         f"{shown.duration(record.frame_dt)} apart"
     )
     if is_imported(config):
-        flow = f"This run used {_imported(record, shown)}. {size}."
+        flow = f"This run used {_imported_record(record, shown)}. {size}."
     else:
         flow = f"This run simulated {kind.describe(config)}. {size}, in units of {kind.meaning}."
     return (

@@ -9,7 +9,7 @@ from t2f_jax.pipeline.score_tables import ORACLE, Errors, error_table, ratio_tab
 
 HOLDS = (85, 95)  # the per cent of true values that a 90% interval may contain and still be said to hold
 SAME = 0.005  # errors that differ by less than this share are a tie
-SPOKEN = {
+IN_WORDS = {
     "estimator": "the estimator",
     "mean_field": "the time mean",
     "nearest": "the closest training example",
@@ -23,15 +23,15 @@ SPOKEN = {
 PARTS = {"velocity": ("u", "v"), "temperature": ("T",)}
 
 
-def spoken(method: str) -> str:
-    return SPOKEN.get(method, method)
+def in_words(method: str) -> str:
+    return IN_WORDS.get(method, method)
 
 
 def vehicles(count: int) -> str:
     return "one vehicle" if count == 1 else f"{count} vehicles"
 
 
-def pooled(errors: Errors, part: str) -> dict[str, float]:
+def mean_error(errors: Errors, part: str) -> dict[str, float]:
     """By method, the mean error of a part's channels. It is infinite if the method failed, and absent if all did.
 
     A channel that is zero throughout has no relative error for any method, and is left out.
@@ -65,25 +65,29 @@ def _against(error: float, other: float) -> str:
 
 def _comparison(errors: Errors, ours: Sequence[str], place: str, kind: str) -> list[str]:
     """The best of `ours` in velocity beside the best baseline, and then the same one in temperature."""
-    velocity = pooled(errors, "velocity")
+    velocity = mean_error(errors, "velocity")
     baselines = [name for name in velocity if name not in (*ours, ORACLE)]
     if not baselines:
         return [f"{place}, the velocity could not be scored."]
     best, rival = min(ours, key=velocity.__getitem__), min(baselines, key=velocity.__getitem__)
-    error, name = velocity[best], spoken(best)
+    error, name = velocity[best], in_words(best)
     if math.isinf(error):
-        return [f"{place}, {name} failed: its velocity is not finite. The best method is a baseline, {spoken(rival)}."]
+        return [
+            f"{place}, {name} failed: its velocity is not finite. The best method is a baseline, {in_words(rival)}."
+        ]
     size = f"velocity error of {_percent(error)}, which is {_against(error, velocity[rival])} that of"
     if wins := error < velocity[rival] and not _is_tie(error, velocity[rival]):
-        sentences = [f"{place}, the best {kind} is {name}. It has a {size} the best baseline, {spoken(rival)}."]
+        sentences = [f"{place}, the best {kind} is {name}. It has a {size} the best baseline, {in_words(rival)}."]
     else:
         loser = f"The best of them, {name}," if len(ours) > 1 else name.replace("the ", "The ")
-        sentences = [f"{place}, no {kind} beats the best baseline, {spoken(rival)}. {loser} has a {size} the baseline."]
-    if heat := pooled(errors, "temperature"):
+        sentences = [
+            f"{place}, no {kind} beats the best baseline, {in_words(rival)}. {loser} has a {size} the baseline."
+        ]
+    if heat := mean_error(errors, "temperature"):
         rival = min(baselines, key=heat.__getitem__)
         sentences.append(
             f"Its temperature error is {_against(heat[best], heat[rival])} that of the best baseline there, "
-            f"{spoken(rival)}."
+            f"{in_words(rival)}."
         )
     if math.isfinite(oracle := velocity.get(ORACLE, math.inf)):
         sentences.append(
@@ -104,15 +108,15 @@ def _domain(scores: Mapping[str, Any]) -> list[str]:
 
 def _window(metrics: Mapping[str, Any], models: Sequence[str]) -> list[str]:
     sentences = _comparison(metrics["errors"]["later_time"], models, "In the window around one swimmer", "model")
-    if strict := pooled(metrics.get("errors_at_frames", {}).get("later_time", {}), "velocity"):
+    if strict := mean_error(metrics.get("errors_at_frames", {}).get("later_time", {}), "velocity"):
         best = min(models, key=strict.__getitem__)
         rival = min((name for name in strict if name not in (*models, ORACLE)), key=strict.__getitem__)
         sentences.append(
             "These readings are interpolated between frames, which flatters every method that uses them. With "
             f"readings at the frames' times only, the velocity error of {best} is "
-            f"{_against(strict[best], strict[rival])} that of {spoken(rival)}, the best baseline."
+            f"{_against(strict[best], strict[rival])} that of {in_words(rival)}, the best baseline."
         )
-    shared = pooled(metrics.get("estimator", {}).get("errors", {}).get("1_vehicle_window", {}), "velocity")
+    shared = mean_error(metrics.get("estimator", {}).get("errors", {}).get("1_vehicle_window", {}), "velocity")
     if rivals := [name for name in models if name in shared]:
         best = min(rivals, key=shared.__getitem__)
         sentences.append(
@@ -125,7 +129,7 @@ def _window(metrics: Mapping[str, Any], models: Sequence[str]) -> list[str]:
 def _error_bars(method: str, shares: Iterable[float | None]) -> str:
     known = [round(100 * share) for share in shares if share is not None]
     if not known:
-        return f"The error bars of {spoken(method)} could not be checked."
+        return f"The error bars of {in_words(method)} could not be checked."
     low, high = min(known), max(known)
     narrow, wide = low < HOLDS[0], high > HOLDS[1]
     if narrow and wide:
@@ -137,7 +141,7 @@ def _error_bars(method: str, shares: Iterable[float | None]) -> str:
     else:
         judged = "hold"
     share = f"{low}%" if low == high else f"{low} to {high}%"
-    return f"The error bars of {spoken(method)} {judged}: its 90% intervals contain {share} of the true values."
+    return f"The error bars of {in_words(method)} {judged}: its 90% intervals contain {share} of the true values."
 
 
 def verdict(metrics: Mapping[str, Any], models: Sequence[str]) -> list[str]:

@@ -44,8 +44,8 @@ def pair():
 
 def test_a_host_hears_from_a_busy_first_one_and_fails_with_it(pair):
     first, second = pair(
-        "beats, told, hosts.BEAT = [], hosts._told, 0.05\n"
-        "hosts._told = lambda status: beats.append(told(status)) or beats[-1]\n"
+        "beats, told, hosts.BEAT = [], hosts._broadcast, 0.05\n"
+        "hosts._broadcast = lambda status: beats.append(told(status)) or beats[-1]\n"
         "with hosts.led_by_first():\n"
         "    while jax.process_index() == 0 and len(beats) < 5: time.sleep(0.01)\n"
         "print('heard', len(beats) > 5)\n"

@@ -75,7 +75,7 @@ def import_flow(
             console.say("\n".join(notes := list(flow.notes)))
         if for_training:
             record = Record.open(scratch)
-            derive.record_blocks(derive.resolved(config, record), record)
+            derive.record_blocks(derive.resolve(config, record), record)
         folder.reconcile(stage, overwrite)
         folder.begin(stage)
         scratch.replace(folder.path / stage.outputs[0])
