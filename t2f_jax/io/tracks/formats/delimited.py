@@ -9,7 +9,7 @@ import numpy as np
 
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.parsing import table, text, units
-from t2f_jax.io.tracks.log import Log
+from t2f_jax.io.tracks.log import Log, NoLogError
 from t2f_jax.io.tracks.options import TRACK, TrackOptions
 
 _WITH_UNIT = re.compile(r"\s*[-+]?\d[\d.,]* ?((?:°(?![NSEW]))?[A-Za-z/]{1,8})\s*")
@@ -47,4 +47,7 @@ def from_lines(lines: list[str], path: Path, options: TrackOptions, notes: list[
 @contextlib.contextmanager
 def open_log(path: Path, options: TrackOptions) -> Iterator[Log]:
     notes: list[str] = []
-    yield from_lines(text.read_lines(path, options.encoding, TRACK, notes), path, options, notes)
+    lines = text.read_lines(path, options.encoding, TRACK, notes)
+    if lines[1:] == [""] and not re.search(r"(^|[,;\s])[-+]?\.?\d", lines[0]):
+        raise NoLogError(f"{path} has a header but no rows of numbers. Copy or export it again.")
+    yield from_lines(lines, path, options, notes)

@@ -71,7 +71,7 @@ def _track_records(track: Element, path: Path) -> list[Record]:
 
 def _point_record(placemark: Element) -> Record:
     data = {each.get("name", ""): _text(each, "value") for each in placemark.iter("Data")}
-    data |= {each.get("name", ""): each.text for each in placemark.iter("SimpleData")}
+    data |= {each.get("name", ""): each.text or "" for each in placemark.iter("SimpleData")}
     if stamp := _text(placemark, "TimeStamp/when", "TimeSpan/begin"):
         data = {name: value for name, value in data.items() if not times.is_time(name)} | {"time": stamp}
     elif not any(map(times.is_time, data)) and (date := _DATE.search(_text(placemark, "description"))):

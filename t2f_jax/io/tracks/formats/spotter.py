@@ -13,19 +13,20 @@ from t2f_jax.io.tracks.log import Log, NoLogError
 from t2f_jax.io.tracks.options import TrackOptions
 
 SIGNATURE = rb"\A[^\r\n]*GPS_Epoch_Time\(s\),[^\r\n]*lat\(min\*1e5\)"
-_NAME = re.compile(r"\d{4,}_([A-Z_]+)\.\w{3}", re.IGNORECASE)
+_NAME = re.compile(r"\d{4,}_[A-Z_]+\.\w{3}", re.IGNORECASE)
 _ROW = re.compile(r"[-+\d.eE, ]+")
 
 
 def refuse_other_files(path: Path, start: bytes) -> None:
     """The card also holds waves, spectra and the system's messages, and files that were never written to."""
-    if not (match := _NAME.fullmatch(path.resolve().name)) or re.search(SIGNATURE, start):
+    stored = path.resolve()
+    has_positions = stored.suffix.lower() == ".csv" and re.search(rb"(?i)\blat", start)
+    if has_positions or not _NAME.fullmatch(stored.name):
         return
-    on_card = b"GPS_Epoch_Time(s)" in start or any(
-        each.name.upper().endswith("_LOC.CSV") and each.stat().st_size and re.search(SIGNATURE, files.head(each))
-        for each in path.resolve().parent.iterdir()
+    beside = (
+        each for each in stored.parent.iterdir() if each.name.upper().endswith("_LOC.CSV") and each.stat().st_size
     )
-    if on_card and match[1].isupper() and not re.search(rb"(?i)\blat", start):
+    if b"GPS_Epoch_Time(s)" in start or any(re.search(SIGNATURE, files.head(each)) for each in beside):
         raise NoLogError(f"{path} is a Spotter's file without positions. Give those that end in _LOC.CSV.")
 
 
