@@ -87,6 +87,17 @@ def test_geojson_that_is_no_track(load):
             load(text, "a.geojson", drifting=True)
 
 
+def test_json_beside_logs_is_passed_over(boat, same, tmp_path):
+    boat.to_csv(tmp_path / "boat.csv", index=False)
+    boat[:0].to_csv(tmp_path / "silent.csv", index=False)
+    site = {"lon": 3, "lat": 50, "time": "2024-03-14"}
+    stations = [{"name": name, "lon": 3, "lat": 50} for name in "ab"]
+    marks = collection(*(("Point", [3, 50], {"name": name}) for name in "ab"))
+    for number, text in enumerate([json.dumps(site), json.dumps(stations), marks, "[1, 2]", "3", '{"a": // no']):
+        (tmp_path / f"{number}.json").write_text(text)
+    same(t2f_jax.read_tracks(tmp_path), boat)
+
+
 def kml(body):
     return f'<?xml version="1.0"?>\n<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{body}</Document></kml>'
 
@@ -305,8 +316,10 @@ def test_a_spotters_card(same, tmp_path):
     header = "GPS_Epoch_Time(s),lat(deg),lat(min*1e5),long(deg),long(min*1e5)\r\n"
     (card / "0001_LOC.CSV").write_text(header + "".join(rows[:20]) + rows[20][:-4], newline="")
     (card / "0002_LOC.CSV").write_text(header + "".join(rows[20:]), newline="")
-    same(t2f_jax.read_tracks(card, drifting=True), fixes.assign(vehicle="SPOT-1"), 1e-6)
+    (card / "0000_LOC.CSV").write_text(header, newline="")
+    (card / "0001_SYS.log").write_text("12t [SYS] latest firmware\n")
     (card / "0001_SST.CSV").write_text("timestamp (ticks/UTC),temperature (C)\n1,2\n")
+    same(t2f_jax.read_tracks(card, drifting=True), fixes.assign(vehicle="SPOT-1"), 1e-6)
     with pytest.raises(UserError, match="without positions.*_LOC.CSV"):
         t2f_jax.read_tracks(card / "0001_SST.CSV")
 

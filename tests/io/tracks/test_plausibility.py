@@ -151,6 +151,13 @@ def test_flagged_fixes_of_a_drifter_are_listed(boat, load):
     assert (stretch["start"], stretch["x"]) == ("2024-03-15T03:45:00", boat.lon[LATE].tolist())
 
 
+def test_a_unit_that_never_left_the_deck_costs_only_itself(boat, tmp_path):
+    for name in "ab":
+        boat[["time", "lon", "lat"]].assign(on_deck=name == "a").to_csv(tmp_path / f"{name}.csv", index=False)
+    with pytest.warns(TrackWarning, match="48 marked by on_deck"):
+        assert t2f_jax.read_tracks(tmp_path, drifting=True).vehicle.tolist() == ["b"] * 48
+
+
 def test_dates_of_launch_and_of_the_drogues_loss(boat, load, same):
     log = boat.assign(deploy_date=boat.time[3], drogue_lost_date=boat.time[39])
     same(load(log), boat[3:40])

@@ -80,6 +80,8 @@ def recognise(path: Path) -> tuple[str, Opener]:
     for kind, pattern, open_log in _FORMATS:
         if re.search(pattern, start) or (encoding and re.search(pattern, plain)):
             return kind, open_log
+    if path.suffix.lower() == ".json":
+        return "GeoJSON", geojson.open_log
     if start.startswith(b"\x1f\x8b"):
         raise UserError(f"{path} is a gzip archive. Unpack it, and give the log in it.")
     if foreign := files.foreign(start):

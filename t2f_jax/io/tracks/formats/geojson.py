@@ -9,7 +9,7 @@ from typing import Any
 
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.parsing import files, names, text
-from t2f_jax.io.tracks.columns import times
+from t2f_jax.io.tracks.columns import sensors, times
 from t2f_jax.io.tracks.formats import own_output
 from t2f_jax.io.tracks.log import Log, NoLogError, from_records
 from t2f_jax.io.tracks.options import TRACK, TrackOptions
@@ -27,7 +27,10 @@ def _parse(path: Path, options: TrackOptions, notes: list[str]) -> Any:
     except json.JSONDecodeError as error:
         if error.msg != "Extra data":
             raise files.damaged(path, "JSON", error) from None
-    return [json.loads(line) for line in lines]
+    try:
+        return [json.loads(line) for line in lines]
+    except json.JSONDecodeError as error:
+        raise files.damaged(path, "JSON", error) from None
 
 
 def _scalars(properties: Record) -> Record:
@@ -70,19 +73,29 @@ def _require_degrees(path: Path, document: Record) -> None:
         raise UserError(f"{path} is in the coordinate system {system[:100]}. Export it in WGS 84 (EPSG:4326).")
 
 
-@contextlib.contextmanager
-def open_log(path: Path, options: TrackOptions) -> Iterator[Log]:
+def _has_readings(records: list[Record]) -> bool:
+    """Places with neither a time nor a velocity are stations or marks. One alone describes a file or a site."""
+    headings = {name for record in records for name in record}
+    return len(records) > 1 and any(
+        times.is_time(h) or sensors.velocity_rank(names.split(h)) is not None for h in headings
+    )
+
+
+def _read(path: Path, options: TrackOptions) -> Log:
     notes: list[str] = []
     document = _parse(path, options, notes)
     if isinstance(document, dict):
         own_output.refuse_by_source(path, document)
         _require_degrees(path, document)
         document = document.get("features") or [document]
-    items = [item for item in document if isinstance(item, dict)]
+    items = [item for item in (document if isinstance(document, list) else []) if isinstance(item, dict)]
     features = [item for item in items if item.keys() & {"geometry", "temporalGeometry"}]
-    if not features and items and any(names.rank(names.split(name), "x") is not None for name in items[0]):
-        yield from_records(path, [_scalars(item) for item in items], options, notes)
-        return
+    if (
+        not features
+        and _has_readings(items)
+        and any(names.rank(names.split(name), "x") is not None for name in items[0])
+    ):
+        return from_records(path, [_scalars(item) for item in items], options, notes)
     parts = [(_records(feature), (feature.get("geometry") or {}).get("type") == "Point") for feature in features]
     points = [record for records, is_point in parts if is_point for record in records]
     lines = [records for records, is_point in parts if not is_point and records and any(map(times.is_time, records[0]))]
@@ -90,13 +103,22 @@ def open_log(path: Path, options: TrackOptions) -> Iterator[Log]:
     if lines and (not timed or sum(map(len, lines)) > len(points)):
         notes += [f"{len(points)} point(s) beside the lines were passed over."] * bool(points)
         numbers = [f"{path.stem} {number}" for number, line in enumerate(lines, 1) for _ in line]
-        yield from_records(path, _flatten(lines), options, notes, numbers if len(lines) > 1 else None)
-    elif timed or (points and all(is_point or not records for records, is_point in parts)):
-        yield from_records(path, points, options, notes)
-    elif any(records for records, _ in parts):
+        return from_records(path, _flatten(lines), options, notes, numbers if len(lines) > 1 else None)
+    if timed or _has_readings(points):
+        return from_records(path, points, options, notes)
+    if any(records for records, _ in parts):
         raise NoLogError(
-            f"{path} holds lines without a time for each vertex. Export the track as points that each have a time, or "
-            "list the times in the line's property coordTimes."
+            f"{path} holds points or lines without a time for each vertex. Export the track as points that each have "
+            "a time, or list the times in the line's property coordTimes."
         )
-    else:
-        raise NoLogError(f"{path} is JSON, but holds no GeoJSON points or lines. Export the track as GeoJSON or CSV.")
+    raise NoLogError(f"{path} is JSON, but holds no GeoJSON points or lines. Export the track as GeoJSON or CSV.")
+
+
+@contextlib.contextmanager
+def open_log(path: Path, options: TrackOptions) -> Iterator[Log]:
+    """A file that is merely called .json may be any program's settings, so its faults do not stop other logs."""
+    try:
+        log = _read(path, options)
+    except UserError as error:
+        raise NoLogError(*error.args) if path.suffix.lower() == ".json" else error from None
+    yield log
