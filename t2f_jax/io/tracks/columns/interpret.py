@@ -5,6 +5,7 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
+from t2f_jax.core import storage
 from t2f_jax.core.errors import UserError
 from t2f_jax.io.parsing import files, names
 from t2f_jax.io.tracks.cleaning import geometry
@@ -120,7 +121,8 @@ def interpret(log: Log, needs: Needs, default: str) -> Readings:
         convert_to_base_unit(readings, "time", "" if time.dtype.kind == "M" else unit)
     clock = None if time is None else seconds(columns["time"])
 
-    columns["vehicle"], readings.names = vehicles.vehicles(log, clock, columns["point"], default)
+    columns["vehicle"], titles = vehicles.vehicles(log, clock, columns["point"], default)
+    readings.names = [storage.as_unicode(title) for title in titles]  # one may come from a file's name
     if clock is not None and "vehicle" not in log.roles and len(readings.names) == 1:
         vehicles.refuse_alternating_vehicles(clock, columns["point"], log.source)
     wanted = "uvT" if needs.channels is None else needs.channels

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from t2f_jax.core import storage
 from t2f_jax.io.parsing import files, names
 from t2f_jax.io.tracks.log import Log, NoLogError
 from t2f_jax.io.tracks.options import TrackOptions
@@ -44,7 +43,7 @@ def open_log(path: Path, options: TrackOptions) -> Iterator[Log]:
     table = np.array(list(rows.values()), object)
     # Every card numbers its files from 0000, so it is the folder that tells one buoy from another.
     folder = path.resolve().parent
-    buoy = storage.as_unicode((folder.parent if folder.name.lower() == "log" else folder).name) or "Spotter"
+    buoy = (folder.parent if folder.name.lower() == "log" else folder).name or "Spotter"
     yield Log(
         str(path),
         labels,
