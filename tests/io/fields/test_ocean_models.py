@@ -217,3 +217,21 @@ def test_a_gridded_csv_with_days_clocks_and_changing_coverage(tmp_path, load, ro
     with pytest.raises(UserError, match="--config.data.date_order=dmy"):
         load(path)
     assert load(path, date_order="mdy").crs.epoch == "2025-03-04T06:00:00"
+
+
+@pytest.mark.parametrize("spelling", ["parts", "digits", "hours since"])
+def test_other_dates_in_a_gridded_csv(tmp_path, load, rows, spelling):
+    time, rows = rows.time.dt, rows.drop(columns="time")
+    columns = {
+        "parts": {"year": time.year, "month": time.month, "day": time.day, "hour": time.hour},
+        "digits": {"date": time.strftime("%Y%m%d"), "time": time.strftime("%H:%M:%S")},
+        "hours since": {"date": time.date, "time (hours since 2025-04-17)": time.hour},
+    }
+    rows.assign(**columns[spelling]).to_csv(tmp_path / "a.csv", index=False)
+    check(load(tmp_path), (0, 0))
+
+
+def test_a_column_that_is_one_on_the_little_water_there_is(tmp_path, load, rows):
+    water = rows.lon < 2.12
+    rows.assign(u=rows.u * water, v=rows.v * water, mask=1 * water).to_csv(tmp_path / "a.csv", index=False)
+    check(load(tmp_path), (0.75, 0.75))

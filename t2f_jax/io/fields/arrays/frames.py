@@ -134,7 +134,7 @@ def masked_reader(
     for role, layer in layers.items():
         for marker in arrays:
             offered = options.missing != "none" and layer.frames and masks.concerns(marker, layer.array, role, claimed)
-            if marker is not chosen and not (offered and (not chosen or masks.is_land(marker))):
+            if marker is not chosen and not (offered and (not chosen or masks.is_land(marker.label))):
                 continue
             if not (read := reader_on_grid(marker, layer, inventory)):
                 if marker is chosen and role in "uv":

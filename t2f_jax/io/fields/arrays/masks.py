@@ -114,7 +114,7 @@ def _equals(side: int, marker: NDArray) -> NDArray:
     return np.nan_to_num(marker) == side
 
 
-def _by_stillness(name: str, marker: NDArray, still: NDArray) -> Rule | None:
+def by_stillness(name: str, marker: NDArray, still: NDArray) -> Rule | None:
     """Programs disagree on whether 1 is the land. It is the side on which nothing moves."""
     if np.isin(marker, (0, 1)).all():
         for side in 0, 1:
@@ -124,8 +124,8 @@ def _by_stillness(name: str, marker: NDArray, still: NDArray) -> Rule | None:
     return None
 
 
-def is_land(marker: Array) -> bool:
-    key, standard = names.key(marker.label.name), marker.label.standard_name
+def is_land(label: Label) -> bool:
+    key, standard = names.key(label.name), label.standard_name
     return bool(
         re.fullmatch(f"{_WATER}|{_LAND}|{_SOLID}", key)
         or re.fullmatch(r"(land|sea)_(binary_mask|area_fraction)", standard)
@@ -141,8 +141,8 @@ def concerns(marker: Array, field: Array, role: str, claimed: set[str]) -> bool:
     name, key = marker.label.name.rsplit("/", 1)[-1], names.key(marker.label.name)
     if name in ancillary(field):
         flag = "flag_meanings" in marker.attrs or marker.label.standard_name.endswith("_flag")
-        return flag or is_land(marker) or bool(re.search("qc|flag", key))
-    if is_land(marker) and key not in GOOD_IF_POSITIVE:
+        return flag or is_land(marker.label) or bool(re.search("qc|flag", key))
+    if is_land(marker.label) and key not in GOOD_IF_POSITIVE:
         return all(role == only or not re.fullmatch(pattern, key) for only, pattern in _ONE_COMPONENT.items())
     own = re.fullmatch(f"{re.escape(names.key(field.label.name))}({_QUALITY})", key)
     general = re.fullmatch(_QUALITY, key) or key in GOOD_IF_POSITIVE | GOOD_IF_ZERO
@@ -156,7 +156,7 @@ def rule(marker: Array, air: bool, sample: Callable[[], tuple[NDArray, NDArray]]
     """
     stated = _stated_rule(marker, air, sample)
     of_quality = "flag_meanings" in marker.attrs and not re.search("|".join(_GROUND), marker.text("flag_meanings"))
-    if not (stated and (marks_land := stated.bad) and is_land(marker)) or air or of_quality:
+    if not (stated and (marks_land := stated.bad) and is_land(marker.label)) or air or of_quality:
         return stated
     values, still = sample()
     land, name = marks_land(values), marker.label.name
@@ -173,7 +173,7 @@ def rule(marker: Array, air: bool, sample: Callable[[], tuple[NDArray, NDArray]]
 def _stated_rule(marker: Array, air: bool, sample: Callable[[], tuple[NDArray, NDArray]]) -> Rule | None:
     name, key, standard = marker.label.name, names.key(marker.label.name), marker.label.standard_name
     if "flag_meanings" in marker.attrs:
-        return _by_meanings(marker, air and is_land(marker))  # a scatterometer's flag for land is one of quality
+        return _by_meanings(marker, air and is_land(marker.label))  # a scatterometer's flag for land is one of quality
     if key in GOOD_IF_POSITIVE:
         return positive(name)
     if air and (re.fullmatch(f"{_WATER}|{_LAND}", key) or standard.startswith(("land_", "sea_"))):
@@ -185,9 +185,9 @@ def _stated_rule(marker: Array, air: bool, sample: Callable[[], tuple[NDArray, N
     if standard.startswith("sea_") or re.fullmatch(_WATER, key):
         return Rule(lambda values: ~(values > 0), f"Cells whose {name} is 0 are land or dry, and are NaN.")
     values, still = sample()
-    if is_land(marker) and (by_data := _by_stillness(name, values, still)):
+    if is_land(marker.label) and (by_data := by_stillness(name, values, still)):
         return by_data
-    if is_land(marker) and ((values == values.flat[0]).all() or not re.fullmatch(f"{_LAND}|mask", key)):
+    if is_land(marker.label) and ((values == values.flat[0]).all() or not re.fullmatch(f"{_LAND}|mask", key)):
         return None
     if key in GOOD_IF_ZERO and key != "mask" and (values != 0).mean() < 0.5:
         return nonzero(name)

@@ -64,7 +64,7 @@ def holds_grid(path: Path) -> bool:
         arrays = list(_arrays(files.open_dataset(path, stack), path, guarded=False))
     changes = any(axes.direction(dim) == "time" for array in arrays for dim in array.long_dims)
     is_dated = any(units.has_epoch(array.label.unit) for array in arrays)
-    return any(map(masks.is_land, arrays)) or not (changes or is_dated)
+    return any(masks.is_land(array.label) for array in arrays) or not (changes or is_dated)
 
 
 def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack, grids: Sequence[Path] = ()) -> Part:
@@ -81,7 +81,9 @@ def read(path: Path, options: ImportOptions, stack: contextlib.ExitStack, grids:
         elif options.grid and any(map(grid.samefile, files.matching_paths(options.grid))):
             raise UserError(f"{grid} adds nothing on the grid of {path}. Give this run's own file in {FLOW}grid.")
         elif lost := [
-            array.label.name for array in held if masks.is_land(array) and array.label.name not in dataset.variables
+            array.label.name
+            for array in held
+            if masks.is_land(array.label) and array.label.name not in dataset.variables
         ]:
             notes.append(f"Warning: {grid.name} is on another grid, so its {names.listing(lost)} was not applied.")
     part = search.assemble(arrays, path, options, dataset.__dict__)

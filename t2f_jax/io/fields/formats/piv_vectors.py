@@ -87,8 +87,9 @@ def _plane(
     return {role: chosen[role] for role in ("x", "y", "u", "v", "T", "p") if role in chosen}, rows
 
 
-def _bad_vectors(columns: Columns, still: NDArray, path: Path, options: ImportOptions, notes: list[str]) -> NDArray:
-    """Which vectors are missing or flagged. `still` says which are exactly zero."""
+def _bad_vectors(columns: Columns, speed: NDArray, path: Path, options: ImportOptions, notes: list[str]) -> NDArray:
+    """Which vectors are missing or flagged."""
+    still = speed == 0
     bad = np.zeros_like(still)
 
     def apply(index: int, rule: masks.Rule) -> None:
@@ -103,6 +104,12 @@ def _bad_vectors(columns: Columns, still: NDArray, path: Path, options: ImportOp
     for index, label in enumerate(() if flag else columns.labels):
         if names.key(label.name) in masks.GOOD_IF_POSITIVE:
             apply(index, masks.positive(label.name))
+        elif (
+            not columns.program
+            and masks.is_land(label)
+            and (by_data := masks.by_stillness(label.name, columns.numbers(index), ~(speed > 0)))
+        ):
+            apply(index, by_data)
         elif names.key(label.name) in masks.GOOD_IF_ZERO:
             if (columns.numbers(index) != 0).mean() >= 0.5 and not columns.program and names.key(label.name) != "isnan":
                 raise UserError(
@@ -143,29 +150,39 @@ def _locate(x: NDArray, y: NDArray, shape: tuple[int, ...], path: Path) -> recti
     return Places("points", x, y), np.asarray
 
 
+def _written_dates(columns: Columns, column_of: dict[str, int]) -> tuple[list[int], list[str]]:
+    """The columns that spell each row's date or time of day, and their joined text. Both are empty if none do."""
+    keys = [names.key(label.name) for label in columns.labels]
+    if "time" not in column_of and {"year", "month", "day"} <= set(keys):
+        indices = [keys.index(key) for key in ("year", "month", "day", "hour", "minute", "second") if key in keys]
+        rows = np.column_stack([columns.numbers(index) for index in indices])
+        return indices, ["{:04.0f}-{:02.0f}-{:02.0f} {:02.0f}:{:02.0f}:{:02.0f}".format(*row, 0, 0, 0) for row in rows]
+    texts = {}
+    for role in ("date", "time") if columns.texts else ():
+        cells = columns.texts[column_of[role]] if role in column_of else [""]
+        if isinstance(cells[0], str) and _DATE.search(cells[0]):
+            texts[role] = cells
+        elif role == "date" and re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\.0)?", str(cells[0])):
+            texts[role] = [f"{day[:4]}-{day[4:6]}-{day[6:8]}" for day in map(str, cells)]
+    if "time" in column_of and not ("time" in texts and re.match(r"\s*\d\d?:", texts["time"][0])):
+        texts.pop("date", None)  # the time is a number, or has its own date
+    return [column_of[role] for role in texts], [" ".join(parts) for parts in zip(*texts.values(), strict=True)]
+
+
 def _times(
     columns: Columns, column_of: dict[str, int], path: Path, options: ImportOptions, notes: list[str]
 ) -> NDArray | None:
-    """Of each row: numbers, or dates from one column, or from one of days and one of the time of day."""
-    indices = [column_of[role] for role in ("date", "time") if role in column_of]
-    if not indices or options.given_names().get("time") == "none":
-        return None
-    first_cells = {index: columns.texts[index][0] for index in indices} if columns.texts else {}
-    spelled = [index for index, cell in first_cells.items() if isinstance(cell, str) and _DATE.search(cell)]
-    indices = spelled or ([column_of["time"]] if "time" in column_of else [])
-    if not indices:
-        return None
-    if len(spelled) == 2 and not re.match(r"\s*\d\d?:", first_cells[spelled[1]]):
-        indices = spelled[1:]  # the time has its own date
-    notes.append(f"time is {' and '.join(columns.labels[index].name for index in indices)}.")
-    if not spelled:
-        unit = "" if "time" in options.given_units() else units.with_since(columns.labels[indices[0]].unit)
-        return dates.from_numbers(columns.numbers(indices[0]), unit)
-    if len(indices) == 1 and "time" in column_of and column_of["time"] not in spelled:
-        raise UserError(f"{path} has a date, and a time in numbers. Join both in one column, as 2024-01-31 12:00.")
-    cells = [" ".join(parts) for parts in zip(*(columns.texts[index] for index in indices), strict=True)]
+    """Of each row, as numbers or dates."""
+    indices, cells = _written_dates(columns, column_of)
     distinct = {cell: number for number, cell in enumerate(dict.fromkeys(cells))}
-    remarks: list[str] = []
+    if not indices and "time" in column_of:
+        label = columns.labels[column_of["time"]]
+        notes.append(f"time is {label.name}.")
+        unit = "" if "time" in options.given_units() else units.with_since(label.unit)
+        return dates.from_numbers(columns.numbers(column_of["time"]), unit)
+    if not indices or options.given_names().get("time") == "none" or (options.frame_dt and len(distinct) == 1):
+        return None
+    remarks = [f"time is {' and '.join(columns.labels[index].name for index in indices)}."]
     try:
         moments = dates.clock_seconds(list(distinct))
         if moments is None:
@@ -200,7 +217,7 @@ def assemble(columns: Columns, path: Path, options: ImportOptions, notes: list[s
     labels = {role: columns.labels[index] for role, index in chosen.items()}
     values = {role: columns.numbers(index) for role, index in chosen.items()}
     notes.append(", ".join(f"{role} is {label.name}" for role, label in labels.items()) + ".")
-    bad = _bad_vectors(columns, (values["u"] == 0) & (values["v"] == 0), path, options, notes)
+    bad = _bad_vectors(columns, np.hypot(values["u"], values["v"]), path, options, notes)
     values = {role: (np.where(bad, np.nan, v) if role in ("u", "v") else v)[kept] for role, v in values.items()}
     time, frame_of = None, np.zeros(len(values["x"]), int)
     if (row_times := _times(columns, column_of, path, options, notes)) is not None:
@@ -233,7 +250,7 @@ def assemble(columns: Columns, path: Path, options: ImportOptions, notes: list[s
     stated = {role: label.unit for role, label in labels.items()}
     stated |= {role: "degrees" for role in "xy" if not stated[role] and names.is_degrees(labels[role])}
     if time is not None and time.dtype.kind != "M":
-        stated["time"] = columns.labels[column_of.get("time", column_of.get("date", 0))].unit
+        stated["time"] = columns.labels[column_of["time"]].unit if "time" in column_of else "s"
     part = Part(dict.fromkeys(fields, first[0]), len(rows), read, time, stated, notes)
     part.remeshed = lambda index: dict.fromkeys(fields, placed(index)[0])
     if names.key(labels["y"].name) == "depth":
