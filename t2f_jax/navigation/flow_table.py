@@ -117,7 +117,7 @@ class Forecast:
             count = int(np.clip(2 ** math.ceil(math.log2(horizon / time_step)), FEWEST, MOST))
             return horizon / count * np.arange(count + 1)
         times = horizon / MOST * np.arange(MOST + 1)
-        probes = np.nan_to_num(self._at(times, np.linspace(*self._ends, 5)))
+        probes = np.nan_to_num(self._at(times, np.linspace(self._ends[0], self._ends[1], 5)))
         tolerance = TOLERANCE * (self.speed + np.linalg.norm(probes, axis=1).mean())
 
         def needed(first: int, last: int) -> list[int]:

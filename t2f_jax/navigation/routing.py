@@ -160,7 +160,7 @@ def _boxes(forecast: Forecast, ends: NDArray, land: Rasteriser, walls: bool) -> 
         box = ends.mean(0) + np.array([[-reach], [reach]])
         inside = box.clip(*known)
         # The flow beyond the estimate's grid is hardly known, so only land is a reason to go there.
-        coastal = not walls and land(grid_over(*inside, 64**2)).any()
+        coastal = not walls and land(grid_over(inside[0], inside[1], 64**2)).any()
         yield horizon, box.clip(known[0] - GROWTH * side, known[1] + GROWTH * side) if coastal else inside
         horizon *= 2
 

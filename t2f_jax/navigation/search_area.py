@@ -50,7 +50,7 @@ def on_land(land: Rasteriser, position: Float[NDArray, " 2"], resolution: float)
 
 def _planned_fluid(is_land: NDArray, factor: int) -> NDArray:
     """Coarser cells that hold no land. Where land meets land at a corner only, one more cell closes the gap."""
-    fluid = ~is_land.reshape(len(is_land) // factor, factor, -1, factor).any((1, 3))
+    fluid = np.logical_not(is_land.reshape(len(is_land) // factor, factor, -1, factor).max((1, 3)))
     south_west, south_east, north_west, north_east = fluid[:-1, :-1], fluid[:-1, 1:], fluid[1:, :-1], fluid[1:, 1:]
     while (gap := (south_west == north_east) & (south_east == north_west) & (south_west != south_east)).any():
         south_west[gap] = south_east[gap] = False

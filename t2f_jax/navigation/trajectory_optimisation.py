@@ -74,8 +74,8 @@ def _land_limits(
     leg, share, points, clearance = leg[near], share[near], points[near], clearance[near]
     away = np.linalg.norm(points[:, None] - position[~free], axis=-1) / cell
     margin = (area.clearance(position[~free]).clip(0) + EASING * away).min(1).clip(max=MARGIN)
-    slope = [area.clearance(points + step) - area.clearance(points - step) for step in cell / 2 * np.eye(2)]
-    slope = np.column_stack([*slope, np.zeros(len(leg))])
+    gradient = [area.clearance(points + step) - area.clearance(points - step) for step in cell / 2 * np.eye(2)]
+    slope = np.column_stack([*gradient, np.zeros(len(leg))])
     rows = _rows(leg, -np.hstack([(1 - share) * slope, share * slope]), len(path))
     return rows, (clearance - margin) * cell / unit[0], least
 
@@ -126,7 +126,7 @@ def optimise(table: FlowTable, area: SearchArea, path: Path, free: Bool[NDArray,
         move, blocked = _best_move(table, area, path, free, radius, delay, first), np.zeros(len(path), bool)
         while True:
             position = (path + move)[:, :2]
-            moving = move[:, :2].any(1)
+            moving = abs(move[:, :2]).max(1) > 0
             aground = (area.land.landfall(position[:-1], position[1:]) <= 1) & (moving[:-1] | moving[1:])
             if not aground.any():
                 break

@@ -205,3 +205,22 @@ def test_a_vehicle_waits_for_the_tide_in_a_strait():
 def test_goals_that_a_coast_rules_out(boxes, words):
     with pytest.raises(UserError, match=words):
         coastal_route(boxes, (-1, 0), (1, 0))
+
+
+@pytest.mark.slow
+def test_a_near_miss_of_the_goal_does_not_hide_the_faster_way_round():
+    """Among eddies three times as fast as the vehicle, the way that first just misses the goal takes 8.5.
+
+    A forward search of the reachable set, a method unlike the planner's, found one that takes 7.66.
+    """
+    random = np.random.default_rng(6)
+    numbers, phases = 1.6 * (random.normal(size=6) + 1j * random.normal(size=6)), random.uniform(0, 6.3, 6)
+    random.normal(size=6)
+    start, goal = random.uniform(-1.6, 1.6, (2, 2))
+
+    def eddies(time, z):
+        waves = zip(numbers, phases, strict=True)
+        return sum(0.55j * k / abs(k) * np.cos((k.conjugate() * z).real + phase) for k, phase in waves)
+
+    route = estimator(Known(eddies)).route(start, goal, 0.5)
+    assert route.time[-1] == pytest.approx(7.66, rel=0.015) and abs(flown(route, eddies, 0.5) - complex(*goal)) < 0.1
