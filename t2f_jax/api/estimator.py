@@ -1,8 +1,8 @@
-"""An estimator in a user's hands: tracks in, labelled maps out, whatever kind of belief stands behind it."""
+"""An estimator in a user's hands: tracks in, labelled maps out, whatever method stands behind it."""
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,17 +11,22 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from t2f_jax.api import navigation, routing, saving
+from t2f_jax.api import drifting, saving
+from t2f_jax.api.session import Session
 from t2f_jax.api.stream import StreamState
+from t2f_jax.api.surroundings import Sources
 from t2f_jax.api.transform import CoordinateTransform, duration, numbers
 from t2f_jax.assimilation.gp.assimilator import GaussianProcess
 from t2f_jax.assimilation.interface import CHANNELS, Assimilator, Estimate, Observations
+from t2f_jax.core import console
 from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.core.errors import UserError
-from t2f_jax.core.messages import public, spelled, warn
+from t2f_jax.core.grid import Grid
+from t2f_jax.core.messages import public, spelled
 from t2f_jax.io import cf
-from t2f_jax.io.parsing import names
 from t2f_jax.io.tracks.options import TrackOptions
+
+TOGETHER = 8  # fields that are worked out at once
 
 
 class Estimator:
@@ -31,104 +36,107 @@ class Estimator:
     and u is eastward.
     """
 
-    def __init__(self, assimilator: Assimilator, stream: StreamState):
-        self._assimilator, self._stream = assimilator, stream
-        self.notes: list[str] = []  # what was understood of the latest tracks
+    def __init__(self, session: Session):
+        self._session = session
 
     @property
-    def _transform(self) -> CoordinateTransform:
-        if self._stream.transform is None:
-            raise UserError("The estimator has no readings yet. Give it tracks with update.")
-        return self._stream.transform
+    def notes(self) -> list[str]:
+        """What was understood of the latest tracks, and what they show of the tides, the background and the wind."""
+        return [spelled(note) for note in self._session.notes]
 
     @public
     def update(self, tracks: Any) -> "Estimator":
         """Takes in more readings, and returns itself. If they are refused, it stays as it was."""
-        self._take(tracks)
+        self._session = self._session.update(tracks)[0]
         return self
 
-    def _take(self, tracks: Any) -> Observations:
-        stream, readings, notes = self._stream.take(tracks)
-        useful = readings.take(np.isfinite(readings.values).any(1) & np.isfinite(readings.position).all(1))
-        assimilator, findings = self._assimilator.update(useful) if len(useful.time) else (self._assimilator, [])
-        self._assimilator, self._stream, self.notes = assimilator, stream, [spelled(note) for note in notes]
-        for message, vehicles in findings:
-            titles = list(stream.names)
-            whose = names.listing((titles[number] for number in np.unique(vehicles)), 5)
-            warn(message.replace("{count}", str(len(vehicles))).replace("{vehicles}", whose))
-        return readings
-
-    def _clock(self, time: Any) -> NDArray:
-        if time is None or self._transform.steady:
-            return np.asarray(self._assimilator.last_time or 0.0)
-        return self._transform.clock(time)
-
-    def _timed(self, time: Any) -> bool:
-        return not self._transform.steady and (time is not None or self._assimilator.last_time is not None)
+    def _when(self, time: Any, clock: NDArray, dimensions: tuple[str, ...] = ()) -> dict[str, Any]:
+        session = self._session
+        is_timed = not session.transform.steady and (time is not None or session.assimilator.last_time is not None)
+        return {"time": (dimensions, session.transform.time(clock))} if is_timed else {}
 
     @public
     def field(self, time: Any = None) -> xr.Dataset:
         """The whole domain on `y` and `x`, at `time` or else at the last reading's. A later time is a forecast."""
-        transform, clock = self._transform, self._clock(time)
-        if clock.ndim:
-            raise UserError(f"A field is for one time, not for {clock.size}. Ask for each in turn.")
-        y, x = transform.axes(self._assimilator.grid)
-        xs, ys = np.meshgrid(x, y)
-        if transform.projected:
-            found = self._at(np.full(xs.size, clock), xs.ravel(), ys.ravel())
-        else:
-            found = transform.turned(self._assimilator.field(float(clock)), xs, ys)
-        variables = {name: (("y", "x"), np.array(values).reshape(xs.shape)) for name, values in found.items()}
-        when = {"time": transform.time(clock)} if self._timed(time) else {}
-        return self._dataset(variables, {"y": y, "x": x, **when}, "A flow estimated from tracks")
+        if (clock := self._session.clock(time)).ndim:
+            raise UserError(f"A field is for one time, not for {clock.size}. Ask for each in turn, or for `fields`.")
+        variables = {name: (("y", "x"), values[0]) for name, values in self._session.fields(clock[None]).items()}
+        axes = dict(zip("yx", self._session.axes, strict=True))
+        return self._dataset(variables, axes | self._when(time, clock), "A flow estimated from tracks")
+
+    @public
+    def fields(self, times: Iterable[Any]) -> xr.Dataset:
+        """As `field`, on (`time`, `y`, `x`) and in single precision. The times share their work."""
+        session = self._session
+        if session.transform.steady:
+            raise UserError("The tracks have no time, so the flow is steady. Ask for its `field`.")
+        clock, arrays = session.transform.clock(times if isinstance(times, np.ndarray) else list(times)).ravel(), {}
+        if not len(clock):
+            raise UserError("There are no times. Give at least one.")
+        with console.progress("Fields", len(clock), unit="field", after=3.0) as bar:
+            for first in range(0, len(clock), TOGETHER):
+                for name, values in session.fields(clock[first : first + TOGETHER]).items():
+                    if name not in arrays:
+                        arrays[name] = np.empty((len(clock), *values.shape[1:]), np.float32)
+                    arrays[name][first : first + TOGETHER] = values
+                bar.update(len(values))
+        variables = {name: (("time", "y", "x"), values) for name, values in arrays.items()}
+        coordinates = self._when(times, clock, ("time",)) | dict(zip("yx", session.axes, strict=True))
+        return self._dataset(variables, coordinates, "A flow estimated from tracks")
 
     @public
     def at(self, time: Any, x: Any, y: Any) -> xr.Dataset:
         """The estimate at points, along the axis `point`. The arguments broadcast; `time` may be None."""
         clock, x, y = self._points(time, x, y)
-        variables = {name: ("point", values) for name, values in self._at(clock, x, y).items()}
-        when = {"time": ("point", self._transform.time(clock))} if self._timed(time) else {}
-        return self._dataset(variables, {"x": ("point", x), "y": ("point", y), **when}, "A flow estimated at points")
+        estimate: Estimate = self._session.at(clock, x, y)
+        variables = {name: ("point", values) for name, values in estimate.items()}
+        coordinates = {"x": ("point", x), "y": ("point", y)} | self._when(time, clock, ("point",))
+        return self._dataset(variables, coordinates, "A flow estimated at points")
 
     def _points(self, time: Any, x: Any, y: Any) -> list[NDArray]:
-        given = self._clock(time), numbers(x, "x"), numbers(y, "y")
+        given = self._session.clock(time), numbers(x, "x"), numbers(y, "y")
         try:
             return [each.flatten() for each in np.broadcast_arrays(*given)]
         except ValueError:
             shapes = ", ".join(str(each.shape) for each in given)
             raise UserError(f"The time, x and y have the shapes {shapes}. Give shapes that broadcast.") from None
 
-    def _at(self, clock: NDArray, x: NDArray, y: NDArray) -> Estimate:
-        position = self._transform.plane(x, y)
-        known = np.isfinite(position).all(1)
-        found = {}
-        for name, values in self._transform.turned(
-            self._assimilator.at(clock[known], position[known]), x[known], y[known]
-        ).items():
-            found[name] = np.full(len(known), np.nan)
-            found[name][known] = values
-        return found
-
     def _dataset(self, variables: dict[str, Any], coordinates: dict[str, Any], title: str) -> xr.Dataset:
-        transform = self._transform
-        units = transform.crs.units
+        session = self._session
+        transform, units = session.transform, session.transform.crs.units
         if (units.get("u"), units.get("x")) == ("m/s", "m"):
             units = units | {"divergence": "s-1"}
         crs = CoordinateSystem(units, transform.crs.origin if transform.degrees else None)
-        dataset = xr.Dataset(variables, coordinates, {"estimator": self._assimilator.kind})
-        return cf.describe(dataset, crs, title, transform.degrees)
+        dataset = xr.Dataset(variables, coordinates, {"estimator": session.assimilator.kind})
+        return cf.describe(dataset, crs, title, transform.degrees, session.sources.medium)
 
     @public
-    def drift(self, x: Any, y: Any, start: Any, until: Any, members: int = 100) -> xr.Dataset:
+    def drift(
+        self, x: Any, y: Any, start: Any, until: Any, members: int = 100, *, radius: float = 0, windage: Any = 0
+    ) -> xr.Dataset:
         """Where the flow carries points, as `x` and `y` on (`point`, `member`, `time`). Each member has its own flow.
 
-        `start` may be None, for the last reading's time. `until` is a time, or a timedelta after the start.
+        `stranded` is the time at which each path met land, where it then stays.
+
+        Args:
+          start: a time, or None for the last reading's.
+          until: a time, or a timedelta after the start. An earlier one gives the drift backwards.
+          radius: within which each member starts; in metres if the points are in degrees.
+          windage: the share of the wind that the objects follow, or a range (low, high) from which members draw.
         """
         _, x, y = self._points(None, x, y)
-        found = navigation.drift(
-            self._assimilator, self._transform, self._stream.of_record, x, y, start, until, members
-        )
-        return self._dataset(*found, "An ensemble of drifting points")
+        paths = drifting.drift(self._session, x, y, start, until, members, radius, windage)
+        return self._dataset(*paths, "An ensemble of drifting points")
+
+    @public
+    def forecast_tracks(self, until: Any, vehicles: Any = None, members: int = 100) -> xr.Dataset:
+        """Where the fleet's own drifters go from their last fixes, each with its own slip and windage.
+
+        It is laid out as `drift` gives it, with one `point` for each of `vehicles`. A timedelta counts from the last
+        reading. Until the time `last_fix`, a vehicle's paths stay at that fix.
+        """
+        paths = drifting.forecast_tracks(self._session, until, vehicles, members)
+        return self._dataset(*paths, "A forecast of the fleet's own tracks")
 
     @public
     def route(self, start: Any, goal: Any, speed: float, time: Any = None) -> xr.Dataset:
@@ -136,32 +144,38 @@ class Estimator:
 
         It leaves at `time`, or else at the last reading's. A goal that cannot be reached is a UserError.
         """
-        found = routing.route(self._assimilator, self._transform, self._stream.of_record, start, goal, speed, time)
-        return self._dataset(*found, "The fastest route")
+        from t2f_jax.api import routing  # it imports JAX, which a map does not need
+
+        session = self._session
+        way = routing.route(
+            session.assimilator, session.transform, session.walls, start, goal, speed, time, session.land
+        )
+        return self._dataset(*way, "The fastest route")
 
     @public
     def check(self) -> pd.DataFrame:
         """How well vehicles that are left out are predicted: a row for velocity and one for T, where they are read."""
-        if not isinstance(self._assimilator, GaussianProcess):
-            raise UserError(
-                "Only an estimate from tracks alone checks itself. The work folder's report scores this one."
-            )
-        rows = {
-            name: found._asdict() | {"skill": found.skill} for name, found in self._assimilator.checks.items() if found
-        }
-        return pd.DataFrame.from_dict(rows, orient="index")
+        rows = {name: (*score, score.skill) for name, score in self._session.assimilator.check().items()}
+        columns = ["left_out", "readings", "error", "nearest", "fleet_mean", "coverage", "widening", "skill"]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+
+    @public
+    def check_forecasts(self) -> pd.DataFrame:
+        """How far forecasts from earlier times of the log missed its drifters, beside three simple rules.
+
+        There is a row for each `lead` and `method`, and none if the vehicles do not drift or their log is too short.
+        """
+        return drifting.scores(self._session)
 
     @property
     def noise(self) -> dict[str, float]:
         """With a record: each sensor's standard deviation, as given or as estimated so far."""
-        if isinstance(self._assimilator, GaussianProcess):
-            raise UserError("From tracks alone, sensor noise is not told apart from small eddies. Use check instead.")
-        return self._assimilator.noise  # type: ignore[attr-defined]
+        return self._session.assimilator.noise
 
     @public
     def save(self, path: str | os.PathLike) -> None:
         """Its whole state, in one file from which `t2f_jax.restore` continues exactly."""
-        saving.write(Path(path).expanduser(), self._assimilator, self._stream)
+        saving.write(Path(path).expanduser(), self._session)
 
 
 def _noise(noise: Any) -> dict[str, float]:
@@ -184,38 +198,48 @@ def estimate(
     *,
     noise: float | Mapping[str, float] | None = None,
     history: Any = None,
+    background: Any = None,
+    land: Any = "auto",
+    wind: Any = None,
+    medium: str | None = None,
     **options: Any,
 ) -> Estimator:
-    """An estimator from the record in `workdir`, or else from tracks alone. docs/estimate.md describes both.
+    """An estimator from the record in `workdir`, or else from tracks alone. docs/map-a-fleet.md describes both.
 
     Args:
       tracks: whatever `read_tracks` takes or gives. More can be given later, with `update`.
       noise: the sensors' standard deviation: a number for u and v, or a mapping by channel. By default it is estimated.
       history: how much of the past a streamed estimator keeps, as a number, a timedelta or a text such as "6h".
+      background: a first guess for the same times, which the tracks correct: whatever `read_flow` takes.
+      land: "auto" for the world's coast, "none", a GeoJSON file of polygons, or a boolean DataArray on y and x.
+      wind: a flow, or a constant (u, v).
+      medium: "sea_water", "sea_ice" or "air", for the standard names of the results.
       **options: those of `read_tracks`, for these tracks and all later ones.
     """
     settings, noise = TrackOptions.of(**options), _noise(noise)
     span = None if history is None else duration(history, "--history", None)
-    assimilator: Assimilator
+    if workdir is not None and background is not None:
+        raise UserError("The record in --workdir is the first guess itself. Leave out either it or --background.")
+    sources = Sources.open(land, background, wind, medium)
     if workdir is None:
-        assimilator, stream = GaussianProcess(noise, span), StreamState(settings)
+        session = Session(GaussianProcess(noise, span), StreamState(settings), sources).without_tracks()
     else:
         from t2f_jax.pipeline.workdir.estimator_file import open_assimilator  # it imports JAX
 
         assimilator, crs = open_assimilator(Path(workdir).expanduser(), noise, span)
-        stream = StreamState(settings, CoordinateTransform.of(crs), of_record=True)
-    estimator = Estimator(assimilator, stream)
+        session = Session(assimilator, StreamState(settings, CoordinateTransform.of(crs), of_record=True), sources)
+    estimator = Estimator(session)
     if tracks is not None:
         estimator.update(tracks)
         if history is not None:
-            duration(history, "--history", estimator._stream.transform)
+            duration(history, "--history", estimator._session.stream.transform)
     return estimator
 
 
 @public
 def restore(path: str | os.PathLike) -> Estimator:
     """The estimator that `save` wrote. It needs no work folder."""
-    return Estimator(*saving.read(Path(path).expanduser()))
+    return Estimator(saving.read(Path(path).expanduser()))
 
 
 class Opened(NamedTuple):
@@ -225,11 +249,23 @@ class Opened(NamedTuple):
     assimilator: Assimilator
     transform: CoordinateTransform
     readings: Observations
+    land: Callable[[Grid], NDArray] | None
+    set_aside: list[dict[str, Any]]
+    vehicles: list[str]
+    period: float | None  # of the fastest oscillation that the tracks show
 
 
 def opened(tracks: Any, workdir: str | None, **options: Any) -> Opened:
-    estimator = estimate(None, workdir, **options)
-    readings = estimator._take(tracks)
-    if not np.isfinite(readings.values).any():
-        raise UserError(f"{tracks} gives no velocity or temperature at any reading. {' '.join(estimator.notes[-2:])}")
-    return Opened(estimator, estimator._assimilator, estimator._transform, readings)
+    session, readings = estimate(None, workdir, **options)._session, Observations.none()
+    if tracks or not options.get("background"):
+        session, readings = session.update(tracks)
+        if not np.isfinite(readings.values).any():
+            raise UserError(f"{tracks} gives no velocity or temperature at any reading. {' '.join(session.notes[-2:])}")
+    periods = [ellipse.period for ellipse in session.description.ellipses]
+    parts = (
+        session.land,
+        session.stream.set_aside,
+        list(session.stream.names),
+        min(periods, default=None),
+    )
+    return Opened(Estimator(session), session.assimilator, session.transform, readings, *parts)

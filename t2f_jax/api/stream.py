@@ -1,4 +1,4 @@
-"""From a user's tracks to a belief's readings, with what must be remembered from one update to the next."""
+"""From a user's tracks to an assimilator's observations, with what must be remembered from one update to the next."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -40,10 +40,11 @@ def _require_one_map(frame: pd.DataFrame, crs: CoordinateSystem) -> None:
 @dataclasses.dataclass(frozen=True, eq=False)
 class StreamState:
     """Attributes:
-    chart: from the record, or else from the first tracks.
+    transform: from the record, or else from the first tracks.
     of_record: whether the map and units are a record's.
     names: each vehicle's number.
     fixes: by column, the last fixes of the vehicles that drift.
+    set_aside: the stretches of the latest tracks that were not adrift.
     """
 
     options: TrackOptions
@@ -51,17 +52,19 @@ class StreamState:
     of_record: bool = False
     names: dict[str, int] = dataclasses.field(default_factory=dict)
     fixes: dict[str, NDArray] = dataclasses.field(default_factory=dict)
+    set_aside: list[dict[str, Any]] = dataclasses.field(default_factory=list)
 
     def take(self, tracks: Any) -> tuple["StreamState", Observations, list[str]]:
-        """The intake afterwards, the readings, and what was understood."""
+        """The state afterwards, the readings, and what was understood."""
         if self.names and isinstance(tracks, pd.DataFrame) and tracks.empty:
             return self, Observations.none(), []
         frame = read_frame(tracks, self.options, derive=not self.fixes)
         if frame.empty:
             return self, Observations.none(), []
         transform, notes, fixes = self._transform(frame), list(frame.attrs["notes"]), self.fixes
+        set_aside = list(frame.attrs["set_aside"])
         if self.options.drifting and not transform.steady:
-            frame, fixes = self._drifted(frame)
+            frame, fixes = self._with_velocities(frame)
         require_readings(frame)
         if not self.of_record:
             known = {role: unit for role, unit in frame.attrs["units"].items() if role not in ("lon", "lat")}
@@ -80,7 +83,7 @@ class StreamState:
         readings = Observations(
             vehicle, placed.get("time", blank), position, np.where(np.isinf(values), np.nan, values)
         )
-        return StreamState(self.options, transform, self.of_record, names, fixes), readings, notes
+        return StreamState(self.options, transform, self.of_record, names, fixes, set_aside), readings, notes
 
     def _transform(self, frame: pd.DataFrame) -> CoordinateTransform:
         degrees, steady = "lon" in frame, "time" not in frame
@@ -113,7 +116,7 @@ class StreamState:
             middle %= 360
         return CoordinateTransform(crs, degrees, dates, steady, middle)
 
-    def _drifted(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, NDArray]]:
+    def _with_velocities(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, NDArray]]:
         """Gives new fixes the velocity that they have together with the kept ones."""
         new = {name: frame[name].to_numpy() for name in ("vehicle", "time", "lon", "lat", "x", "y") if name in frame}
         every = pd.DataFrame({name: np.concatenate([self.fixes.get(name, c[:0]), c]) for name, c in new.items()})
@@ -122,13 +125,28 @@ class StreamState:
         wanted = every[every["vehicle"].isin(set(new["vehicle"]).difference(measured))] if self.fixes else every[:0]
         if len(wanted):
             wanted.attrs = frame.attrs
-            derived = read_frame(wanted, TrackOptions(drifting=True, missing="none", columns="vehicle=vehicle"))
+            derived = read_frame(
+                wanted,
+                TrackOptions(drifting=True, missing="none", columns="vehicle=vehicle", keep_all=self.options.keep_all),
+                quiet=True,
+            )
             rows = frame[["vehicle", "time"]].merge(derived, how="left", on=["vehicle", "time"])
             units = derived.attrs["units"] | frame.attrs["units"]
             frame = frame.assign(**{c: np.where(rows[c].isna(), frame.get(c, np.nan), rows[c]) for c in "uv"})
             frame.attrs["units"] = units
         kept = every.groupby("vehicle", sort=False).tail(FIXES)
         return frame, {name: kept[name].to_numpy() for name in new}
+
+    def last_fixes(self, observations: Observations, latest: float) -> dict[int, tuple[float, ...]]:
+        """By vehicle, the time and the position of the last fix that is no later than `latest`."""
+        vehicle, rows = observations.vehicle, np.column_stack([observations.time, observations.position])
+        if self.fixes and self.transform:  # also those that have no velocity
+            place = (self.fixes[name] for name in (("lon", "lat") if self.transform.degrees else "xy"))
+            vehicle = np.append(vehicle, [self.names[name] for name in self.fixes["vehicle"]])
+            rows = np.vstack(
+                [rows, np.column_stack([self.transform.clock(self.fixes["time"]), self.transform.plane(*place)])]
+            )
+        return {int(vehicle[row]): tuple(rows[row]) for row in np.argsort(rows[:, 0]) if rows[row, 0] <= latest}
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
         settings = {

@@ -1,4 +1,4 @@
-"""Between a user's times, positions and components and those of a belief's own clock and plane."""
+"""Between a user's times, positions and components and those of an assimilator's own clock and plane."""
 
 import dataclasses
 import datetime
@@ -22,6 +22,16 @@ def numbers(values: Any, name: str) -> NDArray:
         return np.asarray(values, float)
     except (TypeError, ValueError):
         raise UserError(f"{name} must be a number or an array of numbers, not {values!r:.60}.") from None
+
+
+def _powers(points: NDArray) -> NDArray:
+    """The terms of a polynomial of the fifth degree in x and y."""
+    terms, (x, y), first = np.ones((21, len(points))), np.ascontiguousarray(points.T), 0
+    for count in range(1, 6):
+        np.multiply(terms[first : first + count], x, out=terms[first + count : first + 2 * count])
+        np.multiply(terms[first + count - 1], y, out=terms[first + 2 * count])
+        first += count
+    return terms
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,21 +71,21 @@ class CoordinateTransform:
         """Dates without a zone are UTC."""
         given = np.asarray(time)
         if given.dtype.kind in "fiu" and not self.dates:
-            found = given.astype(float)
+            clock = given.astype(float)
         elif given.dtype.kind == "m" and not self.dates and self.crs.units.get("time") == "s":
-            found = given / np.timedelta64(1, "s")
+            clock = given / np.timedelta64(1, "s")
         elif given.dtype.kind in "MOU" and self.dates:
             try:
                 dates = pd.to_datetime(given.ravel(), utc=True, format="ISO8601").tz_localize(None)
             except (TypeError, ValueError):
                 raise UserError(f"The time {time!r:.60} is not a date. Write it as in 2024-05-31T12:00.") from None
-            found = self.crs.to_seconds(dates.to_numpy()).reshape(given.shape)
+            clock = self.crs.to_seconds(dates.to_numpy()).reshape(given.shape)
         else:
             kind = "a date, such as 2024-05-31T12:00" if self.dates else "a number"
             raise UserError(f"The time must be {kind}, as in the tracks, not {time!r:.60}.")
-        if not np.isfinite(found).all():
+        if not np.isfinite(clock).all():
             raise UserError("A time is missing or infinite. Leave those points out.")
-        return found
+        return clock
 
     def time(self, clock: NDArray | float) -> NDArray:
         return self.crs.to_dates(clock) if self.dates else np.asarray(clock, float)
@@ -91,6 +101,24 @@ class CoordinateTransform:
             return position[..., 0], position[..., 1]
         lon, lat = self.crs.to_degrees(position[..., 0], position[..., 1])
         return (lon - 360 * np.round((lon - self.middle) / 360) if self.projected else lon), lat
+
+    def place_many(self, position: NDArray) -> tuple[NDArray, NDArray]:
+        """As `place`, but through a polynomial where that is true to a centimetre and there are many positions."""
+        if not self.projected or position.size < 200_000:
+            return self.place(position)
+        flat = position.reshape(-1, 2)
+        low, high = (np.array([extreme(column) for column in flat.T]) for extreme in (np.min, np.max))
+        half, nodes = np.maximum((high - low) / 2, 1.0), np.stack(np.meshgrid(*[np.linspace(-1, 1, 13)] * 2), -1)
+        exact, terms = np.reshape(self.place((low + high) / 2 + half * nodes), (2, -1)).T, _powers(nodes.reshape(-1, 2))
+        coefficients = np.linalg.lstsq(terms.T, exact)[0]
+        if not abs(terms.T @ coefficients - exact).max() < 1e-7:
+            return self.place(position)
+        places = np.empty((2, len(flat)))
+        for first in range(0, len(flat), 8192):
+            places[:, first : first + 8192] = coefficients.T @ _powers(
+                (flat[first : first + 8192] - (low + high) / 2) / half
+            )
+        return places[0].reshape(position.shape[:-1]), places[1].reshape(position.shape[:-1])
 
     def eastward(self, position: NDArray) -> NDArray:
         """One of the user's units of length towards +x or the east, as x + iy on the plane."""
@@ -113,25 +141,25 @@ class CoordinateTransform:
         nx, ny = math.ceil(across / step), math.ceil((north - south) / step)
         return np.linspace(south, north, ny + 1), np.linspace(west, east, nx + 1)[: nx if east - west == 360 else None]
 
-    def turned(self, found: Estimate, x: NDArray, y: NDArray) -> Estimate:
+    def turned(self, estimate: Estimate, x: NDArray, y: NDArray) -> Estimate:
         """An estimate at the user's `x` and `y`, in the user's components."""
-        found = dict(found)
-        covariance = found.pop("uv_covariance", 0.0)
-        if not self.projected or "u" not in found:
-            return found
-        east, along = self.crs.eastward(x, y), found["u"] + 1j * found["v"]
+        estimate = dict(estimate)
+        covariance = estimate.pop("uv_covariance", 0.0)
+        if not self.projected or "u" not in estimate:
+            return estimate
+        east, along = self.crs.eastward(x, y), estimate["u"] + 1j * estimate["v"]
         scale, (cos, sin) = abs(east), (np.cos(np.angle(east)), np.sin(np.angle(east)))
         # On a conformal map of scale k, divergence + i vorticity is k² (∂x - i ∂y)((u + iv) / k).
         position, step = self.plane(x, y), 1e4 * np.eye(2)
         k_x, k_y = ((abs(self.eastward(position + s)) - abs(self.eastward(position - s))) / 2e4 for s in step)
         curved = along * (k_x - 1j * k_y)
         for name, correction in ("divergence", curved.real), ("vorticity", curved.imag):
-            if name in found:
-                found[name] = scale * found[name] - correction
-            if f"{name}_std" in found:
-                found[f"{name}_std"] = scale * found[f"{name}_std"]
-        uu, vv, uv = found["u_std"] ** 2, found["v_std"] ** 2, 2 * cos * sin * covariance
-        return found | {
+            if name in estimate:
+                estimate[name] = scale * estimate[name] - correction
+            if f"{name}_std" in estimate:
+                estimate[f"{name}_std"] = scale * estimate[f"{name}_std"]
+        uu, vv, uv = estimate["u_std"] ** 2, estimate["v_std"] ** 2, 2 * cos * sin * covariance
+        return estimate | {
             "u": cos * along.real + sin * along.imag,
             "v": cos * along.imag - sin * along.real,
             "u_std": np.sqrt(np.maximum(cos**2 * uu + sin**2 * vv + uv, 0)),

@@ -1,13 +1,17 @@
 """What every kind of estimator offers. Times, positions and components are those of its own map and clock."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
+from t2f_jax.assimilation.forcing import Forcing, Gridded
 from t2f_jax.core.grid import Grid
+from t2f_jax.core.land import Shore
+from t2f_jax.core.particles import Particles, Tiles
 from t2f_jax.core.registry import Registry
 
 CHANNELS = ("u", "v", "T")
@@ -16,7 +20,7 @@ SKILL = 0.9  # of the error of a simple rule
 # By name: u, v and T where known, each with NAME_std; vorticity; and whatever else the kind gives.
 Estimate = dict[str, NDArray]
 # (time, positions of shape (member, point, 2)) -> velocities of that shape
-FlowSamples = Callable[[float, NDArray], NDArray]
+MemberVelocity = Callable[[float, NDArray], NDArray]
 
 
 class Observations(NamedTuple):
@@ -54,9 +58,69 @@ class Score(NamedTuple):
     inflation: float  # of the standard deviation
 
     @property
+    def beats_mean(self) -> bool:
+        return self.error < SKILL * self.fleet_mean
+
+    @property
     def skill(self) -> bool:
         """Whether it is clearly closer than both simple rules."""
-        return self.error < SKILL * min(self.nearest, self.fleet_mean)
+        return self.beats_mean and self.error < SKILL * self.nearest
+
+
+class Ellipse(NamedTuple):
+    """The velocity of one constituent. A positive `minor` turns anticlockwise."""
+
+    name: str
+    period: float
+    major: float
+    minor: float
+    inclination: float  # of the major axis, in radians anticlockwise from the plane's x
+
+
+class Description(NamedTuple):
+    """What the observations have shown: the oscillations at one position, and the shares of a background and a wind."""
+
+    position: Float[NDArray, " 2"] | None = None
+    ellipses: Sequence[Ellipse] = ()
+    weight: float = 0.0
+    windage: float = 0.0
+    windage_by_vehicle: Float[NDArray, " vehicle"] = np.zeros(0)
+
+
+class Surroundings(NamedTuple):
+    """What is known besides the tracks, on their plane and clock."""
+
+    land: Callable[[Grid], Bool[NDArray, "y x"]] | None = None
+    background: Gridded | None = None
+    wind: Forcing | None = None
+    drifting: bool = False  # whether the vehicles do, so that the wind pushes them too
+    # Given if the units are metres and seconds, so that there may be tides. It is NaN if the place is unknown.
+    latitude: Callable[[NDArray], NDArray] | None = None
+
+
+class FlowSamples(NamedTuple):
+    """Flows drawn from an estimate, one for each member of an ensemble.
+
+    `tiles(particles, start, stop, origin, gain)` gives them over a stretch of time, with `gain` times their errors
+    unless a record has calibrated those. The `background` is added with its
+    `weight`, and `shore` takes the flow across the shore out of the rest.
+    """
+
+    tiles: Callable[[Particles, float, float, NDArray, float], Tiles]
+    longest_step: float = math.inf
+    background: Forcing | None = None
+    weight: float = 1.0
+    shore: Shore | None = None
+
+    @classmethod
+    def in_numpy(cls, velocity: MemberVelocity, members: int) -> "FlowSamples":
+        def moved(origin: tuple[float, NDArray], own: None, time: float, offset: NDArray) -> NDArray:
+            return velocity(origin[0] + float(time), origin[1] + offset.reshape(members, -1, 2)).reshape(-1, 2)
+
+        def tiles(particles: Particles, start: float, stop: float, origin: NDArray, gain: float) -> Tiles:
+            return Tiles(moved, (start, origin), [(np.arange(len(particles.member)), None)], is_compiled=False)
+
+        return cls(tiles)
 
 
 class Assimilator(Protocol):
@@ -79,7 +143,7 @@ class Assimilator(Protocol):
     def last_time(self) -> float | None:
         """Of the latest reading. None before the first, and in a steady field."""
 
-    def update(self, readings: Observations) -> tuple[Self, list[Notice]]:
+    def update(self, readings: Observations) -> tuple["Assimilator", list[Notice]]:
         """A new belief. This one is left as it was."""
 
     def at(self, time: Float[NDArray, " n"], position: Float[NDArray, "n 2"]) -> Estimate:
@@ -95,17 +159,34 @@ class Assimilator(Protocol):
     def mean_flow(self) -> Callable[[float], Float[NDArray, "2 y x"]]:
         """From a time to u and v on the grid, without error bars. It is quickest for ascending times."""
 
-    def sample_flows(self, key: Array, members: int, start: float, until: float) -> FlowSamples:
+    def sample_flows(self, random: np.random.Generator, members: int, start: float, until: float) -> FlowSamples:
         """Flows drawn from the belief between two times, each with an error that is coherent in space and time."""
+
+    @property
+    def observations(self) -> Observations:
+        """Those that are kept, in order of time."""
+
+    @property
+    def noise(self) -> dict[str, float]:
+        """Each sensor's standard deviation, as given or as estimated so far."""
+
+    def check(self) -> dict[str, Score]:
+        """A cross-validation, for "velocity" and for "T" where enough of them are read."""
+
+    def within(self, surroundings: Surroundings) -> "Assimilator":
+        """With what is known besides the observations."""
+
+    def describe(self) -> Description: ...
+
+    def as_of(self, observations: Observations) -> "Assimilator":
+        """With what it has learned of the flow's statistics, but given only the first of its observations."""
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
         """All of it, as plain JSON values and named arrays."""
 
-    @classmethod
-    def from_state(cls, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> Self: ...
 
-
-METHODS: Registry[type[Assimilator]] = Registry(
+# By the kind under which each is saved. Its `from_state(settings, arrays)` is the inverse of `state`.
+METHODS: Registry[Any] = Registry(
     process="t2f_jax.assimilation.gp.assimilator:GaussianProcess",
     record="t2f_jax.assimilation.kalman.assimilator:PODKalmanFilter",
     solver="t2f_jax.assimilation.enkf.assimilator:EnsembleKalmanFilter",

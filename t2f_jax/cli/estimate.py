@@ -100,7 +100,7 @@ def _write_page(opened: Opened, fields: xr.Dataset, shown: float, output: Path, 
         f"The flow in {output.name}",
         labels,
         first,
-        getattr(opened, "vehicles", None) or list(opened.estimator._stream.names),
+        opened.vehicles,
         remarks,
     )
     return outputs.write_beside(output, ".html", storage.as_unicode(page).encode())

@@ -68,8 +68,8 @@ class Bars:
             self.show(worker, "")
 
 
-def progress(label: str, total: float, initial: float = 0, unit: str = "step") -> tqdm:
-    """A bar with the time remaining. In a log file it is redrawn only twice a minute."""
+def progress(label: str, total: float, initial: float = 0, unit: str = "step", after: float = 0) -> tqdm:
+    """A bar with the time remaining, shown `after` some seconds. In a log file it is redrawn only twice a minute."""
     layout = "{desc}: {percentage:3.0f}%|{bar:20}| {n:.0f}/{total:.0f} {unit}s [{elapsed}, {remaining} left{postfix}]"
     interval = 0.2 if sys.stderr.isatty() else 30.0
     return tqdm(
@@ -80,6 +80,7 @@ def progress(label: str, total: float, initial: float = 0, unit: str = "step") -
         bar_format=layout,
         mininterval=interval,
         maxinterval=60,
+        delay=after,
         disable=quiet,
         file=_RelayFile() if relay else None,
         ncols=200 if relay else None,

@@ -9,6 +9,8 @@ from jaxtyping import Bool
 from numpy.typing import NDArray
 from scipy import ndimage
 
+MOST_REGIONS = 4
+
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
@@ -29,6 +31,17 @@ class Grid:
     def from_axes(cls, y: NDArray, x: NDArray) -> "Grid":
         dx, dy = (float(axis[-1] - axis[0]) / max(len(axis) - 1, 1) or 1.0 for axis in (x, y))
         return cls(float(x[0]), float(y[0]), dx, dy, len(x), len(y))
+
+    @classmethod
+    def around(cls, position: NDArray, cells: int) -> "Grid":
+        """The bounding box of some positions with a margin, in about `cells` squared square cells."""
+        low, high = position.min(0), position.max(0)
+        longest = (high - low).max() or 1.0
+        size = np.maximum(high - low + 0.2 * longest, 0.4 * longest)
+        cell = float(np.sqrt(size.prod())) / cells
+        nx, ny = np.ceil(size / cell).astype(int).tolist()
+        x0, y0 = ((low + high - cell * np.array([nx - 1, ny - 1])) / 2).tolist()
+        return cls(x0, y0, cell, cell, nx, ny)
 
     @property
     def x(self) -> NDArray:
@@ -93,6 +106,25 @@ class Grid:
             return np.einsum("cnk,nk->nc", values, weights)
         known = np.einsum("cnk,nk->nc", ~missing, weights)
         return np.einsum("cnk,nk->nc", np.nan_to_num(values), weights) / np.where(known >= 0.5, known, np.nan)
+
+
+def regions(position: NDArray) -> list[NDArray]:
+    """The rows of each fleet. Two are apart if each is less than a fifth as wide as the gap between them."""
+    some = np.sort(position[:: 1 + len(position) // 5000], 0)
+    if len(some) > 1:
+        at, axis = np.unravel_index(np.diff(some, axis=0).argmax(), (len(some) - 1, 2))
+        first = position[:, axis] <= some[at : at + 2, axis].mean()
+        parts = [rows for rows in (np.flatnonzero(first), np.flatnonzero(~first)) if len(rows)]
+        inner = [rows[each] for rows in parts for each in regions(position[rows])] if _is_wide(some, at, axis) else []
+        sizes = [np.ptp(position[rows], axis=0).max() for rows in inner]
+        gap = some[at + 1, axis] - some[at, axis]
+        if 2 <= len(inner) <= MOST_REGIONS and gap / 1e4 < np.median(sizes) <= max(sizes) < gap / 5:
+            return inner
+    return [np.arange(len(position))]
+
+
+def _is_wide(ascending: NDArray, at: np.intp, axis: np.intp) -> bool:
+    return bool(ascending[at + 1, axis] - ascending[at, axis] > 0.3 * np.ptp(ascending, axis=0).max() > 0)
 
 
 def nearest_known(missing: Bool[NDArray, "y x"]) -> tuple[Any, ...]:

@@ -1,9 +1,18 @@
 """The flow between cells and between frames."""
 
 import dataclasses
+from typing import Any
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Float
+
+from t2f_jax.core.arrays import AnyArray
+
+
+def _namespace(*arrays: AnyArray) -> Any:
+    """NumPy, unless one of the arrays is JAX's."""
+    spaces = (array.__array_namespace__() for array in arrays if hasattr(array, "__array_namespace__"))
+    return next((space for space in spaces if space is not np), np)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,42 +31,42 @@ class Interpolator:
     drift: float = 0.0
     offset: float = 0.5
 
-    def in_frame(self, values: Array, frame: Array, x: Array, y: Array) -> Array:
-        _, frames, ny, nx = values.shape
+    def in_frame(self, values: AnyArray, frame: AnyArray, x: AnyArray, y: AnyArray) -> AnyArray:
+        xp, (_, frames, ny, nx) = _namespace(values, frame, x), values.shape
         flat = values.reshape(-1)
-        column = jnp.clip(x / self.cell[0] - self.offset, 0, nx - 1)
-        row = jnp.clip(y / self.cell[1] - self.offset, 0, ny - 1)
-        i, j = jnp.minimum(column.astype(int), nx - 2), jnp.minimum(row.astype(int), ny - 2)
+        column = xp.clip(x / self.cell[0] - self.offset, 0, nx - 1)
+        row = xp.clip(y / self.cell[1] - self.offset, 0, ny - 1)
+        i, j = xp.minimum(column.astype(int), nx - 2), xp.minimum(row.astype(int), ny - 2)
         a, b = column - i, row - j
-        index = (jnp.clip(frame, 0, frames - 1) * ny + j) * nx + i
+        index = (xp.clip(frame, 0, frames - 1) * ny + j) * nx + i
 
-        def channel(first: int) -> Array:
-            sw, se, nw, ne = (flat.at[first + index + shift].get(mode="clip") for shift in (0, 1, nx, nx + 1))
+        def channel(first: int) -> AnyArray:
+            sw, se, nw, ne = (xp.take(flat, first + index + shift, mode="clip") for shift in (0, 1, nx, nx + 1))
             return (1 - b) * ((1 - a) * sw + a * se) + b * ((1 - a) * nw + a * ne)
 
-        return jnp.stack([channel(c * frames * ny * nx) for c in range(len(values))])
+        return xp.stack([channel(c * frames * ny * nx) for c in range(len(values))])
 
     def __call__(
         self,
-        values: Float[Array, "channel frame y x"],
-        frame: Float[Array, "*points"],
-        position: Float[Array, "*points 2"],
-    ) -> Float[Array, "*points channel"]:
+        values: Float[AnyArray, "channel frame y x"],
+        frame: Float[AnyArray, "*points"],
+        position: Float[AnyArray, "*points 2"],
+    ) -> Float[AnyArray, "*points channel"]:
         """NaN beside a missing cell. The first two channels must be u and v."""
-        x, y = position[..., 0], position[..., 1]
-        earlier = jnp.floor(frame + 1e-4).astype(int)
-        w = jnp.maximum(frame - earlier, 0)
+        xp, x, y = _namespace(values, frame, position), position[..., 0], position[..., 1]
+        earlier = xp.floor(frame + 1e-4).astype(int)
+        w = xp.maximum(frame - earlier, 0)
 
-        def blend(before: Array, after: Array) -> Array:
+        def blend(before: AnyArray, after: AnyArray) -> AnyArray:
             # On a frame, the next one must not matter, even where it is NaN.
-            return jnp.where(w[None] > 1e-4, (1 - w[None]) * before + w[None] * after, before)
+            return xp.where(w[None] > 1e-4, (1 - w[None]) * before + w[None] * after, before)
 
         result = blend(self.in_frame(values, earlier, x, y), self.in_frame(values, earlier + 1, x, y))
         if self.drift:
-            dx, dy = jnp.nan_to_num(result[:2]) * self.drift
+            dx, dy = xp.nan_to_num(result[:2]) * self.drift
             along = blend(
                 self.in_frame(values, earlier, x - w * dx, y - w * dy),
                 self.in_frame(values, earlier + 1, x + (1 - w) * dx, y + (1 - w) * dy),
             )
-            result = jnp.where(jnp.isnan(along), result, along)
-        return jnp.moveaxis(result, 0, -1)
+            result = xp.where(xp.isnan(along), result, along)
+        return xp.moveaxis(result, 0, -1)

@@ -11,6 +11,7 @@ from t2f_jax.core.arrays import AnyArray
 from t2f_jax.core.grid import Grid
 
 FARTHEST = 2**15  # cells
+BLOCKED = 0.9  # of the flow across a shore. The rest stands for what the coast's raster lacks, and lets paths strand.
 
 
 class LandMask(NamedTuple):
@@ -28,9 +29,12 @@ class LandMask(NamedTuple):
 
     def _clearance(self, index: AnyArray) -> AnyArray:
         xp, (rows, columns) = index.__array_namespace__(), self.clearance.shape
-        inside = xp.clip(index, 0, xp.asarray([columns - 1, rows - 1]))
-        clearance = self.clearance[inside[..., 1], inside[..., 0]]
-        return xp.where(clearance > 0, xp.maximum(clearance, xp.max(abs(index - inside), axis=-1)), 0)
+        column, row = xp.clip(index[..., 0], 0, columns - 1), xp.clip(index[..., 1], 0, rows - 1)
+        clearance, beyond = (
+            self.clearance[row, column],
+            xp.maximum(abs(index[..., 0] - column), abs(index[..., 1] - row)),
+        )
+        return xp.where(clearance > 0, xp.maximum(clearance, beyond), 0)
 
     def _index(self, in_cells: AnyArray) -> AnyArray:
         xp = in_cells.__array_namespace__()
@@ -47,27 +51,66 @@ class LandMask(NamedTuple):
         """
         xp = end.__array_namespace__()
         origin, way = xp.broadcast_arrays((start - self.corner) / self.cell, (end - start) / self.cell)
-
-        def under_way(state: tuple[AnyArray, AnyArray]) -> AnyArray:
-            return (state[0] <= 1) & (self._clearance(state[1]) > 0)
-
-        def leave_square(state: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
-            (share, index), going = state, under_way(state)
-            clearance = self._clearance(index)[..., None]
-            side = xp.where(way > 0, index + clearance, index + 1 - clearance)
-            shares = xp.where(abs(way) > 0, (side - origin) / xp.where(abs(way) > 0, way, 1), xp.inf)
-            leaves, across = xp.min(shares, axis=-1), xp.argmin(shares, axis=-1)[..., None] == xp.arange(2)
-            there = self._index(origin + xp.minimum(leaves, 1)[..., None] * way)
-            along = xp.clip(there, index + 1 - clearance, index - 1 + clearance)
-            beyond = xp.where(across, xp.where(way > 0, side, side - 1), along)
-            return xp.where(going, leaves, share), xp.where(going[..., None], beyond, index)
-
         state: Any = xp.zeros_like(origin[..., 0]), self._index(origin)
         if xp is np:
-            while under_way(state).any():
-                state = leave_square(state)
-        else:
-            from jax import lax
+            share, index, origin, way = state[0].ravel(), *(each.reshape(-1, 2) for each in (state[1], origin, way))
+            rows = np.arange(len(share))
+            while len(rows := rows[self._under_way(share[rows], index[rows])]):
+                share[rows], index[rows] = self._leave_square(index[rows], origin[rows], way[rows])
+            return np.where(share <= 1, share, np.inf).reshape(state[0].shape)
+        from jax import lax
 
-            state = lax.while_loop(lambda state: under_way(state).any(), leave_square, state)
-        return xp.where(state[0] <= 1, state[0], xp.inf)
+        def onward(state: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+            going, (share, index) = self._under_way(*state), self._leave_square(state[1], origin, way)
+            return xp.where(going, share, state[0]), xp.where(going[..., None], index, state[1])
+
+        share, _ = lax.while_loop(lambda state: self._under_way(*state).any(), onward, state)
+        return xp.where(share <= 1, share, xp.inf)
+
+    def _under_way(self, share: AnyArray, index: AnyArray) -> AnyArray:
+        return (share <= 1) & (self._clearance(index) > 0)
+
+    def _leave_square(self, index: AnyArray, origin: AnyArray, way: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The share of the way at which it leaves the clear square about a cell, and the cell that it enters."""
+        xp, clearance = index.__array_namespace__(), self._clearance(index)[..., None]
+        side = xp.where(way > 0, index + clearance, index + 1 - clearance)
+        shares = xp.where(abs(way) > 0, (side - origin) / xp.where(abs(way) > 0, way, 1), xp.inf)
+        share, sideways = xp.minimum(shares[..., 0], shares[..., 1]), shares[..., 0] <= shares[..., 1]
+        there = self._index(origin + xp.minimum(share, 1)[..., None] * way)
+        along = xp.clip(there, index + 1 - clearance, index - 1 + clearance)
+        return share, xp.where(xp.stack([sideways, ~sideways], axis=-1), xp.where(way > 0, side, side - 1), along)
+
+
+class Shore(NamedTuple):
+    """A boundary layer, in which a flow u becomes u - N u and so follows the shore.
+
+    N is n nᵀ of the shore's normal n, averaged over the layer's width. An islet, whose normals point every way,
+    turns nothing.
+    """
+
+    grid: Grid
+    blocked: Float[NDArray, "2 y x"]  # g, where N = g gᵀ; as (gx² - gy², 2 gx gy), which has no sign to jump
+
+    @classmethod
+    def of(cls, grid: Grid, is_land: Bool[NDArray, "y x"], width: float) -> "Shore":
+        """The grid's cells are square. At a straight shore N is BLOCKED, and at `width` an eighth of that."""
+        along_y, along_x = np.gradient(ndimage.gaussian_filter(is_land.astype(np.float32), 1.0))
+        doubled = np.array([along_x**2 - along_y**2, 2 * along_x * along_y]) / (np.hypot(along_x, along_y) + 1e-12)
+        factor = max(int(width / 4 / grid.dx), 1)
+        (ny, nx), cell, blur = np.array(is_land.shape) // factor, factor * grid.dx, width / 2 / (factor * grid.dx)
+        doubled = doubled[:, : ny * factor, : nx * factor].reshape(2, ny, factor, nx, factor).mean((2, 4))
+        doubled = ndimage.gaussian_filter(doubled, (0, blur, blur)) * np.sqrt(2 * np.pi * (1 + (factor * blur) ** 2))
+        x0, y0 = grid.corner + cell / 2
+        return cls(Grid(x0, y0, cell, cell, nx, ny), BLOCKED * doubled / np.maximum(np.hypot(*doubled), 1))
+
+    def matrix(self, position: Float[NDArray, "n 2"]) -> Float[NDArray, "n 2 2"]:
+        """I - N."""
+        blocked = self.grid.sample(self.blocked, position) * self.grid.holds(position)[:, None]
+        return along_shore(blocked[:, None], np.eye(2))
+
+
+def along_shore(blocked: Float[AnyArray, "*n 2"], velocity: Float[AnyArray, "*n 2"]) -> Float[AnyArray, "*n 2"]:
+    """u - N u, from values of `Shore.blocked`."""
+    xp, (a, b), (u, v) = velocity.__array_namespace__(), *((c[..., 0], c[..., 1]) for c in (blocked, velocity))
+    trace = xp.sqrt(a**2 + b**2)
+    return velocity - xp.stack([(trace + a) * u + b * v, b * u + (trace - a) * v], axis=-1) / 2

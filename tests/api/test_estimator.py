@@ -1,4 +1,4 @@
-"""What the estimator does for any belief. The belief here only remembers, so each conversion shows exactly."""
+"""What the estimator does for any assimilator. The one here only remembers, so each conversion shows exactly."""
 
 import dataclasses
 import datetime
@@ -30,6 +30,10 @@ class Memory:
     readings: Observations = dataclasses.field(default_factory=Observations.none)
 
     @property
+    def observations(self):
+        return self.readings
+
+    @property
     def last_time(self):
         return None if np.isnan(self.readings.time).all() else self.readings.time.max()
 
@@ -37,6 +41,9 @@ class Memory:
     def grid(self):
         low, high = self.readings.position.min(0), self.readings.position.max(0)
         return Grid(*low, *(high - low) / 19, 20, 20)
+
+    def within(self, surroundings):
+        return self
 
     def update(self, readings):
         joined = Observations(*map(np.concatenate, zip(self.readings, readings, strict=True)))
@@ -47,10 +54,6 @@ class Memory:
         distance = np.linalg.norm(position[:, None] - self.readings.position, axis=-1)
         u, v, _ = self.readings.values[(distance + np.nan_to_num(abs(time[:, None] - self.readings.time))).argmin(1)].T
         return {"u": u, "v": v, "u_std": 0 * u + 3, "v_std": 0 * u + 1, "vorticity": 0 * u, "divergence": 0 * u}
-
-    def field(self, time):
-        points = np.stack(np.meshgrid(self.grid.x, self.grid.y), -1).reshape(-1, 2)
-        return {name: a.reshape(20, 20) for name, a in self.at(np.full(400, time), points).items()}
 
     def state(self):
         return {"noise": self.noise, "history": self.history}, self.readings._asdict()
@@ -63,6 +66,7 @@ class Memory:
 @pytest.fixture(autouse=True)
 def memory(monkeypatch):
     monkeypatch.setattr(module, "GaussianProcess", Memory)
+    monkeypatch.setattr("t2f_jax.api.surroundings.open_land", lambda *_: None)
     monkeypatch.setitem(METHODS.data, "memory", Memory)
 
 
@@ -102,7 +106,7 @@ def test_east_and_north_come_back_as_they_went_in(place):
 def test_error_bars_turn_with_the_components():
     estimator = t2f_jax.estimate(moorings([0.0, 90, 180, -90], [88.0] * 4))
     found = estimator.at(None, [0, 90], 88)
-    turn = estimator._transform.crs.eastward(0, 88)
+    turn = estimator._session.transform.crs.eastward(0, 88)
     wanted = np.hypot(3 * turn.real, turn.imag) / abs(turn)
     np.testing.assert_allclose([found.u_std[0], found.v_std[1]], wanted, rtol=1e-5)
     np.testing.assert_allclose(np.hypot(found.u_std, found.v_std), np.hypot(3, 1))
@@ -143,7 +147,7 @@ def test_a_table_without_time_is_steady():
     assert "time" not in estimator.field().coords and estimator.at(None, 1, 1).u == 2
     with pytest.raises(UserError, match="earlier ones had no time"):
         estimator.update(PLAIN)
-    assert len(estimator._assimilator.readings.time) == 3
+    assert len(estimator._session.assimilator.readings.time) == 3
 
 
 def test_vehicles_keep_their_numbers_and_findings_name_them():
@@ -154,7 +158,7 @@ def test_vehicles_keep_their_numbers_and_findings_name_them():
     estimator.update(log[:4])
     with pytest.warns(TrackWarning, match=r"^1 from m2\.$"):
         estimator.update(log[:3:-1].assign(u=[0, 60, 0, 0], v=0))
-    assert estimator._assimilator.readings.vehicle.tolist() == [0, 1, 2, 3, 3, 2, 1, 0]
+    assert estimator._session.assimilator.readings.vehicle.tolist() == [0, 1, 2, 3, 3, 2, 1, 0]
 
 
 def test_a_stream_of_single_fixes_gives_velocities_and_goes_on_after_restoring(tmp_path):
@@ -167,8 +171,11 @@ def test_a_stream_of_single_fixes_gives_velocities_and_goes_on_after_restoring(t
         estimator = t2f_jax.restore(tmp_path / "state")
     found, heading = estimator.at(fixes.time[1:], lon[1:], lat[1:]), np.deg2rad(back[1:] + 180)
     np.testing.assert_allclose([found.u, found.v], 0.2 * np.array([np.sin(heading), np.cos(heading)]), atol=1e-4)
-    assert found.u.units == "m/s" and len(estimator._assimilator.readings.time) == 5
-    assert (estimator._assimilator.noise, estimator._assimilator.history) == ({"u": 0.01, "v": 0.01}, 7200)
+    assert found.u.units == "m/s" and len(estimator._session.assimilator.readings.time) == 5
+    assert (estimator._session.assimilator.noise, estimator._session.assimilator.history) == (
+        {"u": 0.01, "v": 0.01},
+        7200,
+    )
 
 
 def test_files_that_cannot_be_restored(tmp_path):

@@ -167,7 +167,7 @@ def test_quick_forecasts_equal_the_estimators_own(tidal):
 def test_members_are_as_wide_as_the_error_bars_where_the_detail_dominates(tidal):
     assimilator = informed(tidal_model(tidal.grid, detail=2.0))
     flow, points = (
-        assimilator.sample_flows(jax.random.key(0), 2000, 0.3, 3.0),
+        assimilator.sample_velocities(jax.random.key(0), 2000, 0.3, 3.0),
         np.array([[0.5, 0.5], [0.51, 0.5], [1.6, 1.5]]),
     )
     now, soon, later = (flow(time, np.tile(points, (2000, 1, 1)))[..., 0] for time in (2.0, 2.02, 2.8))
@@ -175,7 +175,7 @@ def test_members_are_as_wide_as_the_error_bars_where_the_detail_dominates(tidal)
     _, near, far, next_moment, long_after = np.corrcoef([*now.T, soon[:, 0], later[:, 0]])[0]
     assert min(near, next_moment) > 0.95 and max(abs(far), abs(long_after)) < 0.3
     with pytest.raises(UserError, match="would not fit in memory"):
-        assimilator.sample_flows(jax.random.key(0), 200_000, 0.3, 300.0)
+        assimilator.sample_velocities(jax.random.key(0), 200_000, 0.3, 300.0)
 
 
 def test_regions_hold_nine_tenths_of_their_own_kind_and_less_of_a_wider_one():

@@ -10,6 +10,7 @@ from scipy import integrate, optimize
 
 from t2f_jax import Estimator, TrackWarning, UserError
 from t2f_jax.api import routing
+from t2f_jax.api.session import Session
 from t2f_jax.api.stream import StreamState
 from t2f_jax.api.transform import CoordinateTransform
 from t2f_jax.core.coordinates import CoordinateSystem
@@ -44,7 +45,7 @@ class Known:
 
 def estimator(assimilator, steady=True, crs=None):
     transform = dataclasses.replace(CoordinateTransform.of(crs or CoordinateSystem()), steady=steady)
-    return Estimator(assimilator, StreamState(TrackOptions(), transform, of_record=True))
+    return Estimator(Session(assimilator, StreamState(TrackOptions(), transform, of_record=True)))
 
 
 def flown(route, flow, speed):

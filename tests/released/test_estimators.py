@@ -38,12 +38,19 @@ def stored_values(name, stage, part):
         return {key.rpartition("/")[2]: values[key] for key in values if key.startswith(f"{stage}/{part}/")}
 
 
+def size(expected, variable):
+    """A divergence that is all but zero is as exact as the differences behind it and the vorticity."""
+    return max(
+        np.nanmax(abs(expected[variable])), 0.02 * ("divergence" in variable) * np.nanmax(abs(expected["vorticity"]))
+    )
+
+
 def assert_points(estimator, name, stage, share=SHARE, variables=None):
     expected = stored_values(name, stage, "at")
     points = estimator.at(expected.pop("time", None), expected.pop("x"), expected.pop("y"))
     for variable in variables or expected:
         values = expected[variable]
-        np.testing.assert_allclose(points[variable], values, atol=share * np.nanmax(abs(values)), err_msg=variable)
+        np.testing.assert_allclose(points[variable], values, atol=share * size(expected, variable), err_msg=variable)
 
 
 def assert_field(estimator, name, stage):
@@ -54,7 +61,7 @@ def assert_field(estimator, name, stage):
         if variable == "time":
             assert field.time == values
         else:
-            atol = 1e-7 if variable in "xy" else SHARE * np.nanmax(abs(values))
+            atol = 1e-7 if variable in "xy" else SHARE * size(expected, variable)
             np.testing.assert_allclose(field[variable], values, rtol=0, atol=atol, err_msg=variable)
 
 

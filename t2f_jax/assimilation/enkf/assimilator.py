@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from t2f_jax.assimilation.enkf.filter import FORGOTTEN, Ensemble, EnsembleFilter, fields_of, sample
 from t2f_jax.assimilation.enkf.model import Model, member_arrays, read_members
-from t2f_jax.assimilation.interface import FlowSamples
+from t2f_jax.assimilation.interface import MemberVelocity
 from t2f_jax.assimilation.kalman import innovations
 from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter, prefixed, under
 from t2f_jax.assimilation.kalman.history import History
@@ -108,7 +108,7 @@ class EnsembleKalmanFilter(PODKalmanFilter):
 
         return velocity
 
-    def sample_flows(self, key: Array, members: int, start: float, until: float) -> FlowSamples:
+    def sample_velocities(self, key: Array, members: int, start: float, until: float) -> MemberVelocity:
         """Each is one of the ensemble's own members, so beyond their number they repeat."""
         rom, model, (first, last) = self.rom, self.model, sorted((start, until))
         steps = range(int(rom.steps(first)[0]), int(rom.steps(last)[0]) + 1)

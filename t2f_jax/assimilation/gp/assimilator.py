@@ -1,4 +1,4 @@
-"""The belief from tracks alone: the readings that are kept, and a fitted process for velocity and for temperature."""
+"""The estimate from tracks alone: the observations that are kept, and a Gaussian process for each quantity."""
 
 import dataclasses
 import functools
@@ -6,157 +6,270 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 
 from t2f_jax.assimilation import quality_control
-from t2f_jax.assimilation.gp import buddy_check, cross_validation, posterior, sampling
+from t2f_jax.assimilation.gp import averaging, buddy_check, fitting, regression
+from t2f_jax.assimilation.gp.fit import HOUR, Fit, learn
 from t2f_jax.assimilation.gp.kriging import BLOCK
-from t2f_jax.assimilation.gp.posterior import Fit, Posterior
-from t2f_jax.assimilation.interface import CHANNELS, Estimate, FlowSamples, Notice, Observations
+from t2f_jax.assimilation.gp.posterior import Posterior
+from t2f_jax.assimilation.gp.regression import Regression
+from t2f_jax.assimilation.gp.sampling import KrigedFlows
+from t2f_jax.assimilation.interface import (
+    CHANNELS,
+    Description,
+    Estimate,
+    FlowSamples,
+    Notice,
+    Observations,
+    Score,
+    Surroundings,
+)
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.grid import Grid
+from t2f_jax.core.land import LandMask, Shore
 
 QUANTITIES = {"velocity": slice(0, 2), "T": slice(2, 3)}
-KEPT = 20_000  # readings of a stream, beyond its largest update
-RECENT = 8 * BLOCK  # readings with which new ones are compared
-REFIT = 0.5  # the settings are fitted again when this share of the readings is new to them
-CELLS = 64  # the grid has about the square of this
+KEPT = 20_000  # observations of a stream, beyond its largest update
+RECENT = 8 * BLOCK  # observations with which new ones are compared
+REFIT = 0.5  # the hyperparameters are fitted again when this share of the observations is new to them
+CELLS, LAND_CELLS = 64, 400  # the grid, and the raster of land, have about the square of this
+DOUBTFUL = 0.7  # the weight of a background below which the tracks are also tried without it
+TRUSTED = 0.4  # the weight of a background from which the estimate returns to it away from the tracks
+_OBSERVATIONS = ("vehicle", "time", "position", "values")  # the keys of a saved estimator
 
-WILD = "{count} reading(s) of NAME from {vehicles} are far from those around them, and were left out."
+OUTLIERS = "{count} reading(s) of NAME from {vehicles} are far from those around them, and were left out."
 STUCK = "{count} reading(s) of NAME from {vehicles} repeat one value, as a stuck sensor does, and were left out."
-DISCORDANT = (
+FAULTY = (
     "{count} reading(s) of NAME from {vehicles} were left out, since the vehicles around contradict them most of the "
     "time. Check the clock and its zone, the units and the compass."
 )
 LATE = "{count} reading(s) from {vehicles} are older than the past that is kept, and were left out. Raise --history."
+STRAY = "{count} reading from {vehicles} is far later than all the others. It is used only if more follow it."
 NO_SKILL = (
     "The map of NAME has no skill: where readings were left out, it was hardly closer to them than the fleet's mean. "
     "Either the flow is the same everywhere, or the vehicles are too few or too far apart to show its pattern."
 )
+UNCOVERED = "{count} reading(s) from {vehicles} lie beyond the times or the area of the NAME, which is left out there."
 
 
-def _sorted(readings: Observations) -> NDArray:
-    return np.lexsort((readings.time, readings.vehicle))
+def _flags() -> NDArray:
+    return np.zeros((0, len(CHANNELS)), bool)
 
 
-def _of(readings: Observations, name: str, unused: NDArray) -> tuple[Observations, NDArray]:
-    """The readings of one quantity, by vehicle and time, and their rows."""
-    values = np.where(unused, np.nan, readings.values)[:, QUANTITIES[name]]
+def _sorted(observations: Observations) -> NDArray:
+    return np.lexsort((observations.time, observations.vehicle))
+
+
+def _joined(first: Observations, second: Observations) -> Observations:
+    return Observations(*map(np.concatenate, zip(first, second, strict=True)))
+
+
+def _of(observations: Observations, name: str, unused: NDArray) -> tuple[Observations, NDArray]:
+    """The observations of one quantity, by vehicle and time, and their rows."""
+    values = np.where(unused, np.nan, observations.values)[:, QUANTITIES[name]]
     rows = np.flatnonzero(np.isfinite(values).any(1))
-    rows = rows[_sorted(readings.take(rows))]
-    return readings._replace(values=values).take(rows), rows
+    rows = rows[_sorted(observations.take(rows))]
+    return observations._replace(values=values).take(rows), rows
+
+
+def _repeats(kept: Observations, new: Observations) -> Bool[NDArray, " n"]:
+    """The new observations whose vehicle has already read the same channels at that time and place."""
+    kept = kept.take(~(kept.time < new.time.min()))
+    if not len(kept.time):
+        return np.zeros(len(new.time), bool)
+    vehicle, time, position, values = _joined(kept, new)
+    keys = np.column_stack([vehicle, time, position, np.where(np.isnan(time)[:, None], values, np.isnan(values))])
+    _, first, which = np.unique(np.nan_to_num(keys), axis=0, return_index=True, return_inverse=True)
+    return first[which[len(kept.time) :]] < len(kept.time)
+
+
+def _is_stray(time: NDArray) -> bool:
+    """Whether the last of some times stands alone, far beyond the rest."""
+    time = np.sort(time)
+    distinct = np.unique(time[-RECENT:-1])
+    if len(distinct) < 3:
+        return False
+    step = max(np.diff(distinct).max(), np.ptp(time[:-1]) / 40)
+    return bool(time[-1] - time[-2] > 20 * step)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class GaussianProcess:
     kind: ClassVar[str] = "process"
 
-    noise: dict[str, float] = dataclasses.field(default_factory=dict)
+    given_noise: dict[str, float] = dataclasses.field(default_factory=dict)
     history: float | None = None
-    readings: Observations = dataclasses.field(default_factory=Observations.none)  # by time
-    wild: Bool[NDArray, "n 3"] = dataclasses.field(default_factory=lambda: np.zeros((0, 3), bool))
-    stuck: Bool[NDArray, "n 3"] = dataclasses.field(default_factory=lambda: np.zeros((0, 3), bool))
+    surroundings: Surroundings = Surroundings()
+    observations: Observations = dataclasses.field(default_factory=Observations.none)  # by time
+    outlying: Bool[NDArray, "n 3"] = dataclasses.field(default_factory=_flags)
+    stuck: Bool[NDArray, "n 3"] = dataclasses.field(default_factory=_flags)
+    forcing: Float[NDArray, "n 2 2"] = dataclasses.field(default_factory=lambda: np.zeros((0, 2, 2)))
+    regression: Regression = Regression()
     fits: dict[str, Fit] = dataclasses.field(default_factory=dict)
-    unfitted: dict[str, int] = dataclasses.field(default_factory=dict)  # readings since each fit
+    unfitted: dict[str, int] = dataclasses.field(default_factory=dict)  # observations since each fit
     largest: int = 0  # update
     earliest: float = -math.inf  # time that it answers for
+    stray: Observations = dataclasses.field(default_factory=Observations.none)
+    in_chords: bool = False  # whether the fit took a drifter's velocities as the chords between its fixes
 
     @property
     def channels(self) -> tuple[str, ...]:
-        return tuple(channel for name in self._processes for channel in CHANNELS[QUANTITIES[name]])
+        return tuple(channel for name in self._posteriors for channel in CHANNELS[QUANTITIES[name]])
 
     @property
     def last_time(self) -> float | None:
-        time = self.readings.time
+        time = self.observations.time
         return float(time[-1]) if len(time) and np.isfinite(time[-1]) else None
+
+    @property
+    def time_step(self) -> None:
+        return None
+
+    @property
+    def noise(self) -> dict[str, float]:
+        raise UserError("From tracks alone, sensor noise is not told apart from small eddies. Use check instead.")
 
     @functools.cached_property
     def grid(self) -> Grid:
-        """The tracks' bounding box with a margin, in square cells."""
-        self._require_readings()
-        low, high = self.readings.position.min(0), self.readings.position.max(0)
-        longest = (high - low).max() or 1.0
-        size = np.maximum(high - low + 0.2 * longest, 0.4 * longest)
-        cell = math.sqrt(size.prod()) / CELLS
-        nx, ny = np.ceil(size / cell).astype(int).tolist()
-        x0, y0 = ((low + high - cell * np.array([nx - 1, ny - 1])) / 2).tolist()
-        return Grid(x0, y0, cell, cell, nx, ny)
+        self._require_observations()
+        return Grid.around(self.observations.position, CELLS)
 
     @property
     def solid(self) -> NDArray:
         return np.zeros((self.grid.ny, self.grid.nx), bool)
 
     @functools.cached_property
-    def _processes(self) -> dict[str, Posterior]:
-        usable = {name: _of(self.readings, name, self.wild | self.stuck)[0] for name in QUANTITIES if name in self.fits}
-        return {name: Posterior.of(self.fits[name], own) for name, own in usable.items() if len(own.time)}
+    def _raster(self) -> tuple[Grid, NDArray] | None:
+        """The land about the tracks, on a grid that stays the same while they move a little."""
+        if not self.surroundings.land:
+            return None
+        low, high = self.observations.position.min(0), self.observations.position.max(0)
+        stride = 2 ** (math.ceil(2 * math.log2((high - low).max() or 1.0)) / 2) / 4
+        low, high = stride * (np.floor(low / stride) - 1), stride * (np.ceil(high / stride) + 1)
+        cell = math.sqrt((high - low).prod()) / LAND_CELLS
+        grid = Grid(*low.tolist(), cell, cell, *np.ceil((high - low) / cell).astype(int).tolist())
+        return (grid, is_land) if (is_land := self.surroundings.land(grid)).any() else None
 
     @functools.cached_property
-    def checks(self) -> dict[str, cross_validation.Check | None]:
-        """By quantity."""
-        self._require_readings()
-        return {name: cross_validation.check(process) for name, process in self._processes.items()}
+    def _land(self) -> LandMask | None:
+        return self._raster and LandMask.on(*self._raster)
 
-    def _require_readings(self) -> None:
-        if not self._processes:
+    @functools.cached_property
+    def _shore(self) -> Shore | None:
+        """Its layer is narrower than the eddies, and leaves out nearly all the tracks, which speak for themselves."""
+        if not (self._raster and self._land and "velocity" in self.fits):
+            return None
+        (grid, is_land), fit = self._raster, self.fits["velocity"]
+        clearance = self._land.clearance[1:-1, 1:-1][grid.cell_index(self.observations.position)]
+        length = np.median([fitting.length(vector) for vector in fit.members]) * fit.extent[0]
+        return Shore.of(grid, is_land, max(min(length / 2, np.quantile(clearance, 0.1) * grid.dx), 2 * grid.dx))
+
+    def _residuals(
+        self, name: str, unused: NDArray, rows: NDArray | slice = slice(None)
+    ) -> tuple[Observations, NDArray]:
+        """Some `rows` of one quantity as its process takes them, by vehicle and time, and their places among those."""
+        own, chosen = _of(self.observations.take(rows), name, unused[rows])
+        if name != "velocity":
+            return own, chosen
+        explained = self.regression.explained(own.vehicle, self.forcing[rows][chosen])
+        if self.in_chords and len(chosen) > 2:
+            own, kept = averaging.chords(own, explained)
+            return own.take(kept), chosen[kept]
+        return own._replace(values=own.values - explained), chosen
+
+    def _usable(self, name: str) -> Observations:
+        own, rows = self._residuals(name, self.stuck)
+        return own.take(~self.outlying[rows, QUANTITIES[name]].any(1))
+
+    @functools.cached_property
+    def _posteriors(self) -> dict[str, Posterior]:
+        usable = {name: self._usable(name) for name in QUANTITIES if name in self.fits}
+        return {name: Posterior.of(self.fits[name], own, self._land) for name, own in usable.items() if len(own.time)}
+
+    @functools.cached_property
+    def _scores(self) -> dict[str, Score | None]:
+        self._require_observations()
+        return {name: self._cross_validate(name, posterior) for name, posterior in self._posteriors.items()}
+
+    def _cross_validate(self, name: str, posterior: Posterior) -> Score | None:
+        """The simple rules see what the vehicles read, and not what a background leaves of it."""
+        if name != "velocity" or not self.forcing.any():
+            return posterior.cross_validate()
+        whole = dataclasses.replace(self, regression=Regression())._usable(name)
+        return posterior.cross_validate(Posterior.of(posterior.fit, whole, None).data.values)
+
+    def check(self) -> dict[str, Score]:
+        return {name: score for name, score in self._scores.items() if score}
+
+    def within(self, surroundings: Surroundings) -> Self:
+        return dataclasses.replace(self, surroundings=surroundings)
+
+    def describe(self) -> Description:
+        tidal = "velocity" in self._posteriors and self.fits["velocity"].is_tidal
+        return Description(*self._posteriors["velocity"].ellipses() if tidal else (None, ()), *self.regression)
+
+    def _require_observations(self) -> None:
+        if not self._posteriors:
             raise UserError("The estimator has no readings yet. Give it tracks with update.")
 
+    def _forcing_at(self, new: Observations) -> tuple[NDArray, list[Notice]]:
+        """Only a vehicle that drifts has windage."""
+        forcing, notices, around = np.zeros((len(new.time), 2, 2)), [], self.surroundings
+        sources = {"background": around.background, "wind": around.wind if around.drifting else None}
+        for index, (name, source) in enumerate(sources.items()):
+            if source:
+                forcing[:, index], cover = source.at(np.nan_to_num(new.time), new.position)
+                if (uncovered := cover < 0.5).any():
+                    notices.append(Notice(UNCOVERED.replace("NAME", name), new.vehicle[uncovered]))
+        return forcing, notices
+
+    def _admitted(self, new: Observations) -> tuple[Observations, Observations, list[Notice]]:
+        """The new observations to use, and the one whose time is in doubt."""
+        late = new.time < self.earliest
+        notices, new = [Notice(LATE, new.vehicle[late])] * bool(late.any()), new.take(~late)
+        if len((new := new.take(np.isfinite(new.values).any(1))).time):
+            new = new.take(~_repeats(_joined(self.observations, self.stray), new))
+        if not len(new.time):
+            return new, self.stray, notices
+        both = _joined(self.stray, new)
+        last = np.arange(len(both.time)) == both.time.argmax()
+        if not (
+            both.time.max() > (self.last_time or -math.inf) and _is_stray(np.append(self.observations.time, both.time))
+        ):
+            return both, Observations.none(), notices
+        is_news = not last[: len(self.stray.time)].any()
+        return both.take(~last), both.take(last), notices + [Notice(STRAY, both.vehicle[last])] * is_news
+
     def update(self, readings: Observations) -> tuple[Self, list[Notice]]:
-        late = readings.time < self.earliest
-        findings = [Notice(LATE, readings.vehicle[late])] if late.any() else []
-        readings = readings.take(~late & np.isfinite(readings.values).any(1))
-        if not len(readings.time):
-            return self, findings
-        largest = max(self.largest, len(readings.time))
-        joined = Observations(*map(np.concatenate, zip(self.readings, readings, strict=True)))
+        new, stray, notices = self._admitted(readings)
+        if not len(new.time):
+            return dataclasses.replace(self, stray=stray) if stray is not self.stray else self, notices
+        (forcing, uncovered), largest = self._forcing_at(new), max(self.largest, len(new.time))
+        joined = _joined(self.observations, new)
         order = np.argsort(joined.time, kind="stable")
-        order, earliest = self._remembered(joined.time, order, readings.time.min(), largest)
-        joined, new = joined.take(order), order >= len(self.readings.time)
-        wild, stuck = (np.pad(flags, ((0, len(readings.time)), (0, 0)))[order] for flags in (self.wild, self.stuck))
-        fresh = np.flatnonzero(new)
-        recent = np.arange(len(new))[max(0, int(fresh[0]) - RECENT) : fresh[-1] + RECENT]
-
-        fits, unfitted, checks = dict(self.fits), dict(self.unfitted), {}
+        order, earliest = self._remembered(joined.time, order, new.time.min(), largest)
+        outlying, stuck = (np.pad(flags, ((0, len(new.time)), (0, 0)))[order] for flags in (self.outlying, self.stuck))
+        after = dataclasses.replace(
+            self,
+            observations=joined.take(order),
+            outlying=outlying,
+            stuck=stuck,
+            forcing=np.concatenate([self.forcing, forcing])[order],
+            largest=largest,
+            earliest=earliest,
+            stray=stray,
+        )
+        scores, notices = {}, notices + uncovered
         for name, columns in QUANTITIES.items():
-            if not (count := int(np.isfinite(readings.values[:, columns]).any(1).sum())):
-                continue
-            was_wild, was_stuck = wild[:, columns].any(1), stuck[:, columns].any(1)
-            by_track = recent[_sorted(joined.take(recent))]
-            for column in range(3)[columns] if np.isfinite(joined.time[0]) else ():
-                stuck[by_track, column] |= quality_control.stuck(
-                    joined.vehicle[by_track], joined.values[by_track, column]
-                )
-            unfitted[name] = unfitted.get(name, 0) + count
-            if name not in fits or unfitted[name] >= REFIT * np.isfinite(joined.values[:, columns]).any(1).sum():
-                fits[name], checks[name] = self._fit(name, joined, stuck, wild[:, columns])
-                unfitted[name] = 0
-                if (result := checks[name]) and not result.skill:
-                    findings.append(Notice(NO_SKILL.replace("NAME", name), readings.vehicle))
-            else:
-                # Earlier wild readings are heard again, so that a flow that has really changed is soon believed.
-                unheard = stuck[recent] | np.isin(joined.vehicle[recent], fits[name].discordant)[:, None]
-                own, rows = _of(joined.take(recent), name, unheard)
-                fit, rows = fits[name], recent[rows]
-                if len(rows) > BLOCK:
-                    wild[rows[buddy_check.wild(fit.members[0], fit.data(own), fit.pace, new[rows])], columns] = True
-            odd = np.isin(joined.vehicle, fits[name].discordant) & np.isfinite(joined.values[:, columns]).any(1)
-            wild[odd, columns] = True
-            found = wild[:, columns].any(1) & ~was_wild
-            for message, which in (
-                (WILD, found & ~odd),
-                (DISCORDANT, found & odd),
-                (STUCK, stuck[:, columns].any(1) & ~was_stuck),
-            ):
-                if which.any():
-                    findings.append(Notice(message.replace("NAME", name), joined.vehicle[which]))
-
-        assimilator = type(self)(self.noise, self.history, joined, wild, stuck, fits, unfitted, largest, earliest)
-        if checks.keys() == fits.keys():
-            vars(assimilator)["checks"] = checks
-        return assimilator, findings
+            if np.isfinite(new.values[:, columns]).any():
+                after, score, more = after._learned(name, order >= len(self.observations.time))
+                scores, notices = scores | score, notices + more
+        if scores.keys() == after.fits.keys():
+            vars(after)["_scores"] = scores
+        return after, notices
 
     def _remembered(self, time: NDArray, order: NDArray, first: float, largest: int) -> tuple[NDArray, float]:
         """The rows to keep, and the time from which they are complete. An update is always kept whole."""
@@ -169,19 +282,81 @@ class GaussianProcess:
         kept = time[order] >= min(since, first)
         return order[kept], self.earliest if kept.all() else float(min(since, first))
 
-    def _fit(
-        self, name: str, readings: Observations, stuck: NDArray, wild: NDArray
-    ) -> tuple[Fit, cross_validation.Check | None]:
-        """Overwrites `wild`, the quantity's own columns of flags."""
-        own, rows = _of(readings, name, stuck)
-        given = [self.noise[channel] ** 2 for channel in CHANNELS[QUANTITIES[name]] if channel in self.noise]
-        fit, out = posterior.fitted(own, math.sqrt(np.mean(given)) if given else None)
-        wild[rows] = out[:, None]
-        result = cross_validation.check(Posterior.of(fit, own.take(~out)))
-        return dataclasses.replace(fit, widening=result.widening**2 if result else 1.0), result
+    def _refitted(self, name: str, slopes: Regression | None = None) -> tuple[Self, Score | None]:
+        """With a new fit of one quantity, its outliers, and its error bars inflated as its cross-validation asks."""
+        columns, around = QUANTITIES[name], self.surroundings
+        if slopes is None and name == "velocity":
+            own, rows = _of(self.observations, name, self.stuck)
+            slopes = regression.fit(own, self.forcing[rows], bool(around.background))
+        after = dataclasses.replace(self, regression=slopes or self.regression, outlying=self.outlying.copy())
+        if name == "velocity" and around.drifting and around.latitude and self.last_time is not None:
+            after = dataclasses.replace(after, in_chords=True)
+        (own, rows), weight = after._residuals(name, self.stuck), (name == "velocity") * after.regression.weight
+        noise = [self.given_noise[channel] ** 2 for channel in CHANNELS[columns] if channel in self.given_noise]
+        level = math.sqrt(np.mean(noise)) if noise else None
+        fit, is_outlier = learn(own, level, self._land, around.latitude, weight >= TRUSTED)
+        after.outlying[rows, columns] = is_outlier[:, None]
+        score = after._cross_validate(name, Posterior.of(fit, own.take(~is_outlier), self._land))
+        fit = dataclasses.replace(fit, variance_inflation=score.inflation**2 if score else 1.0)
+        after = dataclasses.replace(after, fits=self.fits | {name: fit})
+        if score and 0 < weight < DOUBTFUL:  # a background that only seems to help must do no harm
+            plain = self._refitted(name, after.regression._replace(weight=0.0))
+            if plain[1] and plain[1].error < score.error:
+                return plain
+        return after, score
+
+    def _learned(self, name: str, is_new: NDArray) -> tuple[Self, dict[str, Score | None], list[Notice]]:
+        """After quality control of one quantity's new observations, and a new fit if they are many."""
+        columns, observations, fresh = QUANTITIES[name], self.observations, np.flatnonzero(is_new)
+        recent = np.arange(len(is_new))[max(0, int(fresh[0]) - RECENT) : fresh[-1] + RECENT]
+        outlying, stuck, by_track = self.outlying.copy(), self.stuck.copy(), recent[_sorted(observations.take(recent))]
+        for column in range(3)[columns] if np.isfinite(observations.time[0]) else ():
+            vehicle, values = observations.vehicle[by_track], observations.values[by_track, column]
+            stuck[by_track, column] |= quality_control.stuck(vehicle, values)
+        is_read, after, scores = np.isfinite(observations.values[:, columns]).any(1), self, {}
+        unfitted = self.unfitted.get(name, 0) + int(is_read[is_new].sum())
+        if name not in self.fits or unfitted >= REFIT * is_read.sum():
+            fitted = dataclasses.replace(self, stuck=stuck)._refitted(name)
+            after, fit, outlying, scores, unfitted = (
+                fitted[0],
+                fitted[0].fits[name],
+                fitted[0].outlying,
+                {name: fitted[1]},
+                0,
+            )
+        else:
+            # Earlier outliers are judged again, so that a flow that has really changed is soon believed.
+            fit = self.fits[name]
+            unused = stuck | np.isin(observations.vehicle, fit.faulty_vehicles)[:, None]
+            own, rows = self._residuals(name, unused, recent)
+            if len(rows := recent[rows]) > BLOCK:
+                data, land = fit.data(own), fit.scaled(self._land)
+                outlying[rows[buddy_check.outliers(fit.members[0], data, fit.pace, land, is_new[rows])], columns] = True
+        is_faulty = np.isin(observations.vehicle, fit.faulty_vehicles) & is_read
+        outlying[is_faulty, columns] = True
+        rejected = outlying[:, columns].any(1) & ~self.outlying[:, columns].any(1)
+        reasons = {
+            NO_SKILL: is_new & any(score and not score.beats_mean for score in scores.values()),
+            OUTLIERS: rejected & ~is_faulty,
+            FAULTY: rejected & is_faulty,
+            STUCK: stuck[:, columns].any(1) & ~self.stuck[:, columns].any(1),
+        }
+        notices = [
+            Notice(text.replace("NAME", name), observations.vehicle[r]) for text, r in reasons.items() if r.any()
+        ]
+        fits, counts = self.fits | {name: fit}, self.unfitted | {name: unfitted}
+        return dataclasses.replace(after, outlying=outlying, stuck=stuck, fits=fits, unfitted=counts), scores, notices
+
+    def as_of(self, observations: Observations) -> Self:
+        """The same fit, given only some earlier `observations`: the first of its own, perhaps with other values."""
+        count = len(observations.time)
+        flags = {name: getattr(self, name)[:count] for name in ("outlying", "stuck", "forcing")}
+        earlier = dataclasses.replace(self, observations=observations, **flags)
+        vars(earlier).update(_raster=self._raster, _land=self._land, _shore=self._shore)
+        return earlier
 
     def _require_time(self, time: NDArray | float) -> None:
-        self._require_readings()
+        self._require_observations()
         if np.any(time < self.earliest):
             assert self.last_time is not None
             raise UserError(
@@ -191,63 +366,95 @@ class GaussianProcess:
 
     def at(self, time: NDArray, position: NDArray) -> Estimate:
         self._require_time(time)
-        found = {}
-        for name, process in self._processes.items():
-            fit, channels = process.fit, CHANNELS[QUANTITIES[name]]
-            answer = process.at(fit.points(time, position))
-            for column, label in enumerate((*channels, "vorticity", "divergence")[: answer.mean.shape[1]]):
-                centre, unit = (
-                    (fit.centre[column], fit.spread) if label in channels else (0, fit.spread / fit.extent[0])
-                )
-                found[label] = centre + unit * answer.mean[:, column]
-                found[f"{label}_std"] = unit * np.sqrt(answer.variance[:, column])
+        estimate = {}
+        for name, posterior in self._posteriors.items():
+            fit, channels = posterior.fit, CHANNELS[QUANTITIES[name]]
+            moments = posterior.at(fit.points(time, position))
+            for column, label in enumerate((*channels, "vorticity", "divergence")[: moments.mean.shape[1]]):
+                centre, unit = (fit.centre[column], 1.0) if label in channels else (0.0, 1 / fit.extent[0])
+                estimate[label] = centre + unit * fit.spread * moments.mean[:, column]
+                estimate[f"{label}_std"] = unit * fit.spread * np.sqrt(moments.variance[:, column])
             if name == "velocity":
-                found["uv_covariance"] = fit.spread**2 * answer.covariance
-        return found
+                estimate["uv_covariance"] = fit.spread**2 * moments.covariance
+                estimate = self._completed(estimate, time, position)
+        return estimate
+
+    def _completed(self, kriged: Estimate, time: NDArray, position: NDArray) -> Estimate:
+        """No faster than the tracks allow, along the shore, and with the background."""
+        background, weight, shore = self.surroundings.background, self.regression.weight, self._shore
+        velocity, limit = np.column_stack([kriged["u"], kriged["v"]]), self._posteriors["velocity"].speed_limit
+        excess = velocity * np.maximum(1 - limit / np.maximum(np.hypot(*velocity.T), 1e-300), 0)[:, None]
+        velocity = velocity - excess
+        variance = np.column_stack([kriged["u_std"], kriged["v_std"]]) ** 2 + excess**2
+
+        def change(position: NDArray) -> NDArray:
+            turned = np.einsum("nij,nj->ni", shore.matrix(position), velocity) - velocity if shore else 0 * velocity
+            return turned + weight * background.at(time, position)[0] if background else turned
+
+        added, gradient = change(position), np.zeros((2, 2, len(time)))
+        if (shore or background) and len(time):
+            step = background.cell(position[0]) / 2 if background else math.inf
+            step = min(step, shore.grid.dx) if shore else step
+            gradient = np.array([(change(position + d) - change(position - d)).T for d in step * np.eye(2)]) / (
+                2 * step
+            )
+        if background:  # where it has nothing to say, its part of the flow is unknown
+            variance += (1 - background.at(time, position)[1][:, None]) * np.mean((weight * self.forcing[:, 0]) ** 2)
+        (u_x, v_x), (u_y, v_y) = gradient
+        return kriged | {
+            **dict(zip("uv", (velocity + added).T, strict=True)),
+            **dict(zip(("u_std", "v_std"), np.sqrt(variance).T, strict=True)),
+            "vorticity": kriged["vorticity"] + v_x - u_y,
+            "divergence": kriged["divergence"] + u_x + v_y,
+        }
 
     def field(self, time: float) -> Estimate:
-        x, y = np.meshgrid(self.grid.x, self.grid.y)
-        found = self.at(np.full(x.size, time), np.column_stack([x.ravel(), y.ravel()]))
-        return {name: values.reshape(x.shape) for name, values in found.items()}
-
-    @property
-    def time_step(self) -> None:
-        return None
+        points = self.grid.centres.reshape(-1, 2)
+        estimate = self.at(np.full(len(points), time), points)
+        return {name: values.reshape(self.grid.ny, self.grid.nx) for name, values in estimate.items()}
 
     def mean_flow(self) -> Callable[[float], NDArray]:
         return lambda time: np.array([*map(self.field(time).get, "uv")])
 
-    def sample_flows(self, key: Array, members: int, start: float, until: float) -> FlowSamples:
+    def sample_flows(self, random: np.random.Generator, members: int, start: float, until: float) -> FlowSamples:
         self._require_time(min(start, until))
-        if "velocity" not in self._processes:
+        if "velocity" not in self._posteriors:
             raise UserError("The tracks hold no velocity. Give u and v, or --track_drifting if the vehicles drift.")
-        random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), "uint32")))
-        return sampling.sample_flows(self._processes["velocity"], random, members)
+        posterior, background = self._posteriors["velocity"], self.surroundings.background
+        longest = min(HOUR if posterior.fit.is_tidal else math.inf, background.interval if background else math.inf)
+        tiles = KrigedFlows.draw(posterior, random, members, start).tiles
+        return FlowSamples(tiles, longest, background, self.regression.weight, self._shore)
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
-        settings = {"noise": self.noise, "unfitted": self.unfitted, "largest": self.largest, "fits": list(self.fits)}
-        arrays = {**self.readings._asdict(), "wild": self.wild, "stuck": self.stuck}
+        settings = {"noise": self.given_noise, "unfitted": self.unfitted, "largest": self.largest}
+        arrays = dict(zip(_OBSERVATIONS, self.observations, strict=True)) | {"wild": self.outlying, "stuck": self.stuck}
+        arrays |= {f"stray_{key}": column for key, column in zip(_OBSERVATIONS, self.stray, strict=True)}
         arrays["limits"] = np.array([np.nan if self.history is None else self.history, self.earliest])
+        if self.forcing.any() or self.regression.weight:
+            arrays |= {"forcing": self.forcing, "regression": np.hstack(self.regression)}
         for name, fit in self.fits.items():
-            arrays |= {f"{name}_{field}": np.asarray(value) for field, value in vars(fit).items()}
-        return settings, arrays
+            arrays |= {f"{name}_{key}": value for key, value in fit.state().items()}
+        return settings | {"fits": list(self.fits), "chords": self.in_chords}, arrays
 
     @classmethod
     def from_state(cls, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> Self:
-        fits = {}
-        for name in settings["fits"]:
-            stored = {field.name: arrays[f"{name}_{field.name}"] for field in dataclasses.fields(Fit)}
-            values: dict[str, Any] = {field: a if a.ndim else float(a) for field, a in stored.items()}
-            fits[name] = Fit(**values)
-        history, earliest = arrays["limits"].tolist()
+        def under(prefix: str) -> dict[str, NDArray]:
+            return {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
+
+        (history, earliest), slopes = arrays["limits"].tolist(), arrays.get("regression", np.zeros(2))
         return cls(
             dict(settings["noise"]),
             None if math.isnan(history) else history,
-            Observations(*(arrays[name] for name in Observations._fields)),
+            Surroundings(),
+            Observations(*(arrays[key] for key in _OBSERVATIONS)),
             arrays["wild"],
             arrays["stuck"],
-            fits,
+            arrays.get("forcing", np.zeros((len(arrays["time"]), 2, 2))),
+            Regression(float(slopes[0]), float(slopes[1]), slopes[2:]),
+            {name: Fit.from_state(under(f"{name}_")) for name in settings["fits"]},
             dict(settings["unfitted"]),
             settings["largest"],
             earliest,
+            Observations(*map(under("stray_").get, _OBSERVATIONS, Observations.none())),
+            settings.get("chords", False),
         )

@@ -6,13 +6,15 @@ from jaxtyping import Bool, Int
 from numpy.typing import NDArray
 
 from t2f_jax.assimilation.gp.kriging import Data
+from t2f_jax.assimilation.interface import Observations
 
+SPARSE = 1500.0  # seconds between fixes, from which it matters how they are differenced
 FEWEST = 1000  # averaging never leaves fewer readings
 BEND = 0.05  # a second difference along the track of this share of the spread shifts a mean by a 24th of that
 REACH = 0.04  # the readings of one mean lie within about this share of the tracks' spread
 
 
-def averaged(data: Data, span: float, apart: Bool[NDArray, " n"] | None = None) -> tuple[Data, Int[NDArray, " n"]]:
+def average(data: Data, span: float, apart: Bool[NDArray, " n"] | None = None) -> tuple[Data, Int[NDArray, " n"]]:
     """Means over each vehicle's stretches of `span`, and the mean to which each row belongs.
 
     Rows are sorted by vehicle and time. Those `apart` stay single.
@@ -30,10 +32,10 @@ def averaged(data: Data, span: float, apart: Bool[NDArray, " n"] | None = None) 
         return np.stack([np.bincount(group, column) for column in columns.T], 1)
 
     weight, count = data.counts.sum(1, keepdims=True), total(data.counts)
-    vehicle = np.zeros(len(count), int)
-    vehicle[group] = data.vehicle
-    values = total(data.values * data.counts) / np.maximum(count, 1)
-    return Data(total(data.point * weight) / total(weight), vehicle, values, count), group
+    member = np.zeros(len(count), int)
+    member[group] = rows
+    point, values = total(data.point * weight) / total(weight), total(data.values * data.counts) / np.maximum(count, 1)
+    return Data(point, data.vehicle[member], values, count, data.frequencies[member]), group
 
 
 def usual_step(time: NDArray, vehicle: NDArray) -> float:
@@ -52,7 +54,7 @@ def _bend(data: Data, span: float) -> float:
     return float(np.sqrt(np.mean(bend[usable] ** 2))) if usable.any() else np.inf
 
 
-def longest_span(data: Data) -> float:
+def longest_span(data: Data, most: float) -> float:
     """Doubles the span while the track stays short, and while it bends little or only by noise, which then falls.
 
     Loggers that are faster than most of the fleet are brought to its step, however their tracks bend.
@@ -63,7 +65,7 @@ def longest_span(data: Data) -> float:
     common = float(steps.median())
     span, chosen = common / 2 ** np.round(np.log2(common / steps.min())), 0.0
     bend = _bend(data, span)
-    while len((grouped := averaged(data, 2 * span))[0].point) >= FEWEST:
+    while 2 * span <= most and len((grouped := average(data, 2 * span))[0].point) >= FEWEST:
         (means, group), span = grouped, 2 * span
         shared = np.bincount(group)[group] > 1
         reach = np.quantile(np.hypot(*(data.point - means.point[group])[shared, :2].T), 0.9) if shared.any() else 0.0
@@ -72,3 +74,27 @@ def longest_span(data: Data) -> float:
             break
         data, bend, chosen = means, coarser, span
     return chosen
+
+
+def chords(observations: Observations, explained: NDArray) -> tuple[Observations, Bool[NDArray, " n"]]:
+    """Velocities from sparse, exact fixes as the chord from each fix to the next, less what is `explained`.
+
+    The slope of a parabola through hourly fixes is 4% too weak in a tide, but 9% too strong at the last fix, and a
+    smooth kernel carries that step on into a forecast. A chord has the same small error everywhere. Each row gets the
+    chord that ends at it. The first of a stretch has none, and is marked as one to leave out. Vehicles whose velocities
+    are not such slopes stay as they are.
+    """
+    vehicle, time, position, values = observations
+    step, moved = np.diff(time)[:, None], np.diff(position, axis=0)
+    usual = pd.Series(step[:, 0]).where(np.diff(vehicle) == 0).groupby(vehicle[1:]).transform("median").to_numpy()
+    is_chord = (np.diff(vehicle) == 0) & (usual >= SPARSE) & (step[:, 0] > usual / 4) & (step[:, 0] < 2.5 * usual)
+    chord = np.where(is_chord[:, None], moved / np.where(step > 0, step, 1), np.nan)
+    slope = (step[1:] * chord[:-1] + step[:-1] * chord[1:]) / np.where(step[1:] + step[:-1], step[1:] + step[:-1], 1)
+    ratio = pd.Series((values[1:-1] @ (1, 1j)) * (slope @ (1, -1j))) / (np.sum(slope**2, 1) + 1e-300)
+    scale = ratio.map(np.real).groupby(vehicle[1:-1]).median().reindex(vehicle[1:]).to_numpy()  # of the map
+    scatter = (ratio - scale[:-1]).abs().groupby(vehicle[1:-1]).median().reindex(vehicle[1:]).to_numpy()
+    rows = 1 + np.flatnonzero(is_chord & (scatter < 0.003))
+    time, position, values = time.copy(), position.copy(), values - explained
+    time[rows], position[rows] = time[rows] - step[rows - 1, 0] / 2, position[rows] - moved[rows - 1] / 2
+    values[rows] = scale[rows - 1, None] * chord[rows - 1] - (explained[rows] + explained[rows - 1]) / 2
+    return Observations(vehicle, time, position, values), ~np.isin(np.arange(len(time)), np.setdiff1d(rows - 1, rows))

@@ -1,190 +1,224 @@
-"""The covariance of a velocity (two components) or of a temperature (one), and the prior of its settings.
+"""The covariance of a velocity (two components) or of a temperature (one), as a sum of terms.
 
 A velocity is the sum of rotational and divergent parts (Berlinghieri et al., arXiv:2302.10364), a flow that is the
-same everywhere but changes in time, and a constant. Points are (x, y, t). Every quantity is of order one.
+same everywhere but changes in time, a constant, and at sea rotary terms. Points are (x, y, t), and every quantity is
+of order one. A term is a product of factors, each a function of the hyperparameters and the lags in NumPy or JAX.
+Derivatives are finite differences of those functions, so a new term needs only a line in `terms`.
 """
 
-from collections.abc import Iterator
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from t2f_jax.assimilation.gp import hyperparameters, tides
+from t2f_jax.assimilation.gp.hyperparameters import EDDIES, PARTS, Hyperparameters
 from t2f_jax.core.arrays import AnyArray
 
-# Eddies and then patterns, each rotational and then divergent. A temperature has one of each. Small eddies fade
-# sooner than large ones. A pattern waxes and wanes as a whole: it is the mean flow, or the plates of sea ice.
-EDDIES = (0, 1)
-PARTS = {2: (0, 1, 2, 3), 1: (0, 2)}
+# [TT]; or [uu, uv, vv], the symmetric part, and perhaps (uv - vu) / 2.
+Entries = Sequence[AnyArray]
+STEP = 1e-6  # of first differences
 
 
-class Hyperparameters(NamedTuple):
-    """The first four hold one number a part."""
+class Lag(NamedTuple):
+    """From one point to another. The arrays broadcast against each other."""
 
-    amplitude: AnyArray
-    length: AnyArray
-    duration: AnyArray
-    smoothness: AnyArray
-    steadiness: AnyArray  # the smoothness in time of the patterns
-    uniform: AnyArray  # amplitude, duration and smoothness of the part that is the same everywhere
-    constant: AnyArray
-    own: AnyArray  # amplitude and duration of what one vehicle shares with no other, such as windage
-    noise: AnyArray
-    stretch: AnyArray  # the anisotropy, as a traceless symmetric matrix's two numbers
-    travel: AnyArray  # the eddies' velocity, in lengths a duration
+    x: AnyArray
+    y: AnyArray
+    t: AnyArray
+    phases: Sequence[AnyArray] = ()  # cos ωt for each frequency, and then sin ωt
+    same_vehicle: AnyArray = 0.0
+    inverse_count: Sequence[AnyArray] = (0.0, 0.0)  # by component; 0 unless the two are one observation
 
 
-class Prior(NamedTuple):
-    """Independent normal distributions, cut at `low` and `high`, of a vector that `unpack` turns to Settings."""
-
-    centre: NDArray
-    width: NDArray
-    low: NDArray
-    high: NDArray
-
-    def holding(self, where: NDArray | slice, value: float | None = None) -> "Prior":
-        centre, low, high = self.centre.copy(), self.low.copy(), self.high.copy()
-        centre[where] = low[where] = high[where] = centre[where] if value is None else value
-        return Prior(centre, self.width, low, high)
-
-    def penalty(self, vector: NDArray) -> NDArray:
-        return 0.5 * (((vector - self.centre) / self.width) ** 2).sum(-1)
+class Term(NamedTuple):
+    scalars: tuple[Callable[[Hyperparameters, Lag], AnyArray], ...]
+    entries: Callable[[Hyperparameters, Lag], Entries]
 
 
-# The amplitudes' priors are wide, so that a part which the flow lacks can vanish.
-# Rows of (median, standard deviation of the logarithm, least, most). The last two settings are not logarithms.
-_PRIORS = Hyperparameters(
-    amplitude=[(0.4, 3.5, 1e-4, 50)] * 2 + [(0.02, 3.0, 1e-4, 30)] * 2,
-    length=[(2.0, 1.4, 1e-4, 50)] * 2 + [(3.0, 1.2, 1e-3, 100)] * 2,
-    duration=[(1.0, 2.0, 1e-3, 1e4)] * 2 + [(20.0, 2.0, 1e-2, 1e4)] * 2,
-    smoothness=[(30.0, 2.5, 0.02, 1e3)] * 4,
-    steadiness=[(3.0, 2.0, 0.02, 1e3)],
-    uniform=[(0.1, 2.0, 1e-3, 10), (1.0, 2.0, 1e-3, 1e3), (2.0, 2.0, 0.02, 1e3)],
-    constant=[(0.05, 3.0, 1e-3, 30)],
-    own=[(0.01, 1.5, 1e-4, 0.2), (3.0, 2.0, 0.1, 1e3)],
-    noise=[(0.02, 2.0, 1e-3, 3)],
-    stretch=[(0.0, 0.15, -2, 2)] * 2,
-    travel=[(0.0, 1.0, -10, 10)] * 2,
-)
-_ENDS = np.cumsum([len(rows) for rows in _PRIORS])
-WHERE = Hyperparameters(*(np.arange(end - len(rows), end) for rows, end in zip(_PRIORS, _ENDS, strict=True)))
-SIZE, _LOGARITHMS = int(_ENDS[-1]), int(WHERE.stretch[0])
+def phase_lags(frequencies: AnyArray, first: AnyArray, second: AnyArray) -> list[AnyArray]:
+    """`Lag.phases` between times that broadcast. Products of each side's phases spare most of the cosines."""
+    xp, cosines, sines = first.__array_namespace__(), [], []
+    for frequency in frequencies:
+        (a, b), (c, d) = ((xp.cos(frequency * time), xp.sin(frequency * time)) for time in (first, second))
+        cosines, sines = [*cosines, a * c + b * d], [*sines, b * c - a * d]
+    return cosines + sines
 
 
-def prior(components: int, steady: bool, fleet: bool, noise: float | None) -> Prior:
-    """Settings that the readings could say nothing about are held."""
-    table = np.concatenate(_PRIORS)
-    table[:_LOGARITHMS, [0, 2, 3]] = np.log(table[:_LOGARITHMS, [0, 2, 3]])
-    found = Prior(*table.T)
-    if components == 1:  # zero means nothing for a temperature, and the readings' own mean is only a guess
-        found.centre[WHERE.constant], found.width[WHERE.constant] = 0.0, 1.0
-    unused = [part for part in PARTS[2] if part not in PARTS[components]]
-    found = found.holding(np.concatenate([where[unused] for where in WHERE[:4]]))
-    if steady:
-        found = found.holding(np.concatenate([WHERE.duration, WHERE.steadiness, WHERE.travel]))
-    if steady or not fleet:  # one vehicle cannot tell what it shares with others
-        for where in WHERE.own, WHERE.uniform:
-            found = found.holding(where).holding(where[:1], np.log(1e-4))
-    return found if noise is None else found.holding(WHERE.noise, np.log(max(noise, 1e-4)))
+def correlation(s: AnyArray, smoothness: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """f(s) = exp(ε - R) and R = √(ε² + (1 + ε) s), at the squared distance s and the smoothness ε.
 
-
-def unpack(vector: AnyArray) -> Hyperparameters:
-    """Further axes of `vector` broadcast against those of the lags."""
-    values = np.exp(vector[:_LOGARITHMS])
-    return Hyperparameters(*((values if at[0] < _LOGARITHMS else vector)[at[0] : at[-1] + 1] for at in WHERE))
-
-
-def correlation(s: AnyArray, smoothness: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """f(s) = exp(ε - R), df/ds and R = √(ε² + (1 + ε) s), at the squared distance s and the smoothness ε.
-
-    It runs from exp(-√s) at ε = 0 to exp(-s/2) at infinity.
-    It is a mixture of Gaussians, whose precisions have an inverse Gaussian distribution, so it is valid in any
-    number of dimensions.
+    It runs from exp(-√s) at ε = 0 to exp(-s/2) at infinity. It is a mixture of Gaussians, whose precisions have an
+    inverse Gaussian distribution, so it is valid in any number of dimensions.
     """
-    root = np.sqrt(smoothness**2 + (1 + smoothness) * s)
-    f = np.exp(smoothness - root)
-    return f, -0.5 * (1 + smoothness) * f / root, root
+    xp, spread = s.__array_namespace__(), (1 + smoothness) * s
+    root = xp.sqrt(smoothness**2 + spread)
+    return xp.exp(spread / (-smoothness - root)), root  # ε - R, without the cancellation
 
 
-def curvature(slope: AnyArray, root: AnyArray, smoothness: AnyArray) -> AnyArray:
-    """d²f/ds²."""
-    return -0.5 * (1 + smoothness) * slope / root * (1 + 1 / root)
+def metric(stretch: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The entries xx, xy and yy of the symmetric matrix of determinant 1 whose traceless part is `stretch`."""
+    diagonal = (1 + stretch[0] ** 2 + stretch[1] ** 2) ** 0.5
+    return diagonal + stretch[0], stretch[1], diagonal - stretch[0]
 
 
-def metric(settings: Hyperparameters) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The entries xx, xy and yy of the matrix M, of determinant 1, with which distances are measured."""
-    a, b = settings.stretch[0], settings.stretch[1]
-    diagonal = (1 + a**2 + b**2) ** 0.5
-    return diagonal + a, b, diagonal - a
+def travel(h: Hyperparameters) -> AnyArray:
+    """The eddies' velocity."""
+    return h.travel * h.length[0] / h.duration[0]
 
 
-def travel(settings: Hyperparameters, part: int) -> AnyArray:
-    return settings.travel * (part in EDDIES) * settings.length[0] / settings.duration[0]
+def _helmholtz(h: Hyperparameters, lag: Lag, part: int, components: int) -> Entries:
+    """The gradient of a potential has the covariance f M + 2 f' (M d)(M d)ᵀ, where d is the lag in its own lengths.
 
-
-def parts(
-    settings: Hyperparameters, components: int, lag: NDArray
-) -> Iterator[tuple[int, NDArray, NDArray, NDArray, AnyArray]]:
-    """Each part with M d, where d is the lag in its own lengths; its squared distance s; and its variance."""
-    (x, y, t), (xx, xy, yy) = lag, metric(settings)
-    for part in PARTS[components]:
-        if part % 2 == 0:  # a rotational part and the divergent one after it travel together
-            speed = travel(settings, part)
-            dx, dy = x - speed[0] * t, y - speed[1] * t
-            mx, my = xx * dx + xy * dy, xy * dx + yy * dy
-            square = dx * mx + dy * my
-        scale, variance = 1 / settings.length[part], settings.amplitude[part] ** 2
-        s, age = scale**2 * square, (t / settings.duration[part]) ** 2
-        if part in EDDIES:
-            yield part, scale * mx, scale * my, s + age, variance
-        else:
-            yield part, scale * mx, scale * my, s, variance * correlation(age, settings.steadiness[0])[0]
-
-
-def covariance(settings: Hyperparameters, components: int, lag: AnyArray) -> list[AnyArray]:
-    """Between points that are `lag` = (x, y, t) apart: [uu, uv, vv], or [TT].
-
-    The gradient of a potential has the covariance f M + 2 f' (M d)(M d)ᵀ. A rotational part is that, turned by 90°.
+    A rotational part is that, turned by 90°. A temperature has f itself.
     """
-    xx, xy, yy = metric(settings)
-    amplitude, duration, smoothness = settings.uniform
-    uu = vv = settings.constant[0] ** 2 + amplitude**2 * correlation((lag[2] / duration) ** 2, smoothness)[0]
-    uv = 0.0
-    for part, mx, my, s, variance in parts(settings, components, lag):
-        f, slope, _ = correlation(s, settings.smoothness[part])
-        if components == 1:
-            uu = uu + variance * f
-            continue
-        f, slope = variance * f, 2 * variance * slope
-        along_x, across, along_y = f * xx + slope * mx**2, f * xy + slope * mx * my, f * yy + slope * my**2
-        uu, uv, vv = (
-            (uu + along_x, uv + across, vv + along_y) if part % 2 else (uu + along_y, uv - across, vv + along_x)
-        )
-    return [uu] if components == 1 else [uu, uv, vv]
+    (xx, xy, yy), (x, y), scale = metric(h.stretch), lag[:2], h.length[part] ** -2
+    if part in EDDIES:
+        x, y = x - travel(h)[0] * lag.t, y - travel(h)[1] * lag.t
+    mx, my = xx * x + xy * y, xy * x + yy * y
+    s = scale * (x * mx + y * my)
+    f, root = correlation(s + (lag.t / h.duration[part]) ** 2 if part in EDDIES else s, h.smoothness[part])
+    if components == 1:
+        return [f]
+    slope = scale * (1 + h.smoothness[part]) * f / root
+    along_x, along_y = f * xx - slope * mx**2, f * yy - slope * my**2
+    return [along_x, f * xy - slope * mx * my, along_y] if part % 2 else [along_y, slope * mx * my - f * xy, along_x]
 
 
-def error_covariance(
-    settings: Hyperparameters, lag: AnyArray, same_vehicle: AnyArray, inverse_count: AnyArray
-) -> AnyArray:
-    """Between the errors of two readings of one component. `inverse_count` is 0 unless the two are one."""
-    own = settings.own[0] ** 2 * np.exp(-abs(lag[2]) / settings.own[1])
-    return same_vehicle * own + inverse_count * settings.noise[0] ** 2
+def _part(part: int, components: int) -> Term:
+    def variance(h: Hyperparameters, lag: Lag) -> AnyArray:
+        return h.amplitude[part] ** 2
+
+    def fading(h: Hyperparameters, lag: Lag) -> AnyArray:
+        return correlation((lag.t / h.duration[part]) ** 2, h.steadiness[0])[0]
+
+    entries = functools.partial(_helmholtz, part=part, components=components)
+    return Term((variance,) if part in EDDIES else (variance, fading), entries)
 
 
-def spin_covariance(settings: Hyperparameters, lag: NDArray) -> NDArray:
-    """[[vorticity, divergence], [u, v]]: of the first at a point, with the second at the point `lag` before it."""
-    (xx, xy, yy), found = metric(settings), np.zeros((2, 2, *lag.shape[1:]))
-    for part, mx, my, s, variance in parts(settings, 2, lag):
-        _, slope, root = correlation(s, settings.smoothness[part])
-        radial = 4 * curvature(slope, root, settings.smoothness[part]) * (mx**2 + my**2) + 2 * (xx + yy) * slope
-        x, y = radial * mx + 4 * slope * (xx * mx + xy * my), radial * my + 4 * slope * (xy * mx + yy * my)
-        found[part % 2] += variance / settings.length[part] * np.array((x, y) if part % 2 else (-y, x))
-    return found
+def _isotropic(components: int, function: Callable[[Hyperparameters, Lag], AnyArray]) -> Term:
+    return Term((function,), lambda h, lag: [1.0, 0.0, 1.0][: 2 * components - 1])
 
 
-def spin_variances(settings: Hyperparameters) -> NDArray:
-    """Of the vorticity and of the divergence: -f'(0) (2 (tr M)² + 4 tr M²) / length², summed over their parts."""
-    xx, xy, yy = metric(settings)
-    shape = 2 * (xx + yy) ** 2 + 4 * (xx**2 + 2 * xy**2 + yy**2)
-    each = shape * (settings.amplitude / settings.length) ** 2 * 0.5 * (1 + 1 / settings.smoothness)
-    return each.reshape(2, 2).sum(0)
+def _uniform(h: Hyperparameters, lag: Lag) -> AnyArray:
+    amplitude, duration, smoothness = h.uniform
+    return h.constant[0] ** 2 + amplitude**2 * correlation((lag.t / duration) ** 2, smoothness)[0]
+
+
+def _slip(h: Hyperparameters, lag: Lag) -> AnyArray:
+    return lag.same_vehicle * h.slip[0] ** 2 * lag.t.__array_namespace__().exp(-abs(lag.t) / h.slip[1])
+
+
+def _rotary(group: int) -> Term:
+    """For w = u + iv, each of the group's lines adds a² exp(iωt) to the covariance of w with its conjugate."""
+
+    def in_space(h: Hyperparameters, lag: Lag) -> AnyArray:
+        return correlation((lag.x**2 + lag.y**2) * h.rotary_length[group] ** -2, h.rotary_smoothness[group])[0]
+
+    def in_time(h: Hyperparameters, lag: Lag) -> AnyArray:
+        return correlation((lag.t / h.rotary_duration[group]) ** 2, h.rotary_steadiness[group])[0]
+
+    def turning(h: Hyperparameters, lag: Lag) -> Entries:
+        even = odd = 0.0
+        for index in {line.frequency for line in tides.LINES if line.group == group}:
+            own = [(k, line.sense) for k, line in enumerate(tides.LINES) if line[:2] == (group, index)]
+            even = even + sum(h.rotary[k] ** 2 for k, _ in own) * lag.phases[index]
+            odd = odd - sum(sense * h.rotary[k] ** 2 for k, sense in own) * lag.phases[len(tides.NAMES) + index]
+        return [*(entry * even for entry in metric(h.tidal_axis * (group != tides.INERTIAL))), odd]
+
+    return Term((in_space, in_time), turning)
+
+
+@functools.cache
+def terms(components: int, parts: tuple[int, ...] | None = None, groups: tuple[int, ...] = ()) -> tuple[Term, ...]:
+    """Those of the flow, with some of the Helmholtz `parts` and the rotary `groups`."""
+    helmholtz = (_part(part, components) for part in (PARTS[components] if parts is None else parts))
+    return _isotropic(components, _uniform), *helmholtz, *map(_rotary, groups)
+
+
+@functools.cache
+def error_terms(components: int) -> tuple[Term, Term]:
+    """What one vehicle shares with no other, such as its windage; and the noise of one observation."""
+
+    def noise(h: Hyperparameters, lag: Lag) -> Entries:
+        return [lag.inverse_count[0], 0.0, lag.inverse_count[-1]][: 2 * components - 1]
+
+    return _isotropic(components, _slip), Term((lambda h, lag: h.noise[0] ** 2,), noise)
+
+
+def covariance(some: Sequence[Term], h: Hyperparameters, lag: Lag) -> list[list[AnyArray]]:
+    """[[TT]] or [[uu, uv], [vu, vv]], of the first component at a point with the second at the point `lag` before."""
+    total: list[AnyArray] = []
+    for term in some:
+        weight = functools.reduce(operator.mul, (scalar(h, lag) for scalar in term.scalars))
+        for k, entry in enumerate(term.entries(h, lag)):
+            total[k : k + 1] = [weight * entry + total[k] if k < len(total) else weight * entry]
+    if len(total) == 1:
+        return [total]
+    uu, uv, vv, *odd = total
+    return [[uu, uv + odd[0] if odd else uv], [uv - odd[0] if odd else uv, vv]]
+
+
+def with_derivatives(some: Sequence[Term], h: Hyperparameters, lag: Lag) -> NDArray:
+    """The rows of `covariance` for u and v, and two more for the vorticity and the divergence at the first point."""
+    here, right, above = (
+        np.array(covariance(some, h, each))
+        for each in (lag, lag._replace(x=lag.x + STEP), lag._replace(y=lag.y + STEP))
+    )
+    (u_x, v_x), (u_y, v_y) = right - here, above - here
+    return np.array([*here, (v_x - u_y) / STEP, (u_x + v_y) / STEP])
+
+
+def derivative_variances(some: Sequence[Term], h: Hyperparameters, still: Lag) -> NDArray:
+    """Of the vorticity and the divergence, from central differences. `still` is the lag from a point to itself."""
+    step = 3e-4
+    points = step / 2 * np.array([[1, -1, 0, 0], [0, 0, 1, -1]])
+    along_x, along_y = points / (step**2 / 2)
+    lag = still._replace(x=points[0, :, None] - points[0], y=points[1, :, None] - points[1])
+    weights = np.array([[*-along_y, *along_x], [*along_x, *along_y]])
+    return np.einsum("ai,ij,aj->a", weights, np.block(covariance(some, h, lag)), weights)
+
+
+@functools.cache
+def _arguments(factor: Callable[[Hyperparameters, Lag], AnyArray]) -> NDArray:
+    """Which hyperparameters a factor depends on, by trying each."""
+    random, size = np.random.default_rng(0), hyperparameters.SIZE
+    vectors = random.uniform(-0.3, 0.3, (size, 1)) + 0.1 * np.eye(size, size + 1)
+    lag = Lag(*random.random((3, 1)), random.random((2 * len(tides.NAMES), 1)), 1.0, (1.0, 1.0))
+    value = factor(hyperparameters.unpack(vectors), lag)
+    values = np.array([np.broadcast_to(entry, size + 1) for entry in (value if isinstance(value, list) else [value])])
+    return np.flatnonzero((abs(values[:, :-1] - values[:, -1:]) > 1e-12).any(0))
+
+
+def gradient(some: Sequence[Term], vector: NDArray, free: NDArray, pairs: Sequence[tuple[Lag, NDArray]]) -> NDArray:
+    """Of the sum of weights times `Entries`, over the `free` hyperparameters. `pairs` holds lags with their weights.
+
+    Only the factor that depends on a hyperparameter is evaluated again, which costs about as much as a formula.
+    """
+    slope, h = np.zeros(len(vector)), hyperparameters.unpack(vector)
+    moved = {k: hyperparameters.unpack(vector + STEP * (np.arange(len(vector)) == k)) for k in np.flatnonzero(free)}
+
+    def dot(weight: NDArray, value: AnyArray) -> float:
+        return weight @ value if np.ndim(value) else value and value * weight.sum()
+
+    for lag, weights in pairs:
+        for term in some:
+            scalars, entries = [scalar(h, lag) for scalar in term.scalars], term.entries(h, lag)
+            weighted = math.prod(scalars) * weights[: len(entries)]
+            before = sum(map(dot, weighted, entries))
+            for k in moved.keys() & _arguments(term.entries):
+                slope[k] += sum(map(dot, weighted, term.entries(moved[k], lag))) - before
+            contracted = sum(weight * entry for weight, entry in zip(weights, entries, strict=False))
+            for index, scalar in enumerate(term.scalars):
+                others = math.prod(scalars[:index] + scalars[index + 1 :], start=contracted)
+                for k in moved.keys() & _arguments(scalar):
+                    slope[k] += dot(others, scalar(moved[k], lag) - scalars[index])
+    return slope / STEP
+
+
+def depending_on(some: Sequence[Term], index: int) -> list[Term]:
+    return [term for term in some if any(index in _arguments(factor) for factor in (*term.scalars, term.entries))]

@@ -1,23 +1,23 @@
-"""Exact Gaussian algebra on one block of a few dozen readings, in double precision.
+"""Exact Gaussian algebra on one block of observations, in double precision.
 
 Matrices this small gain nothing from JAX, whose compilation would take longer than most fits.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from threadpoolctl import ThreadpoolController
 
-from t2f_jax.assimilation.gp import kernel
-from t2f_jax.assimilation.gp.gradient import of_errors, of_flow
-from t2f_jax.assimilation.gp.kernel import Hyperparameters
+from t2f_jax.assimilation.gp import hyperparameters, kernel
+from t2f_jax.assimilation.gp.hyperparameters import Hyperparameters
+from t2f_jax.assimilation.gp.kernel import Lag, Term
 
-BLOCK = 64  # readings in a block, at most
+BLOCK = 64  # observations in a block, at most, unless it must span a tide
 LEAST_VARIANCE = 1e-7
 Function = TypeVar("Function", bound=Callable[..., Any])
 _threads = functools.cache(ThreadpoolController)
@@ -35,12 +35,13 @@ def single_threaded(function: Function) -> Function:
 
 
 class Data(NamedTuple):
-    """Readings of one quantity, each the mean of `counts` raw ones. A count of 0 marks a value that is missing."""
+    """Observations of one quantity, each the mean of `counts` raw ones. A count of 0 marks a value that is missing."""
 
     point: Float[NDArray, "n 3"]  # x, y, t
     vehicle: Int[NDArray, " n"]
     values: Float[NDArray, "n components"]
     counts: Float[NDArray, "n components"]
+    frequencies: Float[NDArray, "n frequency"]  # of the rotary terms, if any. A block takes those of its first row.
 
     def take(self, rows: NDArray) -> "Data":
         """The row -1 is padding, and is dropped."""
@@ -48,25 +49,27 @@ class Data(NamedTuple):
         return Data(*(column[rows] for column in self))
 
 
-@functools.cache
-def _pairs(readings: int, components: int) -> tuple[NDArray, NDArray, NDArray]:
-    """Each pair of readings once, and where each entry of the matrix stands in the list of the pairs' covariances."""
-    first, second = np.tril_indices(readings)
-    pair = np.zeros((readings, readings), int)
+def terms_of(vector: NDArray, components: int) -> tuple[Term, ...]:
+    return kernel.terms(components, *hyperparameters.present(vector, components))
+
+
+@functools.lru_cache(64)
+def _pairs(size: int, components: int) -> tuple[NDArray, NDArray, NDArray]:
+    """Each pair of rows once, and where each entry of the matrix stands in the list of the pairs' covariances."""
+    first, second = np.tril_indices(size)
+    pair, lower = np.zeros((size, size), int), np.tri(size, dtype=bool)
     pair[first, second] = pair[second, first] = np.arange(len(first))
-    return (
-        first,
-        second,
-        np.block([[pair + (a + b) * len(first) for b in range(components)] for a in range(components)]),
-    )
+    blocks = [
+        [pair + len(first) * np.where(lower, a * components + b, b * components + a) for b in range(components)]
+        for a in range(components)
+    ]
+    return first, second, np.block(blocks)
 
 
 class System(NamedTuple):
-    """What a block's covariance matrix needs besides the settings. All of u comes before all of v."""
+    """What a block's covariance matrix needs besides the hyperparameters. All of u comes before all of v."""
 
-    lag: Float[NDArray, "3 pairs"]
-    same_vehicle: Float[NDArray, " pairs"]
-    inverse_count: Float[NDArray, "components pairs"]
+    lag: Lag
     layout: Int[NDArray, "known known"]
     known: Int[NDArray, " known"]  # the values that are not missing
     values: Float[NDArray, " known"]
@@ -75,65 +78,103 @@ class System(NamedTuple):
     def of(cls, block: Data) -> "System":
         first, second, layout = _pairs(*block.values.shape)
         known, points = np.flatnonzero(block.counts.T), np.ascontiguousarray(block.point.T)
-        return cls(
-            points.take(first, 1) - points.take(second, 1),
+        turns = np.exp(1j * block.frequencies[0, :, None] * points[2])
+        turns = turns.take(first, 1) * turns.conj().take(second, 1)
+        lag = Lag(
+            *(points.take(first, 1) - points.take(second, 1)),
+            np.concatenate([turns.real, turns.imag]),
             (block.vehicle[first] == block.vehicle[second]).astype(float),
             (first == second) * (1 / np.maximum(block.counts.T, 1)).take(first, 1),
-            layout if len(known) == len(layout) else layout[np.ix_(known, known)],
-            known,
-            block.values.T.ravel()[known],
         )
+        layout = layout if len(known) == len(layout) else layout[np.ix_(known, known)]
+        return cls(lag, layout, known, block.values.T.ravel()[known])
 
-    def matrix(self, settings: Hyperparameters) -> Float[NDArray, "... known known"]:
-        entries = kernel.covariance(settings, len(self.inverse_count), self.lag)
-        for component, inverse in enumerate(self.inverse_count):
-            entries[2 * component] += kernel.error_covariance(settings, self.lag, self.same_vehicle, inverse)
-        matrix = np.concatenate(entries, -1).take(self.layout, -1)
+    @property
+    def components(self) -> int:
+        return len(self.lag.inverse_count)
+
+    def _of_terms(self, terms: Sequence[Term], h: Hyperparameters) -> Float[NDArray, "... known known"]:
+        entries = [entry for row in kernel.covariance(terms, h, self.lag) for entry in row]
+        return np.concatenate(np.broadcast_arrays(*entries), -1).take(self.layout, -1)
+
+    def times(self, terms: Sequence[Term], h: Hyperparameters, dual: NDArray) -> NDArray:
+        return self._of_terms(terms, h) @ dual
+
+    def matrix(self, terms: Sequence[Term], h: Hyperparameters) -> Float[NDArray, "... known known"]:
+        """Of the observations, with their errors."""
+        matrix = self._of_terms((*terms, *kernel.error_terms(self.components)), h)
         np.einsum("...ii->...i", matrix)[...] += LEAST_VARIANCE
         return matrix
 
-    def factor(self, settings: Hyperparameters) -> Float[NDArray, "known known"]:
-        factor, failure = lapack.dpotrf(self.matrix(settings).T, lower=True, overwrite_a=True)
+    def whitening(self, vector: NDArray) -> Float[NDArray, "known known"]:
+        """The inverse of the covariance matrix's lower Cholesky factor."""
+        matrix = self.matrix(terms_of(vector, self.components), hyperparameters.unpack(vector))
+        factor, failure = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
         if failure:
-            raise np.linalg.LinAlgError("The readings' covariance is not positive definite.")
-        return factor
+            raise np.linalg.LinAlgError("The observations' covariance is not positive definite.")
+        return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+
+    def precision(self, vector: NDArray) -> tuple[Float[NDArray, "known known"], float]:
+        """The inverse of the covariance matrix, and half the logarithm of its determinant."""
+        inverse = self.whitening(vector)
+        return inverse.T @ inverse, -np.log(inverse.diagonal()).sum()
 
 
-def _solve(factor: NDArray, right: NDArray) -> NDArray:
-    return lapack.dtrtrs(factor, right, lower=True)[0]
-
-
-def surprise(vectors: Float[NDArray, "members settings"], system: System, heard: NDArray | None = None) -> NDArray:
-    """Minus the logarithm of the Gaussian likelihood, but for a constant, of the values that are `heard`."""
-    found, size = [], len(system.values)
-    heard = np.ones((len(vectors), size), bool) if heard is None else heard
-    for some in np.array_split(np.arange(len(vectors)), 1 + len(vectors) * system.lag.size // 30_000):  # for the cache
-        matrices = system.matrix(kernel.unpack(vectors[some].T[..., None]))
-        matrices = np.where(heard[some, :, None] & heard[some, None, :], matrices, np.eye(size))
-        for matrix, values in zip(matrices, heard[some] * system.values, strict=True):
+def deviance(vectors: Float[NDArray, "members size"], system: System, used: NDArray | None = None) -> NDArray:
+    """Minus the logarithm of the Gaussian likelihood, but for a constant, of the values that are `used`."""
+    costs, size, terms = [], len(system.values), terms_of(vectors.max(0), system.components)
+    for some in np.array_split(
+        np.arange(len(vectors)), min(len(vectors), 1 + len(vectors) * system.lag.x.size // 10_000)
+    ):
+        matrices = system.matrix(terms, hyperparameters.unpack(vectors[some].T[..., None]))
+        values = np.broadcast_to(system.values, (len(some), size))
+        if used is not None:
+            matrices = np.where(used[some, :, None] & used[some, None, :], matrices, np.eye(size))
+            values = used[some] * values
+        for matrix, own in zip(matrices, values, strict=True):
             factor, failure = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-            white = _solve(factor, values)
-            found.append(1e30 if failure else np.log(factor.diagonal()).sum() + 0.5 * white @ white)
-    return np.array(found)
+            white = lapack.dtrtrs(factor, own, lower=True)[0]
+            costs.append(1e30 if failure else np.log(factor.diagonal()).sum() + 0.5 * white @ white)
+    return np.array(costs)
 
 
-def surprise_and_slope(vector: NDArray, system: System, freedom: float) -> tuple[float, NDArray]:
-    """The same for Student's t, which lets each block have a variance of its own; and its gradient."""
-    settings = kernel.unpack(vector)
-    inverse, log_root = precision(settings, system)
-    dual = inverse @ system.values
-    misfit, total = system.values @ dual, freedom + len(dual)
-    by_entry = 0.5 * (inverse - total / (freedom + misfit) * np.outer(dual, dual))
-    shape = (2 * len(system.inverse_count) - 1, system.lag.shape[1])
-    weights = np.bincount(system.layout.ravel(), by_entry.ravel(), shape[0] * shape[1]).reshape(shape)
-    gradient = of_flow(settings, system.lag, weights) + of_errors(settings, *system[:3], weights[::2])
-    return log_root + 0.5 * total * np.log1p(misfit / freedom), gradient
+class Likelihood:
+    """Of several blocks at one vector. Each has Student's t distribution, which lets it have a variance of its own.
 
+    `cost` is minus its logarithm, but for a constant.
+    """
 
-def precision(settings: Hyperparameters, system: System) -> tuple[Float[NDArray, "known known"], float]:
-    """The inverse of the covariance matrix, and half the logarithm of its determinant."""
-    inverse = lapack.dtrtri(system.factor(settings), lower=True)[0]
-    return inverse.T @ inverse, -np.log(inverse.diagonal()).sum()
+    def __init__(self, systems: Sequence[System], freedom: float, vector: NDArray):
+        self._systems, self._freedom, self._vector, self._parts, self.cost = systems, freedom, vector, [], 0.0
+        components = systems[0].components
+        self._terms = *terms_of(vector, components), *kernel.error_terms(components)
+        for system in systems:
+            whitening = system.whitening(vector)
+            white, total = whitening @ system.values, freedom + len(system.values)
+            self.cost += 0.5 * total * np.log1p(white @ white / freedom) - np.log(whitening.diagonal()).sum()
+            self._parts.append((whitening, white @ whitening * np.sqrt(total / (freedom + white @ white))))
+
+    def gradient(self, free: NDArray) -> NDArray:
+        pairs = []
+        for system, (whitening, dual) in zip(self._systems, self._parts, strict=True):
+            by_entry, count = whitening.T @ whitening - np.outer(dual, dual), system.components**2
+            w = np.bincount(system.layout.ravel(), by_entry.ravel(), count * len(system.lag.x)).reshape(count, -1) / 2
+            pairs.append((system.lag, np.array([w[0], w[1] + w[2], w[3], w[1] - w[2]]) if count > 1 else w))
+        return kernel.gradient(self._terms, self._vector, free, pairs)
+
+    def information(self, free: NDArray, blocks: int) -> Float[NDArray, "size size"]:
+        """The average information (Gilmour et al., 1995), which stands for the curvature. A few blocks tell it."""
+        size, h, some = len(self._vector), hyperparameters.unpack(self._vector), self._systems[:blocks]
+        moved = [hyperparameters.unpack(self._vector + kernel.STEP * row) for row in np.eye(size)]
+        total, own = np.zeros((size, size)), {k: kernel.depending_on(self._terms, k) for k in np.flatnonzero(free)}
+        for system, (whitening, dual) in zip(some, self._parts, strict=False):
+            before, change = {term: system.times((term,), h, dual) for term in self._terms}, np.zeros((len(dual), size))
+            for k, terms in own.items():
+                if terms:
+                    change[:, k] = system.times(terms, moved[k], dual) - sum(before[term] for term in terms)
+            white, along = whitening @ change / kernel.STEP, dual @ change / kernel.STEP
+            total += white.T @ white - np.outer(along, along) / (self._freedom + len(dual))
+        return total / 2 * len(self._systems) / len(some)
 
 
 class Prediction(NamedTuple):
@@ -142,32 +183,51 @@ class Prediction(NamedTuple):
     mean: Float[NDArray, "q columns"]
     variance: Float[NDArray, "q columns"]
     covariance: Float[NDArray, " q"]  # of the first and last components
-    explained: Float[NDArray, " q"]  # the share of the components' variance that the readings remove
-    misfit: float  # of the block
-    other: Float[NDArray, "q columns"]  # the mean if the block had read the `other` values
+    explained: Float[NDArray, " q"]  # the share of the components' variance that the observations remove
 
 
-def predict(
-    settings: Hyperparameters, block: Data, points: Float[NDArray, "q 3"], spin: bool, other: NDArray | None = None
-) -> Prediction:
-    system, components = System.of(block), block.values.shape[1]
-    factor, lag = system.factor(settings), points.T[:, :, None] - block.point.T[:, None, :]
-    entries = kernel.covariance(settings, components, np.concatenate([lag, 0 * lag[..., :1]], -1))  # and at no lag
-    before = [entry[0, -1] for entry in entries]
-    rows = np.array([entries[a : a + components] for a in range(components)])[..., :-1]
-    variances = np.array(before[::2])
-    if spin and components == 2:
-        rows = np.concatenate([rows, kernel.spin_covariance(settings, lag)])
-        variances = np.concatenate([variances, kernel.spin_variances(settings)])
-    rows = rows.swapaxes(1, 2).reshape(len(rows) * len(points), -1)[:, system.known]
-    white = _solve(factor, rows.T).T.reshape(len(variances), len(points), -1)
-    innovations, removed = _solve(factor, system.values), np.einsum("cqk,cqk->qc", white, white)
-    mean = (white @ innovations).T
-    return Prediction(
-        mean,
-        np.maximum(variances - removed, LEAST_VARIANCE),
-        before[components - 1] - (white[0] * white[components - 1]).sum(-1),
-        removed[:, :components].sum(-1) / variances[:components].sum(),
-        innovations @ innovations,
-        mean if other is None else (white @ _solve(factor, other.T.ravel()[system.known])).T,
-    )
+class Conditioned:
+    """The process given one block. Its algebra is done once, for any number of points and times."""
+
+    def __init__(self, vector: NDArray, block: Data):
+        self.block, self.h, self._components = block, hyperparameters.unpack(vector), block.values.shape[1]
+        self.terms, system = terms_of(vector, self._components), System.of(block)
+        self.known, self._whitening = system.known, system.whitening(vector) if len(system.known) else np.zeros((0, 0))
+        self._innovations = self._whitening @ system.values
+        self.misfit = float(self._innovations @ self._innovations)
+        self._still = Lag(*np.zeros((3, 1)), np.repeat([1.0, 0.0], block.frequencies.shape[1]))
+        self._before = np.array(kernel.covariance(self.terms, self.h, self._still))[..., 0]
+
+    def weights(self, values: Float[NDArray, "member n components"]) -> Float[NDArray, "member components n"]:
+        """Those of the block's covariances in the mean, had it held these values."""
+        weights = np.zeros((len(values), self.block.values.size))
+        flat = values.swapaxes(1, 2).reshape(weights.shape)[:, self.known]
+        weights[:, self.known] = flat @ self._whitening.T @ self._whitening
+        return weights.reshape(len(values), self._components, -1)
+
+    @functools.cached_property
+    def _derivative_variances(self) -> NDArray:
+        return kernel.derivative_variances(self.terms, self.h, self._still)
+
+    def predict(self, place: Float[NDArray, "*q 2"], time: Float[NDArray, "*q"], derivatives: bool) -> Prediction:
+        """At places and times that broadcast, flattened. What depends on only one of them is worked out once."""
+        block, components, time = self.block, self._components, time[..., None]
+        x, y = (place[..., axis, None] - block.point[:, axis] for axis in (0, 1))
+        lag = Lag(x, y, time - block.point[:, 2], kernel.phase_lags(block.frequencies[0], time, block.point[:, 2]))
+        variances = self._before.diagonal()
+        if derivatives and components == 2:
+            rows = kernel.with_derivatives(self.terms, self.h, lag)
+            variances = np.concatenate([variances, self._derivative_variances])
+        else:
+            rows = np.array(kernel.covariance(self.terms, self.h, lag))
+        rows = np.moveaxis(rows, 1, -2).reshape(-1, block.values.size)
+        rows = rows if len(self.known) == rows.shape[1] else rows[:, self.known]
+        white = blas.dtrmm(1.0, self._whitening, rows.T, lower=True, overwrite_b=True).T if len(self.known) else rows
+        white = white.reshape(len(variances), len(rows) // len(variances), -1)
+        removed = np.einsum("cqk,cqk->qc", white, white)
+        return Prediction(
+            (white @ self._innovations).T,
+            np.maximum(variances - removed, LEAST_VARIANCE),
+            self._before[0, -1] - np.einsum("qk,qk->q", white[0], white[components - 1]),
+            removed[:, :components].sum(-1) / variances[:components].sum(),
+        )

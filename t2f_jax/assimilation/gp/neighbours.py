@@ -1,17 +1,22 @@
-"""Which readings predict a point: the nearest, and ever sparser ones farther off."""
+"""Which observations predict a point: the nearest in its line of sight, and ever sparser ones farther off."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from t2f_jax.assimilation.gp.kriging import BLOCK
+from t2f_jax.assimilation.gp.kriging import BLOCK, Data
+from t2f_jax.core.land import LandMask
 
 SHARES = (28, 12, 8, 6)  # of a block, from each level of thinning
 REVISITS = 8  # the rest of a block is found with time shrunk by this factor: the same place, at other times
 BAND = 0.4  # the share of the way between two sites over which their estimates are blended
+HIDDEN = 2  # times as many candidates are tried where land may hide some
+HALVINGS = 3  # of the lattice, to find a site that a point can see
 
 
 def _tree(points: NDArray) -> KDTree:
@@ -42,57 +47,145 @@ def _thinnings(points: NDArray) -> list[NDArray]:
     return levels
 
 
-class Neighbours:
-    """Among `rows` of `points`. A unit of time counts as the distance `pace`."""
+def in_sight(land: LandMask | None, eye: NDArray, target: NDArray) -> Bool[NDArray, "*n"]:
+    """Between points that broadcast. One that the raster puts on land sees, and is seen, from one cell further on."""
+    eye, target = np.broadcast_arrays(eye[..., :2], target[..., :2])
+    if land is None:
+        return np.ones(eye.shape[:-1], bool)
+    stride = (target - eye) / np.maximum(abs((target - eye) / land.cell).max(-1, keepdims=True), 2)
+    eye, target = eye + land.holds(eye)[..., None] * stride, target - land.holds(target)[..., None] * stride
+    return np.isinf(land.landfall(eye, target)) | (abs(target - eye) < land.cell).all(-1)
 
-    def __init__(self, points: Float[NDArray, "n 3"], pace: float, rows: NDArray | None = None):
-        self._rows = np.arange(len(points)) if rows is None else rows
-        self._weights = np.array([1, 1, pace])
-        scaled = points[self._rows] * self._weights
+
+def union(parts: Sequence[NDArray], most: int) -> Int[NDArray, " block"]:
+    """The first `most` distinct rows, without padding."""
+    rows = np.concatenate(parts)
+    rows = rows[np.sort(np.unique(rows, return_index=True)[1])]
+    return rows[rows >= 0][:most]
+
+
+class Pairings(NamedTuple):
+    """Of points with the sites whose blocks predict them."""
+
+    sites: Float[NDArray, "site 3"]
+    site: Int[NDArray, " pairing"]
+    point: Int[NDArray, " pairing"]
+    weight: Float[NDArray, " pairing"]
+
+
+class Neighbours:
+    """Among some `rows` of the data. A unit of time counts as the distance `pace`."""
+
+    def __init__(self, data: Data, pace: float, land: LandMask | None = None, rows: NDArray | None = None):
+        self._rows = np.arange(len(data.point)) if rows is None else rows
+        self._data, self._land, self._weights = data, land, np.array([1, 1, pace])
+        self._points = data.point[self._rows]
+        self.first, self.last = self._points[:, 2].min(), self._points[:, 2].max()
+        scaled = self._points * self._weights
         self._nearest = _tree(scaled)
         if len(scaled) > BLOCK:
             levels, slow = _thinnings(scaled), np.array([1, 1, 1 / REVISITS])
             self._levels = [(np.ones(3), levels[0], self._nearest, SHARES[0])]
             self._levels += [(np.ones(3), r, _tree(scaled[r]), k) for r, k in zip(levels[1:], SHARES[1:], strict=True)]
             self._levels.append((slow, levels[1], _tree(scaled[levels[1]] * slow), BLOCK - sum(SHARES)))
+            self._levels.append((*self._levels[0][:3], BLOCK))  # to fill up with
 
-    def nearest(self, points: Float[NDArray, "q 3"]) -> Int[NDArray, " q"]:
-        return self._rows[self._nearest.query(points * self._weights)[1]]
+    def within_log(self, points: Float[NDArray, "q 3"]) -> Float[NDArray, "q 3"]:
+        """A forecast rests on the latest observations near its place, however far ahead it is."""
+        return np.column_stack([points[:, :2], np.clip(points[:, 2], self.first, self.last)])
+
+    def reach(self, points: Float[NDArray, "q 3"]) -> Float[NDArray, " q"]:
+        """The distance within which half of the nearest observations of a block lie."""
+        count = min(SHARES[0] // 2, len(self._rows))
+        return self._nearest.query(self.within_log(points) * self._weights, [count])[0][:, 0]
 
     def around(self, points: Float[NDArray, "q 3"]) -> Int[NDArray, "q block"]:
         """Each point's block of rows, padded with -1."""
         if len(self._rows) <= BLOCK:
-            return np.broadcast_to(self._rows, (len(points), len(self._rows)))
-        chosen = np.zeros((len(points), 0), int)
-        for weights, rows, tree, share in (*self._levels, (*self._levels[0][:3], BLOCK)):
-            wanted = min(len(rows), BLOCK, chosen.shape[1] + share)
-            found = rows[tree.query(points * self._weights * weights, np.arange(wanted) + 1)[1]]
-            found[(found[:, :, None] == chosen[:, None, :]).any(-1)] = -1
-            chosen = np.hstack([chosen, _known_first(found)[:, :share]])
-        chosen = _known_first(chosen)[:, :BLOCK]
+            return np.where(in_sight(self._land, points[:, None], self._points), self._rows, -1)
+        chosen = self._choose(self._candidates(points, 1))
+        hidden = np.flatnonzero(~in_sight(self._land, points[:, None], self._points[chosen]).all(1))
+        if len(hidden):
+            near = self._candidates(points[hidden], HIDDEN)
+            seen = in_sight(self._land, points[hidden, None], self._points[np.hstack(near)])
+            seen = np.split(seen, np.cumsum([rows.shape[1] for rows in near])[:-1], 1)
+            chosen[hidden] = self._choose([np.where(*both, -1) for both in zip(seen, near, strict=True)])
         return np.where(chosen < 0, -1, self._rows[chosen])
 
-    def sites(self, points: Float[NDArray, "q 3"], blend: bool) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-        """Points share the blocks of sites on a lattice, which is as coarse as the readings are sparse there.
+    def _candidates(self, points: NDArray, spare: int) -> list[NDArray]:
+        """From each level, enough of the nearest to fill its share whatever the levels before have taken."""
+        near, taken = [], 0
+        for weights, rows, tree, share in self._levels:
+            wanted, taken = min(len(rows), min(BLOCK, taken + share) + (spare - 1) * share), taken + share
+            near.append(rows[tree.query(points * self._weights * weights, np.arange(wanted) + 1)[1]])
+        return near
 
-        Returns the sites, and then for each pairing its site, its point and its weight. With `blend`, a point
-        between sites has several, so that the map has no seams. They never depend on the other points.
+    def _choose(self, candidates: list[NDArray]) -> NDArray:
+        chosen = np.zeros((len(candidates[0]), 0), int)
+        for near, (*_, share) in zip(candidates, self._levels, strict=True):
+            near = np.where((near[:, :, None] == chosen[:, None, :]).any(-1), -1, near)
+            chosen = np.hstack([chosen, _known_first(near)[:, :share]])
+        return _known_first(chosen)[:, :BLOCK]
+
+    @functools.cached_property
+    def _tracks(self) -> dict[int, NDArray]:
+        vehicle = self._data.vehicle[self._rows]
+        order = np.lexsort((self._points[:, 2], vehicle))
+        names, starts = np.unique(vehicle[order], return_index=True)
+        return dict(zip(names.tolist(), np.split(self._rows[order], starts[1:]), strict=True))
+
+    def along_tracks(self, vehicles: NDArray, time: float, span: float, counts: Sequence[int]) -> Int[NDArray, " row"]:
+        """So many rows of each of the first distinct vehicles, spread over a `span` about `time`.
+
+        The nearest observations of a point do not hold the phase of a tide, nor a vehicle's own slip.
+        """
+        parts = [np.zeros(0, int)]
+        known = (vehicle for vehicle in dict.fromkeys(vehicles.tolist()) if vehicle in self._tracks)
+        for vehicle, count in zip(known, counts, strict=False):
+            clock = self._data.point[self._tracks[vehicle], 2]
+            low = max(min(time - span / 2, clock[-1] - span), clock[0])
+            # Uneven steps alias no frequency.
+            shares = (np.arange(count) + (0.618 * np.arange(count)) % 1) / count
+            wanted = low + shares * min(span, clock[-1] - low)
+            parts.append(self._tracks[vehicle][np.interp(wanted, clock, np.arange(len(clock))).round().astype(int)])
+        return np.concatenate(parts)
+
+    def pairings(self, points: Float[NDArray, "q 3"], blend: bool) -> Pairings:
+        """Points share the blocks of sites on a lattice, which is as coarse as the observations are sparse there.
+
+        With `blend`, a point between sites has several, so that the map has no seams. They never depend on the
+        other points.
         """
         rows = np.arange(len(points))
-        if len(self._rows) <= BLOCK:
-            return points[:1], np.zeros_like(rows), rows, np.ones(len(rows))
-        scaled = points * self._weights
-        # A forecast rests on the latest readings near its place, however far ahead it is.
-        scaled[:, 2] = np.clip(scaled[:, 2], self._nearest.mins[2], self._nearest.maxes[2])
-        reach = self._nearest.query(scaled, [SHARES[0] // 2])[0][:, 0]
-        level, rows, weight = _nodes(np.log2(np.maximum(reach, 1e-9) / 2), blend)
+        if len(self._rows) <= BLOCK and self._land is None:
+            return Pairings(points[:1], np.zeros_like(rows), rows, np.ones(len(rows)))
+        scaled = self.within_log(points) * self._weights
+        level, rows, weight = _nodes(np.log2(np.maximum(self.reach(points), 1e-9) / 2), blend)
         nodes = np.column_stack([level, np.round(2 * scaled[rows, 2] / 2**level)])
         for axis in 0, 1:
             node, which, share = _nodes(scaled[rows, axis] / 2 ** nodes[:, 0], blend)
             nodes, rows, weight = np.column_stack([nodes[which], node]), rows[which], weight[which] * share
-        _, first, site = np.unique(_cell_numbers(nodes), return_index=True, return_inverse=True)
-        level, time, x, y = nodes[first].T
-        return np.column_stack([x, y, time / 2]) * 2 ** level[:, None] / self._weights, site, rows, weight
+        sites = np.column_stack([nodes[:, 2:], nodes[:, 1] / 2]) * 2 ** nodes[:, :1] / self._weights
+        if self._land is not None:
+            sites, rows, weight = self._afloat(points, sites, 2 ** nodes[:, 0], rows, weight)
+        _, first, site = np.unique(np.ascontiguousarray(sites + 0.0).view("V24")[:, 0], True, True)
+        pairs, pair = np.unique(site * len(points) + rows, return_inverse=True)  # two levels may share a site
+        return Pairings(sites[first], *np.divmod(pairs, len(points)), np.bincount(pair, weight))
+
+    def _afloat(self, points: NDArray, sites: NDArray, spacing: NDArray, rows: NDArray, weight: NDArray) -> tuple:
+        """Without the sites that a point cannot see. If it sees none, it gets a nearer one, or is its own."""
+        assert self._land is not None
+        seen = np.isinf(self._land.landfall(sites[:, :2], points[rows, :2]))
+        blind = np.bincount(rows, seen, len(points))[rows] == 0
+        pending = np.flatnonzero(blind)[np.unique(rows[blind], return_index=True)[1]]
+        seen[pending] = True
+        for halving in range(1, HALVINGS + 1):
+            cell, place = spacing[pending, None] / 2**halving, points[rows[pending], :2]
+            sites[pending, :2] = np.round(place / cell) * cell
+            pending = pending[np.isfinite(self._land.landfall(sites[pending, :2], place))]
+        sites[pending, :2] = points[rows[pending], :2]
+        rows, weight = rows[seen], weight[seen]
+        return sites[seen], rows, weight / np.bincount(rows, weight)[rows]
 
 
 def _nodes(coordinate: NDArray, blend: bool) -> tuple[NDArray, NDArray, NDArray]:
@@ -108,13 +201,15 @@ def _known_first(rows: NDArray) -> NDArray:
     return np.take_along_axis(rows, np.argsort(rows < 0, axis=1, kind="stable"), 1)
 
 
-def partition(points: Float[NDArray, "n 3"], pace: float) -> Iterator[NDArray]:
-    """Every row once, in blocks of points that lie together."""
+def partition(points: Float[NDArray, "n 3"], pace: float, land: LandMask | None = None) -> Iterator[NDArray]:
+    """Every row once, in blocks of points that lie together, on one side of any land."""
     scaled, pending = points * np.array([1, 1, pace]), [np.arange(len(points))]
     while pending:
         rows = pending.pop()
         if len(rows) <= BLOCK:
-            yield rows
+            seen = in_sight(land, points[rows[0]], points[rows])
+            yield rows[seen]
+            pending += [rows[~seen]] * (not seen.all())
             continue
         count = -(-len(rows) // BLOCK)
         cut = len(rows) * (count // 2) // count

@@ -1,190 +1,192 @@
-"""The process of one quantity, velocity or temperature: fitted to readings, and then asked at points."""
+"""The process of one quantity given its observations, asked at points."""
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from numpy.typing import NDArray
 
-from t2f_jax.assimilation import quality_control
-from t2f_jax.assimilation.gp import averaging, buddy_check, fitting, kernel, kriging
-from t2f_jax.assimilation.gp.kernel import Hyperparameters
-from t2f_jax.assimilation.gp.kriging import BLOCK, Data, Prediction
-from t2f_jax.assimilation.gp.neighbours import Neighbours
-from t2f_jax.assimilation.interface import Observations
+from t2f_jax.assimilation import cross_validation
+from t2f_jax.assimilation.gp import averaging, hyperparameters, kernel, kriging, tides
+from t2f_jax.assimilation.gp.fit import HOUR, REACH, TIDAL_SPAN, Fit
+from t2f_jax.assimilation.gp.hyperparameters import ABSENT, WHERE
+from t2f_jax.assimilation.gp.kriging import Conditioned, Data, Prediction
+from t2f_jax.assimilation.gp.neighbours import Neighbours, union
+from t2f_jax.assimilation.interface import Ellipse, Observations, Score
+from t2f_jax.core.land import LandMask
 
-FREEDOM = 8.0  # of Student's t: how much the variance may differ from place to place
-GAUSSIAN = 1e6
-ABSURD = 30.0  # spreads
-CHUNK = 256  # sites, or points of one site, that are handled at once
-
-
-@dataclasses.dataclass(frozen=True)
-class Fit:
-    """All that is learned from the readings. Points and values are scaled to be of order one."""
-
-    origin: Float[NDArray, " 3"]
-    extent: Float[NDArray, " 3"]
-    centre: Float[NDArray, " components"]
-    spread: float
-    members: Float[NDArray, "members settings"]
-    doubts: NDArray  # rows of a member's number, and the point and values of a reading that it takes to be faulty
-    discordant: NDArray  # the vehicles that are not believed
-    span: float = 0.0  # over which a track is averaged
-    pace: float = 1.0
-    freedom: float = GAUSSIAN
-    widening: float = 1.0  # of the variance, from the self-check
-
-    def points(self, time: NDArray, position: NDArray) -> Float[NDArray, "n 3"]:
-        return np.nan_to_num((np.column_stack([position, time]) - self.origin) / self.extent)
-
-    def heard(self, member: int, block: Data) -> Data:
-        """The block without the readings that a member doubts."""
-        if not len(self.doubts):
-            return block
-        doubted = self.doubts[self.doubts[:, 0] == member, None, 1:]
-        kept = ~(doubted == np.hstack([block.point, block.values])).all(-1).any(0)
-        return block._replace(counts=block.counts * kept[:, None]) if kept.any() else block
-
-    def data(self, readings: Observations) -> Data:
-        known = np.isfinite(readings.values)
-        values = np.where(known, (readings.values - self.centre) / self.spread, 0.0)
-        return Data(self.points(readings.time, readings.position), readings.vehicle, values, known.astype(float))
+CHUNK = 128  # points of one site that are handled at once
+KEPT = 200  # blocks whose algebra is kept for the next question
+IN_THE_LOG, AHEAD = (12, 8), (80, 24, 24)  # observations along the nearest tracks, for a map and for a forecast
+FASTEST = 1.8  # times the fastest observation
+FAINT = 0.05  # of the velocities' spread: a weaker oscillation is not reported
+SCORED, FEWEST = 600, 6  # observations in a cross-validation
 
 
-class Answer(NamedTuple):
+class Moments(NamedTuple):
     """Scaled like the values. For a velocity the columns are u, v, vorticity and divergence."""
 
     mean: Float[NDArray, "n columns"]
     variance: Float[NDArray, "n columns"]
     covariance: Float[NDArray, " n"]
-    noise: Float[NDArray, " n"]  # the variance that a raw reading there has besides
-
-
-def _size(offsets: NDArray) -> float:
-    """The root mean square of distances, which a few far ones do not decide."""
-    distance = np.sqrt(np.nanmean(offsets**2, 1))
-    limit = 4 * np.quantile(distance, 0.75)
-    return float(np.sqrt(np.mean(np.minimum(distance, limit or np.inf) ** 2)))
-
-
-def _scaled(readings: Observations) -> Fit:
-    place, time = np.median(readings.position, 0), np.nan_to_num(readings.time)
-    length = np.sqrt(2) * _size(readings.position - place) or 1.0
-    step = averaging.usual_step(time, readings.vehicle) or np.ptp(time)
-    centre = np.array([np.median(c[np.isfinite(c)]) if np.isfinite(c).any() else 0.0 for c in readings.values.T])
-    if len(centre) == 2 and len(time) <= BLOCK:
-        centre[:] = 0  # a few readings say little about the mean velocity, so it is left to the constant part
-    spread = _size(readings.values - centre)
-    if spread <= 1e-9 * abs(centre).max():  # one value, again and again
-        spread = (abs(centre).max() if len(centre) == 2 else 0.0) or 1.0
-    duration = np.sqrt(3 * max(step, np.ptp(time) / 300) * np.ptp(time))
-    if not duration:  # a steady field, or a single moment
-        duration = np.inf if np.isnan(readings.time[0]) else length / spread if len(centre) == 2 else 1.0
-    origin, extent, unset = np.append(place, time.min()), np.array([length, length, duration]), np.zeros((0, 0))
-    return Fit(origin, extent, centre, spread, unset, unset, np.zeros(0, int))
-
-
-@kriging.single_threaded
-def fitted(readings: Observations, noise: float | None) -> tuple[Fit, Bool[NDArray, " n"]]:
-    """Also says which readings are wild. They are sorted by vehicle and time, and each has a value."""
-    fit, random = _scaled(readings), np.random.default_rng(0)
-    raw, components = fit.data(readings), len(fit.centre)
-    suspect = np.any([quality_control.spikes(column, 0.01) for column in np.where(raw.counts, raw.values, np.nan).T], 0)
-    span = averaging.longest_span(raw.take(np.flatnonzero(~suspect)))
-    data, group = averaging.averaged(raw, span, suspect)
-    steady, vehicles = not np.ptp(raw.point[:, 2]), len(np.unique(raw.vehicle))
-    prior = kernel.prior(components, steady, vehicles > 1, None if noise is None else noise / fit.spread)
-    wild = doubted = (
-        np.linalg.norm(data.values, axis=1) > ABSURD if len(data.point) <= BLOCK else np.bincount(group, suspect) > 0
-    )
-    trusted = data.take(np.flatnonzero(~wild))
-    if len(trusted.point) <= BLOCK:
-        members, faulty = fitting.sample(trusted, prior, random)
-        wild[~wild] = faulty.mean(0) > 0.9
-        member, row = np.nonzero(faulty)
-        doubts = np.column_stack([member, trusted.point[row], trusted.values[row]])
-        return dataclasses.replace(fit, members=members, doubts=doubts, span=span), wild[group]
-
-    # A noise that is given holds everywhere, so the variance may not then differ from block to block.
-    freedom, apart = FREEDOM if noise is None else GAUSSIAN, min(0.5, 2 / np.sqrt(vehicles))
-    vector = fitting.roughly(trusted, prior, freedom, random)
-    pace = fitting.pace(vector, components, apart)
-    discordant = buddy_check.discordant(vector, trusted, pace)
-    if (wild := np.isin(data.vehicle, discordant)).any():
-        vector = fitting.roughly(data.take(np.flatnonzero(~wild & ~doubted)), prior, freedom, random)
-        pace = fitting.pace(vector, components, apart)
-    wild[~wild] = buddy_check.wild(vector, data.take(np.flatnonzero(~wild)), pace)
-    vector = fitting.refined(data.take(np.flatnonzero(~wild)), prior, freedom, pace, vector, random)
-    pace = fitting.pace(vector, components, apart)
-    return dataclasses.replace(
-        fit, members=vector[None], span=span, pace=pace, freedom=freedom, discordant=discordant
-    ), wild[group]
+    noise: Float[NDArray, " n"]  # the variance that a raw observation there has besides
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Posterior:
     fit: Fit
     data: Data
+    land: LandMask | None = None  # scaled like the points
     rows: NDArray | None = None  # those of the data that it may use
 
     @classmethod
-    def of(cls, fit: Fit, readings: Observations) -> "Posterior":
-        return cls(fit, averaging.averaged(fit.data(readings), fit.span)[0])
+    def of(cls, fit: Fit, observations: Observations, land: LandMask | None) -> "Posterior":
+        return cls(fit, averaging.average(fit.data(observations), fit.span)[0], fit.scaled(land))
 
     @functools.cached_property
     def neighbours(self) -> Neighbours:
-        return Neighbours(self.data.point, self.fit.pace, self.rows)
+        return Neighbours(self.data, self.fit.pace, self.land, self.rows)
 
-    def groups(self, points: NDArray, blend: bool = False) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
+    @functools.cached_property
+    def _conditioned(self) -> Callable[[int, bytes], Conditioned]:
+        fit, data = self.fit, self.data
+
+        @functools.lru_cache(KEPT)
+        def conditioned(member: int, packed: bytes) -> Conditioned:
+            block = fit.trusted(member, data.take(np.frombuffer(packed, int)))
+            # Where no observation is in sight, a block without values leaves the prior.
+            return Conditioned(fit.members[member], block if packed else Data(*(0 * c[:1] for c in data)))
+
+        return conditioned
+
+    def given(self, member: int, rows: NDArray) -> Conditioned:
+        """The first of the `rows` is the nearest."""
+        return self._conditioned(member, rows.astype(int).tobytes())
+
+    def with_history(self, rows: NDArray, time: float, counts: tuple[int, ...], vehicle: int = -1) -> NDArray:
+        """A block, and the tracks of `vehicle` and of the block's nearest ones over whole periods of the tide."""
+        span = TIDAL_SPAN / self.fit.extent[2] if self.fit.is_tidal else 4.0
+        vehicles = np.append(vehicle, self.data.vehicle[rows[rows >= 0]])
+        return union([rows, self.neighbours.along_tracks(vehicles, time, span, counts)], len(rows) + sum(counts))
+
+    def _groups(self, points: NDArray, blend: bool) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
         """The rows of a block, the points that it predicts, and its weight in each one's estimate."""
-        sites, site, point, weight = self.neighbours.sites(points, blend)
-        served = np.split(np.argsort(site, kind="stable"), np.cumsum(np.bincount(site))[:-1])
-        for start in range(0, len(sites), CHUNK):
-            chunk = slice(start, start + CHUNK)
-            for rows, pairs in zip(self.neighbours.around(sites[chunk]), served[chunk], strict=True):
-                for some in np.array_split(pairs, 1 + len(pairs) // CHUNK):
-                    yield rows[rows >= 0], point[some], weight[some]
+        ahead = self.fit.is_tidal & (points[:, 2] > self.neighbours.last + HOUR / self.fit.extent[2])
+        for counts, chosen in (IN_THE_LOG, np.flatnonzero(~ahead)), (AHEAD, np.flatnonzero(ahead)):
+            if not len(chosen):
+                continue
+            sites, site, point, weight = self.neighbours.pairings(points[chosen], blend)
+            served = np.split(np.argsort(site, kind="stable"), np.cumsum(np.bincount(site))[:-1])
+            for index, pairs in enumerate(served):
+                if index % 256 == 0:
+                    blocks = self.neighbours.around(sites[index : index + 256])
+                rows = blocks[index % 256]
+                rows = self.with_history(rows, sites[index, 2], counts) if self.fit.is_tidal else rows[rows >= 0]
+                for first in range(0, len(pairs), CHUNK):
+                    some = pairs[first : first + CHUNK]
+                    yield rows, chosen[point[some]], weight[some]
+
+    @functools.cached_property
+    def speed_limit(self) -> float:
+        """A smooth kernel would carry the gradient between two odd observations on to any speed."""
+        fastest = np.linalg.norm(self.fit.centre + self.fit.spread * self.data.values, axis=1).max()
+        return float(fastest * (FASTEST if len(self.data.point) > kriging.BLOCK else 2 * FASTEST))
 
     @functools.cached_property
     def _box(self) -> tuple[NDArray, NDArray]:
         return self.data.point[:, :2].min(0), self.data.point[:, :2].max(0)
 
-    def stated(
-        self, settings: Hyperparameters, block: Data, points: NDArray, found: Prediction
-    ) -> tuple[NDArray, NDArray]:
+    def stated(self, given: Conditioned, place: NDArray, kriged: Prediction) -> tuple[NDArray, NDArray]:
         """The variance that is stated, and the factor in it by which the kernel's is scaled."""
-        fit, (low, high), components = self.fit, self._box, len(self.fit.centre)
-        # Near readings the variance follows their own scatter. Far from them it is never below the prior's.
-        local = (fit.freedom + found.misfit) / (fit.freedom + np.count_nonzero(block.counts))
-        factor = (local * min(fit.widening, 1)) ** found.explained * max(fit.widening, 1)
-        variance = factor[:, None] * found.variance
+        fit, (low, high), components, block = self.fit, self._box, len(self.fit.centre), given.block
+        # Near observations the variance follows their own scatter. Far from them it is never below the prior's.
+        local = (fit.freedom + given.misfit) / (fit.freedom + len(given.known))
+        factor = (local * min(fit.variance_inflation, 1)) ** kriged.explained * max(fit.variance_inflation, 1)
+        variance = factor[:, None] * kriged.variance
         # What no two vehicles share may be a flow too small to resolve, so it counts as uncertainty.
-        own = factor * settings.own[0] ** 2
-        # What all vehicles share, the kernel takes to hold everywhere. Well outside the tracks' box, nothing shows it.
-        beyond = np.hypot(*(points[:, :2] - np.clip(points[:, :2], low, high)).T) / (np.hypot(*(high - low)) or 1.0)
+        unresolved = factor * given.h.slip[0] ** 2
+        # What all vehicles share, the kernel takes to hold everywhere. Well outside the tracks' box nothing shows that,
+        # and one or two vehicles cannot show it even beside their tracks.
+        beyond = np.hypot(*(place - np.clip(place, low, high)).T) / (np.hypot(*(high - low)) or 1.0)
+        aside = sum((place[:, axis, None] - block.point[:, axis]) ** 2 for axis in (0, 1)).min(1) / fit.reach**2
         typical = 1 + (components == 2) * (fit.centre @ fit.centre) / (2 * fit.spread**2)
-        least = -typical * np.expm1(-((beyond / 2) ** 4))
-        variance[:, :components] = np.maximum(variance[:, :components] + own[:, None], least[:, None])
+        typical *= 1 + 2 * REACH / fit.reach  # a lone drifter may have kept to a calm spot
+        least = -typical * np.expm1(-((beyond / 2) ** 4) - (aside if len(given.known) else np.inf))
+        variance[:, :components] = np.maximum(variance[:, :components] + unresolved[:, None], least[:, None])
         return variance, factor
 
     @kriging.single_threaded
-    def at(self, points: Float[NDArray, "n 3"], quick: bool = False) -> Answer:
-        """The mean and variance over all members. `quick` leaves out vorticity, divergence and blending."""
-        components, members = len(self.fit.centre), [kernel.unpack(member) for member in self.fit.members]
-        columns = components if quick else components**2
-        sums = Answer(*np.zeros((2, len(points), columns)), *np.zeros((2, len(points))))
-        for rows, asked, weight in self.groups(points, blend=not quick) if len(points) else ():
-            for member, settings in enumerate(members):
-                block = self.fit.heard(member, self.data.take(rows))
-                found = kriging.predict(settings, block, points[asked], spin=not quick)
-                mean, (variance, factor) = found.mean, self.stated(settings, block, points[asked], found)
+    def at(self, points: Float[NDArray, "n 3"], derivatives: bool = True, blend: bool = True) -> Moments:
+        """The mean and variance over all members."""
+        components = len(self.fit.centre)
+        sums = Moments(*np.zeros((2, len(points), components ** (1 + derivatives))), *np.zeros((2, len(points))))
+        for rows, asked, weight in self._groups(points, blend):
+            place, time = points[asked, :2], points[asked, 2]
+            for member in range(len(self.fit.members)):
+                given = self.given(member, rows)
+                kriged = given.predict(place, time if np.ptp(time) else time[:1], derivatives)
+                mean, (variance, factor) = kriged.mean, self.stated(given, place, kriged)
                 sums.mean[asked] += weight[:, None] * mean
                 sums.variance[asked] += weight[:, None] * (variance + mean**2)
-                sums.covariance[asked] += weight * (factor * found.covariance + mean[:, 0] * mean[:, components - 1])
-                sums.noise[asked] += weight * factor * settings.noise[0] ** 2
+                sums.covariance[asked] += weight * (factor * kriged.covariance + mean[:, 0] * mean[:, components - 1])
+                sums.noise[asked] += weight * factor * given.h.noise[0] ** 2
         mean, square, product, noise = (total / len(self.fit.members) for total in sums)
-        return Answer(mean, np.maximum(square - mean**2, 0), product - mean[:, 0] * mean[:, components - 1], noise)
+        return Moments(mean, np.maximum(square - mean**2, 0), product - mean[:, 0] * mean[:, components - 1], noise)
+
+    @kriging.single_threaded
+    def cross_validate(self, whole: NDArray | None = None) -> Score | None:
+        """None if there are too few observations. The hyperparameters are those fitted to all of them.
+
+        If the data are what a background leaves, `whole` holds their values with it.
+        """
+        data, fit = self.data, dataclasses.replace(self.fit, variance_inflation=1.0)
+        if len(data.point) < FEWEST:
+            return None
+        whole = data.values if whole is None else whole
+        values = np.where(data.counts, fit.spread * whole, np.nan)
+        observations = Observations(data.vehicle, data.point[:, 2], data.point[:, :2], values)
+        (left_out, fold), rows = (
+            cross_validation.folds(observations),
+            cross_validation.scored_rows(observations, SCORED),
+        )
+        mean, variance = np.zeros((2, *values[rows].shape))
+        for number in np.unique(fold[rows]):
+            out, others = fold[rows] == number, Posterior(fit, data, self.land, np.flatnonzero(fold != number))
+            moments = others.at(data.point[rows[out]], derivatives=False, blend=False)
+            mean[out] = moments.mean
+            variance[out] = moments.variance + moments.noise[:, None] / np.maximum(data.counts[rows[out]], 1)
+        mean, std = fit.spread * (mean + (whole - data.values)[rows]), fit.spread * np.sqrt(variance)
+        return cross_validation.score(observations, fold, rows, mean, std, left_out, inflation=None)
+
+    @kriging.single_threaded
+    def ellipses(self) -> tuple[NDArray, list[Ellipse]]:
+        """A point amid the tracks, and each oscillation there, from two values a quarter of its period apart."""
+        data, vector, ellipses = self.data, self.fit.members[0], []
+        site = data.point[abs(data.point - np.median(data.point, 0)).sum(1).argmin()]
+        given = self.given(0, self.with_history(self.neighbours.around(site[None])[0], site[2], AHEAD))
+        block, weights = given.block, given.weights(given.block.values[None])[0]
+        for index, name in enumerate(tides.NAMES):
+            others = WHERE.rotary[[line.frequency != index for line in tides.LINES]]
+            alone = np.where(np.isin(np.arange(len(vector)), others), ABSENT, vector)
+            if terms := kernel.terms(2, (), hyperparameters.present(alone, 2)[1])[1:]:
+                times = site[2] + np.array([[0], [np.pi / 2 / abs(block.frequencies[0, index])]])
+                phases = kernel.phase_lags(block.frequencies[0], times, block.point[:, 2])
+                lag = kernel.Lag(*(site - block.point).T, phases)
+                axes = np.einsum("abtn,bn->at", kernel.covariance(terms, hyperparameters.unpack(alone), lag), weights)
+                turn, (major, minor), _ = np.linalg.svd(self.fit.spread * axes)
+                inclination = np.arctan2(turn[1, 0], turn[0, 0])
+                if major < FAINT * self.fit.spread:
+                    continue
+                ellipses.append(
+                    Ellipse(
+                        name,
+                        4 * np.ptp(times) * self.fit.extent[2],
+                        major,
+                        np.copysign(minor, np.linalg.det(axes)),
+                        inclination,
+                    )
+                )
+        return site[:2] * self.fit.extent[:2] + self.fit.origin[:2], ellipses

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,7 +13,16 @@ from numpy.typing import NDArray
 
 from t2f_jax.assimilation import cross_validation
 from t2f_jax.assimilation.change_detection import CHANGED, ChangeDetector
-from t2f_jax.assimilation.interface import Estimate, FlowSamples, Notice, Observations, Score
+from t2f_jax.assimilation.interface import (
+    Description,
+    Estimate,
+    FlowSamples,
+    MemberVelocity,
+    Notice,
+    Observations,
+    Score,
+    Surroundings,
+)
 from t2f_jax.assimilation.kalman import cycle, preprocessing, sampling
 from t2f_jax.assimilation.kalman.cycle import State
 from t2f_jax.assimilation.kalman.filter import Gaussian
@@ -124,6 +134,24 @@ class PODKalmanFilter:
         std = np.sqrt(self.history.snapshots[-1].noise) * self.rom.scale
         return dict(zip(self.channels, std.tolist(), strict=True))
 
+    @property
+    def observations(self) -> Observations:
+        kept = self.history.observations
+        return kept.take(kept.time <= (self.last_time or 0))  # a stray time lies beyond the last
+
+    def within(self, surroundings: Surroundings) -> Self:
+        """The record holds all that the filter uses."""
+        return self
+
+    def describe(self) -> Description:
+        return Description()
+
+    def as_of(self, observations: Observations) -> Self:
+        last, (first, *later) = float(observations.time[-1]), self.history.snapshots
+        earlier = (first, *(snapshot for snapshot in later if snapshot.step < self.rom.steps(last)[0] - 8))
+        history = dataclasses.replace(self.history, observations=observations, snapshots=earlier)
+        return dataclasses.replace(self, history=history, last_time=last)
+
     def without_monitor(self) -> Self:
         """A copy whose error bars stay as they were calibrated, whatever it observes. It cannot be saved."""
         snapshots = tuple(snapshot._replace(monitor=None) for snapshot in self.history.snapshots)
@@ -233,7 +261,11 @@ class PODKalmanFilter:
         """The estimate of u and v on the grid at a time, with solid cells filled. Ascending times are quickest."""
         return sampling.best_guess(self.rom, self.state_at, self.last_time)
 
-    def sample_flows(self, key: Array, members: int, start: float, until: float) -> FlowSamples:
+    def sample_flows(self, random: np.random.Generator, members: int, start: float, until: float) -> FlowSamples:
+        key = jax.random.key(random.integers(2**31))
+        return FlowSamples.in_numpy(self.sample_velocities(key, members, start, until), members)
+
+    def sample_velocities(self, key: Array, members: int, start: float, until: float) -> MemberVelocity:
         dt, (first, last) = self.rom.dt, sorted((start, until))
         if (steps := math.ceil((last - first) / dt)) > LONGEST_SAMPLE:
             raise UserError(f"That is {steps} frames of the record; at most {LONGEST_SAMPLE} are followed. Shorten it.")
@@ -241,7 +273,7 @@ class PODKalmanFilter:
             (first + dt * np.arange(steps + 2)).tolist(),
             -math.inf if self.last_time is None else self.last_time,
         )
-        return sampling.sample_flows(self.rom, times, self.state_at, known, members, key)
+        return sampling.sample_velocities(self.rom, times, self.state_at, known, members, key)
 
     def _start_of_check(self, step: int) -> Any:
         """A state that knows no observation, since a vehicle's own past would flatter it where it hardly moves."""
@@ -253,8 +285,7 @@ class PODKalmanFilter:
         Only the later half is scored, so that the filter has settled. The error bars are those of the model, without
         what a detected change adds. A quantity with too few observations has no entry.
         """
-        kept = self.history.observations
-        kept = kept.take(kept.time <= (self.last_time or 0))
+        kept = self.observations
         if len(kept.time) < 2 * FEWEST_SCORED:
             return {}
         step = self.rom.steps(kept.time)[0]

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 from scipy import sparse
 
-from t2f_jax.assimilation.interface import FlowSamples
+from t2f_jax.assimilation.interface import MemberVelocity
 from t2f_jax.assimilation.kalman.cycle import State
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
 from t2f_jax.assimilation.kalman.posterior import CHUNK, Posterior
@@ -123,14 +123,14 @@ def _eddies(rom: ReducedOrderModel, members: int, key: Array) -> Callable[[float
     return velocity
 
 
-def sample_flows(
+def sample_velocities(
     rom: ReducedOrderModel,
     times: Sequence[float],
     state_at: Callable[[float], State],
     last: float,
     members: int,
     key: Array,
-) -> FlowSamples:
+) -> MemberVelocity:
     """`times` are one step apart, and `state_at` gives the filter's state at each.
 
     After `last`, the time of the last observation, each member's error follows the model with noise of its own. Up to

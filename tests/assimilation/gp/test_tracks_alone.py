@@ -2,7 +2,6 @@
 
 import warnings
 
-import jax
 import numpy as np
 import pandas as pd
 import pyproj
@@ -74,14 +73,12 @@ def test_the_map_has_no_seams_and_a_point_does_not_depend_on_the_others(estimato
     np.testing.assert_allclose(estimator.at(3.0, x[700], 1.7).to_array()[:, 0], line.to_array()[:, 700], rtol=1e-6)
 
 
-def test_scenarios_scatter_as_the_error_bars_say_and_are_coherent(estimator):
-    places = np.array([[2.0, 2.0], [5.5, 5.0], [5.52, 5.0]])
-    drawn = estimator._assimilator.sample_flows(jax.random.key(0), 150, 6.0, 7.0)(7.0, np.tile(places, (150, 1, 1)))[
-        ..., 0
-    ]
-    found = estimator.at(7.0, *places.T)
-    np.testing.assert_allclose(drawn.std(0), found.u_std, rtol=0.25)
-    assert (abs(drawn.mean(0) - found.u) < 0.5 * found.u_std).all() and np.corrcoef(drawn.T)[1, 2] > 0.9
+def test_members_scatter_as_the_error_bars_say_and_are_coherent(estimator):
+    places = np.array([[2.0, 2.0], [3.5, 3.0], [3.52, 3.0]])
+    paths = estimator.drift(*places.T, 7.0, 7.01, members=200)
+    drawn, estimate = ((paths.x[..., -1] - paths.x[..., 0]) / 0.01).values, estimator.at(7.0, *places.T)
+    np.testing.assert_allclose(drawn.std(1), estimate.u_std, rtol=0.25)
+    assert (abs(drawn.mean(1) - exact(7.0, *places.T)["u"]) < 2 * drawn.std(1)).all() and np.corrcoef(drawn)[1, 2] > 0.9
 
 
 def test_spikes_and_a_stuck_sensor_are_reported_and_do_no_harm(estimator):
@@ -178,7 +175,10 @@ def test_a_stream_forgets_takes_late_readings_and_continues_exactly(tmp_path, mo
         with pytest.warns(TrackWarning, match="1 reading.* from 3 are far"):
             each.update(log[250:260].assign(T=lambda d: d["T"] + 5 * (d.vehicle == 3)))
     assert stream.at(5.0, [1, 2], 2).identical(twin.at(5.0, [1, 2], 2))
-    assert abs(stream.at(5.0, 2, 2)["T"] - exact(5, 2, 2)["T"]) < 0.05 and len(stream._assimilator.readings.time) <= 210
+    assert (
+        abs(stream.at(5.0, 2, 2)["T"] - exact(5, 2, 2)["T"]) < 0.05
+        and len(stream._session.assimilator.observations.time) <= 210
+    )
     with pytest.raises(UserError, match="keeps only the last"):
         stream.at(0.0, 2, 2)
     with pytest.warns(TrackWarning, match="older than the past"):

@@ -259,7 +259,7 @@ def test_the_mean_flow_is_the_field(waves, log):
 
 def test_sampled_flows_have_the_estimates_mean_and_spread(waves, log):
     assimilator = filter_with(waves, log[log.time <= 2])
-    velocity, point = assimilator.sample_flows(jax.random.key(0), 2000, 1.5, 3.0), np.array([[3.75, -0.55]])
+    velocity, point = assimilator.sample_velocities(jax.random.key(0), 2000, 1.5, 3.0), np.array([[3.75, -0.55]])
     for time in (1.7, 2.9):
         members, known = velocity(time, np.tile(point, (2000, 1, 1)))[:, 0, 0], assimilator.at(np.array([time]), point)
         assert members.mean() == pytest.approx(known["u"][0], abs=0.1 * known["u_std"][0])

@@ -1,0 +1,155 @@
+"""Replaying a log of drifters from earlier times, to score forecasts beside simple rules and to set their spread."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import NDArray
+
+from t2f_jax.assimilation import cross_validation
+from t2f_jax.assimilation.gp import tides
+from t2f_jax.assimilation.gp.regression import Regression
+from t2f_jax.assimilation.interface import Assimilator, Observations, Surroundings
+from t2f_jax.core import calibration
+from t2f_jax.core.particles import Release
+from t2f_jax.io.tracks.cleaning import fixes, velocity
+from t2f_jax.navigation import drift
+
+STARTS, VEHICLES, MEMBERS = 4, 5, 32
+SHARES = np.array([1, 2, 4, 8]) / 8  # of the longest lead
+FEWEST = 12  # fixes of a usual vehicle
+TRUSTED = 8.0  # forecasts that count as much as the spread of the flows themselves
+HOUR = 3600.0
+
+
+class Hindcasts(NamedTuple):
+    """Separations are true distances, and NaN where the drifter's track ended before the lead."""
+
+    leads: Float[NDArray, " lead"]
+    separation: Float[NDArray, "forecast method lead"]
+    skill: Float[NDArray, "forecast method lead"]  # of Liu and Weisberg (2011), with a tolerance of 1
+    miss: Float[NDArray, "forecast lead"]  # ours, in radii of the circle that holds 90% of the members
+    methods: tuple[str, ...] = ("ours", "stays put", "persistence", "harmonic")
+
+    def gain(self, lead: float) -> float:
+        """The factor on the spread with which the circle holds 90%, drawn towards 1 if the forecasts are few."""
+        logs = []
+        for column in self.miss.T:
+            known = column[np.isfinite(column)]
+            factor = calibration.inflation(calibration.HALF_WIDTH * known) if len(known) else 1.0
+            logs.append(np.log(np.clip(factor, 0.25, 4)) * len(known) / (len(known) + TRUSTED))
+        # Neighbouring leads share most of their errors.
+        return float(np.exp((np.interp(lead, self.leads, logs) + np.mean(logs)) / 2))
+
+
+def _slopes(observations: Observations) -> NDArray:
+    order = np.concatenate(cross_validation.by_vehicle(observations))
+    vehicle, time, position, _ = observations.take(order)
+    vehicle, slopes = np.unique(vehicle, return_inverse=True)[1], np.empty(position.shape)
+    slopes[order] = velocity.velocities(vehicle, fixes.stretches(vehicle, time), time, position)[0]
+    return slopes
+
+
+def known_at(observations: Observations, time: float, since: float) -> Observations:
+    """Those up to a time. A drifter's velocity comes from fixes on both sides, so the latest are worked out again."""
+    count, first = np.searchsorted(observations.time, [time, since], "right")
+    known, later = (
+        observations.take(slice(count)),
+        observations.take(slice(first, np.searchsorted(observations.time, 2 * time - since))),
+    )
+    values, is_late = known.values.copy(), known.time[first:] > (time + since) / 2
+    values[first:, :2] += is_late[:, None] * (_slopes(known.take(slice(first, None))) - _slopes(later)[: count - first])
+    return known._replace(values=values)
+
+
+def _harmonic(steps: NDArray, dt: float, frequencies: NDArray, ahead: int) -> NDArray:
+    """Complex steps ahead, from the last ones: a mean, circles at some frequencies, and the last third's remainder."""
+    time, known = dt * np.arange(-len(steps), ahead), np.isfinite(steps)
+    waves = np.exp(1j * np.outer(time, [0, *frequencies]))
+    past, penalty = waves[: len(steps)][known], np.diag([1e-9] + [2.0] * len(frequencies))
+    fitted = waves @ np.linalg.solve(past.conj().T @ past + penalty, past.conj().T @ steps[known])
+    return fitted[len(steps) :] + np.nanmean((steps - fitted[: len(steps)])[-max(len(steps) // 3, 1) :])
+
+
+def _rules(track: Observations, start: float, times: NDArray, memory: float, frequencies: NDArray) -> NDArray:
+    """The paths by each simple rule, as (rule, time, 2). The track ends at `start`."""
+    dt, here = times[1] - times[0], track.position[-1]
+    memory = min(memory, start - track.time[0])
+    before = np.array([np.interp(start - memory, track.time, column) for column in track.position.T])
+    clock = start + dt * np.arange(-max(int(3 * memory / dt), 1), 1)
+    steps = np.diff(cross_validation.interpolate(clock, track.time, track.position) @ (1, 1j))
+    steps[-1] = np.nan_to_num(steps[-1])
+    waves = np.append(0, _harmonic(steps, dt, frequencies, len(times) - 1).cumsum())
+    onward = np.outer(times - start, here - before) / memory
+    return here + np.array([0 * onward, onward, np.column_stack([waves.real, waves.imag])])
+
+
+def replay(assimilator: Assimilator, around: Surroundings, scale: drift.Scale, walls: bool) -> Hindcasts | None:
+    """None if the log is too short. The flow's statistics are those of the whole log; no later fix is used besides."""
+    observations = assimilator.observations
+    tracks = [observations.take(rows) for rows in cross_validation.by_vehicle(observations)]
+    if not tracks or np.median([len(track.time) for track in tracks]) < FEWEST or "u" not in assimilator.channels:
+        return None
+    (first, last), at_sea = observations.time[[0, -1]], bool(around.latitude) and np.ptp(observations.time) >= 12 * HOUR
+    longest = 0.4 * (last - first)
+    if at_sea and longest < 30 * 24 * HOUR:
+        longest = min(48 * HOUR, 6 * HOUR * 2 ** np.floor(np.log2(longest / (6 * HOUR)) + 0.05))
+    step = np.median([np.median(np.diff(track.time)) for track in tracks if len(track.time) > 1])
+    longest = min(max(longest, min(8 * step, 0.4 * (last - first))), 100 * (assimilator.time_step or np.inf))
+    earliest, results = max(first + 0.3 * (last - first), last - 4 * longest), []
+    description = assimilator.describe()
+    for index, now in enumerate(
+        np.linspace(earliest, last - longest, STARTS + 1)[:-1] + (last - longest - earliest) / STARTS / 2
+    ):
+        live = [
+            t
+            for t in tracks
+            if np.any((t.time <= now) & (t.time > now - 1.5 * step))
+            and t.time[0] < now - 3 * step
+            and t.time[-1] > now + SHARES[0] * longest
+        ]
+        if not live:
+            continue
+        chosen = [
+            live[k] for k in np.unique((np.arange(VEHICLES) + index / STARTS) * len(live) // VEHICLES).astype(int)
+        ]
+        earlier = assimilator.as_of(known_at(observations, now, now - 300 * step))
+        results += _forecasts(earlier, around, Regression(*description[2:]), chosen, now, longest, scale, walls)
+    return Hindcasts(SHARES * longest, *map(np.array, zip(*results, strict=True))) if results else None
+
+
+def _forecasts(
+    earlier: Assimilator,
+    around: Surroundings,
+    slopes: Regression,
+    tracks: list[Observations],
+    now: float,
+    longest: float,
+    scale: drift.Scale,
+    walls: bool,
+) -> list[tuple[NDArray, NDArray, NDArray]]:
+    pasts = [track.take(track.time <= now) for track in tracks]
+    vehicles, held, points = (np.array([past[column][-1] for past in pasts]) for column in range(3))
+    release = Release(points, 0.0, np.outer(slopes.windages(vehicles), (1, 1)), vehicles, held)
+    start = float(held.min())
+    paths = drift.ensemble(earlier, release, start, start + longest, MEMBERS, scale, walls, around.land, around.wind)
+    at, results = np.round(SHARES * (len(paths.time) - 1)).astype(int), []
+    for track, past, cloud, size in zip(tracks, pasts, np.moveaxis(paths.position, 2, 0), scale(points), strict=True):
+        times, centre = np.maximum(paths.time, past.time[-1]), cloud.mean(1)
+        true = cross_validation.interpolate(times, track.time, track.position)
+        latitude = np.nan_to_num(around.latitude(past.position[-1:])) if around.latitude else None
+        frequencies = (
+            [] if latitude is None else [*tides.CONSTITUENTS[0] * np.array([1, -1]), *-tides.coriolis(latitude)]
+        )
+        even = past.time[-1] + paths.time - start
+        rules = _rules(
+            past, even[0], even, min(24 * HOUR, np.inf) if frequencies else longest / 2, np.array(frequencies)
+        )
+        rules = np.array([cross_validation.interpolate(times, even, rule) for rule in rules])
+        separation = np.linalg.norm(np.array([centre, *rules]) - true, axis=-1)
+        travelled = np.append(0, np.nancumsum(np.linalg.norm(np.diff(true, axis=0), axis=1)))
+        skill = np.maximum(1 - np.nancumsum(separation, 1) / np.maximum(travelled.cumsum(), 1e-300), 0)
+        radius = np.quantile(np.linalg.norm(cloud - centre[:, None], axis=-1), calibration.LEVEL, axis=1)
+        miss = separation[0] / np.maximum(radius, 1e-300)
+        results.append((separation[:, at] / size, (skill + 0 * separation)[:, at], miss[at]))
+    return results
