@@ -95,6 +95,7 @@ class Tiles(NamedTuple):
     shared: Any
     each: Iterable[tuple[Int[NDArray, " particle"], Any]]
     is_compiled: bool = True
+    precision: type[np.floating] = np.float32  # of the compiled program
 
 
 def in_tiles(count: int, size: int) -> Int[NDArray, "tile particle"]:

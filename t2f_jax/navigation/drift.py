@@ -135,13 +135,13 @@ def program(velocity: Callable) -> Callable:
     return jax.jit(jax.vmap(functools.partial(_advance, velocity), (None, 0, None)), compiler_options=options)
 
 
-def _placed(tree: Any, is_split: bool) -> Any:
-    """On the devices in single precision: split along its first axis, or whole on each."""
+def _placed(tree: Any, precision: type, is_split: bool) -> Any:
+    """On the devices: split along its first axis, or whole on each."""
     import jax
 
     sharding = jax.NamedSharding(jax.sharding.Mesh(jax.local_devices(), "tile"), jax.P(*["tile"] * is_split))
-    single = jax.tree.map(lambda a: np.asarray(a, np.float32 if np.asarray(a).dtype.kind == "f" else np.int32), tree)
-    return jax.device_put(single, sharding)
+    cast = jax.tree.map(lambda a: np.asarray(a, precision if np.asarray(a).dtype.kind == "f" else np.int32), tree)
+    return jax.device_put(cast, sharding)
 
 
 def _square(low: NDArray, high: NDArray, count: int) -> Grid:
@@ -239,14 +239,17 @@ class _Mover:
 
             yield rows, *self._settled(in_numpy, whole, particle.scale.T > 0)
             return
+        import jax
+
         pending: collections.deque = collections.deque()
-        compiled = functools.partial(program(tiles.velocity), _placed(stretch, is_split=False))
-        for index, (rows, batch) in enumerate(self._batches(tiles, particle)):
-            run = functools.partial(compiled, _placed(batch, is_split=True))
-            pending.append((rows, *(run(self._substeps) if index else self._settled(run, batch, rows >= 0))))
-            if len(pending) > 8:
-                yield tuple(map(np.asarray, pending.popleft()))
-        yield from (tuple(map(np.asarray, result)) for result in pending)
+        with jax.enable_x64(tiles.precision is np.float64):
+            compiled = functools.partial(program(tiles.velocity), _placed(stretch, tiles.precision, is_split=False))
+            for index, (rows, batch) in enumerate(self._batches(tiles, particle)):
+                run = functools.partial(compiled, _placed(batch, tiles.precision, is_split=True))
+                pending.append((rows, *(run(self._substeps) if index else self._settled(run, batch, rows >= 0))))
+                if len(pending) > 8:
+                    yield tuple(map(np.asarray, pending.popleft()))
+            yield from (tuple(map(np.asarray, result)) for result in pending)
 
 
 def steps_for(duration: float, longest: float) -> int:

@@ -23,6 +23,7 @@ from t2f_jax.core.particles import Particles, Tiles, in_tiles
 
 WAVES, SLIP_WAVES = 128, 16  # of one member
 WIDER = 2.2  # the spread of half of the wavenumbers, over the kernel's
+SINGLE = 3000  # the variance over the noise, up to which single precision errs by under 1% of the spread
 MOST_FLOWS = 256  # further members share them
 NOISES = 509  # observations this many rows apart share their noise
 TILE = 32  # particles
@@ -150,6 +151,14 @@ class KrigedFlows:
         epoch = float(fit.points(np.array([start]), fit.origin[None, :2])[0, 2])
         return cls(posterior, waves, slip, random.standard_normal((flows, NOISES, 2)), epoch, members)
 
+    @functools.cached_property
+    def _precision(self) -> type[np.floating]:
+        """In a flow that is smooth and exactly observed, the mean is a small difference of large terms."""
+        h = hyperparameters.unpack(self.posterior.fit.members.T)
+        variance = sum((each**2).sum(0) for each in (h.amplitude, h.uniform[:1], h.constant, h.rotary))
+        noise = np.sqrt(h.noise[0] ** 2 / self.posterior.data.counts.max() + kriging.LEAST_VARIANCE)
+        return np.float32 if (variance < SINGLE * noise).all() else np.float64
+
     def _waves(self, given: Conditioned, flows: NDArray, vehicle: int, origin: NDArray) -> NDArray:
         """As `_Tile.waves`, with the slip of one vehicle."""
         number, line, phase, cosine, sine = (part[flows] for part in self.waves)
@@ -161,14 +170,14 @@ class KrigedFlows:
         slip = np.stack([none, none, frequency, own, size, none, none, size], 1)
         waves = np.concatenate([np.concatenate([number, phase[:, None], cosine, sine], 1), slip], 2)
         waves[:, 3] %= 2 * np.pi
-        return waves.astype(np.float32)
+        return waves.astype(self._precision)
 
     def _errors(
         self, given: Conditioned, rows: NDArray, waves: NDArray, flows: NDArray, vehicle: int, points: NDArray
     ) -> NDArray:
         """What the block would have observed of each drawn flow."""
         block = given.block
-        angle = points.astype(np.float32) @ waves[:, :3] + waves[:, 3:4]
+        angle = points.astype(self._precision) @ waves[:, :3] + waves[:, 3:4]
         angle[..., WAVES:] += _slip_phases(block.vehicle[:, None]) - _slip_phases(np.array(vehicle))
         observed = np.cos(angle) @ waves[:, 4:6].swapaxes(1, 2) + np.sin(angle) @ waves[:, 6:].swapaxes(1, 2)
         noise = self.noise[flows[:, None], np.resize(rows, len(points)) % NOISES]
@@ -212,7 +221,7 @@ class KrigedFlows:
     def tiles(self, particles: Particles, start: float, stop: float, origin: NDArray, gain: float) -> Tiles:
         """`gain` scales the members' errors."""
         posterior, fit, count = self.posterior, self.posterior.fit, len(particles.member)
-        is_compiled = count > MANY
+        is_compiled, precision = count > MANY, self._precision
         counts = SHORT if is_compiled else AHEAD
         size = kriging.BLOCK if len(posterior.data.point) <= kriging.BLOCK else 2 * sum(counts)
         points, flow = fit.points(np.full(count, start), particles.position), particles.member % len(self.noise)
@@ -222,7 +231,7 @@ class KrigedFlows:
 
         def padded(values: NDArray) -> NDArray:
             more = [(0, 0)] * (values.ndim - 1) + [(0, is_compiled * (size - values.shape[-1]))]
-            return np.pad(values, more).astype(np.float32)
+            return np.pad(values, more).astype(precision)
 
         def of_group(rows: NDArray) -> Iterator[tuple[NDArray, _Tile]]:
             here, vehicle = _middle(points[rows]), int(particles.vehicle[rows[0]])
@@ -237,22 +246,22 @@ class KrigedFlows:
             weights = padded(given.weights(block.values - size_of_errors * errors))
             waves[:, 4:] *= size_of_errors
             shared = fit.members[member], padded((block.point - zero).T), block.frequencies[0]
-            shared = (*(each.astype(np.float32) for each in shared), padded(block.vehicle == vehicle))
+            shared = (*(each.astype(precision) for each in shared), padded(block.vehicle == vehicle))
             pieces = np.array_split(np.arange(len(rows)), -(-len(rows) // (2 * TILE)))
             for some in in_tiles(len(rows), TILE) if is_compiled else pieces:
                 yield np.where(some < 0, -1, rows[some]), _Tile(*shared, weights[which[some]], waves[which[some]])
 
         tiles = (tile for rows in groups for tile in of_group(rows))
         limit = posterior.speed_limit + 4 * fit.spread * np.sqrt(max(fit.variance_inflation, 1))
-        scales = np.array([fit.extent[0], fit.extent[2], fit.spread, limit, *fit.centre], np.float32)
+        scales = np.array([fit.extent[0], fit.extent[2], fit.spread, limit, *fit.centre], precision)
         velocity = _velocity_with(*hyperparameters.present(fit.members.max(0), 2))
         if is_compiled:
-            return Tiles(velocity, scales, tiles)
+            return Tiles(velocity, scales, tiles, precision=precision)
 
         def in_turn(every: list, own: None, time: float, offset: NDArray) -> NDArray:
             result = np.zeros(offset.shape)
             for rows, tile in every:
-                result[rows] = velocity(scales, tile, np.float32(time), offset[rows].astype(np.float32))
+                result[rows] = velocity(scales, tile, precision(time), offset[rows].astype(precision))
             return result
 
         return Tiles(in_turn, list(tiles), [(np.arange(count), None)], is_compiled=False)

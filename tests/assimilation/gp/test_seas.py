@@ -123,6 +123,14 @@ def test_many_paths_are_compiled_and_agree_with_few(in_a_tide):
     assert 480 < abs(many.x + 1j * many.y - 2e4 - 2e4j)[..., 0].max() <= 500
 
 
+@pytest.mark.parametrize("members", [4, pytest.param(4100, marks=pytest.mark.slow)])
+def test_an_exact_shear_does_not_drown_in_rounding(members):
+    time, z = np.repeat(HOUR * np.arange(10), 9), np.tile(STARTS[:9], 10)
+    shear = {"vehicle": np.arange(90) % 9, "time": time, "x": z.real + time * z.imag / 1e5, "y": z.imag}
+    estimator = t2f_jax.estimate(shear | {"u": z.imag / 1e5, "v": 0 * time})
+    assert abs(ends(estimator.drift(2e4, 2e4, None, 15 * HOUR, members)) - 2e4 - 2e4j - 0.2 * 6 * HOUR).mean() < 30
+
+
 def peninsula(z):
     return (abs(z.real - 10e3) < 500) & (z.imag < 15e3)
 
