@@ -19,6 +19,9 @@ STARTS, VEHICLES, MEMBERS = 4, 5, 32
 SHARES = np.array([1, 2, 4, 8]) / 8  # of the longest lead
 FEWEST = 12  # fixes of a usual vehicle
 TRUSTED = 8.0  # forecasts that count as much as the spread of the flows themselves
+UNSEEN = (
+    1.15  # a replay is too kind: the kernel was fitted to its days too, and the sea has more moods than a log shows
+)
 HOUR = 3600.0
 
 
@@ -39,7 +42,7 @@ class Hindcasts(NamedTuple):
             factor = calibration.inflation(calibration.HALF_WIDTH * known) if len(known) else 1.0
             logs.append(np.log(np.clip(factor, 0.25, 4)) * len(known) / (len(known) + TRUSTED))
         # Neighbouring leads share most of their errors.
-        return float(np.exp((np.interp(lead, self.leads, logs) + np.mean(logs)) / 2))
+        return UNSEEN * float(np.exp((np.interp(lead, self.leads, logs) + np.mean(logs)) / 2))
 
 
 def _slopes(observations: Observations) -> NDArray:

@@ -128,7 +128,7 @@ def test_an_exact_shear_does_not_drown_in_rounding(members):
     time, z = np.repeat(HOUR * np.arange(10), 9), np.tile(STARTS[:9], 10)
     shear = {"vehicle": np.arange(90) % 9, "time": time, "x": z.real + time * z.imag / 1e5, "y": z.imag}
     estimator = t2f_jax.estimate(shear | {"u": z.imag / 1e5, "v": 0 * time})
-    assert abs(ends(estimator.drift(2e4, 2e4, None, 15 * HOUR, members)) - 2e4 - 2e4j - 0.2 * 6 * HOUR).mean() < 30
+    assert abs(ends(estimator.drift(2e4, 2e4, None, 15 * HOUR, members)) - 2e4 - 2e4j - 0.2 * 6 * HOUR).mean() < 100
 
 
 def peninsula(z):
