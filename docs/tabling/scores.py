@@ -7,8 +7,8 @@ import numpy as np
 from scipy.stats import gmean
 
 from t2f_jax.networks.catalogue import MODELS
+from t2f_jax.report import paper
 from t2f_jax.report.study_rows import case_name, distinct, errors_in, where
-from t2f_jax.studies import paper
 from tabling.pages import Rows, stored, table
 
 Errors = Mapping[str, float | None]  # by quantity

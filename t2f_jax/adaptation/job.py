@@ -20,7 +20,7 @@ from t2f_jax.assimilation.enkf.model import Model
 from t2f_jax.assimilation.interface import Observations
 from t2f_jax.assimilation.kalman import preprocessing
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
-from t2f_jax.configs import derive, loading
+from t2f_jax.configs import legacy, loading
 from t2f_jax.configs.catalogue import flow_of
 from t2f_jax.core import storage
 from t2f_jax.core.coordinates import CoordinateSystem
@@ -41,7 +41,7 @@ def stored_config(workdir: Path) -> ConfigDict:
     config = flow_of(stored).get_config()
     known = dict(loading.leaves(config))
     values = {field: tuple(v) if isinstance(v, list) else v for field, v in loading.leaves(stored) if field in known}
-    return loading.changed(config, derive.former_defaults(config) | values).lock()
+    return loading.changed(config, legacy.former_defaults(config) | values).lock()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

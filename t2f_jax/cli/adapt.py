@@ -13,7 +13,7 @@ from t2f_jax.cli import outputs, usage
 from t2f_jax.configs import loading
 from t2f_jax.core import console, runtime
 from t2f_jax.core.errors import UserError
-from t2f_jax.pipeline.score_tables import number
+from t2f_jax.report.score_tables import number
 
 
 def _describe(result: dict[str, Any]) -> None:

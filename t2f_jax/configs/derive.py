@@ -7,7 +7,6 @@ from ml_collections import ConfigDict
 from numpy.typing import NDArray
 
 from t2f_jax.configs.catalogue import flow_of, is_imported
-from t2f_jax.configs.legacy import former_defaults as former_defaults
 from t2f_jax.configs.loading import changed, selected
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.grid import Grid

@@ -7,7 +7,6 @@ from ml_collections import ConfigDict
 
 from t2f_jax.configs.catalogue import flow_of, is_imported
 from t2f_jax.io.record import Record
-from t2f_jax.pipeline.run import Run
 from t2f_jax.report.canvas import label
 from t2f_jax.report.page import Glossary
 from t2f_jax.report.units import Units
@@ -62,10 +61,6 @@ OTHER = _Simulated(_by_its_settings, _scales("L"), "the solver's own scales, suc
 def units_of(config: ConfigDict, record: Record) -> Units:
     scales = {} if is_imported(config) else SIMULATED.get(config.flow.kind, OTHER).scales
     return Units.on(record.grid, record.crs, scales)
-
-
-def units(run: Run) -> Units:
-    return units_of(run.given, run.record)
 
 
 def _imported_record(record: Record, shown: Units) -> str:

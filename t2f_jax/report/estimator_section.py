@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
+from ml_collections import ConfigDict
 from numpy.typing import NDArray
 
 from t2f_jax.assimilation.kalman import scoring
@@ -13,12 +14,10 @@ from t2f_jax.assimilation.kalman.posterior import Posterior
 from t2f_jax.assimilation.twin_experiment import TwinExperiment
 from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.core.grid import Grid
-from t2f_jax.pipeline.run import Run
-from t2f_jax.pipeline.score_tables import error_table, ratio_table
-from t2f_jax.pipeline.stages import estimator
-from t2f_jax.pipeline.workdir import estimator_file
-from t2f_jax.report import animation, canvas, description, examples, profiles
+from t2f_jax.report import animation, canvas, examples, profiles
 from t2f_jax.report.page import Item, Picture, Table
+from t2f_jax.report.score_tables import error_table, ratio_table
+from t2f_jax.report.units import Units
 from t2f_jax.report.verdict import vehicles
 
 FRAMES = 30  # of the animation, at most
@@ -43,12 +42,13 @@ def _recent_tracks(experiment: TwinExperiment, row: int, rows: int) -> NDArray:
     return np.where((log.vehicle[recent] == log.vehicle[row])[..., None], log.position[recent], np.nan)
 
 
-def film(run: Run) -> Picture:
-    rom = estimator_file.read_rom(run.path("estimator"))[0]
-    grid, thin = rom.grid, examples.thinning(run)
-    experiment = estimator.showing(
-        run, min(FRAMES, run.given.estimator.checks), int(np.clip(rom.decorrelation_steps // 8, 1, 4))
-    )
+def film_timing(rom: ReducedOrderModel, checks: int) -> tuple[int, int]:
+    """The animation's number of frames, and the record's frames from one to the next."""
+    return min(FRAMES, checks), int(np.clip(rom.decorrelation_steps // 8, 1, 4))
+
+
+def film(rom: ReducedOrderModel, experiment: TwinExperiment, units: Units) -> Picture:
+    grid, thin = rom.grid, examples.cells_shown(rom.grid)
     times, observations = experiment.log.time[experiment.checks], scoring.observations_of(experiment, slice(None))
     centres = grid.centres[thin, thin]
     posteriors = (
@@ -68,15 +68,15 @@ def film(run: Run) -> Picture:
         "(white dots) reading once a frame. Arrows show the velocity. The fourth and fifth maps take away the time "
         "mean, and so show what the readings add."
     ) + " Grey cells hold no data." * bool(np.isnan(truth).any())
-    figure, movie = animation.whole_domain(shown, examples.domain_view(run, thin=thin))
+    figure, movie = animation.whole_domain(shown, examples.whole_view(grid, units, thin=thin))
     return Picture.of("estimator", caption, figure, movie, animation.TILES)
 
 
-def _profiles(run: Run, scores: dict[str, Any]) -> list[Item]:
+def _profiles(scores: dict[str, Any], units: Units) -> list[Item]:
     """Scores stored by an earlier version have none."""
     if not scores.get("by_fleet"):
         return []
-    units, largest = description.units(run), int(list(scores["by_fleet"])[-1])
+    largest = int(list(scores["by_fleet"])[-1])
     reaches = {int(size): profile for size, profile in scores["by_distance"].items() if profile["distance"]}
     lines: list[profiles.Curve] = [
         (profile, "estimator", {"color": canvas.shade(rank, len(reaches)), "label": vehicles(size)})
@@ -104,17 +104,17 @@ def _profiles(run: Run, scores: dict[str, Any]) -> list[Item]:
     return [*items, Picture.of("spectra", caption, profiles.spectra(scores["spectra"], units))]
 
 
-def section(run: Run, scores: dict[str, Any]) -> list[Item]:
-    flow = "the later frames, at their own times" if is_imported(run.given) else "a second simulation from another seed"
-    moving = "drift" if run.given.estimator.drifters else "swim between random waypoints"
+def section(scores: dict[str, Any], config: ConfigDict, units: Units) -> list[Item]:
+    flow = "the later frames, at their own times" if is_imported(config) else "a second simulation from another seed"
+    moving = "drift" if config.estimator.drifters else "swim between random waypoints"
     setting = f"In the estimator's trial, the vehicles {moving} and read {flow}."
     if not scores["errors"]:
         return [f"{setting} Those frames hold no data to score."]
     errors = {f"{row}: {method}": values for row, table in scores["errors"].items() for method, values in table.items()}
     return [
         f"{setting} No estimate uses a reading later than its own time. A forecast reaches "
-        f"{description.units(run).duration(scores['forecast_time'])} ahead.",
-        *_profiles(run, scores),
+        f"{units.duration(scores['forecast_time'])} ahead.",
+        *_profiles(scores, units),
         Table(
             "estimator_ratios",
             "Each error over that of own_mean, the time mean of the scored frames themselves.",

@@ -14,9 +14,7 @@ from t2f_jax.networks.data.segments import Samples, Segments
 from t2f_jax.networks.metrics import QUANTITIES, quantities, sample_errors
 from t2f_jax.networks.trained import Trained
 from t2f_jax.pipeline.datasets import Datasets
-from t2f_jax.pipeline.run import Run
 from t2f_jax.pipeline.stages.evaluate import Method, as_methods, ranking
-from t2f_jax.report import description
 from t2f_jax.report.animation import Moment
 from t2f_jax.report.fields import View
 from t2f_jax.report.units import Units
@@ -113,15 +111,3 @@ def moments(windows: Windows, builder: DatasetBuilder, track: Segments) -> tuple
         for i, k in enumerate(samples.frame)
     ]
     return series, whole_view(record.grid, windows.units, track.offset[0], thin)
-
-
-def thinning(run: Run) -> slice:
-    return cells_shown(run.record.grid)
-
-
-def domain_view(run: Run, thin: slice = slice(None)) -> View:
-    return whole_view(run.record.grid, description.units(run), thin=thin)
-
-
-def frame(run: Run, index: int) -> NDArray:
-    return read_frame(run.record, index)

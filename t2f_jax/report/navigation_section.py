@@ -9,10 +9,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from t2f_jax.pipeline.run import Run
+from t2f_jax.io.record import Record
 from t2f_jax.report import canvas, examples
 from t2f_jax.report.page import Item, Picture, Table
 from t2f_jax.report.study_rows import Row, Rows, where
+from t2f_jax.report.units import Units
 
 # The name, colour and line of each way of steering.
 METHODS = {
@@ -50,7 +51,7 @@ def beside_the_mean(row: Row) -> list[str]:
     return [f"+{row['gained']}, -{row['forfeited']}", interval(row["time_ratio"])]
 
 
-def table(run: Run, rows: Rows) -> Table:
+def table(rows: Rows) -> Table:
     cells = [
         [
             amount(row["speed"], "u", rows),
@@ -86,9 +87,9 @@ def _verdict(row: Row, rows: Rows) -> str:
     return f"At a speed of {speed}, replanning on its own readings arrives {often} planning on the mean. {pace}"
 
 
-def _close_up(axes: Axes, run: Run, example: Row) -> None:
+def _close_up(axes: Axes, record: Record, example: Row) -> None:
     """One mission's paths, over the flow at its departure."""
-    grid, (u, v) = run.record.grid, examples.frame(run, example["frame"])[:2]
+    grid, (u, v) = record.grid, examples.read_frame(record, example["frame"])[:2]
     points = np.vstack([example["goal"], *(np.transpose(path) for path in example["paths"].values())])
     size = np.minimum(
         np.array([1.6, 1.0]) * max(1.3 * (np.ptp(points, axis=0) / (1.6, 1)).max(), 8 * grid.dy), grid.size
@@ -108,7 +109,7 @@ def _close_up(axes: Axes, run: Run, example: Row) -> None:
     axes.set(xlim=(low[0], low[0] + size[0]), ylim=(low[1], low[1] + size[1]))
 
 
-def _figure(run: Run, rows: Rows) -> Figure:
+def _figure(rows: Rows, record: Record, units: Units) -> Figure:
     shown = where(rows, part="example")
     figure, panels = canvas.panels(2, len(shown), (4.4, 3.0))
     unit = rows[0]["units"].get("time")
@@ -123,8 +124,8 @@ def _figure(run: Run, rows: Rows) -> Figure:
         above.set(ylim=(0, 102), xlabel="time" + (f" ({unit})" if unit else ""), ylabel="arrived (%)")
         above.set_title(f"speed {amount(example['speed'], 'u', rows)}", fontsize=10, parse_math=False)
 
-        _close_up(below, run, example)
-    canvas.name_axes(panels[1:], examples.domain_view(run).names)
+        _close_up(below, record, example)
+    canvas.name_axes(panels[1:], units.rulers)
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return figure
 
@@ -149,7 +150,7 @@ def _drift(rows: Rows) -> list[Item]:
     ]
 
 
-def section(run: Run, rows: Rows) -> list[Item]:
+def section(rows: Rows, record: Record, units: Units) -> list[Item]:
     (drift,), settings = where(rows, part="drift"), rows[0]
     scored = all(map(_known, drift["errors"].values()))
     return [
@@ -161,12 +162,12 @@ def section(run: Run, rows: Rows) -> list[Item]:
         f"and plans on a new forecast every {amount(settings['replanning_interval'], 'time', rows)}. The forecast "
         f"comes from its own readings since it left, or from those of {drift['vehicles']} other vehicle(s). No vehicle "
         "could know the true future: it shows how much there is to gain.",
-        table(run, rows),
+        table(rows),
         Picture.of(
             "navigate",
             "Above, the share of missions that have arrived. Below, the mission with the median gain from replanning, "
             "from the dot to the star, over the flow at its departure; darker green is faster, and grey had no data.",
-            _figure(run, rows),
+            _figure(rows, record, units),
         ),
         *(_drift(rows) if scored else ["Drift could not be scored, since the flow carried every point off the map."]),
     ]

@@ -14,13 +14,13 @@ from t2f_jax.io import record_statistics
 from t2f_jax.io.record import Record
 from t2f_jax.networks.data.segments import Sampler
 from t2f_jax.pipeline.run import Run
-from t2f_jax.pipeline.score_tables import error_table, number
-from t2f_jax.pipeline.stages import navigate
+from t2f_jax.pipeline.stages import estimator, navigate
 from t2f_jax.pipeline.stages.evaluate import with_error_bars
-from t2f_jax.pipeline.workdir import model_files
+from t2f_jax.pipeline.workdir import estimator_file, model_files
 from t2f_jax.report import curves, description, estimator_section, examples, fields, page, window_section
 from t2f_jax.report.examples import Windows
 from t2f_jax.report.page import Item, Picture, Table
+from t2f_jax.report.score_tables import error_table, number
 from t2f_jax.report.units import Units
 from t2f_jax.report.verdict import shortfalls, verdict
 from t2f_jax.swimmer.rollouts import Tracks
@@ -161,15 +161,20 @@ def report(run: Run, more: Callable[[Run], page.Sections]) -> dict[str, Any]:
         navigate.untrained_score(run.agent_settings, navigate.environment(run), run.key()),
         *agent["rounds"],
     ]
+    film: list[Item] = []
+    if scores:
+        rom = estimator_file.read_rom(run.path("estimator"))[0]
+        experiment = estimator.showing(run, *estimator_section.film_timing(rom, config.estimator.checks))
+        film = [estimator_section.film(rom, experiment, units)]
     opening: list[Item] = [
         description.paragraph(config, record),
         *verdict(metrics, config.models),
-        *([estimator_section.film(run)] if scores else following),
+        *(film or following),
         *filter(None, [record_statistics.trend_warning(metrics["drift"])]),
     ]
     sections: page.Sections = {
         "Methods and terms": _methods(metrics, run.builder.sampler, record.channels, units),
-        **({"The whole domain": estimator_section.section(run, scores)} if scores else {}),
+        **({"The whole domain": estimator_section.section(scores, config, units)} if scores else {}),
         "Around one swimmer": [*(following if scores else ()), *_errors(metrics, windows)],
         "Reconstructions": window_section.reconstructions(windows),
     }

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from t2f_jax.networks.data.builder import TEST_SETS
 from t2f_jax.networks.data.noise import noisy_readings
-from t2f_jax.pipeline.score_tables import number
 from t2f_jax.report import canvas, curves, examples, fields, paper
 from t2f_jax.report.canvas import label
 from t2f_jax.report.examples import Windows
 from t2f_jax.report.page import Item, Picture, Table
+from t2f_jax.report.score_tables import number
 from t2f_jax.report.study_rows import MEANS, Row, Rows, case_name, distinct, errors_in, where
 
 WAYS = ("applied", "retrained", "fine_tuned")  # in which the transfer study brings a model to another case

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from t2f_jax.core import console
-from t2f_jax.pipeline.score_tables import ORACLE, Errors, error_table, ratio_table
+from t2f_jax.report.score_tables import ORACLE, Errors, error_table, ratio_table
 
 HOLDS = (85, 95)  # the per cent of true values that a 90% interval may contain and still be said to hold
 SAME = 0.005  # errors that differ by less than this share are a tie

@@ -22,9 +22,9 @@ from t2f_jax.core import storage
 from t2f_jax.core.errors import UserError
 from t2f_jax.physics.solver import restart
 from t2f_jax.pipeline.run import Run
-from t2f_jax.pipeline.score_tables import number
 from t2f_jax.pipeline.workdir import adapted, estimator_file, keys
 from t2f_jax.report.page import Item, Table
+from t2f_jax.report.score_tables import number
 from t2f_jax.report.study_rows import Row, Rows, where
 from t2f_jax.studies.common import Study, variant
 from t2f_jax.swimmer.fleet import Fleet, Patrol

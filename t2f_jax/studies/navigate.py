@@ -21,7 +21,7 @@ from t2f_jax.navigation.missions.experiment import SPEEDS, Mission, RoutingExper
 from t2f_jax.navigation.missions.true_flow import TrueFlow
 from t2f_jax.pipeline.run import Run
 from t2f_jax.pipeline.workdir import estimator_file
-from t2f_jax.report import navigation_section
+from t2f_jax.report import description, navigation_section
 from t2f_jax.report.study_rows import Row
 from t2f_jax.studies.common import Study
 from t2f_jax.swimmer.fleet import Fleet
@@ -145,4 +145,9 @@ def _rows(run: Run) -> Iterator[Row]:
     yield from _mission_rows(run, experiment, broadcast)
 
 
-STUDY = Study(_rows, navigation_section.table, navigation_section.section, check=_check)
+STUDY = Study(
+    _rows,
+    lambda run, rows: navigation_section.table(rows),
+    lambda run, rows: navigation_section.section(rows, run.record, description.units_of(run.given, run.record)),
+    check=_check,
+)

@@ -10,7 +10,7 @@ from t2f_jax.assimilation.twin_experiment import Schedule, conduct
 from t2f_jax.core.grid import Grid
 from t2f_jax.io.record_statistics import overview
 from t2f_jax.networks.data.segments import Sampler
-from t2f_jax.pipeline.score_tables import ratios
+from t2f_jax.report.score_tables import ratios
 from t2f_jax.swimmer.fleet import Fleet, Patrol
 
 KEY = jax.random.key(0)
