@@ -20,7 +20,7 @@ from t2f_jax.core.grid import Grid
 PERCENTS = (50, 90)
 FEWEST = 20  # paths from one point. Of fewer, not two would lie outside the 90% region
 MARGIN = 3.5  # bandwidths around the outermost ends
-CELLS = (64, 256)  # along a side, for the smallest and the largest ensembles
+CELLS = (48, 256)  # along a side, for the smallest and the largest ensembles
 LandTest = Callable[[Float[NDArray, "y x 2"]], Bool[NDArray, "y x"]]  # of positions like the paths'
 
 
@@ -65,11 +65,11 @@ def end_positions(paths: xr.Dataset) -> Float[NDArray, "point member 2"]:
 
 def _smoother(grid: Grid, covariance: NDArray) -> tuple[Callable[[NDArray], NDArray], float]:
     """The convolution with a Gaussian, and the weight that it gives to a cell itself."""
-    shape = 2 * grid.ny, 2 * grid.nx  # so that nothing wraps round
-    offset = np.stack(np.meshgrid(*(fft.fftfreq(count, 1 / count) for count in shape[::-1])), -1)
+    shape = 3 * grid.ny // 2, grid.nx  # the margin keeps the ends from wrapping round, except at a pole
+    y, x = np.meshgrid(*(fft.fftfreq(count, 1 / count) for count in shape), indexing="ij", sparse=True)
     # A cloud along a line has no width, and the kernel must still reach the cells beside it.
-    in_cells = covariance / np.outer(grid.cell, grid.cell) + 0.5 * np.eye(2)
-    kernel = np.exp(-0.5 * ((offset @ np.linalg.inv(in_cells)) * offset).sum(-1))
+    (xx, xy), (_, yy) = np.linalg.inv(covariance / np.outer(grid.cell, grid.cell) + 0.5 * np.eye(2))
+    kernel = np.exp(-np.minimum(0.5 * xx * x**2 + 0.5 * yy * y**2 + xy * x * y, 50))
     transfer = fft.rfft2(kernel / kernel.sum())
 
     def smooth(values: NDArray) -> NDArray:
@@ -101,8 +101,8 @@ def probability_map(ends: Float[NDArray, "n 2"], degrees: bool, is_land: LandTes
     probability = water * smooth(shares / wetted)
     own = peak / wetted / len(ends)
     others = (np.maximum(probability - own, 0.01 * own) / area).ravel()[index] * len(ends) / (len(ends) - 1)
-    levels = {percent: float(np.quantile(others, 1 - percent / 100, method="weibull")) for percent in PERCENTS}
-    return ProbabilityMap(grid, probability, area, levels)
+    levels = np.quantile(others, 1 - np.divide(PERCENTS, 100), method="weibull").tolist()
+    return ProbabilityMap(grid, probability, area, dict(zip(PERCENTS, levels, strict=True)))
 
 
 def probability_maps(paths: xr.Dataset, is_land: LandTest | None = None) -> list[ProbabilityMap]:
@@ -110,7 +110,7 @@ def probability_maps(paths: xr.Dataset, is_land: LandTest | None = None) -> list
     clouds = [ends[np.isfinite(ends).all(1)] for ends in end_positions(paths)]
     if min(map(len, clouds)) < FEWEST:
         return []
-    cells = int(np.clip(16 * paths.sizes["member"] ** 0.25, *CELLS))
+    cells = 16 * int(np.clip(paths.sizes["member"] ** 0.25, *np.divide(CELLS, 16)))
     return [probability_map(ends, in_degrees(paths), is_land, cells) for ends in clouds]
 
 
