@@ -1,7 +1,7 @@
 """t2f estimate: logs in; whole fields over time, a picture and a page that plays them out."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from t2f_jax.cli import estimation, outputs, pictures
 from t2f_jax.cli.quantities import Quantities, moment, round_duration, with_unit
 from t2f_jax.core import console, storage
 from t2f_jax.core.errors import UserError
+from t2f_jax.core.grid import Grid
 from t2f_jax.report import maps, player, scene
 
 # Where the interval is left to us, there are at most this many fields, or twice as many to follow a tide.
@@ -21,6 +22,13 @@ FIELDS = 30
 TIDAL_INTERVAL = 3 * 3600.0  # seconds, at most
 # Values in the file: where the interval is left to us, and at most.
 VALUES = {"NetCDF": (1e8, 5e8), "CSV": (5e6, 5e7)}
+# On the page, by attribute.
+HEADINGS = {
+    "warnings": "Warnings",
+    "notes": "What was understood",
+    "self_check": "How good the map is",
+    "forecast_check": "How good its forecasts are",
+}
 
 
 def _round_times(opened: Opened, first: float, end: float, interval: float) -> NDArray:
@@ -34,8 +42,9 @@ def _round_times(opened: Opened, first: float, end: float, interval: float) -> N
 
 def _times(opened: Opened, forecast: float, interval: float, kind: str) -> tuple[NDArray, str]:
     """The times of the fields, and a remark on them or none."""
-    transform, read, period = opened.transform, np.unique(opened.readings.time), getattr(opened, "period", None)
-    first, last, unit = read[0], opened.assimilator.last_time or 0.0, transform.crs.units.get("time")
+    transform, read, period = opened.transform, np.unique(opened.readings.time), opened.period
+    last, unit = opened.assimilator.last_time or 0.0, transform.crs.units.get("time")
+    first = read.min(initial=last)
     end, seconds, remark = last + forecast, unit == "s", ""
     if end <= first:
         return np.array([last]), remark
@@ -63,47 +72,43 @@ def _times(opened: Opened, forecast: float, interval: float, kind: str) -> tuple
     return _round_times(opened, first, end, interval), remark
 
 
-def _series(opened: Opened, times: NDArray) -> xr.Dataset:
-    latest = opened.estimator.field()
-    series = latest.drop_vars("time").expand_dims(time=opened.transform.time(times)).astype(np.float32)
-    series = series.map(lambda variable: variable.copy(data=np.array(variable, order="C")), keep_attrs=True)
-    with console.progress("Fields", len(times), unit="field") as bar:
-        for index, time in enumerate(series.time.values):
-            for name, values in (latest if time == latest.time else opened.estimator.field(time)).items():
-                series[name].values[index] = values
-            bar.update()
-    series.time.attrs = latest.time.attrs | ({"axis": "T"} if opened.transform.dates else {})
-    return series
-
-
-def _best_field(opened: Opened, fields: xr.Dataset) -> xr.Dataset:
+def _best_field(opened: Opened, fields: xr.Dataset, grid: Grid) -> xr.Dataset:
     """One in which the fleet is well spread. It is computed only if the fields begin after all such times."""
-    transform, first = opened.transform, opened.readings.time.min()
-    times = transform.clock(fields.time.values)
+    transform, last = opened.transform, opened.assimilator.last_time or 0.0
+    times, first = transform.clock(fields.time.values), opened.readings.time.min(initial=last)
     step = max(np.diff(times).max(initial=0), (times[0] - first) / 1000) or 1.0
     earlier = np.arange(times[0] - step, first, -step)[::-1]
-    past = np.concatenate([earlier, times[times <= opened.readings.time.max() + 1e-6 * step]])
-    best = scene.best_spread(opened.readings, opened.assimilator.grid, past, pictures.recent_span(opened)[0])
+    past = np.concatenate([earlier, times[times <= last + 1e-3 * step]])
+    best = scene.best_spread(opened.readings, grid, past, pictures.recent_span(opened, grid)[0])
     if best < len(earlier):
         return opened.estimator.field(transform.time(earlier[best]))
     return fields.isel(time=best - len(earlier))
 
 
-def _write_page(opened: Opened, fields: xr.Dataset, shown: float, output: Path, remarks: Mapping[str, str]) -> Path:
+def _write_page(opened: Opened, fields: xr.Dataset, shown: scene.Scene, output: Path) -> Path:
+    """It opens at the time that the picture shows."""
     fields, last = fields.isel(time=slice(-player.FRAMES, None)), opened.assimilator.last_time or 0.0
-    played = pictures.scene(opened, fields, player.page_grid(opened.assimilator.grid, fields.sizes["time"]))
+    played = pictures.scene(opened, fields, player.page_grid(shown.grid, fields.sizes["time"]))
     times = opened.transform.clock(fields.time.values)
     labels = [moment(opened.transform, time) + ", forecast" * bool(time > last + 1e-6) for time in times]
-    first = int(abs(times - shown).argmin())
-    page = player.render(
-        played,
-        f"The flow in {output.name}",
-        labels,
-        first,
-        opened.vehicles,
-        remarks,
-    )
+    remarks = {heading: fields.attrs.get(name, "") for name, heading in HEADINGS.items()}
+    first = int(abs(times - shown.time).argmin())
+    page = player.render(played, f"The flow in {output.name}", labels, first, opened.vehicles, remarks)
     return outputs.write_beside(output, ".html", storage.as_unicode(page).encode())
+
+
+def _draw(opened: Opened, fields: xr.Dataset, of_record: bool, warnings: Sequence[str], output: Path) -> str:
+    """Returns what it wrote, in words."""
+    grid, steady = opened.assimilator.grid, opened.transform.steady
+    lines = [line for line in fields.self_check.splitlines() if line.startswith("The")] + outputs.count_of(warnings)
+    if not of_record and len(fleets := pictures.fleets(opened)) > 1:
+        grid, lines = Grid.around(fleets[0], pictures.CELLS), [f"This is the largest of {len(fleets)} fleets.", *lines]
+    shown = pictures.scene(opened, fields if steady else _best_field(opened, fields, grid), grid)
+    heading = "The steady flow" if shown.time is None else f"The flow at {moment(opened.transform, shown.time[0])}"
+    picture = outputs.write_picture(maps.estimate(shown, "\n".join([heading, *lines])), output)
+    if fields.sizes.get("time", 1) == 1:
+        return f"and a picture to {picture}"
+    return f"a picture to {picture}, and a page that plays them to {_write_page(opened, fields, shown, output)}"
 
 
 def run(given: flags.FlagValues, rest: Sequence[str]) -> None:
@@ -116,23 +121,18 @@ def run(given: flags.FlagValues, rest: Sequence[str]) -> None:
         if transform.steady and (forecast or interval):
             raise UserError("The logs have no time, so the field is steady. Leave out --forecast and --interval.")
         if transform.steady:
-            fields = best = opened.estimator.field()
+            fields = opened.estimator.field()
         else:
             times, remark = _times(opened, forecast, interval, kind)
+            attributes["forecast_check"] = estimation.forecast_check(opened)
             if remark:
                 console.say(remark)
                 attributes["notes"] += f"\n{remark}"
-            attributes["last_reading"] = moment(transform, opened.assimilator.last_time or 0.0)
-            best = _best_field(opened, fields := _series(opened, times))
-    outputs.write(outputs.with_remarks(fields, attributes, warnings), output, "Free some space, or raise --interval.")
-
-    shown = pictures.scene(opened, best)
-    title = ["The steady flow" if shown.time is None else f"The flow at {moment(transform, shown.time[0])}"]
-    title += [line for line in attributes.get("self_check", "").splitlines() if line.startswith("The map")]
-    figure = maps.estimate(shown, "\n".join([*title, *outputs.count_of(warnings)]), pictures.recent_span(opened)[1])
-    beside, count = f"a picture to {outputs.write_picture(figure, output)}", fields.sizes.get("time", 1)
-    if shown.time is not None and count > 1:
-        checks = "\n".join(text for name, text in attributes.items() if name.endswith("_check"))
-        remarks = {"Warnings": "\n".join(warnings), "What was understood": attributes["notes"], "Checks": checks}
-        beside += f" and a page that plays them to {_write_page(opened, fields, shown.time[0], output, remarks)}"
-    console.say(f"Wrote {count} field(s) of {fields.sizes['x']} x {fields.sizes['y']} points to {output}, {beside}.")
+            if opened.vehicles:
+                attributes["last_reading"] = moment(transform, opened.assimilator.last_time or 0.0)
+            fields = opened.estimator.fields(transform.time(times))
+        fields = outputs.with_remarks(fields, attributes, warnings)
+        outputs.write(fields, output, "Free some space, or raise --interval.")
+        beside = _draw(opened, fields, bool(given.workdir), warnings, output)
+    count, shape = fields.sizes.get("time", 1), f"{fields.sizes['x']} x {fields.sizes['y']}"
+    console.say(f"Wrote {count} field(s) of {shape} points to {output}, {beside}.")

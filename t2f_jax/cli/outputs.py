@@ -1,6 +1,7 @@
 """The files that a command may write, and the warnings that they keep."""
 
 import contextlib
+import glob
 import io
 import itertools
 import os
@@ -14,8 +15,9 @@ from matplotlib.figure import Figure
 
 from t2f_jax.core import console, storage
 from t2f_jax.core.errors import TrackWarning, UserError
-from t2f_jax.io import cf, csv_table
+from t2f_jax.io import cf, csv_table, geojson
 from t2f_jax.io.tracks import reading
+from t2f_jax.io.tracks.formats import own_output
 from t2f_jax.report import canvas
 
 NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
@@ -27,7 +29,7 @@ def checked_output(given: flags.FlagValues, rest: Sequence[str], endings: Collec
     if rest or given.config:
         extra = rest[0] if rest else "--config"
         raise UserError(f"t2f {given.mode} does not take {extra}. Quote a pattern, as in --input='logs/*.csv'.")
-    if not given.input:
+    if not (given.input or given.background):
         raise UserError(f"t2f {given.mode} needs --input: a log, a folder of logs or a quoted pattern.")
     output = Path(given.output)
     if output.is_dir() or output.suffix.lower() not in endings:
@@ -35,6 +37,18 @@ def checked_output(given: flags.FlagValues, rest: Sequence[str], endings: Collec
         raise UserError(f"--output={given.output} must name a file that ends in one of {kinds}.")
     require_writable(given)
     return output
+
+
+def _is_our_output(path: Path) -> bool:
+    if path.suffix.lower() not in (".csv", ".geojson"):
+        return cf.is_ours(path)
+    with path.open("rb") as file:
+        start = file.read(2**16)
+    try:
+        own_output.refuse_by_columns(path, start)
+    except UserError:
+        return True
+    return start.startswith(geojson.START.encode())
 
 
 def require_writable(given: flags.FlagValues) -> None:
@@ -45,9 +59,17 @@ def require_writable(given: flags.FlagValues) -> None:
         raise UserError(f"{folder} is no folder that can be written to. Name another --output.")
     if not output.exists():
         return
-    if any(path.exists() and path.samefile(output) for path in reading.paths(given.input, [])):
-        raise UserError(f"{output} is among the logs, and would be replaced. Name an --output that is not the input.")
-    if not given["output"].present and not cf.is_ours(output):
+    sources = {name: getattr(given, name) for name in ("background", "wind", "land") if getattr(given, name)}
+    inputs = {name: [Path(text), *map(Path, glob.glob(text))] for name, text in sources.items()}
+    is_ours = _is_our_output(output)
+    if given.input and not is_ours:  # the reader passes over an earlier result among the logs
+        inputs["input"] = reading.paths(given.input, [])
+    for name, paths in inputs.items():
+        if any(path.exists() and (path.samefile(output) or path.samefile(output.parent)) for path in paths):
+            raise UserError(
+                f"{output} is among --{name}, and would be replaced. Name an --output that is not the input."
+            )
+    if not (given["output"].present or is_ours):
         raise UserError(f"{output} is there already, and t2f did not write it. Name a file with --output.")
 
 

@@ -2,12 +2,15 @@
 
 import functools
 import math
+import os
 import re
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from absl import flags
 
+from t2f_jax.api.drifting import MOST_WINDAGE
 from t2f_jax.api.transform import CoordinateTransform
 from t2f_jax.assimilation.interface import CHANNELS, Observations
 from t2f_jax.cli import usage
@@ -34,7 +37,7 @@ _BASES = {"time": ("s",), "x": ("m",), "u": ("m/s",), "T": ("K", "degC")}
 
 class Quantity(NamedTuple):
     flag: str  # as it was written, with its value
-    role: str  # time, x, u or T; or degrees, for a position with compass letters
+    role: str  # time, x or u; share, date or instant; or degrees, for a position with compass letters
     amounts: tuple[float, ...]  # in the estimator's unit
     bare: tuple[float, ...]  # those that were written without a unit
 
@@ -139,6 +142,46 @@ class Quantities:
             )
         return self._keep(name, "x", parsed)
 
+    def time(self) -> str | float | None:
+        """A date as it was written, or a number, which counts as the logs do."""
+        if not (text := self._given.time):
+            return None
+        amount, bare = _amount(text, "time")
+        if math.isfinite(amount):
+            return self._keep("time", "instant", [(self._in_logged_time("time", amount) if bare else amount, bare)])[0]
+        if pd.isna(pd.to_datetime(text, utc=True, format="ISO8601", errors="coerce")):
+            raise UserError(f"--time={text} is not understood. Write a date as in 2024-05-31T12:00, or a number.")
+        self._keep("time", "date", [])
+        return text
+
+    def wind(self) -> str | tuple[float, ...] | None:
+        """Two speeds, or else the name of files."""
+        parts = (text := self._given.wind).split(",")
+        parsed = [_amount(part, "u") for part in parts] if len(parts) <= 2 and not os.path.exists(text) else []
+        if not parsed or not all(math.isfinite(amount) for amount, _ in parsed):
+            return text or None
+        if len(parsed) == 1:
+            raise UserError(f"--wind={text} has no direction. Give its eastward and northward parts, as in {text},0.")
+        return self._keep("wind", "u", parsed)
+
+    def windage(self) -> tuple[float, ...]:
+        """A share of the wind, or the two ends of a range."""
+        if not (text := self._given.windage):
+            return (0.0,)
+        ends = re.split(r"[,:]|(?<!e)-", text)
+        if "-" in text and text.endswith("%"):  # as in 1-3%
+            ends = [f"{end.removesuffix('%')}%" for end in ends]
+        matches = [_AMOUNT.fullmatch(end) for end in ends]
+        shares = [float(each[1]) / (100 if each[2] else 1) for each in matches if each and each[2] in ("", "%")]
+        if not (len(shares) == len(ends) <= 2 and 0 <= shares[0] <= shares[-1] <= MOST_WINDAGE):
+            raise UserError(
+                f"--windage must be a share of the wind up to {MOST_WINDAGE:.0%}, as in 2% or 0.02, or a range, as in "
+                f"1-3%, not {text!r}."
+            )
+        if shares[-1] and not self._given.wind:
+            raise UserError("--windage is a share of the wind. Give --wind too: gridded files, or a constant U,V.")
+        return self._keep("windage", "share", [(share, False) for share in shares])
+
     def noise(self) -> dict[str, float] | None:
         if not (text := self._given.noise):
             return None
@@ -157,6 +200,13 @@ class Quantities:
 
     def _meaning(self, quantity: Quantity, transform: CoordinateTransform, readings: Observations) -> str:
         flag, role, amounts, bare = quantity
+        if role == "share":
+            return f"{' to '.join(f'{100 * share:.3g}%' for share in amounts)} of the wind"
+        if role in ("date", "instant"):
+            if (role == "date") != transform.dates:
+                wanted = "a date, as in 2024-05-31T12:00" if transform.dates else "a number, as the logs have no dates"
+                raise UserError(f"{flag} must be {wanted}.")
+            return moment(transform, float(transform.clock(amounts[0] if amounts else self._given.time)))
         is_point = role in ("x", "degrees") and len(amounts) == 2
         if role == "degrees" and not transform.degrees:
             raise UserError(f"{flag} is in degrees, but the logs have x and y. Give a position like theirs.")
@@ -186,7 +236,7 @@ class Quantities:
         return meaning
 
     def _logged_unit(self, role: str, transform: CoordinateTransform) -> str | None:
-        if transform.degrees and (role == "x" or self._given.track_drifting):
+        if not self._given.input or transform.degrees and (role == "x" or self._given.track_drifting):
             return None
         scaled = self._notes.scaled
         if role == "u" and "u" not in scaled and self._given.track_drifting and scaled.keys() & {"x", "time"}:

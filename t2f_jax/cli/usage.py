@@ -10,12 +10,13 @@ from typing import NamedTuple
 from absl import flags
 
 from t2f_jax.core.errors import UserError
+from t2f_jax.io.cf import MEDIA
 from t2f_jax.io.tracks.options import HELP, TrackOptions
 from t2f_jax.networks.catalogue import MODELS
 from t2f_jax.studies.catalogue import STUDIES
 
 WIDTH = 110
-PATHS = ("config", "workdir", "input", "output")
+PATHS = ("config", "workdir", "input", "output", "background", "wind", "land")
 
 
 class Mode(NamedTuple):
@@ -44,9 +45,16 @@ _RUN = {
 _TRACKS = {"input=LOGS": "The tracks: a log, a folder of logs or a quoted pattern.", "track_drifting": HELP["drifting"]}
 _ESTIMATOR = {
     "workdir=DIR": "A finished run, whose record is to be used.",
+    "background=FLOW": "A model's or a radar's field for the same times, which the tracks correct. With it, --input "
+    "may be left out.",
+    "wind=FLOW|U,V": "The wind: gridded files, or the constant velocity with which it blows, as in 10kn,-5kn.",
+    "land=auto|none|FILE": "The world's coast for tracks in degrees, which is the default; none; or GeoJSON polygons.",
+    "medium=NAME": f"One of {', '.join(MEDIA)}, for the standard names. With degrees, sea_water is the default.",
+    "history=DURATION": "How much of the past the estimator keeps.",
     "noise=STD": "The sensors' standard deviation, as in 2cm/s or u=0.02,v=0.02,T=0.1. By default it is estimated.",
 }
 _DURATION = "as in 6h, 2d or a number in the logs' own unit of time."
+_TIME = "When to start, as in 2024-05-31T12:00 (UTC) or as the logs count time. By default at the last reading."
 _PATHS_FILE = {"output=FILE": "NetCDF (.nc), CSV or GeoJSON. A picture goes beside it."}
 
 MODES = {
@@ -63,13 +71,18 @@ MODES = {
         "estimate:run",
     ),
     "drift": Mode(
-        "where the estimated flow carries a point",
+        "where the estimated flow carries a point, or else the fleet's own drifters",
         "--input='buoys/*.csv' --track_drifting --start=115,85.9 --forecast=12h --output=paths.geojson",
         _TRACKS
         | _PATHS_FILE
         | {
             "start=X,Y": "Where the drift begins, as in -70.5,42.3 (longitude first), 42.3N,70.5W or 3km,2km.",
             "forecast=DURATION": f"How long to drift, {_DURATION}",
+            "backward=DURATION": "Instead of --forecast: how far to trace the drift back, to find its origin.",
+            "time=TIME": _TIME,
+            "radius=LENGTH": "How far from --start the object may be, as in 2km.",
+            "windage=SHARE": "The share of --wind that it follows, as in 2%, or a range, as in 1-3%.",
+            "vehicles=A,B": "Without --start: whose tracks to forecast. By default all with a recent fix.",
             "members=N": "The number of paths from each start; 100 by default.",
         }
         | _ESTIMATOR,
@@ -83,6 +96,7 @@ MODES = {
         | {
             "start=X,Y": "Where the route begins, as in -70.5,42.3 (longitude first), 42.3N,70.5W or 3km,2km.",
             "goal=X,Y": "Where it ends.",
+            "time=TIME": _TIME,
             "speed=SPEED": "The vehicle's speed through the fluid, as in 1kn or 0.5m/s.",
         }
         | _ESTIMATOR,
@@ -132,6 +146,7 @@ def define_flags() -> flags.FlagValues:
     flags.DEFINE_enum("mode", "all", list(MODES), "", values)
     flags.DEFINE_enum("model", "t2f_plus", list(MODELS), "", values)
     flags.DEFINE_enum("study", None, list(STUDIES), "", values)
+    flags.DEFINE_enum("medium", None, list(MEDIA), "", values)
     flags.DEFINE_string("output", "field.nc", "", values)
     flags.DEFINE_integer("stride", 0, "", 0, flag_values=values)
     flags.DEFINE_integer("members", 100, "", 1, flag_values=values)

@@ -15,6 +15,7 @@ from t2f_jax.core import storage
 from t2f_jax.io import cf
 
 DECIMALS = 7  # of a degree, about a centimetre
+START = json.dumps({"type": "FeatureCollection", "source": cf.SOURCE})[:-1]  # of every file
 Feature = dict[str, Any]
 
 
@@ -73,10 +74,10 @@ def region_feature(lon: NDArray, lat: NDArray, values: NDArray, level: float, pr
 
 def write(features: Iterable[Feature], path: Path, attributes: Mapping[str, str]) -> None:
     """With a Dataset's attributes as members. One feature at a time, since all as lists could fill the memory."""
-    kept = {name: text for name, text in attributes.items() if name not in ("Conventions", "history")}
-    head = json.dumps({"type": "FeatureCollection", "source": cf.SOURCE} | kept)
+    kept = (name for name in attributes if name not in ("Conventions", "history", "source"))
+    members = "".join(f", {json.dumps(name)}: {json.dumps(attributes[name])}" for name in kept)
     with storage.replacing(path) as scratch, scratch.open("w", encoding="utf-8") as file:
-        file.write(f'{head[:-1]}, "features": [')
+        file.write(f'{START}{members}, "features": [')
         for number, feature in enumerate(features):
             file.write(("," if number else "") + "\n" + json.dumps(feature, allow_nan=False))
         file.write("\n]}\n")

@@ -50,7 +50,7 @@ class _Sheet:
         self.scene, self._backdrops = scene, dict[bytes, Any]()
         size, (left, right, below, above) = np.ptp(view, axis=0), MARGINS
         below -= 0.2 * bool(scene.crs.origin)  # degrees need no label
-        columns = 1 if size[1] < 0.35 * size[0] else 2
+        columns = 1 if size[1] < 0.35 * size[0] or count == 1 else 2
         width, height = size * min((10 if columns == 1 else 5.6) / size[0], 5.4 / size[1])
         across, up = max(left + width + right, 4.2), below + height + above
         heading, *remarks = title.splitlines()
@@ -103,7 +103,8 @@ class _Sheet:
 
     def finish(self, key: Sequence[Any]) -> Figure:
         columns = len(key) if self.figure.get_figwidth() > 2.2 * len(key) else -(-len(key) // 2)
-        self.figure.legend(handles=key, loc="lower center", ncols=columns, frameon=False, fontsize=9, borderaxespad=0.1)
+        if key:
+            self.figure.legend(handles=key, loc="lower center", ncols=columns, frameon=False, fontsize=9, borderpad=0)
         return self.figure
 
 
@@ -135,7 +136,7 @@ def _veil(axes: Axes, scene: Scene, error: NDArray, limit: float) -> list[Patch]
     return [Patch(facecolor="white", edgecolor="0.6", hatch="///", label="not to be trusted")]
 
 
-def _tracks(axes: Axes, scene: Scene, recent: str) -> list[Line2D]:
+def _tracks(axes: Axes, scene: Scene) -> list[Line2D]:
     """Returns their entries in the key."""
     key = []
     if len(scene.set_aside):
@@ -143,7 +144,8 @@ def _tracks(axes: Axes, scene: Scene, recent: str) -> list[Line2D]:
     if scene.time is None:
         position = scene.readings.position
         size = 4 if len(position) < 1000 else 0.5
-        return axes.plot(*position.T, ".", color=TRACK, markersize=size, zorder=3, label="readings") + key
+        dots = axes.plot(*position.T, ".", color=TRACK, markersize=size, zorder=3, label="readings")
+        return dots * bool(len(position)) + key
     now = scene.time[0]
     tracks = scene.tracks(now - scene.recent, now)
     many = len(tracks) > 30
@@ -152,15 +154,15 @@ def _tracks(axes: Axes, scene: Scene, recent: str) -> list[Line2D]:
     latest = {track.vehicle: track.position[-1] for track in tracks if track.time[-1] >= now - scene.recent / 4}
     dot: dict[str, Any] = {"marker": "o", "markersize": 3.5 if many else 6, "mfc": VEHICLE, "mec": "w", "mew": 0.5}
     axes.plot(*np.reshape(list(latest.values()), (-1, 2)).T, linestyle="", zorder=3.1, **dot)
-    return [Line2D([], [], color=TRACK, linewidth=0.8, label=f"tracks of the last {recent}", **dot)] * bool(
+    return [Line2D([], [], color=TRACK, linewidth=0.8, label=f"tracks of the last {scene.recent_words}", **dot)] * bool(
         tracks
     ) + key
 
 
-def estimate(scene: Scene, title: str, recent: str) -> Figure:
+def estimate(scene: Scene, title: str) -> Figure:
     """Of the scene's first time: each quantity, hatched where it is unsure, beside its error.
 
-    The title's first line is the heading. `recent` puts the scene's `recent` in words.
+    The title's first line is the heading.
     """
     sheet, veiled = _Sheet(scene, scene.view, len(scene.layers), title), list[Patch]()
     for number, (axes, layer) in enumerate(zip(sheet.panels, scene.layers, strict=True)):
@@ -168,13 +170,13 @@ def estimate(scene: Scene, title: str, recent: str) -> Figure:
         heading = layer.title
         if layer.name == "speed":
             _arrows(axes, scene, scene.view)
-        if number % 2 == 0:
+        if number % 2 == 0 and number + 1 < len(scene.layers):
             limit = scene.trusted_error(layer)
             if veil := _veil(axes, scene, scene.layers[number + 1].values[0], limit):
                 heading, veiled = f"{heading}, hatched where its error exceeds {limit:.2g}", veil
-        key = _tracks(axes, scene, recent)
+        key = _tracks(axes, scene)
         sheet.frame(axes, scene.view, heading)
-    return sheet.finish([*key, *veiled] or [Patch(visible=False)])
+    return sheet.finish([*key, *veiled])
 
 
 def _densities(sheet: _Sheet, axes: Axes, view: View, densities: Sequence[Density], shaded: bool) -> list[Line2D]:
@@ -204,7 +206,7 @@ def _fitted(points: NDArray, shape: NDArray, least: float) -> View:
     return (low + high) / 2 + np.outer([-1, 1], 0.56 * shape * max(((high - low) / shape).max(), least))
 
 
-def paths(scene: Scene, drawn: Paths, title: str, recent: str) -> Figure:
+def paths(scene: Scene, drawn: Paths, title: str) -> Figure:
     """Paths over the scene's first field, on the whole map and close up. The close-up has the regions."""
     position, several, densities = drawn.position, len(drawn.position) > 1, drawn.densities
     starts = position[np.arange(len(position)), np.isfinite(position[..., 0]).argmax(1)]
@@ -216,7 +218,7 @@ def paths(scene: Scene, drawn: Paths, title: str, recent: str) -> Figure:
 
     sheet.show(left, scene.layers[0])
     _arrows(left, scene, whole)
-    key = _tracks(left, scene, recent)
+    key = _tracks(left, scene)
     left.plot(close[[0, 1, 1, 0, 0], 0], close[[0, 0, 1, 1, 0], 1], color="0.2", linewidth=0.7, zorder=4)
     if densities:
         key += _densities(sheet, right, close, densities, shaded=len(densities) == 1)

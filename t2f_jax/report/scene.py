@@ -59,7 +59,7 @@ class Scene:
     Attributes:
       fields: `u`, `v` and `velocity_std`, or `T` and `T_std`, or all, as (time, y, x).
       time: of each field. None if the flow is steady.
-      recent: how far back tracks are drawn.
+      recent, recent_words: how far back tracks are drawn.
       land: gives the raster of the land on any grid.
       set_aside: the positions of the fixes that were not used.
     """
@@ -70,6 +70,7 @@ class Scene:
     time: NDArray | None
     readings: Observations
     recent: float
+    recent_words: str
     land: Callable[[Grid], NDArray] | None = None
     set_aside: NDArray = dataclasses.field(default_factory=lambda: np.zeros((0, 2)))
 
@@ -82,7 +83,7 @@ class Scene:
 
     @functools.cached_property
     def layers(self) -> list[Layer]:
-        """Each quantity, and then its error."""
+        """Each quantity, and then its error if that is known."""
         fields, layers = self.fields, []
         if "u" in fields:
             speed = np.hypot(fields["u"], fields["v"])
@@ -92,7 +93,7 @@ class Scene:
         if "T" in fields:
             layers += [Layer("T", "Temperature", self.label("T", "T"), fields["T"], canvas.whole_scale(fields["T"]))]
             layers += [self._error("T", "T")]
-        return layers
+        return [layer for layer in layers if not (layer.name.endswith("_std") and np.isnan(layer.values).all())]
 
     def _error(self, quantity: str, channel: str) -> Layer:
         name, label = f"{quantity}_std", self.label("standard deviation", channel)

@@ -17,10 +17,12 @@ pytestmark = pytest.mark.usefixtures("small_grid")
 def test_a_picture_replaces_only_one_of_ours(t2f, survey, tmp_path):
     survey.to_csv(tmp_path / "log.csv", index=False)
     Figure((1, 1)).savefig(tmp_path / "map.png")
+    (tmp_path / "map.html").write_text("mine")
     theirs = (tmp_path / "map.png").read_bytes()
     for _ in range(2):
         assert "map-1.png" in t2f("estimate", f"--input={tmp_path}/log.csv", f"--output={tmp_path}/map.nc")
     assert (tmp_path / "map.png").read_bytes() == theirs and Image.open(tmp_path / "map-1.png").size[0] > 600
+    assert (tmp_path / "map.html").read_text() == "mine" and (tmp_path / "map-1.html").exists()
     assert sorted(path.name for path in tmp_path.glob("*.png")) == ["map-1.png", "map.png"]
 
 
@@ -32,6 +34,15 @@ def test_the_default_output_replaces_only_one_of_ours(t2f, survey, tmp_path, mon
     assert "mine" in xr.load_dataset("field.nc")
     t2f("estimate", "--input=log.csv", "--output=field.nc")
     t2f("estimate", "--input=log.csv")
+
+
+def test_an_earlier_result_among_the_logs_is_replaced(t2f, survey, tmp_path):
+    survey.to_csv(tmp_path / "log.csv", index=False)
+    flags = "estimate", f"--input={tmp_path}/*.csv", "--interval=3h", "--forecast=1", f"--output={tmp_path}/map.csv"
+    t2f(*flags)
+    first = pd.read_csv(tmp_path / "map.csv")
+    t2f(*flags)
+    assert pd.read_csv(tmp_path / "map.csv").equals(first)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Other systems have no names that are not UTF-8.")

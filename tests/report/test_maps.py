@@ -26,11 +26,13 @@ def sea(lon, lat, unit="m/s"):
     readings = fleet(hours, np.column_stack([1e4 * hours - 5e4, 0 * hours + 3e3])[None])
     fields = {name: np.full((1, 10, 20), value) for name, value in (("u", 0.0), ("v", 0.0), ("velocity_std", 0.1))}
     crs, aside = CoordinateSystem.around([lon], [lat], {"x": "m", "u": unit}), np.array([[-6e4, -2e4]])
-    return scene.Scene(GRID, crs, fields, np.array([8.0]), readings, 3.0, lambda g: g.centres[..., 1] > 3e4, aside)
+    return scene.Scene(
+        GRID, crs, fields, np.array([8.0]), readings, 3.0, "3 h", lambda g: g.centres[..., 1] > 3e4, aside
+    )
 
 
 def test_land_recent_tracks_and_fixes_that_were_set_aside_are_drawn_in_their_places():
-    figure = maps.estimate(sea(8, 54, unit="$x^$"), "Costs $^$", "3 h")
+    figure = maps.estimate(sea(8, 54, unit="$x^$"), "Costs $^$")
     canvas.settle(figure)
     (drawing := FigureCanvasAgg(figure)).draw()
     pixels = np.asarray(drawing.buffer_rgba())[::-1, :, :3] / 255
