@@ -25,7 +25,7 @@ def stand_ins(smoke):
     """By the name that a page gives the file. Add one here when a page names a file that nothing has made."""
     bay, log = pd.read_csv(ROOT / "examples" / "drifters.csv"), pd.read_csv(smoke / "track.csv")
     early = bay.groupby("vehicle").head(6)
-    polar = early.assign(lon=115 + 10 * (early.lon + 122.3), lat=early.lat + 49.2).groupby("vehicle")
+    polar = early.assign(lon=115 + 10 * (early.lon + 2.6), lat=early.lat + 35.4).groupby("vehicle")
     x, y = np.random.default_rng(0).uniform(-1, 1, (2, 8))
     vortex = pd.DataFrame({"x": x, "y": y, "u": -y, "v": x})
     ice = {"time": "datetime", "lon": "longitude", "lat": "latitude"}
