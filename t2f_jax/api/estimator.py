@@ -26,7 +26,7 @@ from t2f_jax.core.messages import public, spelled
 from t2f_jax.io import cf
 from t2f_jax.io.tracks.options import TrackOptions
 
-TOGETHER = 8  # fields that are worked out at once
+TOGETHER = 250_000  # points of several fields that are worked out at once
 
 
 class Estimator:
@@ -73,12 +73,13 @@ class Estimator:
         clock, arrays = session.transform.clock(times if isinstance(times, np.ndarray) else list(times)).ravel(), {}
         if not len(clock):
             raise UserError("There are no times. Give at least one.")
+        count = max(TOGETHER // math.prod(map(len, session.axes)), 1)
         with console.progress("Fields", len(clock), unit="field", after=3.0) as bar:
-            for first in range(0, len(clock), TOGETHER):
-                for name, values in session.fields(clock[first : first + TOGETHER]).items():
+            for first in range(0, len(clock), count):
+                for name, values in session.fields(clock[first : first + count]).items():
                     if name not in arrays:
                         arrays[name] = np.empty((len(clock), *values.shape[1:]), np.float32)
-                    arrays[name][first : first + TOGETHER] = values
+                    arrays[name][first : first + count] = values
                 bar.update(len(values))
         variables = {name: (("time", "y", "x"), values) for name, values in arrays.items()}
         coordinates = self._when(times, clock, ("time",)) | dict(zip("yx", session.axes, strict=True))

@@ -124,7 +124,7 @@ def run(given: flags.FlagValues, rest: Sequence[str]) -> None:
             fields = opened.estimator.field()
         else:
             times, remark = _times(opened, forecast, interval, kind)
-            attributes["forecast_check"] = estimation.forecast_check(opened)
+            attributes["forecast_check"] = estimation.forecast_check(opened, opened.estimator.check_forecasts())
             if remark:
                 console.say(remark)
                 attributes["notes"] += f"\n{remark}"
@@ -133,6 +133,6 @@ def run(given: flags.FlagValues, rest: Sequence[str]) -> None:
             fields = opened.estimator.fields(transform.time(times))
         fields = outputs.with_remarks(fields, attributes, warnings)
         outputs.write(fields, output, "Free some space, or raise --interval.")
-        beside = _draw(opened, fields, bool(given.workdir), warnings, output)
+        drawn = _draw(opened, fields, bool(given.workdir), warnings, output)
     count, shape = fields.sizes.get("time", 1), f"{fields.sizes['x']} x {fields.sizes['y']}"
-    console.say(f"Wrote {count} field(s) of {shape} points to {output}, {beside}.")
+    console.say(f"Wrote {count} field(s) of {shape} points to {output}, {drawn}.")

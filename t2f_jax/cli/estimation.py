@@ -10,7 +10,7 @@ from t2f_jax.api.estimator import Opened
 from t2f_jax.assimilation.interface import SKILL
 from t2f_jax.cli import usage
 from t2f_jax.cli.quantities import Quantities, with_unit
-from t2f_jax.core import console
+from t2f_jax.core import console, threads
 from t2f_jax.core.messages import warn
 
 OURS = "ours"
@@ -52,8 +52,9 @@ def open_estimator(given: flags.FlagValues, quantities: Quantities) -> tuple[Ope
         "wind": quantities.wind(),
         "medium": given.medium,
     }
-    if given.workdir or given.track_drifting or given.mode != "estimate":
-        from t2f_jax.core import runtime  # it imports JAX, which only records and drift call
+    threads.keep_freed_memory()
+    if given.workdir or given.mode != "estimate":
+        from t2f_jax.core import runtime  # it imports JAX, which a map from tracks alone never calls
 
         runtime.prepare()
     opened = estimator.opened(given.input or None, given.workdir or None, **options)
@@ -63,9 +64,9 @@ def open_estimator(given: flags.FlagValues, quantities: Quantities) -> tuple[Ope
     return opened, {"notes": notes, "self_check": check}
 
 
-def forecast_check(opened: Opened, lead: float = 0.0) -> str:
+def forecast_check(opened: Opened, scores: pd.DataFrame, lead: float = 0.0) -> str:
     """Prints and returns the scores of replayed forecasts. It warns if a simple rule is as good at about `lead`."""
-    if (scores := opened.estimator.check_forecasts()).empty:
+    if scores.empty:
         text = "The forecast is untested: that needs a longer log of vehicles that drift." if lead else ""
         if text:
             console.say(text)

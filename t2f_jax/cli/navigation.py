@@ -162,7 +162,8 @@ def drift(given: flags.FlagValues, rest: Sequence[str]) -> None:
         transform, latest = opened.transform, opened.assimilator.last_time or 0.0
         end = (latest if time is None else float(transform.clock(time))) + duration
         if opened.vehicles and not transform.steady:
-            attributes["forecast_check"] = estimation.forecast_check(opened, min(max(end - latest, 0), abs(duration)))
+            lead = min(max(end - latest, 0), abs(duration))
+            attributes["forecast_check"] = estimation.forecast_check(opened, opened.estimator.check_forecasts(), lead)
         if start:
             paths = opened.estimator.drift(*start, time, transform.time(end), given.members, **release)
         else:

@@ -1,10 +1,8 @@
 """Settings of the whole process. The command line makes them; importing the package does not."""
 
 import contextlib
-import ctypes
 import logging
 import os
-import platform
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,19 +11,9 @@ import jax
 from jax._src import compilation_cache
 
 from t2f_jax.core import console, interrupts, storage
+from t2f_jax.core.threads import keep_freed_memory
 
-M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
 CLOCK_SLACK = 2.0  # seconds by which a file system may round a file's time
-
-
-def keep_freed_memory() -> None:
-    """XLA frees its scratch space after every call, and glibc hands large blocks back to the system.
-
-    Each training step would then fault all those pages in again, which can take as long as the step.
-    """
-    if platform.libc_ver()[0] == "glibc":
-        for option, value in ((M_TRIM_THRESHOLD, -1), (M_MMAP_MAX, 0), (M_ARENA_MAX, 1)):
-            ctypes.CDLL(None).mallopt(option, value)
 
 
 def use_older_emitters() -> None:

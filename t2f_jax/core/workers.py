@@ -24,14 +24,11 @@ from typing import Any
 
 from t2f_jax.core import console, interrupts
 from t2f_jax.core.errors import UserError
+from t2f_jax.core.threads import cores
 
 THREAD_COUNTS = ("PJRT_NPROC", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 SAVING = 120  # seconds that a worker gets to save, once it is told to stop
 POLL = 0.02  # seconds
-
-
-def cores() -> list[int]:
-    return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else list(range(os.cpu_count() or 1))
 
 
 def capacity() -> int:

@@ -17,7 +17,6 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from t2f_jax.assimilation.forcing import Forcing, Table
-from t2f_jax.assimilation.gp.kriging import single_threaded
 from t2f_jax.assimilation.interface import Assimilator, FlowSamples
 from t2f_jax.core import console, particles
 from t2f_jax.core.arrays import AnyArray
@@ -26,6 +25,7 @@ from t2f_jax.core.grid import Grid
 from t2f_jax.core.interpolation import Interpolator
 from t2f_jax.core.land import LandMask, Shore, along_shore
 from t2f_jax.core.particles import Particles, Release, Tiles
+from t2f_jax.core.threads import single_threaded
 
 STRETCH = 12  # steps
 FEWEST, MOST = 24, 768  # steps that are returned
@@ -192,9 +192,9 @@ def _spread(moved: Float[NDArray, "n 2"], point: Int[NDArray, " n"]) -> float:
 class _Mover:
     """Takes all the tiles through one stretch after another, and keeps the number of substeps that it has found."""
 
-    def __init__(self) -> None:
+    def __init__(self, sharp: float) -> None:
         self._substeps = 1
-        self._smooth = SHARP**2  # the paths' third differences over their first, up to which the step is known to serve
+        self._smooth = sharp**2  # the paths' third differences over their first, up to which the step is known to serve
 
     def _batches(self, tiles: Tiles, particle: _Tile) -> Iterator[tuple[NDArray, _Tile]]:
         """The rows of some tiles, and their arrays. The last batch is filled up with tiles that have no rows."""
@@ -252,8 +252,8 @@ class _Mover:
             yield from (tuple(map(np.asarray, result)) for result in pending)
 
 
-def steps_for(duration: float, longest: float) -> int:
-    return int(np.clip(STRETCH * np.ceil(abs(duration) / longest / STRETCH - 0.1), FEWEST, MOST))
+def steps_for(duration: float, longest: float, fewest: int = FEWEST) -> int:
+    return int(np.clip(STRETCH * np.ceil(abs(duration) / longest / STRETCH - 0.1), fewest, MOST))
 
 
 def _let_go(release: Release, members: int, scale: Scale) -> tuple[Particles, NDArray, NDArray]:
@@ -288,17 +288,14 @@ def follow(
     land: Raster | None = None,
     wind: Forcing | None = None,
     gain: Callable[[float], float] = lambda time: 1.0,
+    sharp: float = SHARP,
 ) -> Drift:
     """`times` are even, and a multiple of STRETCH steps. With `walls`, nothing leaves the estimate's fluid cells."""
     cloud, aside, windage = _let_go(release, members, scale)
     count, grid, wind = len(cloud.member), assimilator.grid, wind if np.any(windage) else None
     path, stranded, at_edge = np.empty((len(times), count, 2)), np.full(count, np.nan), np.zeros(count, bool)
     limits = np.array([grid.corner, grid.corner + grid.size * (1 - 1e-6)]) if walls else np.array([[-1e30], [1e30]])
-    coast, mover, duration = (
-        _Coast(assimilator, walls, land),
-        _Mover(),
-        abs(times[STRETCH] - times[0]),
-    )
+    coast, mover, duration = _Coast(assimilator, walls, land), _Mover(sharp), abs(times[STRETCH] - times[0])
     needs_room = land or wind or flows.background
     reach = duration * _fastest(assimilator, flows, wind, times[0], release.points) if needs_room else 0.0
     path[0] = np.clip(cloud.position + aside, *limits)

@@ -17,11 +17,11 @@ from t2f_jax.navigation import drift
 
 STARTS, VEHICLES, MEMBERS = 4, 5, 32
 SHARES = np.array([1, 2, 4, 8]) / 8  # of the longest lead
+LONGER, SHARP = 2, 1.5  # times the usual step, and the radians of turning in one, that are good enough for a score
 FEWEST = 12  # fixes of a usual vehicle
 TRUSTED = 8.0  # forecasts that count as much as the spread of the flows themselves
-UNSEEN = (
-    1.15  # a replay is too kind: the kernel was fitted to its days too, and the sea has more moods than a log shows
-)
+# A replay is too kind: the kernel was fitted to its days too, and the weather varies more than a short log shows.
+UNSEEN = 1.15
 HOUR = 3600.0
 
 
@@ -74,9 +74,9 @@ def _harmonic(steps: NDArray, dt: float, frequencies: NDArray, ahead: int) -> ND
     return fitted[len(steps) :] + np.nanmean((steps - fitted[: len(steps)])[-max(len(steps) // 3, 1) :])
 
 
-def _rules(track: Observations, start: float, times: NDArray, memory: float, frequencies: NDArray) -> NDArray:
-    """The paths by each simple rule, as (rule, time, 2). The track ends at `start`."""
-    dt, here = times[1] - times[0], track.position[-1]
+def _rules(track: Observations, times: NDArray, memory: float, frequencies: NDArray) -> NDArray:
+    """The paths by each simple rule, as (rule, time, 2). The track ends at the first of the even `times`."""
+    start, dt, here = times[0], times[1] - times[0], track.position[-1]
     memory = min(memory, start - track.time[0])
     before = np.array([np.interp(start - memory, track.time, column) for column in track.position.T])
     clock = start + dt * np.arange(-max(int(3 * memory / dt), 1), 1)
@@ -87,72 +87,84 @@ def _rules(track: Observations, start: float, times: NDArray, memory: float, fre
     return here + np.array([0 * onward, onward, np.column_stack([waves.real, waves.imag])])
 
 
+def _longest_lead(span: float, step: float, in_seconds: bool) -> float:
+    """For a log that is `span` long and has a fix every `step`. At sea it is one of 3, 6, 12, 24 and 48 hours."""
+    longest = 0.4 * span
+    if in_seconds and span >= 12 * HOUR and longest < 30 * 24 * HOUR:
+        longest = min(48 * HOUR, 6 * HOUR * 2 ** np.floor(np.log2(longest / (6 * HOUR)) + 0.05))
+    return max(longest, min(8 * step, 0.4 * span))
+
+
+def _can_be_scored(track: Observations, now: float, step: float, lead: float) -> bool:
+    has_fix = np.any((track.time <= now) & (track.time > now - 1.5 * step))
+    return bool(has_fix and track.time[0] < now - 3 * step and track.time[-1] > now + lead)
+
+
 def replay(assimilator: Assimilator, around: Surroundings, scale: drift.Scale, walls: bool) -> Hindcasts | None:
     """None if the log is too short. The flow's statistics are those of the whole log; no later fix is used besides."""
     observations = assimilator.observations
     tracks = [observations.take(rows) for rows in cross_validation.by_vehicle(observations)]
     if not tracks or np.median([len(track.time) for track in tracks]) < FEWEST or "u" not in assimilator.channels:
         return None
-    (first, last), at_sea = observations.time[[0, -1]], bool(around.latitude) and np.ptp(observations.time) >= 12 * HOUR
-    longest = 0.4 * (last - first)
-    if at_sea and longest < 30 * 24 * HOUR:
-        longest = min(48 * HOUR, 6 * HOUR * 2 ** np.floor(np.log2(longest / (6 * HOUR)) + 0.05))
+    first, last = observations.time[[0, -1]]
     step = np.median([np.median(np.diff(track.time)) for track in tracks if len(track.time) > 1])
-    longest = min(max(longest, min(8 * step, 0.4 * (last - first))), 100 * (assimilator.time_step or np.inf))
-    earliest, results = max(first + 0.3 * (last - first), last - 4 * longest), []
-    description = assimilator.describe()
-    for index, now in enumerate(
-        np.linspace(earliest, last - longest, STARTS + 1)[:-1] + (last - longest - earliest) / STARTS / 2
-    ):
-        live = [
-            t
-            for t in tracks
-            if np.any((t.time <= now) & (t.time > now - 1.5 * step))
-            and t.time[0] < now - 3 * step
-            and t.time[-1] > now + SHARES[0] * longest
-        ]
-        if not live:
+    longest = min(_longest_lead(last - first, step, bool(around.latitude)), 100 * (assimilator.time_step or np.inf))
+    earliest, regression = (
+        max(first + 0.3 * (last - first), last - 4 * longest),
+        Regression(*assimilator.describe()[2:]),
+    )
+    results, shares = [], SHARES
+    for index in range(STARTS):
+        now = earliest + (index + 0.5) / STARTS * (last - longest - earliest)
+        if not (live := [track for track in tracks if _can_be_scored(track, now, step, SHARES[0] * longest)]):
             continue
-        chosen = [
-            live[k] for k in np.unique((np.arange(VEHICLES) + index / STARTS) * len(live) // VEHICLES).astype(int)
-        ]
+        turn = np.unique((np.arange(VEHICLES) + index / STARTS) * len(live) // VEHICLES).astype(int)
         earlier = assimilator.as_of(known_at(observations, now, now - 300 * step))
-        results += _forecasts(earlier, around, Regression(*description[2:]), chosen, now, longest, scale, walls)
-    return Hindcasts(SHARES * longest, *map(np.array, zip(*results, strict=True))) if results else None
+        pasts = [live[k].take(live[k].time <= now) for k in turn]
+        paths = _forecast(earlier, around, regression, pasts, longest, scale, walls)
+        at = SHARES * (len(paths.time) - 1)
+        shares, at = SHARES[at % 1 == 0], at[at % 1 == 0].astype(int)  # the leads at which a step ends
+        for k, past, cloud in zip(turn, pasts, np.moveaxis(paths.position, 2, 0), strict=True):
+            separation, skill, miss = _scores(live[k], past, paths.time, cloud, around)
+            results.append((separation[:, at] / scale(past.position[-1]), skill[:, at], miss[at]))
+    return Hindcasts(shares * longest, *map(np.array, zip(*results, strict=True))) if results else None
 
 
-def _forecasts(
+def _forecast(
     earlier: Assimilator,
     around: Surroundings,
-    slopes: Regression,
-    tracks: list[Observations],
-    now: float,
-    longest: float,
+    regression: Regression,
+    pasts: list[Observations],
+    lead: float,
     scale: drift.Scale,
     walls: bool,
-) -> list[tuple[NDArray, NDArray, NDArray]]:
-    pasts = [track.take(track.time <= now) for track in tracks]
+) -> drift.Drift:
+    """Of some vehicles, from the ends of their `pasts`."""
     vehicles, held, points = (np.array([past[column][-1] for past in pasts]) for column in range(3))
-    release = Release(points, 0.0, np.outer(slopes.windages(vehicles), (1, 1)), vehicles, held)
-    start = float(held.min())
-    paths = drift.ensemble(earlier, release, start, start + longest, MEMBERS, scale, walls, around.land, around.wind)
-    at, results = np.round(SHARES * (len(paths.time) - 1)).astype(int), []
-    for track, past, cloud, size in zip(tracks, pasts, np.moveaxis(paths.position, 2, 0), scale(points), strict=True):
-        times, centre = np.maximum(paths.time, past.time[-1]), cloud.mean(1)
-        true = cross_validation.interpolate(times, track.time, track.position)
-        latitude = np.nan_to_num(around.latitude(past.position[-1:])) if around.latitude else None
-        frequencies = (
-            [] if latitude is None else [*tides.CONSTITUENTS[0] * np.array([1, -1]), *-tides.coriolis(latitude)]
-        )
-        even = past.time[-1] + paths.time - start
-        rules = _rules(
-            past, even[0], even, min(24 * HOUR, np.inf) if frequencies else longest / 2, np.array(frequencies)
-        )
-        rules = np.array([cross_validation.interpolate(times, even, rule) for rule in rules])
-        separation = np.linalg.norm(np.array([centre, *rules]) - true, axis=-1)
-        travelled = np.append(0, np.nancumsum(np.linalg.norm(np.diff(true, axis=0), axis=1)))
-        skill = np.maximum(1 - np.nancumsum(separation, 1) / np.maximum(travelled.cumsum(), 1e-300), 0)
-        radius = np.quantile(np.linalg.norm(cloud - centre[:, None], axis=-1), calibration.LEVEL, axis=1)
-        miss = separation[0] / np.maximum(radius, 1e-300)
-        results.append((separation[:, at] / size, (skill + 0 * separation)[:, at], miss[at]))
-    return results
+    release, start = Release(points, 0.0, np.outer(regression.windages(vehicles), (1, 1)), vehicles, held), held.min()
+    flows = earlier.sample_flows(np.random.default_rng(0), MEMBERS, start, start + lead)
+    times = np.linspace(start, start + lead, drift.steps_for(lead, LONGER * flows.longest_step, drift.STRETCH) + 1)
+    return drift.follow(earlier, flows, release, times, MEMBERS, scale, walls, around.land, around.wind, sharp=SHARP)
+
+
+def _scores(
+    track: Observations,
+    past: Observations,
+    clock: NDArray,
+    cloud: Float[NDArray, "time member 2"],
+    around: Surroundings,
+) -> tuple[NDArray, NDArray, NDArray]:
+    """As `Hindcasts` has them, of one forecast at all its times. The separations are on the plane."""
+    times, centre, even = np.maximum(clock, past.time[-1]), cloud.mean(1), past.time[-1] + clock - clock[0]
+    if around.latitude:
+        inertial = -tides.coriolis(np.nan_to_num(around.latitude(past.position[-1:])))
+        rules = _rules(past, even, 24 * HOUR, np.append(tides.CONSTITUENTS[0] * np.array([1, -1]), inertial))
+    else:
+        rules = _rules(past, even, np.ptp(clock) / 2, np.zeros(0))
+    true = cross_validation.interpolate(times, track.time, track.position)
+    paths = np.array([centre, *(cross_validation.interpolate(times, even, rule) for rule in rules)])
+    separation = np.linalg.norm(paths - true, axis=-1)
+    travelled = np.append(0, np.nancumsum(np.linalg.norm(np.diff(true, axis=0), axis=1)))
+    skill = np.maximum(1 - np.nancumsum(separation, 1) / np.maximum(travelled.cumsum(), 1e-300), 0)
+    radius = np.quantile(np.linalg.norm(cloud - centre[:, None], axis=-1), calibration.LEVEL, axis=1)
+    return separation, np.where(np.isnan(separation), np.nan, skill), separation[0] / np.maximum(radius, 1e-300)

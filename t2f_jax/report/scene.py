@@ -194,9 +194,15 @@ def crossing_time(readings: Observations, grid: Grid) -> float:
 
 
 def best_spread(readings: Observations, grid: Grid, times: Sequence[float] | NDArray, recent: float) -> int:
-    """The index of the latest time at which the recent tracks cover nearly as much of the map as they ever do."""
+    """The index of the latest time at which the recent tracks cover nearly as much of the map as they ever do.
+
+    Of those times it passes over the calmer ones, such as slack water.
+    """
     readings = readings.take(np.argsort(readings.time))
     patch = ((readings.position - grid.corner) / grid.size.max() * 16).astype(int) @ [1, 1000]
     spans = np.searchsorted(readings.time, np.add.outer(times, [-recent / 2, 0]), "right")
     covered = np.array([len(np.unique(patch[start:stop])) for start, stop in spans])
-    return int(np.flatnonzero(covered >= 0.85 * covered.max())[-1])
+    spread, speed = np.flatnonzero(covered >= 0.85 * covered.max()), np.nan_to_num(np.hypot(*readings.values[:, :2].T))
+    spans = np.searchsorted(readings.time, np.add.outer(np.asarray(times)[spread], [-recent / 10, recent / 10]))
+    lively = np.array([speed[start:stop].sum() / max(stop - start, 1) for start, stop in spans])
+    return int(spread[lively >= 0.9 * np.quantile(lively, 0.75)][-1])

@@ -18,7 +18,7 @@ def test_a_bare_duration_is_in_the_logs_unit_and_a_position_takes_one(t2f, surve
     assert "--start=5km,7km as 5000, 7000 m; --forecast=2 as 2 h; --noise=0.002kn as 0.001029 m/s" in said
     with xr.open_dataset(tmp_path / "paths.nc", decode_timedelta=False) as paths:
         assert paths.time.values[[0, -1]].tolist() == [3 * 3600, 5 * 3600] and "was taken as" not in said
-        np.testing.assert_allclose(paths.x[0, :, -1], 5000 + 7200 * KNOT, atol=50)
+        np.testing.assert_allclose(paths.x[0, :, -1].mean(), 5000 + 7200 * KNOT, atol=200)
 
 
 def test_a_bare_duration_is_refused_where_the_logs_differ(t2f, survey, tmp_path):

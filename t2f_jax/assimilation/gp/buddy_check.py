@@ -9,6 +9,7 @@ from t2f_jax.assimilation.gp import kriging
 from t2f_jax.assimilation.gp.kriging import Data
 from t2f_jax.assimilation.gp.neighbours import partition
 from t2f_jax.core.land import LandMask
+from t2f_jax.core.threads import single_threaded
 
 OUTLYING = 8.0  # standard deviations
 DISCORD = 7.0  # times the usual squared error of a vehicle that is left out
@@ -39,7 +40,7 @@ def _contradicted(precision: NDArray, values: NDArray, row: NDArray) -> list[int
     return rejected
 
 
-@kriging.single_threaded
+@single_threaded
 def outliers(
     vector: NDArray, data: Data, pace: float, land: LandMask | None, among: NDArray | None = None
 ) -> Bool[NDArray, " n"]:

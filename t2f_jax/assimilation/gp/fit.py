@@ -9,11 +9,12 @@ from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 
 from t2f_jax.assimilation import cross_validation, quality_control
-from t2f_jax.assimilation.gp import averaging, buddy_check, fitting, hyperparameters, kriging, tides
+from t2f_jax.assimilation.gp import averaging, buddy_check, fitting, hyperparameters, tides
 from t2f_jax.assimilation.gp.kriging import BLOCK, Data
 from t2f_jax.assimilation.interface import Observations
 from t2f_jax.core.grid import regions
 from t2f_jax.core.land import LandMask
+from t2f_jax.core.threads import single_threaded
 
 FREEDOM = 8.0  # of Student's t: how much the variance may differ from place to place
 GAUSSIAN = 1e6
@@ -132,7 +133,7 @@ def _coriolis(fit: Fit, observations: Observations, latitude: Latitude | None) -
     return np.linalg.lstsq(plane, frequency, rcond=1e-6)[0]
 
 
-@kriging.single_threaded
+@single_threaded
 def learn(
     observations: Observations,
     noise: float | None,

@@ -6,6 +6,7 @@ of order one. A term is a product of factors, each a function of the hyperparame
 Derivatives are finite differences of those functions, so a new term needs only a line in `terms`.
 """
 
+import collections
 import functools
 import math
 import operator
@@ -150,6 +151,13 @@ def error_terms(components: int) -> tuple[Term, Term]:
     return _isotropic(components, _slip), Term((lambda h, lag: h.noise[0] ** 2,), noise)
 
 
+def _matrix(entries: Entries) -> list[list[AnyArray]]:
+    if len(entries) == 1:
+        return [list(entries)]
+    uu, uv, vv, *odd = entries
+    return [[uu, uv + odd[0] if odd else uv], [uv - odd[0] if odd else uv, vv]]
+
+
 def covariance(some: Sequence[Term], h: Hyperparameters, lag: Lag) -> list[list[AnyArray]]:
     """[[TT]] or [[uu, uv], [vu, vv]], of the first component at a point with the second at the point `lag` before."""
     total: list[AnyArray] = []
@@ -157,20 +165,58 @@ def covariance(some: Sequence[Term], h: Hyperparameters, lag: Lag) -> list[list[
         weight = functools.reduce(operator.mul, (scalar(h, lag) for scalar in term.scalars))
         for k, entry in enumerate(term.entries(h, lag)):
             total[k : k + 1] = [weight * entry + total[k] if k < len(total) else weight * entry]
-    if len(total) == 1:
-        return [total]
-    uu, uv, vv, *odd = total
-    return [[uu, uv + odd[0] if odd else uv], [uv - odd[0] if odd else uv, vv]]
+    return _matrix(total)
 
 
-def with_derivatives(some: Sequence[Term], h: Hyperparameters, lag: Lag) -> NDArray:
-    """The rows of `covariance` for u and v, and two more for the vorticity and the divergence at the first point."""
-    here, right, above = (
-        np.array(covariance(some, h, each))
-        for each in (lag, lag._replace(x=lag.x + STEP), lag._replace(y=lag.y + STEP))
-    )
-    (u_x, v_x), (u_y, v_y) = right - here, above - here
-    return np.array([*here, (v_x - u_y) / STEP, (u_x + v_y) / STEP])
+def _separated(some: Sequence[Term], h: Hyperparameters, lag: Lag) -> list[list[NDArray]]:
+    """`covariance` for places of shape (n, 1, a, b) and times of shape (n, time, 1, 1).
+
+    Most terms are a function of the place times one of the time, so that their sum is a product of matrices.
+    """
+    places, times, products = lag.x.shape, lag.t.shape, collections.defaultdict(list)
+
+    def split(factors: Sequence[AnyArray], before: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+        in_time, rest = before
+        for factor in factors:
+            if math.prod(np.shape(factor)[2:]) == 1:
+                in_time = in_time * factor
+            else:
+                rest = factor if rest is one else rest * factor
+        return in_time, rest
+
+    one = np.ones(places)
+    for term in some:
+        weight = split([scalar(h, lag) for scalar in term.scalars], (np.ones(times), one))
+        for k, entry in enumerate(term.entries(h, lag)):
+            products[k].append(split([entry], weight))
+    total = []
+    for pairs in products.values():
+        left, right = zip(*(pair for pair in pairs if pair[1].shape == places), strict=True)
+        entry = np.concatenate(left, 2)[..., 0] @ np.concatenate(right, 1).reshape(places[0], len(right), -1)
+        total.append(entry.reshape(*times[:2], *places[2:]))
+        for in_time, rest in pairs:
+            if rest.shape != places:
+                total[-1] += in_time * rest
+    return _matrix(total)
+
+
+def with_block(some: Sequence[Term], h: Hyperparameters, lag: Lag, derivatives: bool) -> NDArray:
+    """The covariance of a block's values with those at other points, as (component, n, time, quantity, place).
+
+    The lag's places have the shape (n, 1, 1, place), and its times (n, time, 1, 1) or (n, 1, 1, place). The quantities
+    are the components, and with `derivatives` the vorticity and the divergence.
+    """
+    if derivatives:
+        lag = lag._replace(x=lag.x + [[0], [STEP], [0]], y=lag.y + [[0], [0], [STEP]])
+    rows = (_separated if lag.t.shape[1] > 1 else covariance)(some, h, lag)
+    table = np.empty((len(rows), *lag.t.shape[:2], len(rows) + 2 * derivatives, lag.x.shape[-1]))
+    for own, column in zip(table, zip(*rows, strict=True), strict=True):
+        for quantity, values in enumerate(column):
+            own[:, :, quantity] = values[:, :, 0]
+        if derivatives:
+            (u, u_right, u_above), (v, v_right, v_above) = (np.moveaxis(values, 2, 0) for values in column)
+            own[:, :, 2], own[:, :, 3] = (v_right - v - u_above + u) / STEP, (u_right - u + v_above - v) / STEP
+    return table
 
 
 def derivative_variances(some: Sequence[Term], h: Hyperparameters, still: Lag) -> NDArray:

@@ -4,34 +4,21 @@ Matrices this small gain nothing from JAX, whose compilation would take longer t
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
-from scipy.linalg import blas, lapack
-from threadpoolctl import ThreadpoolController
+from scipy.linalg import lapack
 
-from t2f_jax.assimilation.gp import hyperparameters, kernel
+from t2f_jax.assimilation.gp import hyperparameters, kernel, tides
 from t2f_jax.assimilation.gp.hyperparameters import Hyperparameters
 from t2f_jax.assimilation.gp.kernel import Lag, Term
 
 BLOCK = 64  # observations in a block, at most, unless it must span a tide
 LEAST_VARIANCE = 1e-7
-Function = TypeVar("Function", bound=Callable[..., Any])
-_threads = functools.cache(ThreadpoolController)
-
-
-def single_threaded(function: Function) -> Function:
-    """On small matrices the threads of BLAS mostly wait for each other: fifty times slower on a busy machine."""
-
-    @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        with _threads().limit(limits=1, user_api="blas"):
-            return function(*arguments, **keywords)
-
-    return call  # type: ignore[return-value]
+BAND = 48  # rows of a triangular matrix
 
 
 class Data(NamedTuple):
@@ -138,6 +125,9 @@ def deviance(vectors: Float[NDArray, "members size"], system: System, used: NDAr
     return np.array(costs)
 
 
+_joined = functools.partial(np.concatenate, axis=-1)
+
+
 class Likelihood:
     """Of several blocks at one vector. Each has Student's t distribution, which lets it have a variance of its own.
 
@@ -160,7 +150,12 @@ class Likelihood:
             by_entry, count = whitening.T @ whitening - np.outer(dual, dual), system.components**2
             w = np.bincount(system.layout.ravel(), by_entry.ravel(), count * len(system.lag.x)).reshape(count, -1) / 2
             pairs.append((system.lag, np.array([w[0], w[1] + w[2], w[3], w[1] - w[2]]) if count > 1 else w))
-        return kernel.gradient(self._terms, self._vector, free, pairs)
+        # Python's own time counts for less beside a few blocks at once.
+        joined = [
+            (Lag(*map(_joined, zip(*lags, strict=True))), _joined(weights))
+            for lags, weights in (zip(*pairs[first : first + 4], strict=True) for first in range(0, len(pairs), 4))
+        ]
+        return kernel.gradient(self._terms, self._vector, free, joined)
 
     def information(self, free: NDArray, blocks: int) -> Float[NDArray, "size size"]:
         """The average information (Gilmour et al., 1995), which stands for the curvature. A few blocks tell it."""
@@ -186,6 +181,21 @@ class Prediction(NamedTuple):
     explained: Float[NDArray, " q"]  # the share of the components' variance that the observations remove
 
 
+def _still(vector: NDArray) -> Lag:
+    """From a point to itself."""
+    return Lag(*np.zeros((3, 1)), np.repeat([1.0, 0.0], len(tides.NAMES) * (len(vector) == hyperparameters.SIZE)))
+
+
+@functools.lru_cache(64)
+def _prior_moments(packed: bytes, components: int) -> tuple[NDArray, float]:
+    """The variance of each column of a `Prediction`, and its covariance, without any observation."""
+    vector = np.frombuffer(packed)
+    arguments = terms_of(vector, components), hyperparameters.unpack(vector), _still(vector)
+    matrix = np.array(kernel.covariance(*arguments))[..., 0]
+    derivatives = kernel.derivative_variances(*arguments) if components == 2 else []
+    return np.append(matrix.diagonal(), derivatives), matrix[0, -1]
+
+
 class Conditioned:
     """The process given one block. Its algebra is done once, for any number of points and times."""
 
@@ -195,8 +205,7 @@ class Conditioned:
         self.known, self._whitening = system.known, system.whitening(vector) if len(system.known) else np.zeros((0, 0))
         self._innovations = self._whitening @ system.values
         self.misfit = float(self._innovations @ self._innovations)
-        self._still = Lag(*np.zeros((3, 1)), np.repeat([1.0, 0.0], block.frequencies.shape[1]))
-        self._before = np.array(kernel.covariance(self.terms, self.h, self._still))[..., 0]
+        self._variances, self._covariance = _prior_moments(vector.tobytes(), self._components)
 
     def weights(self, values: Float[NDArray, "member n components"]) -> Float[NDArray, "member components n"]:
         """Those of the block's covariances in the mean, had it held these values."""
@@ -205,29 +214,36 @@ class Conditioned:
         weights[:, self.known] = flat @ self._whitening.T @ self._whitening
         return weights.reshape(len(values), self._components, -1)
 
-    @functools.cached_property
-    def _derivative_variances(self) -> NDArray:
-        return kernel.derivative_variances(self.terms, self.h, self._still)
-
-    def predict(self, place: Float[NDArray, "*q 2"], time: Float[NDArray, "*q"], derivatives: bool) -> Prediction:
-        """At places and times that broadcast, flattened. What depends on only one of them is worked out once."""
-        block, components, time = self.block, self._components, time[..., None]
-        x, y = (place[..., axis, None] - block.point[:, axis] for axis in (0, 1))
-        lag = Lag(x, y, time - block.point[:, 2], kernel.phase_lags(block.frequencies[0], time, block.point[:, 2]))
-        variances = self._before.diagonal()
-        if derivatives and components == 2:
-            rows = kernel.with_derivatives(self.terms, self.h, lag)
-            variances = np.concatenate([variances, self._derivative_variances])
+    def predict(self, points: Float[NDArray, "q 3"], derivatives: bool) -> Prediction:
+        """Where the same places come at several times, what depends on only one of the two is worked out once."""
+        block, components = self.block, self._components
+        places, place = np.unique(points[:, :2] @ (1, 1j), return_inverse=True)
+        times, time = np.unique(points[:, 2], return_inverse=True)
+        if len(places) * len(times) <= 2 * len(points):
+            times = times[:, None, None]
         else:
-            rows = np.array(kernel.covariance(self.terms, self.h, lag))
-        rows = np.moveaxis(rows, 1, -2).reshape(-1, block.values.size)
-        rows = rows if len(self.known) == rows.shape[1] else rows[:, self.known]
-        white = blas.dtrmm(1.0, self._whitening, rows.T, lower=True, overwrite_b=True).T if len(self.known) else rows
-        white = white.reshape(len(variances), len(rows) // len(variances), -1)
-        removed = np.einsum("cqk,cqk->qc", white, white)
+            places, place, times, time = places[place], np.arange(len(points)), points[:, 2], 0 * time
+        x, y, t = block.point.T[..., None, None, None]
+        lag = Lag(places.real - x, places.imag - y, times - t, kernel.phase_lags(block.frequencies[0], times, t))
+        table = kernel.with_block(self.terms, self.h, lag, derivatives and components == 2)
+        rows, variances = table.reshape(block.values.size, -1), self._variances[: table.shape[3]]
+        white = self._whitened(rows if len(self.known) == len(rows) else rows[self.known])
+        mean, removed = (
+            each.reshape(table.shape[2:])[time, :, place]
+            for each in (self._innovations @ white, np.einsum("kq,kq->q", white, white))
+        )
+        white = white.reshape(len(white), *table.shape[2:])
         return Prediction(
-            (white @ self._innovations).T,
+            mean,
             np.maximum(variances - removed, LEAST_VARIANCE),
-            self._before[0, -1] - np.einsum("qk,qk->q", white[0], white[components - 1]),
+            self._covariance - np.einsum("ktp,ktp->tp", white[:, :, 0], white[:, :, components - 1])[time, place],
             removed[:, :components].sum(-1) / variances[:components].sum(),
         )
+
+    def _whitened(self, rows: NDArray) -> NDArray:
+        """In bands, which skip most of the zeros. SciPy's triangular product would hold up the other threads."""
+        white = np.empty(rows.shape)
+        for first in range(0, len(rows), BAND):
+            end = first + BAND
+            np.matmul(self._whitening[first:end, :end], rows[:end], out=white[first:end])
+        return white

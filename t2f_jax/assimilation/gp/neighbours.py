@@ -14,7 +14,9 @@ from t2f_jax.core.land import LandMask
 
 SHARES = (28, 12, 8, 6)  # of a block, from each level of thinning
 REVISITS = 8  # the rest of a block is found with time shrunk by this factor: the same place, at other times
-BAND = 0.4  # the share of the way between two sites over which their estimates are blended
+SPACING = 0.8  # of the sites, in the `reach` of the observations
+TICK = 1.5  # their spacing in time, over that in space
+BAND = 0.25  # the share of the way between two sites over which their estimates are blended
 HIDDEN = 2  # times as many candidates are tried where land may hide some
 HALVINGS = 3  # of the lattice, to find a site that a point can see
 
@@ -29,6 +31,11 @@ def _cell_numbers(cells: NDArray) -> NDArray:
     for column in cells.astype(np.int64).view(np.uint64).T:
         numbers = (numbers ^ (numbers >> np.uint64(29)) ^ column) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
     return numbers
+
+
+def _distinct(points: NDArray) -> tuple[NDArray, NDArray]:
+    """The first row of each kind, and each row's kind."""
+    return np.unique(_cell_numbers((points + 0.0).view(np.int64)), return_index=True, return_inverse=True)[1:]
 
 
 def _thinnings(points: NDArray) -> list[NDArray]:
@@ -159,16 +166,34 @@ class Neighbours:
         rows = np.arange(len(points))
         if len(self._rows) <= BLOCK and self._land is None:
             return Pairings(points[:1], np.zeros_like(rows), rows, np.ones(len(rows)))
-        scaled = self.within_log(points) * self._weights
-        level, rows, weight = _nodes(np.log2(np.maximum(self.reach(points), 1e-9) / 2), blend)
-        nodes = np.column_stack([level, np.round(2 * scaled[rows, 2] / 2**level)])
+        points = self.within_log(points)
+        points[:, 2] = np.round(points[:, 2] / self._tick) * self._tick
+        distinct, which = _distinct(points)
+        sites, site, point, weight = self._pairings(points[distinct], blend)
+        # A series of maps asks for each place many times within one tick.
+        counts, order = np.bincount(which), np.argsort(which, kind="stable")
+        repeats = counts[point]
+        starts = np.repeat(counts.cumsum()[point] - repeats.cumsum(), repeats)
+        return Pairings(sites, site.repeat(repeats), order[starts + np.arange(len(starts))], weight.repeat(repeats))
+
+    @functools.cached_property
+    def _tick(self) -> float:
+        """The time between two sites where the observations are dense."""
+        reach = np.quantile(self.reach(self._points[:: 1 + len(self._points) // 200]), 0.25)
+        return float(2 ** np.floor(np.log2(max(reach, 1e-9) * SPACING)) * TICK / self._weights[2])
+
+    def _pairings(self, points: NDArray, blend: bool) -> Pairings:
+        """In order of site."""
+        scaled = points * self._weights
+        level, rows, weight = _nodes(np.log2(np.maximum(self.reach(points), 1e-9) * SPACING), blend)
+        nodes = np.column_stack([level, np.round(scaled[rows, 2] / TICK / 2**level)])
         for axis in 0, 1:
             node, which, share = _nodes(scaled[rows, axis] / 2 ** nodes[:, 0], blend)
             nodes, rows, weight = np.column_stack([nodes[which], node]), rows[which], weight[which] * share
-        sites = np.column_stack([nodes[:, 2:], nodes[:, 1] / 2]) * 2 ** nodes[:, :1] / self._weights
+        sites = np.column_stack([nodes[:, 2:], nodes[:, 1] * TICK]) * 2 ** nodes[:, :1] / self._weights
         if self._land is not None:
             sites, rows, weight = self._afloat(points, sites, 2 ** nodes[:, 0], rows, weight)
-        _, first, site = np.unique(np.ascontiguousarray(sites + 0.0).view("V24")[:, 0], True, True)
+        first, site = _distinct(sites)
         pairs, pair = np.unique(site * len(points) + rows, return_inverse=True)  # two levels may share a site
         return Pairings(sites[first], *np.divmod(pairs, len(points)), np.bincount(pair, weight))
 

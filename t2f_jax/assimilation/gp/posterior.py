@@ -17,8 +17,10 @@ from t2f_jax.assimilation.gp.kriging import Conditioned, Data, Prediction
 from t2f_jax.assimilation.gp.neighbours import Neighbours, union
 from t2f_jax.assimilation.interface import Ellipse, Observations, Score
 from t2f_jax.core.land import LandMask
+from t2f_jax.core.threads import in_threads, single_threaded
 
-CHUNK = 128  # points of one site that are handled at once
+CHUNK = 256  # points of one site that are handled at once
+THREADED = 2000  # points
 KEPT = 200  # blocks whose algebra is kept for the next question
 IN_THE_LOG, AHEAD = (12, 8), (80, 24, 24)  # observations along the nearest tracks, for a map and for a forecast
 FASTEST = 1.8  # times the fastest observation
@@ -79,15 +81,13 @@ class Posterior:
             if not len(chosen):
                 continue
             sites, site, point, weight = self.neighbours.pairings(points[chosen], blend)
-            served = np.split(np.argsort(site, kind="stable"), np.cumsum(np.bincount(site))[:-1])
+            served = np.split(np.arange(len(site)), np.cumsum(np.bincount(site))[:-1])
             for index, pairs in enumerate(served):
                 if index % 256 == 0:
                     blocks = self.neighbours.around(sites[index : index + 256])
                 rows = blocks[index % 256]
                 rows = self.with_history(rows, sites[index, 2], counts) if self.fit.is_tidal else rows[rows >= 0]
-                for first in range(0, len(pairs), CHUNK):
-                    some = pairs[first : first + CHUNK]
-                    yield rows, chosen[point[some]], weight[some]
+                yield rows, chosen[point[pairs]], weight[pairs]
 
     @functools.cached_property
     def speed_limit(self) -> float:
@@ -118,25 +118,32 @@ class Posterior:
         variance[:, :components] = np.maximum(variance[:, :components] + unresolved[:, None], least[:, None])
         return variance, factor
 
-    @kriging.single_threaded
+    def _weighted(self, points: NDArray, derivatives: bool, group: tuple[NDArray, ...]) -> tuple[NDArray, Moments]:
+        """The points that one block predicts, and its share of their moments about zero, summed over the members."""
+        (rows, asked, weight), last, members = group, len(self.fit.centre) - 1, []
+        for member in range(len(self.fit.members)):
+            given, pieces = self.given(member, rows), []
+            for some in np.array_split(points[asked], -(-len(asked) // CHUNK)):
+                kriged = given.predict(some, derivatives)
+                mean, (variance, factor) = kriged.mean, self.stated(given, some[:, :2], kriged)
+                product = factor * kriged.covariance + mean[:, 0] * mean[:, last]
+                pieces.append((mean, variance + mean**2, product, factor * given.h.noise[0] ** 2))
+            members.append([np.concatenate(parts) for parts in zip(*pieces, strict=True)])
+        return asked, Moments(*((weight * sum(parts).T).T for parts in zip(*members, strict=True)))
+
+    @single_threaded
     def at(self, points: Float[NDArray, "n 3"], derivatives: bool = True, blend: bool = True) -> Moments:
         """The mean and variance over all members."""
         components = len(self.fit.centre)
         sums = Moments(*np.zeros((2, len(points), components ** (1 + derivatives))), *np.zeros((2, len(points))))
-        for rows, asked, weight in self._groups(points, blend):
-            place, time = points[asked, :2], points[asked, 2]
-            for member in range(len(self.fit.members)):
-                given = self.given(member, rows)
-                kriged = given.predict(place, time if np.ptp(time) else time[:1], derivatives)
-                mean, (variance, factor) = kriged.mean, self.stated(given, place, kriged)
-                sums.mean[asked] += weight[:, None] * mean
-                sums.variance[asked] += weight[:, None] * (variance + mean**2)
-                sums.covariance[asked] += weight * (factor * kriged.covariance + mean[:, 0] * mean[:, components - 1])
-                sums.noise[asked] += weight * factor * given.h.noise[0] ** 2
+        each = in_threads if len(points) >= THREADED else map
+        for asked, parts in each(functools.partial(self._weighted, points, derivatives), self._groups(points, blend)):
+            for total, part in zip(sums, parts, strict=True):
+                total[asked] += part
         mean, square, product, noise = (total / len(self.fit.members) for total in sums)
         return Moments(mean, np.maximum(square - mean**2, 0), product - mean[:, 0] * mean[:, components - 1], noise)
 
-    @kriging.single_threaded
+    @single_threaded
     def cross_validate(self, whole: NDArray | None = None) -> Score | None:
         """None if there are too few observations. The hyperparameters are those fitted to all of them.
 
@@ -161,7 +168,7 @@ class Posterior:
         mean, std = fit.spread * (mean + (whole - data.values)[rows]), fit.spread * np.sqrt(variance)
         return cross_validation.score(observations, fold, rows, mean, std, left_out, inflation=None)
 
-    @kriging.single_threaded
+    @single_threaded
     def ellipses(self) -> tuple[NDArray, list[Ellipse]]:
         """A point amid the tracks, and each oscillation there, from two values a quarter of its period apart."""
         data, vector, ellipses = self.data, self.fit.members[0], []

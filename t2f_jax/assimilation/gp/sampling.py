@@ -90,7 +90,7 @@ def _cos_sin(angle: AnyArray) -> tuple[AnyArray, AnyArray]:
     """To 1e-6. XLA calls the C library for each cosine on a CPU, but turns a polynomial into vector instructions."""
     xp = angle.__array_namespace__()
     if xp is np:
-        return np.cos(angle), np.sin(angle)
+        return np.cos(angle, dtype=np.float32), np.sin(angle, dtype=np.float32)
     half = np.pi * (angle / (2 * np.pi) - xp.round(angle / (2 * np.pi)))
     s = half * half
     cos = 1 + s * (-1 / 2 + s * (1 / 24 + s * (-1 / 720 + s * (1 / 40320 - s / 3628800))))
@@ -239,7 +239,7 @@ class KrigedFlows:
             given, (flows, which) = posterior.given(member, block_rows), np.unique(flow[rows], return_inverse=True)
             block, waves = given.block, self._waves(given, flows, vehicle, zero)
             # As wide as the estimate's own error bars.
-            kriged = given.predict(here[None, :2], (here[2:] + end[2]) / 2, derivatives=False)
+            kriged = given.predict(np.array([[*here[:2], (here[2] + end[2]) / 2]]), derivatives=False)
             stated = posterior.stated(given, here[None, :2], kriged)[0]
             size_of_errors = gain * np.sqrt(stated.sum() / (kriged.variance + given.h.slip[0] ** 2).sum())
             errors = self._errors(given, block_rows, waves, flows, vehicle, block.point - zero)

@@ -109,7 +109,7 @@ def test_predictions_equal_the_textbook_formula_and_its_differences():
     rows = np.block([[here, 0 * here], [0 * here, here], [-along_y, along_x], [along_x, along_y]])
     wanted = rows @ (joint[asked][:, asked] - gain @ cross.T) @ rows.T
 
-    kriged = Conditioned(vector, block).predict(points[:1, :2], points[:1, 2], derivatives=True)
+    kriged = Conditioned(vector, block).predict(points[:1], derivatives=True)
     np.testing.assert_allclose(kriged.mean[0], rows @ gain @ block.values.T.ravel()[known], rtol=2e-4)
     np.testing.assert_allclose([*kriged.variance[0], *kriged.covariance], [*np.diag(wanted), wanted[0, 1]], 2e-4)
 
