@@ -104,7 +104,7 @@ def _on_plane(archive: Any, transform: CoordinateTransform, name: str) -> Gridde
             raise UserError(f"Of the --{name} and the tracks, only one has dates. Give both dates, or both numbers.")
         clock = transform.clock(clock)
     bounds, plane = np.reshape(archive.bounds, (2, 2)).T, transform.crs if transform.degrees else None
-    return Gridded(archive.read, bounds, None if transform.steady else clock, transform.place, plane)
+    return Gridded(archive.read, bounds, None if transform.steady else clock, transform.place_many, plane)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -171,7 +171,8 @@ class Sources:
         def latitude(position: NDArray) -> NDArray:
             return transform.place(position)[1] if transform.degrees else np.full(position.shape[:-1], np.nan)
 
-        is_si = units.get("time") == "s" and units.get("x", "m") == "m"
+        # Numbers without units may be metres and seconds too. A tide is fitted only if the tracks show it.
+        is_si = units.get("time", "s") == "s" and units.get("x", "m") == "m"
         background = self.background and _on_plane(self.background, transform, "background")
         return Surroundings(land, background, wind, drifting, latitude if is_si else None)
 

@@ -115,9 +115,8 @@ class CoordinateTransform:
             return self.place(position)
         places = np.empty((2, len(flat)))
         for first in range(0, len(flat), 8192):
-            places[:, first : first + 8192] = coefficients.T @ _powers(
-                (flat[first : first + 8192] - (low + high) / 2) / half
-            )
+            some = np.asfortranarray(flat[first : first + 8192])
+            places[:, first : first + 8192] = coefficients.T @ _powers((some - (low + high) / 2) / half)
         return places[0].reshape(position.shape[:-1]), places[1].reshape(position.shape[:-1])
 
     def eastward(self, position: NDArray) -> NDArray:

@@ -24,7 +24,8 @@ from t2f_jax.core.errors import UserError
 from t2f_jax.core.grid import Grid
 from t2f_jax.core.particles import Particles, Tiles, in_tiles
 
-TILE = 8192  # particles
+TILE, PROBES = 25_000, 1000  # particles. The first tile is small, since it may be moved again to test the step.
+MANY = 500_000  # particles, from which a compilation pays
 
 
 def _at_rest(shared: None, own: None, time: AnyArray, offset: AnyArray) -> AnyArray:
@@ -33,7 +34,8 @@ def _at_rest(shared: None, own: None, time: AnyArray, offset: AnyArray) -> AnyAr
 
 def _tiles(particles: Particles, start: float, stop: float, origin: NDArray, gain: float) -> Tiles:
     count = len(particles.member)
-    return Tiles(_at_rest, None, ((rows, None) for rows in in_tiles(count, min(count, TILE))), count > TILE)
+    rows = in_tiles(count, TILE) if count > MANY else np.split(np.arange(count), np.arange(PROBES, count, TILE))
+    return Tiles(_at_rest, None, ((own, None) for own in rows), count > MANY)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,9 +1,9 @@
 """Cross-validation of a map: which observations are left out together, and the errors of simple rules on them."""
 
 import numpy as np
+import scipy  # it imports each of its parts on first use
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from t2f_jax.assimilation.interface import Observations, Score
 from t2f_jax.core import calibration
@@ -40,7 +40,9 @@ def groups(observations: Observations) -> Int[NDArray, " n"]:
         places = np.stack([interpolate(moments, time[rows], position[rows]) for rows in tracks], 1)
         present, homes = np.isfinite(places[..., 0]), np.array([np.median(position[rows], 0) for rows in tracks])
         roaming = np.median([np.linalg.norm(position[rows].std(0)) for rows in tracks])
-        spacing = np.median(KDTree(homes).query(homes[:: 1 + len(homes) // 100], [1 + len(homes) // 3])[0])
+        spacing = np.median(
+            scipy.spatial.KDTree(homes).query(homes[:: 1 + len(homes) // 100], [1 + len(homes) // 3])[0]
+        )
         for vehicle in range(len(tracks)):
             if leader[vehicle] == vehicle and (shared := present[:, vehicle]).any():
                 gaps = np.linalg.norm(places[shared, vehicle:] - places[shared, vehicle, None], axis=-1)
@@ -73,7 +75,7 @@ def _baselines(observations: Observations, fold: NDArray, rows: NDArray) -> tupl
     for number in np.unique(fold[rows]):
         for component, column in enumerate(values.T):
             if len(kept := np.flatnonzero((fold != number) & np.isfinite(column))):
-                out, tree = fold[rows] == number, KDTree(points[kept], balanced_tree=False)
+                out, tree = fold[rows] == number, scipy.spatial.KDTree(points[kept], balanced_tree=False)
                 nearest[out, component] = column[kept[tree.query(points[rows[out]])[1]]]
                 mean[out, component] = column[kept].mean()
     least = np.full(nearest.shape, np.inf)

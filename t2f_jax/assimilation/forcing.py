@@ -14,7 +14,7 @@ from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.core.grid import Grid
 
 FILLED, FADED = 2.0, 10.0  # cells from the nearest value: up to which it counts in full, and from which not at all
-FRAMES = 16  # that are read at once
+FRAMES = 4  # that are read at once
 KEPT_BYTES = 5e8
 MOST_CELLS = 1024  # along a side of its domain
 # (x_min, x_max, y_min, y_max) in the user's coordinates, and frames -> their map, grid and (frame, 2, y, x) velocity

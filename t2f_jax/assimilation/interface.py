@@ -94,7 +94,7 @@ class Surroundings(NamedTuple):
     background: Gridded | None = None
     wind: Forcing | None = None
     drifting: bool = False  # whether the vehicles do, so that the wind pushes them too
-    # Given if the units are metres and seconds, so that there may be tides. It is NaN if the place is unknown.
+    # Given if the units may be metres and seconds, so that there may be tides. It is NaN if the place is unknown.
     latitude: Callable[[NDArray], NDArray] | None = None
 
 
@@ -118,7 +118,7 @@ class FlowSamples(NamedTuple):
             return velocity(origin[0] + float(time), origin[1] + offset.reshape(members, -1, 2)).reshape(-1, 2)
 
         def tiles(particles: Particles, start: float, stop: float, origin: NDArray, gain: float) -> Tiles:
-            return Tiles(moved, (start, origin), [(np.arange(len(particles.member)), None)], is_compiled=False)
+            return Tiles(moved, (start, origin), [(np.arange(len(particles.member)), None)], False, np.float64)
 
         return cls(tiles)
 

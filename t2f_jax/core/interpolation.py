@@ -36,13 +36,14 @@ class Interpolator:
         flat = values.reshape(-1)
         column = xp.clip(x / self.cell[0] - self.offset, 0, nx - 1)
         row = xp.clip(y / self.cell[1] - self.offset, 0, ny - 1)
-        i, j = xp.minimum(column.astype(int), nx - 2), xp.minimum(row.astype(int), ny - 2)
+        i, j = xp.minimum(xp.floor(column), nx - 2), xp.minimum(xp.floor(row), ny - 2)
         a, b = column - i, row - j
-        index = (xp.clip(frame, 0, frames - 1) * ny + j) * nx + i
+        not_a, not_b = 1 - a, 1 - b
+        index = (xp.clip(frame, 0, frames - 1) * ny + j.astype(int)) * nx + i.astype(int)
 
         def channel(first: int) -> AnyArray:
-            sw, se, nw, ne = (xp.take(flat, first + index + shift, mode="clip") for shift in (0, 1, nx, nx + 1))
-            return (1 - b) * ((1 - a) * sw + a * se) + b * ((1 - a) * nw + a * ne)
+            sw, se, nw, ne = (xp.take(flat, index + (first + shift), mode="clip") for shift in (0, 1, nx, nx + 1))
+            return not_b * (not_a * sw + a * se) + b * (not_a * nw + a * ne)
 
         return xp.stack([channel(c * frames * ny * nx) for c in range(len(values))])
 

@@ -53,8 +53,12 @@ class LandMask(NamedTuple):
         origin, way = xp.broadcast_arrays((start - self.corner) / self.cell, (end - start) / self.cell)
         state: Any = xp.zeros_like(origin[..., 0]), self._index(origin)
         if xp is np:
-            share, index, origin, way = state[0].ravel(), *(each.reshape(-1, 2) for each in (state[1], origin, way))
-            rows = np.arange(len(share))
+            index, origin, way = (each.reshape(-1, 2) for each in (state[1], origin, way))
+            rows = np.flatnonzero(
+                ~(self._clearance(index) > np.maximum(*abs(way).T) + 1)
+            )  # the others are far from land
+            share = np.full(len(index), np.inf, origin.dtype)
+            share[rows] = 0
             while len(rows := rows[self._under_way(share[rows], index[rows])]):
                 share[rows], index[rows] = self._leave_square(index[rows], origin[rows], way[rows])
             return np.where(share <= 1, share, np.inf).reshape(state[0].shape)

@@ -88,14 +88,14 @@ class Tiles(NamedTuple):
 
     `velocity(shared, own, time, offset)` is that of one tile's particles. Times and offsets count from the start of
     the stretch and from an origin. `each` gives the rows of each tile, padded with -1, and its `own` arrays. A flow
-    that JAX cannot trace, or whose particles are too few to repay a compilation, is one tile for NumPy.
+    that JAX cannot trace, or whose particles are too few to repay a compilation, is left to NumPy, unpadded.
     """
 
     velocity: Callable[[Any, Any, AnyArray, AnyArray], AnyArray]
     shared: Any
     each: Iterable[tuple[Int[NDArray, " particle"], Any]]
     is_compiled: bool = True
-    precision: type[np.floating] = np.float32  # of the compiled program
+    precision: type[np.floating] = np.float32
 
 
 def in_tiles(count: int, size: int) -> Int[NDArray, "tile particle"]:

@@ -87,10 +87,10 @@ def _rules(track: Observations, times: NDArray, memory: float, frequencies: NDAr
     return here + np.array([0 * onward, onward, np.column_stack([waves.real, waves.imag])])
 
 
-def _longest_lead(span: float, step: float, in_seconds: bool) -> float:
+def _longest_lead(span: float, step: float, at_sea: bool) -> float:
     """For a log that is `span` long and has a fix every `step`. At sea it is one of 3, 6, 12, 24 and 48 hours."""
     longest = 0.4 * span
-    if in_seconds and span >= 12 * HOUR and longest < 30 * 24 * HOUR:
+    if at_sea and longest < 30 * 24 * HOUR:
         longest = min(48 * HOUR, 6 * HOUR * 2 ** np.floor(np.log2(longest / (6 * HOUR)) + 0.05))
     return max(longest, min(8 * step, 0.4 * span))
 
@@ -107,6 +107,7 @@ def replay(assimilator: Assimilator, around: Surroundings, scale: drift.Scale, w
     if not tracks or np.median([len(track.time) for track in tracks]) < FEWEST or "u" not in assimilator.channels:
         return None
     first, last = observations.time[[0, -1]]
+    around = around if last - first >= 12 * HOUR else around._replace(latitude=None)  # it shows no tide
     step = np.median([np.median(np.diff(track.time)) for track in tracks if len(track.time) > 1])
     longest = min(_longest_lead(last - first, step, bool(around.latitude)), 100 * (assimilator.time_step or np.inf))
     earliest, regression = (

@@ -9,6 +9,7 @@ from t2f_jax.assimilation.gp.kriging import Data
 from t2f_jax.assimilation.interface import Observations
 
 SPARSE = 1500.0  # seconds between fixes, from which it matters how they are differenced
+TURN = 0.15  # radians between fixes, at which a slope is 0.4% too weak
 FEWEST = 1000  # averaging never leaves fewer readings
 BEND = 0.05  # a second difference along the track of this share of the spread shifts a mean by a 24th of that
 REACH = 0.04  # the readings of one mean lie within about this share of the tracks' spread
@@ -76,25 +77,45 @@ def longest_span(data: Data, most: float) -> float:
     return chosen
 
 
+def _are_slopes(observations: Observations, chord: NDArray) -> tuple[Bool[NDArray, " step"], NDArray]:
+    """Whether each chord's vehicle has the slopes of parabolas through its fixes as velocities, and the map's scale."""
+    vehicle, time, _, values = observations
+    step = np.diff(time)[:, None]
+    slope = (step[1:] * chord[:-1] + step[:-1] * chord[1:]) / np.where(step[1:] + step[:-1], step[1:] + step[:-1], 1)
+    ratio = pd.Series((values[1:-1] @ (1, 1j)) * (slope @ (1, -1j))) / (np.sum(slope**2, 1) + 1e-300)
+    scale = ratio.map(np.real).groupby(vehicle[1:-1]).median().reindex(vehicle[1:]).to_numpy()
+    scatter = (ratio - scale[:-1]).abs().groupby(vehicle[1:-1]).median().reindex(vehicle[1:]).to_numpy()
+    return scatter < 0.003, scale
+
+
+def _bends(chord: NDArray) -> bool:
+    """Whether the velocity turns so much between fixes that a slope is too weak, and not by errors of position.
+
+    Those would make successive accelerations oppose each other.
+    """
+    turns = np.diff(chord, axis=0)
+    return bool(np.nansum(turns[1:] * turns[:-1]) > TURN**2 * np.nansum(chord[1:-1] ** 2 + 0 * turns[1:] * turns[:-1]))
+
+
 def chords(observations: Observations, explained: NDArray) -> tuple[Observations, Bool[NDArray, " n"]]:
-    """Velocities from sparse, exact fixes as the chord from each fix to the next, less what is `explained`.
+    """Velocities from sparse fixes as the chord from each fix to the next, less what is `explained`; and those to keep.
 
     The slope of a parabola through hourly fixes is 4% too weak in a tide, but 9% too strong at the last fix, and a
     smooth kernel carries that step on into a forecast. A chord has the same small error everywhere. Each row gets the
-    chord that ends at it. The first of a stretch has none, and is marked as one to leave out. Vehicles whose velocities
-    are not such slopes stay as they are.
+    chord that ends at it, so the first of a stretch is left out. Chords have twice the noise, though, so tracks that
+    hardly bend get only their last. Vehicles whose velocities are not such slopes stay as they are.
     """
     vehicle, time, position, values = observations
-    step, moved = np.diff(time)[:, None], np.diff(position, axis=0)
-    usual = pd.Series(step[:, 0]).where(np.diff(vehicle) == 0).groupby(vehicle[1:]).transform("median").to_numpy()
-    is_chord = (np.diff(vehicle) == 0) & (usual >= SPARSE) & (step[:, 0] > usual / 4) & (step[:, 0] < 2.5 * usual)
-    chord = np.where(is_chord[:, None], moved / np.where(step > 0, step, 1), np.nan)
-    slope = (step[1:] * chord[:-1] + step[:-1] * chord[1:]) / np.where(step[1:] + step[:-1], step[1:] + step[:-1], 1)
-    ratio = pd.Series((values[1:-1] @ (1, 1j)) * (slope @ (1, -1j))) / (np.sum(slope**2, 1) + 1e-300)
-    scale = ratio.map(np.real).groupby(vehicle[1:-1]).median().reindex(vehicle[1:]).to_numpy()  # of the map
-    scatter = (ratio - scale[:-1]).abs().groupby(vehicle[1:-1]).median().reindex(vehicle[1:]).to_numpy()
-    rows = 1 + np.flatnonzero(is_chord & (scatter < 0.003))
+    step, moved = np.diff(time), np.diff(position, axis=0)
+    usual = pd.Series(step).where(np.diff(vehicle) == 0).groupby(vehicle[1:]).transform("median").to_numpy()
+    is_chord = (np.diff(vehicle) == 0) & (usual >= SPARSE) & (step > usual / 4) & (step < 2.5 * usual)
+    chord = np.where(is_chord[:, None], moved / np.where(step > 0, step, 1)[:, None], np.nan)
+    are_slopes, scale = _are_slopes(observations, chord)
+    rows = 1 + np.flatnonzero(is_chord & are_slopes)
+    left_out = np.setdiff1d(rows - 1, rows)
+    if not _bends(chord):
+        rows, left_out = np.setdiff1d(rows, rows - 1), left_out[:0]
     time, position, values = time.copy(), position.copy(), values - explained
-    time[rows], position[rows] = time[rows] - step[rows - 1, 0] / 2, position[rows] - moved[rows - 1] / 2
+    time[rows], position[rows] = time[rows] - step[rows - 1] / 2, position[rows] - moved[rows - 1] / 2
     values[rows] = scale[rows - 1, None] * chord[rows - 1] - (explained[rows] + explained[rows - 1]) / 2
-    return Observations(vehicle, time, position, values), ~np.isin(np.arange(len(time)), np.setdiff1d(rows - 1, rows))
+    return Observations(vehicle, time, position, values), ~np.isin(np.arange(len(time)), left_out)

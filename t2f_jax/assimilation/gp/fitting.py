@@ -4,9 +4,9 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
+import scipy  # it imports each of its parts on first use
 from jaxtyping import Bool
 from numpy.typing import NDArray
-from scipy import optimize, special
 
 from t2f_jax.assimilation.gp import hyperparameters, kernel, kriging, tides
 from t2f_jax.assimilation.gp.hyperparameters import ABSENT, PARTS, WHERE, Prior
@@ -39,16 +39,16 @@ def sample(data: Data, prior: Prior, random: np.random.Generator) -> tuple[NDArr
         return kriging.deviance(vectors, system, ~faulty[:, system.known % count]) + faulty @ as_fault
 
     def penalty(vectors: NDArray, faulty: NDArray) -> NDArray:
-        return prior.penalty(vectors) - special.logit(FAULTS) * faulty.sum(1)
+        return prior.penalty(vectors) - scipy.special.logit(FAULTS) * faulty.sum(1)
 
-    low, high = (special.ndtr((edge - prior.centre) / prior.width) for edge in (prior.low, prior.high))
-    drawn = special.ndtri(low + (high - low) * random.random((PARTICLES, len(low))))
+    low, high = (scipy.special.ndtr((edge - prior.centre) / prior.width) for edge in (prior.low, prior.high))
+    drawn = scipy.special.ndtri(low + (high - low) * random.random((PARTICLES, len(low))))
     vectors = np.clip(prior.centre + prior.width * drawn, prior.low, prior.high)
     faulty = random.random((PARTICLES, count)) < FAULTS
     costs, heat, stride = deviance(vectors, faulty), 0.0, 0.8
     while heat < 1:
         rises = (1 - heat) * 0.8 ** np.arange(80)
-        weights = special.softmax(-rises[:, None] * (costs - costs.min()), axis=1)
+        weights = scipy.special.softmax(-rises[:, None] * (costs - costs.min()), axis=1)
         even = np.append(1 / (weights[:-1] ** 2).sum(1) >= PARTICLES / 2, True).argmax()
         heat = heat + rises[even] if even else 1.0
         chosen = np.searchsorted(np.cumsum(weights[even])[:-1], (np.arange(PARTICLES) + random.random()) / PARTICLES)
@@ -153,7 +153,7 @@ def _most_probable(
                 curvature = (weight * here.information(free, INFORMING) + np.diag(prior.width**-2))[np.ix_(free, free)]
         root = np.linalg.cholesky(curvature + np.eye(free.sum()) * np.linalg.norm(slope) / radius * DAMPING)
         bounds = np.maximum(prior.low - vector, -radius)[free], np.minimum(prior.high - vector, radius)[free]
-        step, trial = optimize.lsq_linear(root.T, -np.linalg.solve(root, slope), bounds, "bvls").x, vector.copy()
+        step, trial = scipy.optimize.lsq_linear(root.T, -np.linalg.solve(root, slope), bounds, "bvls").x, vector.copy()
         if (promised := -step @ (slope + curvature @ step / 2)) < ENOUGH:
             break
         trial[free] += step

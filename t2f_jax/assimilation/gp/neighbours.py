@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # it imports each of its parts on first use
 from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from t2f_jax.assimilation.gp.kriging import BLOCK, Data
 from t2f_jax.core.land import LandMask
@@ -21,8 +21,8 @@ HIDDEN = 2  # times as many candidates are tried where land may hide some
 HALVINGS = 3  # of the lattice, to find a site that a point can see
 
 
-def _tree(points: NDArray) -> KDTree:
-    return KDTree(points, balanced_tree=False, compact_nodes=False)
+def _tree(points: NDArray) -> "scipy.spatial.KDTree":
+    return scipy.spatial.KDTree(points, balanced_tree=False, compact_nodes=False)
 
 
 def _cell_numbers(cells: NDArray) -> NDArray:

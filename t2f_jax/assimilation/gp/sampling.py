@@ -264,7 +264,7 @@ class KrigedFlows:
                 result[rows] = velocity(scales, tile, precision(time), offset[rows].astype(precision))
             return result
 
-        return Tiles(in_turn, list(tiles), [(np.arange(count), None)], is_compiled=False)
+        return Tiles(in_turn, list(tiles), [(np.arange(count), None)], False, np.float64)
 
 
 def _slip_phases(vehicle: NDArray) -> NDArray:
