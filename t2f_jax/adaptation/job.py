@@ -28,7 +28,7 @@ from t2f_jax.core.errors import UserError
 from t2f_jax.core.randomness import generator, named
 from t2f_jax.pipeline.workdir import adapted
 
-WORK = "work"  # in the new folder, until it is finished
+WORK = ".adapting"  # in the new folder, until it is finished
 SHORTEST_STEP = 3  # between the readings whose differences give the roughness, in steps of the swimmer
 
 

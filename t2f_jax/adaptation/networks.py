@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import shutil
 from collections.abc import Callable
 from pathlib import Path
 
@@ -93,6 +92,6 @@ def write(job: Job, physics: Physics | None, method: str, factors: np.ndarray, f
     model, place = METHODS[method](job, physics, name, True), folder / "checkpoints" / name
     if model.calibration is not None:
         model = dataclasses.replace(model, calibration=(factors * model.calibration).tolist())
-    shutil.rmtree(place, ignore_errors=True)
+    adapted.remove_model(place)
     key = keys.digest((adapted.record(job.output) or {}).get("key"), method, name)
     adapted.write_model(place, model if method == FROZEN else _with_range(job, model), key)

@@ -18,6 +18,7 @@ from t2f_jax.configs import loading
 from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.core import console, storage
 from t2f_jax.core.errors import UserError
+from t2f_jax.networks.catalogue import MODELS
 from t2f_jax.pipeline.workdir import adapted, estimator_file, folder, keys
 from t2f_jax.pipeline.workdir.folder import Folder
 
@@ -58,8 +59,9 @@ def _claim(job: Job, overwrite: bool) -> dict[str, Any]:
             )
         storage.write_json(place / adapted.NAME, {"key": None})
         (place / estimator_file.NAME).unlink(missing_ok=True)
-        for stale in (place / "checkpoints", job.work):
-            shutil.rmtree(stale, ignore_errors=True)
+        for name in (*MODELS, "agent"):
+            adapted.remove_model(place / "checkpoints" / name)
+        shutil.rmtree(job.work, ignore_errors=True)
     if record is None or record["key"] != key:
         storage.write_json(place / adapted.NAME, record := {"key": key})
     return record

@@ -19,6 +19,7 @@ from t2f_jax.configs.checks import checked
 from t2f_jax.core import console, runtime
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.messages import public, warn
+from t2f_jax.core.storage import user_path
 from t2f_jax.io.tracks.options import TrackOptions
 from t2f_jax.pipeline.workdir import estimator_file
 
@@ -98,7 +99,7 @@ def adapt(
     if not all(isinstance(path, str | os.PathLike) and os.fspath(path) for path in (workdir, output)):
         raise UserError("The old work folder and the output are paths: adapt(workdir, tracks, output).")
     override = functools.partial(loading.assigned, overrides=overrides or {})
-    places = Path(workdir).expanduser(), Path(output).expanduser()
+    places = user_path(workdir), user_path(output)
     job = prepared(places[0], tracks, places[1], override, set(overrides or {}), TrackOptions.of(**options))
     with runtime.compiling(job.config.quick_compile):
         return selection.adapt(job, overwrite)

@@ -51,10 +51,7 @@ def afloat(session: Session, x: NDArray, y: NDArray, name: str) -> NDArray:
 
 
 def moment(session: Session, time: Any) -> float:
-    clock = np.asarray(session.assimilator.last_time or 0.0) if time is None else session.transform.clock(time)
-    if clock.ndim:
-        raise UserError(f"Give one time, not {clock.size}.")
-    return float(clock)
+    return session.transform.moment(time, session.assimilator.last_time)
 
 
 def _end(session: Session, start: float, until: Any) -> float:
@@ -129,10 +126,14 @@ def forecast_tracks(session: Session, until: Any, vehicles: Any, members: Any) -
     _require_velocity(session)
     latest = moment(session, None)
     fixes = session.stream.last_fixes(session.assimilator.observations, latest)
-    titles = [name for name in known if known[name] in fixes] if vehicles is None else np.ravel(vehicles).tolist()
+    adrift = [name for name in known if known[name] in fixes and name not in session.stream.not_adrift]
+    titles = adrift if vehicles is None else np.ravel(vehicles).tolist()
     if not titles or (unknown := [str(title) for title in titles if known.get(str(title)) not in fixes]):
-        wrong = f"There is no recent fix of the vehicle {unknown[0]}" if titles else "No vehicle is named"
+        wrong = f"There is no recent fix of the vehicle {unknown[0]}" if titles else "No vehicle is named or adrift"
         raise UserError(f"{wrong}. Name some of {names.listing(name for name in known if known[name] in fixes)}.")
+    if doubtful := sorted(session.stream.not_adrift.intersection(known if vehicles is None else map(str, titles))):
+        outcome = "are left out" if vehicles is None else "drift on in the forecast all the same"
+        warn(f"At their last fixes, {names.listing(doubtful)} seemed aboard or aground. They {outcome}.")
     if not session.stream.options.drifting:
         warn("The forecast takes the vehicles to drift with the flow from their last fixes on.")
     chosen = np.array([known[str(title)] for title in titles])

@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +22,7 @@ from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.grid import Grid
 from t2f_jax.core.messages import public, spelled
+from t2f_jax.core.storage import user_path
 from t2f_jax.io import cf
 from t2f_jax.io.tracks.options import TrackOptions
 
@@ -176,7 +176,7 @@ class Estimator:
     @public
     def save(self, path: str | os.PathLike) -> None:
         """Its whole state, in one file from which `t2f_jax.restore` continues exactly."""
-        saving.write(Path(path).expanduser(), self._session)
+        saving.write(user_path(path), self._session)
 
 
 def _noise(noise: Any) -> dict[str, float]:
@@ -227,7 +227,7 @@ def estimate(
     else:
         from t2f_jax.pipeline.workdir.estimator_file import open_assimilator  # it imports JAX
 
-        assimilator, crs = open_assimilator(Path(workdir).expanduser(), noise, span)
+        assimilator, crs = open_assimilator(user_path(workdir), noise, span)
         session = Session(assimilator, StreamState(settings, CoordinateTransform.of(crs), of_record=True), sources)
     estimator = Estimator(session)
     if tracks is not None:
@@ -240,7 +240,7 @@ def estimate(
 @public
 def restore(path: str | os.PathLike) -> Estimator:
     """The estimator that `save` wrote. It needs no work folder."""
-    return Estimator(saving.read(Path(path).expanduser()))
+    return Estimator(saving.read(user_path(path)))
 
 
 class Opened(NamedTuple):

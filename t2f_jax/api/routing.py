@@ -48,12 +48,7 @@ def _end(name: str, given: Any, grid: Grid, transform: CoordinateTransform, wall
 
 
 def _departure(assimilator: Assimilator, transform: CoordinateTransform, time: Any) -> float:
-    if transform.steady:
-        return 0.0
-    clock = np.asarray(assimilator.last_time or 0.0) if time is None else transform.clock(time)
-    if clock.ndim:
-        raise UserError(f"Give one time, not {clock.size}.")
-    return float(clock)
+    return 0.0 if transform.steady else transform.moment(time, assimilator.last_time)
 
 
 def _duration_text(time: float, transform: CoordinateTransform) -> str:

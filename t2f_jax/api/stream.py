@@ -1,6 +1,8 @@
 """From a user's tracks to an assimilator's observations, with what must be remembered from one update to the next."""
 
+import collections
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,10 +16,12 @@ from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.messages import warn
 from t2f_jax.io.tracks.options import TrackOptions
-from t2f_jax.io.tracks.reading import read_frame, require_readings
+from t2f_jax.io.tracks.reading import read_frame, require_readings, warn_of_set_aside
 from t2f_jax.io.tracks.track import on_map
 
 FIXES = 24  # of each drifter are kept, to give later fixes a velocity and to tell spikes among them
+MOST_FIXES = 2000  # of one that is not adrift
+Stretches = list[dict[str, Any]]  # as `read_frame` lists those that were set aside
 STRETCHED, TORN = 1.5, 10.0  # scales of the map
 
 
@@ -37,6 +41,22 @@ def _require_one_map(frame: pd.DataFrame, crs: CoordinateSystem) -> None:
         )
 
 
+def _fixes_of(frame: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({c: frame[c].to_numpy() for c in ("vehicle", "time", "lon", "lat", "x", "y") if c in frame})
+
+
+def _latest(fixes: pd.DataFrame, adrift: pd.DataFrame, stretches: Stretches, others: set[str]) -> dict[str, NDArray]:
+    """The fixes to keep. Only its onset shows that a drifter is aboard or aground, so that is kept while it lasts.
+
+    `stretches` were set aside, which left the fixes that are `adrift`. Some `others` were not judged again.
+    """
+    last, last_adrift = (each.groupby("vehicle")["time"].max().to_dict() for each in (fixes, adrift))
+    held = {name for each in stretches if last.get(name := each["vehicle"]) != last_adrift.get(name)} | others
+    age = fixes.groupby("vehicle", sort=False).cumcount(ascending=False)
+    kept = fixes[age < np.where(fixes["vehicle"].isin(held), MOST_FIXES, FIXES)]
+    return {name: kept[name].to_numpy() for name in kept}
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class StreamState:
     """Attributes:
@@ -52,19 +72,23 @@ class StreamState:
     of_record: bool = False
     names: dict[str, int] = dataclasses.field(default_factory=dict)
     fixes: dict[str, NDArray] = dataclasses.field(default_factory=dict)
-    set_aside: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    set_aside: Stretches = dataclasses.field(default_factory=list)
 
     def take(self, tracks: Any) -> tuple["StreamState", Observations, list[str]]:
         """The state afterwards, the readings, and what was understood."""
         if self.names and isinstance(tracks, pd.DataFrame) and tracks.empty:
             return self, Observations.none(), []
-        frame = read_frame(tracks, self.options, derive=not self.fixes)
+        on_earth = self.transform is None or self.transform.degrees
+        frame = read_frame(tracks, self.options, derive=not self.fixes, on_earth=on_earth)
         if frame.empty:
             return self, Observations.none(), []
         transform, notes, fixes = self._transform(frame), list(frame.attrs["notes"]), self.fixes
         set_aside = list(frame.attrs["set_aside"])
-        if self.options.drifting and not transform.steady:
-            frame, fixes = self._with_velocities(frame)
+        if self.options.drifting and not transform.steady and self.fixes:
+            frame, fixes, more = self._with_velocities(frame)
+            set_aside += more
+        elif self.options.drifting and not transform.steady:
+            fixes = self._first_fixes(tracks, frame, on_earth)
         require_readings(frame)
         if not self.of_record:
             known = {role: unit for role, unit in frame.attrs["units"].items() if role not in ("lon", "lat")}
@@ -116,26 +140,43 @@ class StreamState:
             middle %= 360
         return CoordinateTransform(crs, degrees, dates, steady, middle)
 
-    def _with_velocities(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, NDArray]]:
-        """Gives new fixes the velocity that they have together with the kept ones."""
-        new = {name: frame[name].to_numpy() for name in ("vehicle", "time", "lon", "lat", "x", "y") if name in frame}
-        every = pd.DataFrame({name: np.concatenate([self.fixes.get(name, c[:0]), c]) for name, c in new.items()})
+    def _first_fixes(self, tracks: Any, frame: pd.DataFrame, on_earth: bool) -> dict[str, NDArray]:
+        """Those to keep of the first tracks, whose `frame` lacks the ones that were set aside."""
+        fixes, stretches = _fixes_of(frame), frame.attrs["set_aside"]
+        if broken := {each["vehicle"] for each in stretches} & set(frame["vehicle"].unique()):
+            whole = _fixes_of(read_frame(tracks, self.options, derive=False, quiet=True, on_earth=on_earth))
+            last = whole["vehicle"].map(fixes.groupby("vehicle")["time"].max())
+            fixes = pd.concat([fixes, whole[whole["vehicle"].isin(broken) & (whole["time"] > last)]], ignore_index=True)
+        return _latest(fixes, frame, stretches, set())
+
+    def _with_velocities(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, NDArray], Stretches]:
+        """Gives new fixes the velocity that they have together with the kept ones.
+
+        Also returns the fixes to keep, and the stretches that were not adrift among the vehicles that lost a new fix.
+        """
+        new = _fixes_of(frame)
+        every = pd.DataFrame({c: np.concatenate([self.fixes.get(c, new[c][:0]), new[c]]) for c in new})
         every = every.drop_duplicates(["vehicle", "time"]).sort_values(["vehicle", "time"])
-        measured = frame["vehicle"][frame["u"].notna()] if "u" in frame else ()
-        wanted = every[every["vehicle"].isin(set(new["vehicle"]).difference(measured))] if self.fixes else every[:0]
-        if len(wanted):
-            wanted.attrs = frame.attrs
-            derived = read_frame(
-                wanted,
-                TrackOptions(drifting=True, missing="none", columns="vehicle=vehicle", keep_all=self.options.keep_all),
-                quiet=True,
-            )
-            rows = frame[["vehicle", "time"]].merge(derived, how="left", on=["vehicle", "time"])
-            units = derived.attrs["units"] | frame.attrs["units"]
-            frame = frame.assign(**{c: np.where(rows[c].isna(), frame.get(c, np.nan), rows[c]) for c in "uv"})
-            frame.attrs["units"] = units
-        kept = every.groupby("vehicle", sort=False).tail(FIXES)
-        return frame, {name: kept[name].to_numpy() for name in new}
+        judged = set(new["vehicle"]).difference(frame["vehicle"][frame["u"].notna()] if "u" in frame else ())
+        if not judged:
+            return frame, _latest(every, every, [], self.not_adrift), []
+        wanted = every[every["vehicle"].isin(judged)]
+        wanted.attrs = frame.attrs | {"set_aside": []}
+        options = TrackOptions(drifting=True, missing="none", columns="vehicle=vehicle", keep_all=self.options.keep_all)
+        derived = read_frame(wanted, options, quiet=True)
+        rows = frame[["vehicle", "time"]].merge(derived, how="left", on=["vehicle", "time"], indicator=True)
+        units, lost = derived.attrs["units"] | frame.attrs["units"], set(rows["vehicle"][rows["_merge"] != "both"])
+        frame = frame.assign(**{c: np.where(rows[c].isna(), frame.get(c, np.nan), rows[c]) for c in "uv"})
+        frame.attrs["units"] = units
+        stretches = [each for each in derived.attrs["set_aside"] if each["vehicle"] in lost]
+        warn_of_set_aside([each for each in stretches if each["vehicle"] not in self.not_adrift])
+        return frame, _latest(every, derived, stretches, self.not_adrift - judged), stretches
+
+    @functools.cached_property
+    def not_adrift(self) -> set[str]:
+        """The vehicles whose last fix was set aside."""
+        counts = collections.Counter(self.fixes.get("vehicle", ()))
+        return {vehicle for vehicle, count in counts.items() if count > FIXES}
 
     def last_fixes(self, observations: Observations, latest: float) -> dict[int, tuple[float, ...]]:
         """By vehicle, the time and the position of the last fix that is no later than `latest`."""

@@ -87,6 +87,13 @@ class CoordinateTransform:
             raise UserError("A time is missing or infinite. Leave those points out.")
         return clock
 
+    def moment(self, time: Any, latest: float | None) -> float:
+        """One time on the clock. None stands for the `latest`."""
+        clock = np.asarray(latest or 0.0) if time is None else self.clock(time)
+        if clock.ndim:
+            raise UserError(f"Give one time, not {clock.size}.")
+        return float(clock)
+
     def time(self, clock: NDArray | float) -> NDArray:
         return self.crs.to_dates(clock) if self.dates else np.asarray(clock, float)
 

@@ -44,7 +44,7 @@ def test_the_command_finds_the_rayleigh_number_and_survives_a_kill(smoke, flown,
     log[log.time < 10].to_csv(tmp_path / "log.csv", index=False)
     command = "--mode=adapt", f"--workdir={smoke}", f"--input={tmp_path}/log.csv", f"--output={new}"
     process = spawn(*command)
-    while process.poll() is None and len(list(new.glob("work/roughness_*"))) < 2:
+    while process.poll() is None and len(list(new.glob(".adapting/roughness_*"))) < 2:
         time.sleep(0.05)
     process.send_signal(signal.SIGKILL)
     assert "Trying rayleigh = 6.25e+03" in process.communicate()[0]
@@ -55,7 +55,7 @@ def test_the_command_finds_the_rayleigh_number_and_survives_a_kill(smoke, flown,
     )
     assert set(result["held_out"]["estimator"]) == {"frozen", "mean", "simulation", "solver"}
     assert set(result["held_out"]["t2f_plus"]) == {"frozen", "mean", "physics_loss", "simulation"}
-    assert snapshot(smoke) == before and not (new / "work").exists()
+    assert snapshot(smoke) == before and not (new / ".adapting").exists()
     later = log[log.time > 9]
     assert error(t2f_jax.estimate(later, new), truth) < error(t2f_jax.estimate(later, smoke), truth)
     assert np.isfinite(t2f_jax.load(new).reconstruct(later[later.vehicle == 0]).T_std).all()

@@ -33,11 +33,15 @@ def stand_ins(smoke):
     axes = {"time": np.arange(3.0), "depth": [0.0, 5.0], "y": np.arange(8.0), "x": np.arange(9.0)}
     flow = xr.Dataset(coords=axes)
     flow["u"] = flow["v"] = np.sin(flow.time + flow.depth + flow.y + flow.x)
+    sea = xr.Dataset(coords={"time": pd.date_range("2026-01-11", periods=20, freq="3h")})
+    sea = sea.assign_coords(lat=np.linspace(50.1, 50.8, 8), lon=np.linspace(-3.2, -1.9, 9))
+    wave = np.sin(1.5 * xr.DataArray(np.arange(20), dims="time") + sea.lat + sea.lon)
     return {
         "track.csv": log,
         "logs/one.csv": log,
         "changed/fleet.csv": fleet(smoke),
-        "glider.csv": pd.DataFrame({"lon": -122.15 + 0.3 * x, "lat": 36.7 + 0.2 * y, "u": -0.1 * y, "v": 0.1 * x}),
+        "ocean.nc": sea.assign(u=0.4 * wave, v=0.1 * wave),
+        "wind.nc": sea.assign(u10=8 * wave**2, v10=3 + 0 * wave),
         "currents/one.nc": flow,
         **{f"buoys/{name}.csv": own for name, own in polar},
         **{f"ice-buoys/{name}.csv": own.assign(time=own.time.str[:-1]).rename(columns=ice) for name, own in polar},

@@ -125,6 +125,7 @@ def read_frame(
     options: TrackOptions = TrackOptions(),  # noqa: B008
     derive: bool = True,
     quiet: bool = False,
+    on_earth: bool = True,
 ) -> pd.DataFrame:
     """Columns `vehicle`; `time`, unless the field is steady; `lon`, `lat` or `x`, `y`; and any of `u`, `v`, `T`.
 
@@ -136,11 +137,11 @@ def read_frame(
     its positions as the lists `x` and `y`.
 
     Without `derive`, drifters get no velocity from their fixes, for a caller that will join them to earlier ones.
-    Columns such as their wind are still left out.
+    Columns such as their wind are still left out. `on_earth` is as in `Needs`.
     """
     if isinstance(source, pd.DataFrame) and source.empty and isinstance(source.attrs.get("notes"), Notes):
         return source.copy()
-    readings = read(source, options, Needs(), derive)
+    readings = read(source, options, Needs(on_earth=on_earth), derive)
     titles = {"x": "lon", "y": "lat"} if readings.geographic else {}
     columns = {"vehicle": np.array(readings.names, object)[readings.columns["vehicle"]]}
     for role in ("time", "x", "y", *CHANNELS):

@@ -46,10 +46,12 @@ class Needs:
     Attributes:
       channels: the readings that must be there, with a time; None takes whichever the log holds.
       dated: whether the times will be set against a calendar; None if that is not known.
+      on_earth: whether longitude and latitude may be preferred to a log's x and y.
     """
 
     channels: Sequence[str] | None = None
     dated: bool | None = None
+    on_earth: bool = True
 
 
 @dataclasses.dataclass

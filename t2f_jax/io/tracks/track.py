@@ -135,7 +135,7 @@ def read_tracks(
     options: TrackOptions = TrackOptions(),  # noqa: B008
 ) -> TrackLog:
     """Reads whatever `read_frame` does, and also readings of shape (step, p, p)."""
-    readings = reading.read(source, options, Needs(tuple(channels), crs.epoch is not None))
+    readings = reading.read(source, options, Needs(tuple(channels), crs.epoch is not None, crs.origin is not None))
     if blank := [name for name in channels if np.isnan(readings.columns[name]).all()]:
         raise UserError(f"{readings.source} has no values for {', '.join(blank)}: every one is missing. Check the log.")
     reading.warn_of_set_aside(readings.set_aside)

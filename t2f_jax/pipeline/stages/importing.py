@@ -39,7 +39,8 @@ def flow_key(config: ConfigDict, folder: Folder, source: Source) -> str:
     own = folder.path / "flow.h5"
     inputs = input_files(source) if source else []
     if inputs and own.resolve() not in (path.resolve() for path in inputs):
-        return keys.flow_key(config, keys.file_marks(inputs))
+        grids = input_files(config.data.grid) if config.data.grid else []
+        return keys.flow_key(config, keys.file_marks(inputs + grids))
     held = folder.key(keys.flow_stage(""))
     results = folder.results(keys.flow_stage(held)) if held else None
     if held is None or results is None:

@@ -33,6 +33,13 @@ def require_finished(folder: Path) -> None:
         raise UserError(f"Adapting into {folder} was stopped before its end. Run --mode=adapt again; it continues.")
 
 
+def remove_model(folder: Path) -> None:
+    """Of a network or the swimmer. Whatever else a user has put there stays."""
+    for name in "model.json", "agent.json", SHIFT:
+        (folder / name).unlink(missing_ok=True)
+    Checkpoints(folder).clear()
+
+
 def write_model(folder: Path, model: Trained, key: str) -> None:
     """Into a folder that holds no model."""
     Checkpoints(folder).save(0, {"variables": model.variables}, {"train": {}, "validation": []})

@@ -152,6 +152,16 @@ def test_a_stopped_adaptation_serves_nothing_and_continues(log, old, new, tmp_pa
     assert len(calls) == 3
 
 
+def test_replacing_an_adaptation_keeps_the_users_own_files(log, old, new, tmp_path):
+    output = shutil.copytree(new[0], tmp_path / "adapted")
+    mine = [output / "work" / "notes.txt", output / "checkpoints" / "t2f_plus" / "notes.txt"]
+    for path in mine:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text("mine")
+    t2f_jax.adapt(old, log, output, overwrite=True)
+    assert [path.read_text() for path in mine] == ["mine", "mine"]
+
+
 def test_no_folder_is_lost_or_mistaken(log, old, new, tmp_path, t2f):
     (tmp_path / "mine.txt").write_text("notes")
     before = contents(old.parent), contents(tmp_path)

@@ -1,6 +1,7 @@
 """Fixes that are not adrift, in logs that are built from known velocities."""
 
 import copy
+import itertools
 import json
 import pickle
 
@@ -9,6 +10,9 @@ import pandas as pd
 import pytest
 
 import t2f_jax
+from t2f_jax.api.stream import StreamState
+from t2f_jax.api.transform import CoordinateTransform
+from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.core.errors import TrackWarning
 from t2f_jax.io.tracks.options import TrackOptions
 from t2f_jax.io.tracks.reading import read_frame
@@ -180,3 +184,36 @@ def test_a_mooring_that_measures_the_flow_is_not_aground():
 def test_real_fleets_afloat(samples, name):
     frame = read_frame(samples / "fleets" / f"{name}.csv", TrackOptions(drifting=True), quiet=True)
     assert sum(stretch["count"] for stretch in frame.attrs["set_aside"]) < 0.01 * len(frame)
+
+
+@pytest.mark.parametrize("dated", [False, True])
+@pytest.mark.parametrize("first", [20, 28], ids=["streamed onset", "onset in the first log"])
+def test_a_streamed_drifter_that_is_picked_up_stays_set_aside(first, dated):
+    log = pd.concat([track([(24.05, None), (40, 3j)], step=HOUR), *(t[::6] for t in fleet(2, [(64, None)]))])
+    hours = log.time / HOUR
+    log = log[["vehicle", "time", "x", "y"]]
+    if dated:
+        log["time"] = pd.Timestamp("2026-01-01") + pd.to_timedelta(log.time, "s")
+    stream = StreamState(TrackOptions(drifting=True, units="x=m,y=m" + ",time=s" * (not dated)))
+    with pytest.warns(TrackWarning, match="of a seem not to be adrift") as caught:
+        for low, high in itertools.pairwise([0, *range(first, 66, 2)]):
+            stream, readings, _ = stream.take(log[hours.between(low, high, "left")])
+            assert np.nanmax(abs(readings.values[:, :2])) < 0.6
+    assert len(caught) == 1
+
+
+def test_a_drifter_that_is_aboard_at_the_end_is_forecast_only_if_it_is_named():
+    log = pd.concat([track([(14.05, None), (16, 3j)], step=HOUR), *(t[::6] for t in fleet(2, [(30.1, None)]))])
+    with pytest.warns(TrackWarning):
+        estimator = t2f_jax.estimate(log[["vehicle", "time", "x", "y"]], drifting=True, units="x=m,y=m,time=s")
+    with pytest.warns(TrackWarning, match="a seemed aboard or aground. They are left out"):
+        assert estimator.forecast_tracks(31 * HOUR, members=1).vehicle.values.tolist() == ["f0", "f1"]
+    with pytest.warns(TrackWarning, match="drift on in the forecast"):
+        paths = estimator.forecast_tracks(31 * HOUR, ["a"], members=1)
+    assert paths.y[0, 0, 0] == log.y[log.vehicle == "a"].iloc[-1]
+
+
+def test_a_record_in_x_and_y_takes_those_of_a_log_that_also_has_degrees():
+    log = pd.DataFrame({"time": [0, 1], "x": [3, 4], "y": [1, 2], "lon": [5, 5.1], "lat": [50, 50.1], "u": 1, "v": 2})
+    stream = StreamState(TrackOptions(), CoordinateTransform.of(CoordinateSystem()), of_record=True)
+    np.testing.assert_array_equal(stream.take(log)[1].position, log[["x", "y"]])

@@ -105,7 +105,7 @@ def _describe_choices(log: Log) -> list[str]:
 def interpret(log: Log, needs: Needs, default: str) -> Readings:
     """`default` names the vehicle of a log that names none."""
     # A record without dates is a simulation or an experiment, whose x and y are the log's too.
-    count = len(log.cells(positions.columns(log, on_earth=needs.dated is not False)[0]))
+    count = len(log.cells(positions.columns(log, on_earth=needs.on_earth)[0]))
     files.require(count, files.READINGS, f"{log.source} has {{}} readings", "Split it.")
     if not count:
         raise NoLogError(f"{log.source} is empty: it has no readings.")
