@@ -16,6 +16,7 @@ from t2f_jax.core.messages import warn
 from t2f_jax.core.particles import Release
 from t2f_jax.io.parsing import names
 from t2f_jax.navigation import drift as ensembles
+from t2f_jax.navigation import hindcasts
 
 MOST_WINDAGE = 0.2
 Labelled = tuple[dict[str, Any], dict[str, Any]]  # a Dataset's variables and coordinates
@@ -76,12 +77,12 @@ def _paths(session: Session, release: Release, first: float, last: float, member
     ensembles.require_room(int(members), len(release.points))
     _warn_of_forcing(session, release, np.array([first, last]))
     around, transform, latest = session.settled.surroundings, session.transform, session.assimilator.last_time or 0.0
-    hindcasts = session.replay if max(first, last) > latest and members > 1 and not session.walls else None
+    replay = session.replay if max(first, last) > latest and members > 1 and not session.walls else None
     if around.background and not session.stream.names and members > 1:
         warn("Without tracks the background's error is unknown, so the members differ only by radius and windage.")
 
     def gain(time: float) -> float:
-        return hindcasts.gain(time - latest) if hindcasts and time > latest else 1.0
+        return replay.gain(time - latest) if replay and time > latest else 1.0
 
     arguments = session.assimilator, release, first, last, int(members), session.scale, session.walls
     paths = ensembles.ensemble(*arguments, session.land, around.wind, gain)
@@ -141,7 +142,8 @@ def forecast_tracks(session: Session, until: Any, vehicles: Any, members: Any) -
     if (last := _end(session, latest, until)) <= held.max():
         raise UserError("The forecast would end before the last fix. Give a later time.")
     windage = np.outer(Regression(*session.description[2:]).windages(chosen), (1, 1))
-    release = Release(np.column_stack([x, y]), 0.0, windage, chosen, held)
+    patience = hindcasts.patience(session.assimilator.observations, session.land)
+    release = Release(np.column_stack([x, y]), 0.0, windage, chosen, held, patience)
     variables, coordinates = _paths(session, release, float(held.min()), last, members)
     coordinates["vehicle"] = "point", np.array(titles), {"long_name": "vehicle"}
     return variables, coordinates | {"last_fix": ("point", transform.time(held), {"long_name": "time of the last fix"})}
@@ -149,11 +151,11 @@ def forecast_tracks(session: Session, until: Any, vehicles: Any, members: Any) -
 
 def scores(session: Session) -> pd.DataFrame:
     rows, columns = [], ["lead", "method", "separation", "liu_weisberg", "coverage", "forecasts"]
-    if hindcasts := session.replay:
-        for index, lead in enumerate(hindcasts.leads):
-            if (scored := np.isfinite(hindcasts.miss[:, index])).any():
-                coverage = np.mean(hindcasts.miss[scored, index] < 1)
-                means = (each[scored, :, index].mean(0) for each in (hindcasts.separation, hindcasts.skill))
-                for method, *both in zip(hindcasts.methods, *means, strict=True):
+    if replay := session.replay:
+        for index, lead in enumerate(replay.leads):
+            if (scored := np.isfinite(replay.miss[:, index])).any():
+                coverage = np.mean(replay.miss[scored, index] < 1)
+                means = (each[scored, :, index].mean(0) for each in (replay.separation, replay.skill))
+                for method, *both in zip(replay.methods, *means, strict=True):
                     rows.append((lead, method, *both, coverage if method == "ours" else np.nan, scored.sum()))
     return pd.DataFrame(rows, columns=columns).set_index(columns[:2])

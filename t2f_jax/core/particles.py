@@ -64,14 +64,26 @@ def strand(
     return xp.where(share[..., None] <= 1, start + stop * (end - start), end), share
 
 
+def slide(land: LandMask, start: Float[AnyArray, "*n 2"], end: Float[AnyArray, "*n 2"]) -> Float[AnyArray, "*n 2"]:
+    """From the shore towards `end`, as far as the water leads along x and then along y."""
+    xp = end.__array_namespace__()
+    for is_free in xp.eye(2, dtype=bool):
+        start = strand(land, start, xp.where(is_free, end, start))[0]
+    return start
+
+
 class Release(NamedTuple):
-    """What is let go. Each member starts evenly within `radius` of a point, and draws its windage from a range."""
+    """What is let go. Each member starts evenly within `radius` of a point, and draws its windage from a range.
+
+    It strands once the shore has held it back for a random time, whose mean is `patience`.
+    """
 
     points: Float[NDArray, "point 2"]
     radius: float = 0.0
     windage: Float[NDArray, "*point 2"] | tuple[float, float] = (0.0, 0.0)
     vehicles: Int[NDArray, " point"] | int = -1  # of the fleet, whose own slips the points have
     held_until: Float[NDArray, " point"] | float = -math.inf
+    patience: float = 0.0
 
 
 class Particles(NamedTuple):

@@ -64,6 +64,7 @@ class Stretch(NamedTuple):
     shore: Tabulated | None
     land: LandMask | None
     walls: Float[AnyArray, "2 2"]  # the lowest and the highest offset
+    slides: AnyArray | None = None  # given if particles may slide along the shore, which costs time
 
 
 class Tile(NamedTuple):
@@ -72,6 +73,7 @@ class Tile(NamedTuple):
     scale: Float[AnyArray, "particle 1"]  # 0 for one that has stranded
     windage: Float[AnyArray, "particle 1"]
     held_until: Float[AnyArray, "particle 1"]
+    patience: Float[AnyArray, " particle"]  # the time for which the shore can hold it back before it strands
     point: Int[AnyArray, " particle"]
 
 
@@ -90,20 +92,24 @@ def _advance(velocity: Callable, stretch: Stretch, tile: Tile, substeps: AnyArra
     velocities = [estimated, *(share_of(forcing, share) for forcing, share in forcings if forcing)]
 
     def substep(index: AnyArray, state: tuple) -> tuple:
-        offset, stranded, at_edge = state
+        offset, stranded, at_edge, patience = state
         released = xp.clip(index + 1 - tile.held_until / abs(dt), 0, 1) * xp.isnan(stranded)[:, None]
         free = offset + released * (particles.step(velocities, index * dt, offset, dt, particles.RK4) - offset)
         moved = xp.clip(free, *stretch.walls)
         at_edge |= xp.any(moved != free, axis=1)
         if stretch.land:
-            moved, share = particles.strand(stretch.land, offset, moved)
-            stranded = xp.where(xp.isnan(stranded) & (share <= 1), (index + share) * dt, stranded)
-        return moved, stranded, at_edge
+            aim, (moved, share) = moved, particles.strand(stretch.land, offset, moved)
+            patience = patience - xp.maximum(1 - share, 0) * abs(dt)
+            stranded = xp.where(xp.isnan(stranded) & (share <= 1) & (patience <= 0), (index + share) * dt, stranded)
+            if stretch.slides is not None:
+                goes_on = (share <= 1) & xp.isnan(stranded)
+                moved = particles.slide(stretch.land, moved, xp.where(goes_on[:, None], aim, moved))
+        return moved, stranded, at_edge, patience
 
-    state = tile.offset, xp.full_like(tile.offset[:, 0], xp.nan), xp.zeros(len(tile.offset), bool)
+    state = tile.offset, xp.full_like(tile.offset[:, 0], xp.nan), xp.zeros(len(tile.offset), bool), tile.patience
     if xp is np:
         states = list(itertools.accumulate(range(STRETCH * substeps), lambda s, k: substep(k, s), initial=state))
-        return np.array([each[0] for each in states[substeps::substeps]]), *states[-1][1:]
+        return np.array([each[0] for each in states[substeps::substeps]]), *states[-1][1:3]
 
     import jax
 
@@ -112,7 +118,7 @@ def _advance(velocity: Callable, stretch: Stretch, tile: Tile, substeps: AnyArra
         return state, state[0]
 
     state, path = jax.lax.scan(step, state, xp.arange(STRETCH))
-    return path, *state[1:]
+    return path, *state[1:3]
 
 
 @functools.cache

@@ -62,7 +62,7 @@ def steps_for(duration: float, longest: float, fewest: int = FEWEST) -> int:
 def _let_go(release: Release, members: int, scale: Scale) -> tuple[Particles, NDArray, NDArray]:
     """The particles at their points, the offset of each from its point, and its windage."""
     random, shape = np.random.default_rng(0), (members, len(release.points))
-    member, vehicle, held = (np.broadcast_to(a, shape).ravel() for a in (np.arange(members)[:, None], *release[3:]))
+    member, vehicle, held = (np.broadcast_to(a, shape).ravel() for a in (np.arange(members)[:, None], *release[3:5]))
     low, high = np.moveaxis(np.asarray(release.windage, float), -1, 0)
     share = (random.permutation(members) + 0.5) / members
     reach, angle = np.sqrt(random.random(shape)) * scale(release.points), random.uniform(0, 2 * np.pi, shape)
@@ -135,9 +135,13 @@ def follow(
             mask = coast.around(low - reach, high + reach, margin, here[afloat])
             mask = mask and mask._replace(corner=mask.corner - origin)
             tables = _tables(flows, wind, lattice, start, stop, origin)
-            stretch = Stretch(tiles.shared, times[1] - times[0], *tables, mask, limits - origin)
+            stretch = Stretch(
+                tiles.shared, times[1] - times[0], *tables, mask, limits - origin, release.patience or None
+            )
             scales = lattice.sample(scale(lattice.centres)[None], here) * afloat[:, None]
-            particle = Tile(None, here - origin, scales, windage, np.maximum(cloud.release - start, 0)[:, None], point)
+            wait = np.maximum(cloud.release - start, 0)[:, None]
+            patience = np.random.default_rng(first).exponential(release.patience, count)  # it has no memory
+            particle = Tile(None, here - origin, scales, windage, wait, patience, point)
             after[:], met = here, np.full(count, np.nan)
             for rows, offsets, when, held in mover(tiles, stretch, particle):
                 rows = rows[moved := (rows >= 0) & afloat[rows]]

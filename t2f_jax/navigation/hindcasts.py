@@ -11,6 +11,8 @@ from t2f_jax.assimilation.gp import tides
 from t2f_jax.assimilation.gp.regression import Regression
 from t2f_jax.assimilation.interface import Assimilator, Observations, Surroundings
 from t2f_jax.core import calibration
+from t2f_jax.core.grid import Grid
+from t2f_jax.core.land import LandMask
 from t2f_jax.core.particles import Release
 from t2f_jax.io.tracks.cleaning import fixes, velocity
 from t2f_jax.navigation import drift
@@ -22,6 +24,7 @@ FEWEST = 12  # fixes of a usual vehicle
 TRUSTED = 8.0  # forecasts that count as much as the spread of the flows themselves
 # A replay is too kind: the kernel was fitted to its days too, and the weather varies more than a short log shows.
 UNSEEN = 1.15
+SHORE_CELLS, NEAR = 256, 2  # along a side of a raster about the tracks, and between a drifter and its shore
 HOUR = 3600.0
 
 
@@ -43,6 +46,25 @@ class Hindcasts(NamedTuple):
             logs.append(np.log(np.clip(factor, 0.25, 4)) * len(known) / (len(known) + TRUSTED))
         # Neighbouring leads share most of their errors.
         return UNSEEN * float(np.exp((np.interp(lead, self.leads, logs) + np.mean(logs)) / 2))
+
+
+def patience(observations: Observations, land: drift.Raster | None) -> float:
+    """The mean time that the fleet's drifters spend at the shore before they strand, or 0 if none has been there.
+
+    Real drifters often follow a coast for days, nearer to it than its map is true. One stranding more than the log
+    holds is assumed.
+    """
+    if land is None or not np.ptp(observations.position, axis=0).any():
+        return 0.0
+    grid = Grid.around(observations.position, SHORE_CELLS)
+    clearance = LandMask.on(grid, land(grid)).clearance[1:-1, 1:-1][grid.cell_index(observations.position)]
+    spent, stranded = 0.0, 1
+    for rows in cross_validation.by_vehicle(observations):
+        if len(rows) > 1:
+            step, is_near = np.median(np.diff(observations.time[rows])), clearance[rows] <= NEAR
+            has_ended = observations.time[rows[-1]] < observations.time[-1] - cross_validation.GAP * step
+            spent, stranded = spent + step * is_near.sum(), stranded + (is_near[-1] and has_ended)
+    return float(spent / stranded)
 
 
 def _slopes(observations: Observations) -> NDArray:
@@ -114,7 +136,7 @@ def replay(assimilator: Assimilator, around: Surroundings, scale: drift.Scale, w
         max(first + 0.3 * (last - first), last - 4 * longest),
         Regression(*assimilator.describe()[2:]),
     )
-    results, shares = [], SHARES
+    results, shares, at_shore = [], SHARES, patience(observations, around.land)
     for index in range(STARTS):
         now = earliest + (index + 0.5) / STARTS * (last - longest - earliest)
         if not (live := [track for track in tracks if _can_be_scored(track, now, step, SHARES[0] * longest)]):
@@ -122,7 +144,9 @@ def replay(assimilator: Assimilator, around: Surroundings, scale: drift.Scale, w
         turn = np.unique((np.arange(VEHICLES) + index / STARTS) * len(live) // VEHICLES).astype(int)
         earlier = assimilator.as_of(known_at(observations, now, now - 300 * step))
         pasts = [live[k].take(live[k].time <= now) for k in turn]
-        paths = _forecast(earlier, around, regression, pasts, longest, scale, walls)
+        vehicles, held, points = (np.array([past[column][-1] for past in pasts]) for column in range(3))
+        release = Release(points, 0.0, np.outer(regression.windages(vehicles), (1, 1)), vehicles, held, at_shore)
+        paths = _forecast(earlier, around, release, longest, scale, walls)
         at = SHARES * (len(paths.time) - 1)
         shares, at = SHARES[at % 1 == 0], at[at % 1 == 0].astype(int)  # the leads at which a step ends
         for k, past, cloud in zip(turn, pasts, np.moveaxis(paths.position, 2, 0), strict=True):
@@ -132,17 +156,9 @@ def replay(assimilator: Assimilator, around: Surroundings, scale: drift.Scale, w
 
 
 def _forecast(
-    earlier: Assimilator,
-    around: Surroundings,
-    regression: Regression,
-    pasts: list[Observations],
-    lead: float,
-    scale: drift.Scale,
-    walls: bool,
+    earlier: Assimilator, around: Surroundings, release: Release, lead: float, scale: drift.Scale, walls: bool
 ) -> drift.Drift:
-    """Of some vehicles, from the ends of their `pasts`."""
-    vehicles, held, points = (np.array([past[column][-1] for past in pasts]) for column in range(3))
-    release, start = Release(points, 0.0, np.outer(regression.windages(vehicles), (1, 1)), vehicles, held), held.min()
+    start = float(np.min(release.held_until))
     flows = earlier.sample_flows(np.random.default_rng(0), MEMBERS, start, start + lead)
     times = np.linspace(start, start + lead, drift.steps_for(lead, LONGER * flows.longest_step, drift.STRETCH) + 1)
     return drift.follow(earlier, flows, release, times, MEMBERS, scale, walls, around.land, around.wind, sharp=SHARP)
