@@ -1,7 +1,7 @@
 """The accuracy of maps from tracks alone, as JSON: python benchmarks/tracks_alone.py buoys|steady FOLDER
 
 For `buoys`, FOLDER has a CSV file for each buoy near the North Pole, with datetime, longitude and latitude. For
-`steady` it has CASE-readings.csv and CASE-truth.csv, with x, y, u and v. docs/estimate.md names the sources.
+`steady` it has CASE-readings.csv and CASE-truth.csv, with x, y, u and v. docs/results.md names the sources.
 """
 
 import argparse

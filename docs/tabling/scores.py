@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.stats import gmean
 
 from t2f_jax.networks.catalogue import MODELS
 from t2f_jax.report import paper
@@ -313,15 +312,6 @@ def peers(*names: str) -> Rows:
 
 
 @table
-def reconstruction(name: str) -> Rows:
-    speed = stored(name)["reconstruction"]
-    yield ["Work with `t2f_plus`", "Measured"]
-    yield ["One call of `reconstruct`", f"{speed['latency_ms']:.1f} ms"]
-    yield ["A batch of 1000 tracks", f"{speed['batched_per_second']:.0f} a second"]
-    yield ["`t2f reconstruct` on a short track", f"{speed['command_seconds']:.1f} s"]
-
-
-@table
 def estimator_costs(name: str) -> Rows:
     """From benchmarks/estimator.py."""
     costs = stored(name)
@@ -330,19 +320,3 @@ def estimator_costs(name: str) -> Rows:
     yield ["An update with one reading from each of 8 vehicles", f"{costs['update_ms']:.0f} ms"]
     yield ["Ten times the log", f"{longer['time']:.1f} times the time, and {longer['memory']:.1f} times the memory"]
     yield ["One whole field with its error bars", f"{costs['field_ms'] / 1e3:.2f} s"]
-
-
-@table
-def ice_buoys(name: str) -> Rows:
-    """From benchmarks/tracks_alone.py, as is the next."""
-    scores = stored(name)
-    yield ["Our mean error", "Over the nearest buoy's", "Coverage of the 90% interval"]
-    share = scores["error"] / scores["nearest_error"]
-    yield [f"{100 * scores['error']:.3f} cm/s", number(share, 2), f"{scores['coverage']:.0%}"]
-
-
-@table
-def steady_cases(name: str) -> Rows:
-    shares = {case: scores["error"] / scores["helmholtz_error"] for case, scores in stored(name).items()}
-    yield [*(f"`{case}`" for case in shares), "Geometric mean"]
-    yield [number(share, 2) for share in (*shares.values(), gmean(list(shares.values())))]

@@ -84,7 +84,7 @@ def adapt(
     overwrite: bool = False,
     **options: Any,
 ) -> dict[str, Any]:
-    """Writes a new work folder for `load` and `estimate`, and returns what was found. docs/adapt.md describes it.
+    """Writes a new work folder for `load` and `estimate`, and returns what was found. See docs/own-data.md.
 
     Args:
       workdir: a trained work folder. It is only read.

@@ -34,6 +34,9 @@ class Observations(NamedTuple):
     def take(self, which: NDArray | slice) -> "Observations":
         return Observations(*(column[which] for column in self))
 
+    def followed_by(self, others: "Observations") -> "Observations":
+        return Observations(*map(np.concatenate, zip(self, others, strict=True)))
+
     @classmethod
     def none(cls) -> "Observations":
         return cls(np.zeros(0, int), np.zeros(0), np.zeros((0, 2)), np.zeros((0, len(CHANNELS))))

@@ -128,8 +128,16 @@ def program(velocity: Callable) -> Callable:
 
     from t2f_jax.core import fusion
 
-    options = fusion.options()
-    return jax.jit(jax.vmap(functools.partial(_advance, velocity), (None, 0, None)), compiler_options=options)
+    batched, split = jax.vmap(functools.partial(_advance, velocity), (None, 0, None)), jax.P("tile")
+    # Each device runs the program on its own tiles, and waits for no other in its loops.
+    sharded = jax.shard_map(batched, mesh=_mesh(), in_specs=(jax.P(), split, jax.P()), out_specs=split, check_vma=False)
+    return jax.jit(sharded, compiler_options=fusion.options())
+
+
+def _mesh() -> Any:
+    import jax
+
+    return jax.sharding.Mesh(jax.local_devices(), "tile")
 
 
 def _cast(tree: Any, precision: type) -> Any:
@@ -143,7 +151,7 @@ def _placed(tree: Any, precision: type, is_split: bool) -> Any:
     """On the devices: split along its first axis, or whole on each."""
     import jax
 
-    sharding = jax.NamedSharding(jax.sharding.Mesh(jax.local_devices(), "tile"), jax.P(*["tile"] * is_split))
+    sharding = jax.NamedSharding(_mesh(), jax.P(*["tile"] * is_split))
     return jax.device_put(_cast(tree, precision), sharding)
 
 
@@ -232,7 +240,8 @@ class Mover:
             compiled = functools.partial(program(tiles.velocity), _placed(stretch, tiles.precision, is_split=False))
             for index, (rows, batch) in enumerate(self._batches(tiles, particle)):
                 run = functools.partial(compiled, _placed(batch, tiles.precision, is_split=True))
-                pending.append((rows, *(run(self._substeps) if index else self._settled(run, batch, rows >= 0))))
+                probes = (rows >= 0) & (np.arange(len(rows)) < len(rows) // jax.local_device_count())[:, None]
+                pending.append((rows, *(run(self._substeps) if index else self._settled(run, batch, probes))))
                 if len(pending) > 8:
                     yield tuple(map(np.asarray, pending.popleft()))
             yield from (tuple(map(np.asarray, result)) for result in pending)

@@ -21,9 +21,9 @@ STARTS, VEHICLES, MEMBERS = 4, 5, 32
 SHARES = np.array([1, 2, 4, 8]) / 8  # of the longest lead
 LONGER, SHARP = 2, 1.5  # times the usual step, and the radians of turning in one, that are good enough for a score
 FEWEST = 12  # fixes of a usual vehicle
-TRUSTED = 8.0  # forecasts that count as much as the spread of the flows themselves
+TRUSTED = 20.0  # forecasts that count as much as the spread of the flows themselves; replays share their weather
 # A replay is too kind: the kernel was fitted to its days too, and the weather varies more than a short log shows.
-UNSEEN = 1.15
+UNSEEN = 1.3
 SHORE_CELLS, NEAR = 256, 2  # along a side of a raster about the tracks, and between a drifter and its shore
 HOUR = 3600.0
 

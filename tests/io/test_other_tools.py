@@ -7,13 +7,18 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 import xarray as xr
 
+import t2f_jax
+
 pytestmark = pytest.mark.slow
+PEER = Path(__file__).parents[2] / "benchmarks" / "opendrift_peer.py"
 DRIFT = """
 import datetime, json, sys
 from opendrift.models.oceandrift import OceanDrift
@@ -78,3 +83,26 @@ def test_trajan_opens_paths(t2f, flags, tmp_path, command, count, speed):
     seconds = np.ptp(xr.load_dataset(tmp_path / "out.nc").time.values) / np.timedelta64(1, "s")
     assert lengths == pytest.approx([speed * seconds] * count, rel=0.02)
     assert latitudes == pytest.approx([45 + 0.8 * speed * 3600 / 111_130] * count, abs=3e-4)
+
+
+def test_a_forecast_and_the_wind_carry_a_path_as_opendrift_does(samples, tmp_path):
+    folder, start, ahead = samples / "drifter-with-forecast", "2025-06-02T00:00", np.timedelta64(48, "h")
+    point, currents = (
+        pd.read_csv(folder / "track.csv")[["lon", "lat"]].values[0],
+        xr.load_dataset(folder / "currents.nc"),
+    )
+    estimator = t2f_jax.estimate(background=folder / "currents.nc", wind=folder / "wind.nc")
+    path = estimator.drift(*point, start, ahead, members=1, windage=0.02).squeeze()
+
+    for name, direction in ("ucos", "eastward"), ("vcos", "northward"):  # which OpenDrift needs to be told
+        currents[name].attrs = {"standard_name": f"{direction}_sea_water_velocity", "units": "m/s"}
+    currents.to_netcdf(tmp_path / "currents.nc")
+    np.save(tmp_path / "points.npy", point[:, None])
+    job = {"files": [str(tmp_path / "currents.nc"), str(folder / "wind.nc")], "points": str(tmp_path / "points.npy")}
+    job |= {"start": start, "hours": 48, "step": 600, "windage": 0.02, "output": str(tmp_path / "end.npy")}
+    run_with("opendrift", PEER.read_text("utf-8") + "print(0)", json.dumps(job))
+
+    geod = pyproj.Geod(ellps="WGS84")
+    apart = geod.inv(path.x[-1], path.y[-1], *np.load(tmp_path / "end.npy")[:, 0])[2]
+    print(share := apart / geod.line_length(path.x.values, path.y.values))
+    assert share < 0.02

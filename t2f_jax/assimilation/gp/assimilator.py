@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 
 from t2f_jax.assimilation import quality_control
-from t2f_jax.assimilation.gp import averaging, buddy_check, fitting, regression
+from t2f_jax.assimilation.gp import admission, averaging, buddy_check, coast, regression
 from t2f_jax.assimilation.gp.fit import HOUR, Fit, learn
 from t2f_jax.assimilation.gp.kriging import BLOCK
 from t2f_jax.assimilation.gp.posterior import Posterior
@@ -32,10 +32,9 @@ from t2f_jax.core.grid import Grid
 from t2f_jax.core.land import LandMask, Shore
 
 QUANTITIES = {"velocity": slice(0, 2), "T": slice(2, 3)}
-KEPT = 20_000  # observations of a stream, beyond its largest update
 RECENT = 8 * BLOCK  # observations with which new ones are compared
 REFIT = 0.5  # the hyperparameters are fitted again when this share of the observations is new to them
-CELLS, LAND_CELLS = 64, 400  # the grid, and the raster of land, have about the square of this
+CELLS = 64  # the grid has about the square of this
 DOUBTFUL = 0.7  # the weight of a background below which the tracks are also tried without it
 TRUSTED = 0.4  # the weight of a background from which the estimate returns to it away from the tracks
 _OBSERVATIONS = ("vehicle", "time", "position", "values")  # the keys of a saved estimator
@@ -46,8 +45,6 @@ FAULTY = (
     "{count} reading(s) of NAME from {vehicles} were left out, since the vehicles around contradict them most of the "
     "time. Check the clock and its zone, the units and the compass."
 )
-LATE = "{count} reading(s) from {vehicles} are older than the past that is kept, and were left out. Raise --history."
-STRAY = "{count} reading from {vehicles} is far later than all the others. It is used only if more follow it."
 NO_SKILL = (
     "The map of NAME has no skill: where readings were left out, it was hardly closer to them than the fleet's mean. "
     "Either the flow is the same everywhere, or the vehicles are too few or too far apart to show its pattern."
@@ -63,37 +60,12 @@ def _sorted(observations: Observations) -> NDArray:
     return np.lexsort((observations.time, observations.vehicle))
 
 
-def _joined(first: Observations, second: Observations) -> Observations:
-    return Observations(*map(np.concatenate, zip(first, second, strict=True)))
-
-
 def _of(observations: Observations, name: str, unused: NDArray) -> tuple[Observations, NDArray]:
     """The observations of one quantity, by vehicle and time, and their rows."""
     values = np.where(unused, np.nan, observations.values)[:, QUANTITIES[name]]
     rows = np.flatnonzero(np.isfinite(values).any(1))
     rows = rows[_sorted(observations.take(rows))]
     return observations._replace(values=values).take(rows), rows
-
-
-def _repeats(kept: Observations, new: Observations) -> Bool[NDArray, " n"]:
-    """The new observations whose vehicle has already read the same channels at that time and place."""
-    kept = kept.take(~(kept.time < new.time.min()))
-    if not len(kept.time):
-        return np.zeros(len(new.time), bool)
-    vehicle, time, position, values = _joined(kept, new)
-    keys = np.column_stack([vehicle, time, position, np.where(np.isnan(time)[:, None], values, np.isnan(values))])
-    _, first, which = np.unique(np.nan_to_num(keys), axis=0, return_index=True, return_inverse=True)
-    return first[which[len(kept.time) :]] < len(kept.time)
-
-
-def _is_stray(time: NDArray) -> bool:
-    """Whether the last of some times stands alone, far beyond the rest."""
-    time = np.sort(time)
-    distinct = np.unique(time[-RECENT:-1])
-    if len(distinct) < 3:
-        return False
-    step = max(np.diff(distinct).max(), np.ptp(time[:-1]) / 40)
-    return bool(time[-1] - time[-2] > 20 * step)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -142,16 +114,8 @@ class GaussianProcess:
         return np.zeros((self.grid.ny, self.grid.nx), bool)
 
     @functools.cached_property
-    def _raster(self) -> tuple[Grid, NDArray] | None:
-        """The land about the tracks, on a grid that stays the same while they move a little."""
-        if not self.surroundings.land:
-            return None
-        low, high = self.observations.position.min(0), self.observations.position.max(0)
-        stride = 2 ** (math.ceil(2 * math.log2((high - low).max() or 1.0)) / 2) / 4
-        low, high = stride * (np.floor(low / stride) - 1), stride * (np.ceil(high / stride) + 1)
-        cell = math.sqrt((high - low).prod()) / LAND_CELLS
-        grid = Grid(*low.tolist(), cell, cell, *np.ceil((high - low) / cell).astype(int).tolist())
-        return (grid, is_land) if (is_land := self.surroundings.land(grid)).any() else None
+    def _raster(self) -> coast.Raster | None:
+        return self.surroundings.land and coast.raster(self.surroundings.land, self.observations.position)
 
     @functools.cached_property
     def _land(self) -> LandMask | None:
@@ -159,13 +123,9 @@ class GaussianProcess:
 
     @functools.cached_property
     def _shore(self) -> Shore | None:
-        """Its layer is narrower than the eddies, and leaves out nearly all the tracks, which speak for themselves."""
         if not (self._raster and self._land and "velocity" in self.fits):
             return None
-        (grid, is_land), fit = self._raster, self.fits["velocity"]
-        clearance = self._land.clearance[1:-1, 1:-1][grid.cell_index(self.observations.position)]
-        length = np.median([fitting.length(vector) for vector in fit.members]) * fit.extent[0]
-        return Shore.of(grid, is_land, max(min(length / 2, np.quantile(clearance, 0.1) * grid.dx), 2 * grid.dx))
+        return coast.shore(self._raster, self._land, self.observations.position, self.fits["velocity"].length)
 
     def _residuals(
         self, name: str, unused: NDArray, rows: NDArray | slice = slice(None)
@@ -226,31 +186,13 @@ class GaussianProcess:
                     notices.append(Notice(UNCOVERED.replace("NAME", name), new.vehicle[uncovered]))
         return forcing, notices
 
-    def _admitted(self, new: Observations) -> tuple[Observations, Observations, list[Notice]]:
-        """The new observations to use, and the one whose time is in doubt."""
-        late = new.time < self.earliest
-        notices, new = [Notice(LATE, new.vehicle[late])] * bool(late.any()), new.take(~late)
-        if len((new := new.take(np.isfinite(new.values).any(1))).time):
-            new = new.take(~_repeats(_joined(self.observations, self.stray), new))
-        if not len(new.time):
-            return new, self.stray, notices
-        both = _joined(self.stray, new)
-        last = np.arange(len(both.time)) == both.time.argmax()
-        if not (
-            both.time.max() > (self.last_time or -math.inf) and _is_stray(np.append(self.observations.time, both.time))
-        ):
-            return both, Observations.none(), notices
-        is_news = not last[: len(self.stray.time)].any()
-        return both.take(~last), both.take(last), notices + [Notice(STRAY, both.vehicle[last])] * is_news
-
     def update(self, readings: Observations) -> tuple[Self, list[Notice]]:
-        new, stray, notices = self._admitted(readings)
+        new, stray, notices = admission.admit(readings, self.observations, self.stray, self.earliest)
         if not len(new.time):
             return dataclasses.replace(self, stray=stray) if stray is not self.stray else self, notices
         (forcing, uncovered), largest = self._forcing_at(new), max(self.largest, len(new.time))
-        joined = _joined(self.observations, new)
-        order = np.argsort(joined.time, kind="stable")
-        order, earliest = self._remembered(joined.time, order, new.time.min(), largest)
+        joined = self.observations.followed_by(new)
+        order, earliest = admission.remember(joined.time, new.time.min(), largest, self.history, self.earliest)
         outlying, stuck = (np.pad(flags, ((0, len(new.time)), (0, 0)))[order] for flags in (self.outlying, self.stuck))
         after = dataclasses.replace(
             self,
@@ -270,17 +212,6 @@ class GaussianProcess:
         if scores.keys() == after.fits.keys():
             vars(after)["_scores"] = scores
         return after, notices
-
-    def _remembered(self, time: NDArray, order: NDArray, first: float, largest: int) -> tuple[NDArray, float]:
-        """The rows to keep, and the time from which they are complete. An update is always kept whole."""
-        if np.isnan(first):
-            return order, self.earliest
-        if self.history is None:
-            since = time[order[-KEPT - largest]] if len(order) > KEPT + largest else -math.inf
-        else:
-            since = time[order[-1]] - self.history
-        kept = time[order] >= min(since, first)
-        return order[kept], self.earliest if kept.all() else float(min(since, first))
 
     def _refitted(self, name: str, slopes: Regression | None = None) -> tuple[Self, Score | None]:
         """With a new fit of one quantity, its outliers, and its error bars inflated as its cross-validation asks."""
@@ -305,47 +236,48 @@ class GaussianProcess:
                 return plain
         return after, score
 
+    def _with_stuck(self, columns: slice, recent: NDArray) -> Self:
+        """With the stuck sensors among the `recent` rows marked."""
+        observations, stuck = self.observations, self.stuck.copy()
+        rows = recent[_sorted(observations.take(recent))]
+        for column in range(len(CHANNELS))[columns] if self.last_time is not None else ():
+            stuck[rows, column] |= quality_control.stuck(observations.vehicle[rows], observations.values[rows, column])
+        return dataclasses.replace(self, stuck=stuck)
+
+    def _with_outliers(self, name: str, recent: NDArray, is_new: NDArray) -> Self:
+        """With the new observations marked that the `recent` rows contradict, under the present fit.
+
+        Earlier outliers count as neighbours again, so that a flow that has really changed is soon believed.
+        """
+        fit, outlying = self.fits[name], self.outlying.copy()
+        unused = self.stuck | np.isin(self.observations.vehicle, fit.faulty_vehicles)[:, None]
+        own, rows = self._residuals(name, unused, recent)
+        if len(rows := recent[rows]) > BLOCK:
+            wrong = buddy_check.outliers(fit.members[0], fit.data(own), fit.pace, fit.scaled(self._land), is_new[rows])
+            outlying[rows[wrong], QUANTITIES[name]] = True
+        return dataclasses.replace(self, outlying=outlying)
+
     def _learned(self, name: str, is_new: NDArray) -> tuple[Self, dict[str, Score | None], list[Notice]]:
         """After quality control of one quantity's new observations, and a new fit if they are many."""
-        columns, observations, fresh = QUANTITIES[name], self.observations, np.flatnonzero(is_new)
+        columns, vehicle, fresh = QUANTITIES[name], self.observations.vehicle, np.flatnonzero(is_new)
         recent = np.arange(len(is_new))[max(0, int(fresh[0]) - RECENT) : fresh[-1] + RECENT]
-        outlying, stuck, by_track = self.outlying.copy(), self.stuck.copy(), recent[_sorted(observations.take(recent))]
-        for column in range(3)[columns] if np.isfinite(observations.time[0]) else ():
-            vehicle, values = observations.vehicle[by_track], observations.values[by_track, column]
-            stuck[by_track, column] |= quality_control.stuck(vehicle, values)
-        is_read, after, scores = np.isfinite(observations.values[:, columns]).any(1), self, {}
-        unfitted = self.unfitted.get(name, 0) + int(is_read[is_new].sum())
+        is_read, after = np.isfinite(self.observations.values[:, columns]).any(1), self._with_stuck(columns, recent)
+        unfitted, scores = self.unfitted.get(name, 0) + int(is_read[is_new].sum()), {}
         if name not in self.fits or unfitted >= REFIT * is_read.sum():
-            fitted = dataclasses.replace(self, stuck=stuck)._refitted(name)
-            after, fit, outlying, scores, unfitted = (
-                fitted[0],
-                fitted[0].fits[name],
-                fitted[0].outlying,
-                {name: fitted[1]},
-                0,
-            )
+            (after, scores[name]), unfitted = after._refitted(name), 0
         else:
-            # Earlier outliers are judged again, so that a flow that has really changed is soon believed.
-            fit = self.fits[name]
-            unused = stuck | np.isin(observations.vehicle, fit.faulty_vehicles)[:, None]
-            own, rows = self._residuals(name, unused, recent)
-            if len(rows := recent[rows]) > BLOCK:
-                data, land = fit.data(own), fit.scaled(self._land)
-                outlying[rows[buddy_check.outliers(fit.members[0], data, fit.pace, land, is_new[rows])], columns] = True
-        is_faulty = np.isin(observations.vehicle, fit.faulty_vehicles) & is_read
-        outlying[is_faulty, columns] = True
-        rejected = outlying[:, columns].any(1) & ~self.outlying[:, columns].any(1)
+            after = after._with_outliers(name, recent, is_new)
+        is_faulty = np.isin(vehicle, after.fits[name].faulty_vehicles) & is_read
+        after.outlying[is_faulty, columns] = True
+        rejected = after.outlying[:, columns].any(1) & ~self.outlying[:, columns].any(1)
         reasons = {
             NO_SKILL: is_new & any(score and not score.beats_mean for score in scores.values()),
             OUTLIERS: rejected & ~is_faulty,
             FAULTY: rejected & is_faulty,
-            STUCK: stuck[:, columns].any(1) & ~self.stuck[:, columns].any(1),
+            STUCK: after.stuck[:, columns].any(1) & ~self.stuck[:, columns].any(1),
         }
-        notices = [
-            Notice(text.replace("NAME", name), observations.vehicle[r]) for text, r in reasons.items() if r.any()
-        ]
-        fits, counts = self.fits | {name: fit}, self.unfitted | {name: unfitted}
-        return dataclasses.replace(after, outlying=outlying, stuck=stuck, fits=fits, unfitted=counts), scores, notices
+        notices = [Notice(text.replace("NAME", name), vehicle[rows]) for text, rows in reasons.items() if rows.any()]
+        return dataclasses.replace(after, unfitted=self.unfitted | {name: unfitted}), scores, notices
 
     def as_of(self, observations: Observations) -> Self:
         """The same fit, given only some earlier `observations`: the first of its own, perhaps with other values."""
@@ -364,12 +296,12 @@ class GaussianProcess:
                 "Ask for a later time, or make it with a longer --history."
             )
 
-    def at(self, time: NDArray, position: NDArray) -> Estimate:
+    def at(self, time: NDArray, position: NDArray, derivatives: bool = True) -> Estimate:
         self._require_time(time)
         estimate = {}
         for name, posterior in self._posteriors.items():
             fit, channels = posterior.fit, CHANNELS[QUANTITIES[name]]
-            moments = posterior.at(fit.points(time, position))
+            moments = posterior.at(fit.points(time, position), derivatives)
             for column, label in enumerate((*channels, "vorticity", "divergence")[: moments.mean.shape[1]]):
                 centre, unit = (fit.centre[column], 1.0) if label in channels else (0.0, 1 / fit.extent[0])
                 estimate[label] = centre + unit * fit.spread * moments.mean[:, column]
@@ -392,29 +324,27 @@ class GaussianProcess:
             return turned + weight * background.at(time, position)[0] if background else turned
 
         added, gradient = change(position), np.zeros((2, 2, len(time)))
-        if (shore or background) and len(time):
+        if (shore or background) and len(time) and "vorticity" in kriged:
             step = background.cell(position[0]) / 2 if background else math.inf
             step = min(step, shore.grid.dx) if shore else step
-            gradient = np.array([(change(position + d) - change(position - d)).T for d in step * np.eye(2)]) / (
-                2 * step
-            )
+            gradient = np.array([(change(position + d) - change(position - d)).T / 2 / step for d in step * np.eye(2)])
         if background:  # where it has nothing to say, its part of the flow is unknown
             variance += (1 - background.at(time, position)[1][:, None]) * np.mean((weight * self.forcing[:, 0]) ** 2)
         (u_x, v_x), (u_y, v_y) = gradient
+        turning = {"vorticity": v_x - u_y, "divergence": u_x + v_y}
         return kriged | {
             **dict(zip("uv", (velocity + added).T, strict=True)),
             **dict(zip(("u_std", "v_std"), np.sqrt(variance).T, strict=True)),
-            "vorticity": kriged["vorticity"] + v_x - u_y,
-            "divergence": kriged["divergence"] + u_x + v_y,
+            **{name: kriged[name] + more for name, more in turning.items() if name in kriged},
         }
 
-    def field(self, time: float) -> Estimate:
+    def field(self, time: float, derivatives: bool = True) -> Estimate:
         points = self.grid.centres.reshape(-1, 2)
-        estimate = self.at(np.full(len(points), time), points)
+        estimate = self.at(np.full(len(points), time), points, derivatives)
         return {name: values.reshape(self.grid.ny, self.grid.nx) for name, values in estimate.items()}
 
     def mean_flow(self) -> Callable[[float], NDArray]:
-        return lambda time: np.array([*map(self.field(time).get, "uv")])
+        return lambda time: np.array([*map(self.field(time, derivatives=False).get, "uv")])
 
     def sample_flows(self, random: np.random.Generator, members: int, start: float, until: float) -> FlowSamples:
         self._require_time(min(start, until))

@@ -53,6 +53,11 @@ class Fit:
     def is_tidal(self) -> bool:
         return bool(len(self.coriolis))
 
+    @property
+    def length(self) -> float:
+        """The usual size of the structures, on the plane."""
+        return float(np.median([fitting.length(vector) for vector in self.members]) * self.extent[0])
+
     def points(self, time: NDArray, position: NDArray) -> Float[NDArray, "n 3"]:
         return np.nan_to_num((np.column_stack([position, time]) - self.origin) / self.extent)
 

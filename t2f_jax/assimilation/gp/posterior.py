@@ -21,7 +21,7 @@ from t2f_jax.core.threads import in_threads, single_threaded
 
 CHUNK = 256  # points of one site that are handled at once
 THREADED = 2000  # points
-KEPT = 200  # blocks whose algebra is kept for the next question
+KEPT = 256  # blocks whose algebra is kept for the next question
 IN_THE_LOG, AHEAD = (12, 8), (80, 24, 24)  # observations along the nearest tracks, for a map and for a forecast
 FASTEST = 1.8  # times the fastest observation
 FAINT = 0.05  # of the velocities' spread: a weaker oscillation is not reported

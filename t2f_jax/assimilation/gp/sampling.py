@@ -4,9 +4,10 @@ Each member draws one flow from the prior, as a sum of plane waves. That flow, l
 observations, behaves like the estimate's error. One block's algebra serves all the members.
 """
 
+import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ WIDER = 2.2  # the spread of half of the wavenumbers, over the kernel's
 SINGLE = 3000  # the variance over the noise, up to which single precision errs by under 1% of the spread
 MOST_FLOWS = 256  # further members share them
 NOISES = 509  # observations this many rows apart share their noise
-TILE = 32  # particles
+TILE, TINY = 32, 8  # particles
 MANY = 4000  # particles, from which a compilation pays
 SHORT = (32, 16, 16)  # observations along the nearest tracks, for so many
 MOST_GROUPS = 48
@@ -233,9 +234,13 @@ class KrigedFlows:
             more = [(0, 0)] * (values.ndim - 1) + [(0, is_compiled * (size - values.shape[-1]))]
             return np.pad(values, more).astype(precision)
 
+        @functools.cache  # members that start together share it
+        def block_about(here: tuple[float, ...], vehicle: int) -> NDArray:
+            return self._block(np.array(here), end[2], vehicle, counts)
+
         def of_group(rows: NDArray) -> Iterator[tuple[NDArray, _Tile]]:
             here, vehicle = _middle(points[rows]), int(particles.vehicle[rows[0]])
-            member, block_rows = flow[rows[0]] % len(fit.members), self._block(here, end[2], vehicle, counts)
+            member, block_rows = flow[rows[0]] % len(fit.members), block_about(tuple(here), vehicle)
             given, (flows, which) = posterior.given(member, block_rows), np.unique(flow[rows], return_inverse=True)
             block, waves = given.block, self._waves(given, flows, vehicle, zero)
             # As wide as the estimate's own error bars.
@@ -264,7 +269,21 @@ class KrigedFlows:
                 result[rows] = velocity(scales, tile, precision(time), offset[rows].astype(precision))
             return result
 
-        return Tiles(in_turn, list(tiles), [(np.arange(count), None)], False, np.float64)
+        return Tiles(in_turn, _merged(tiles), [(np.arange(count), None)], False, np.float64)
+
+
+def _merged(tiles: Iterable[tuple[NDArray, _Tile]]) -> list[tuple[NDArray, _Tile]]:
+    """Tiny tiles, as sampled hyperparameters give them, become one in which each particle has its own of everything."""
+    merged, tiny = [], collections.defaultdict(list)
+    for rows, tile in tiles:
+        (tiny[tile.points.shape] if len(rows) <= TINY else merged).append((rows, tile))
+    for some in tiny.values():
+        rows, each = zip(*some, strict=True)
+        (*shared, weights, waves), counts = zip(*each, strict=True), list(map(len, rows))
+        vector, points, frequencies, same = (np.repeat(np.stack(part), counts, 0) for part in shared)
+        own = vector.T[..., None], points.swapaxes(0, 1), frequencies.T[..., None], same
+        merged.append((np.concatenate(rows), _Tile(*own, np.concatenate(weights), np.concatenate(waves))))
+    return merged
 
 
 def _slip_phases(vehicle: NDArray) -> NDArray:

@@ -1,9 +1,13 @@
 """Tides, coasts, backgrounds and wind through `estimate`, in flows that are known exactly. Units are m and s."""
 
 import datetime
+import os
 import re
+import subprocess
+import sys
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +16,7 @@ from scipy.integrate import solve_ivp
 
 import t2f_jax
 from t2f_jax import TrackWarning, UserError
+from t2f_jax.navigation import advection
 
 pytestmark = pytest.mark.filterwarnings("ignore::t2f_jax.TrackWarning", "error::RuntimeWarning")
 HOUR, M2 = 3600.0, 2 * np.pi / 44714.16
@@ -121,6 +126,72 @@ def test_many_paths_are_compiled_and_agree_with_few(in_a_tide):
         ends(few).std(), rel=0.2
     )
     assert 480 < abs(many.x + 1j * many.y - 2e4 - 2e4j)[..., 0].max() <= 500
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_drift_lowers_for_accelerators(in_a_tide, monkeypatch, platform):
+    class Lowered(Exception):
+        pass
+
+    def lower(velocity):
+        def call(*arguments):
+            raise Lowered(jax.export.export(program(velocity), platforms=[platform])(*arguments).mlir_module())
+
+        return call
+
+    program = advection.program.__wrapped__
+    monkeypatch.setattr("t2f_jax.core.fusion.options", dict)
+    monkeypatch.setattr(advection, "program", lower)
+    with pytest.raises(Lowered) as lowered:
+        in_a_tide.drift(2e4, 2e4, 0, 24 * HOUR, members=4096)
+    assert "stablehlo.while" in str(lowered.value) and "callback" not in str(lowered.value)
+
+
+def test_drift_on_four_devices_equals_that_on_one(in_a_tide, tmp_path):
+    in_a_tide.save(tmp_path / "state.npz")
+    code = """import jax, numpy, t2f_jax
+assert jax.local_device_count() == 4
+numpy.save("x.npy", t2f_jax.restore("state.npz").drift(2e4, 2e4, 0, 43200, members=4096, radius=500).x)"""
+    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count=4"
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=os.environ | {"XLA_FLAGS": flags}, check=True)
+    on_one = in_a_tide.drift(2e4, 2e4, 0, 43200, members=4096, radius=500).x
+    np.testing.assert_allclose(np.load(tmp_path / "x.npy"), on_one, atol=4)  # single precision, on a way of 15 km
+
+
+def test_a_series_of_fields_equals_its_points_asked_alone(in_a_tide):
+    series = in_a_tide.fields(HOUR * np.array([20, 21, 22, 23, 55, 56]))
+    random = np.random.default_rng(0)
+    some = series.isel({name: xr.DataArray(random.integers(size, size=30)) for name, size in series.sizes.items()})
+    alone = in_a_tide.at(some.time.values, some.x.values, some.y.values)
+    for name in series:
+        np.testing.assert_allclose(some[name], alone[name], atol=1e-3 * float(abs(alone[name]).max()), err_msg=name)
+
+
+def test_a_gridded_flow_moves_paths_alike_in_numpy_and_compiled(monkeypatch):
+    background = gridded(tidal, np.arange(25.0), np.arange(0, 6e4, 1e3))
+    background["u"] = background.u.where(background.x != 3e4)
+    estimator, x = t2f_jax.estimate(background=background), np.linspace(2e4, 2.9e4, 1500)
+    in_numpy = estimator.drift(x, 2e4, None, 24 * HOUR, members=1)
+    monkeypatch.setattr("t2f_jax.assimilation.background.MANY", 0)
+    monkeypatch.setattr("t2f_jax.assimilation.background.TILE", 512)
+    compiled = estimator.drift(x, 2e4, None, 24 * HOUR, members=1)
+    assert 0.1 < in_numpy.stranded.notnull().mean() < 0.9
+    xr.testing.assert_allclose(compiled, in_numpy, atol=5)
+
+
+def test_own_drifters_that_have_followed_a_shore_go_on_along_it():
+    def coastal(time, z):
+        return 0.1j + 0.02 * np.sin(time / 9e3) + 0 * z
+
+    axis = np.arange(-5e3, 4e4, 100.0) + 50
+    land = xr.DataArray(np.tile(axis > 400, (len(axis), 1)), {"y": axis, "x": axis})
+    tracks = log(coastal, np.array([0, 3e3j, 6e3j, -4e3]), hours=20)
+    tracks.loc[tracks.vehicle != "d3", "x (m)"] = np.tile(np.linspace(200, 340, 21), 3)
+    estimator = t2f_jax.estimate(tracks, drifting=True, land=land)
+    own = estimator.forecast_tracks(40 * HOUR, ["d1"], members=40)
+    other = estimator.drift(340, own.y[0, 0, 0].item(), None, 40 * HOUR, members=40)
+    assert own.x.max() < 450 and own.stranded.notnull().mean() < 0.5 * other.stranded.notnull().mean()
+    assert own.y[..., -1].median() > other.y[..., -1].median() + 500
 
 
 @pytest.mark.parametrize("members", [4, pytest.param(4100, marks=pytest.mark.slow)])

@@ -10,7 +10,7 @@ import pytest
 import t2f_jax
 from t2f_jax import TrackWarning, UserError
 from t2f_jax.assimilation import quality_control
-from t2f_jax.assimilation.gp import assimilator
+from t2f_jax.assimilation.gp import admission
 
 pytestmark = pytest.mark.filterwarnings("error::t2f_jax.TrackWarning", "error::RuntimeWarning")
 NOISE = 0.02
@@ -165,7 +165,7 @@ def test_drifters_that_circle_a_point_on_the_earth(lon, lat, radius):
 
 
 def test_a_stream_forgets_takes_late_readings_and_continues_exactly(tmp_path, monkeypatch):
-    monkeypatch.setattr(assimilator, "KEPT", 10)
+    monkeypatch.setattr(admission, "KEPT", 10)
     log = fleet(channels="T")
     stream = t2f_jax.estimate(log[:200], noise={"T": NOISE})
     stream.save(tmp_path / "state")
