@@ -108,6 +108,7 @@ class Tiles(NamedTuple):
     each: Iterable[tuple[Int[NDArray, " particle"], Any]]
     is_compiled: bool = True
     precision: type[np.floating] = np.float32
+    scheme: Scheme = RK4  # a cheaper one suits a costly flow whose members differ by more than its error
 
 
 def in_tiles(count: int, size: int) -> Int[NDArray, "tile particle"]:

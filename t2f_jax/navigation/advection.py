@@ -22,7 +22,7 @@ from t2f_jax.core.arrays import AnyArray
 from t2f_jax.core.grid import Grid
 from t2f_jax.core.interpolation import Interpolator
 from t2f_jax.core.land import LandMask, along_shore
-from t2f_jax.core.particles import Tiles
+from t2f_jax.core.particles import RK4, Scheme, Tiles
 from t2f_jax.core.threads import in_threads
 
 STRETCH = 12  # steps
@@ -77,7 +77,9 @@ class Tile(NamedTuple):
     point: Int[AnyArray, " particle"]
 
 
-def _advance(velocity: Callable, stretch: Stretch, tile: Tile, substeps: AnyArray) -> tuple[AnyArray, ...]:
+def _advance(
+    velocity: Callable, scheme: Scheme, stretch: Stretch, tile: Tile, substeps: AnyArray
+) -> tuple[AnyArray, ...]:
     """One tile's offsets after each step, the times at which its particles strand, and whether the walls held them."""
     xp, dt = tile.offset.__array_namespace__(), stretch.dt / substeps
 
@@ -94,7 +96,7 @@ def _advance(velocity: Callable, stretch: Stretch, tile: Tile, substeps: AnyArra
     def substep(index: AnyArray, state: tuple) -> tuple:
         offset, stranded, at_edge, patience = state
         released = xp.clip(index + 1 - tile.held_until / abs(dt), 0, 1) * xp.isnan(stranded)[:, None]
-        free = offset + released * (particles.step(velocities, index * dt, offset, dt, particles.RK4) - offset)
+        free = offset + released * (particles.step(velocities, index * dt, offset, dt, scheme) - offset)
         moved = xp.clip(free, *stretch.walls)
         at_edge |= xp.any(moved != free, axis=1)
         if stretch.land:
@@ -122,16 +124,16 @@ def _advance(velocity: Callable, stretch: Stretch, tile: Tile, substeps: AnyArra
 
 
 @functools.cache
-def program(velocity: Callable) -> Callable:
+def program(velocity: Callable, scheme: Scheme) -> Callable:
     """`_advance` for a batch of tiles."""
     import jax
 
     from t2f_jax.core import fusion
 
-    batched, split = jax.vmap(functools.partial(_advance, velocity), (None, 0, None)), jax.P("tile")
+    batched, split = jax.vmap(functools.partial(_advance, velocity, scheme), (None, 0, None)), jax.P("tile")
     # Each device runs the program on its own tiles, and waits for no other in its loops.
     sharded = jax.shard_map(batched, mesh=_mesh(), in_specs=(jax.P(), split, jax.P()), out_specs=split, check_vma=False)
-    return jax.jit(sharded, compiler_options=fusion.options())
+    return jax.jit(sharded, compiler_options=fusion.options_for_sums())
 
 
 def _mesh() -> Any:
@@ -141,10 +143,12 @@ def _mesh() -> Any:
 
 
 def _cast(tree: Any, precision: type) -> Any:
-    """Of an array, None, or named tuples of them."""
+    """Of an array, None, or named tuples of them. What is in single precision stays so."""
     if isinstance(tree, tuple):
         return type(tree)(*(_cast(part, precision) for part in tree))
-    return None if tree is None else np.asarray(tree, precision if np.asarray(tree).dtype.kind == "f" else np.int32)
+    if tree is None or (array := np.asarray(tree)).dtype == np.float32:
+        return tree
+    return np.asarray(array, precision if array.dtype.kind == "f" else np.int32)
 
 
 def _placed(tree: Any, precision: type, is_split: bool) -> Any:
@@ -218,6 +222,8 @@ class Mover:
 
     def __call__(self, tiles: Tiles, stretch: Stretch, particle: Tile) -> Iterator[tuple[NDArray, ...]]:
         """For each batch, its rows and their results. The next ones are prepared while the devices work."""
+        if tiles.scheme != RK4 and self._smooth == SHARP**2:
+            self._smooth = 0.0  # a step of lower order is always put to the test
         return (self._on_devices if tiles.is_compiled else self._in_numpy)(tiles, stretch, particle)
 
     def _in_numpy(self, tiles: Tiles, stretch: Stretch, particle: Tile) -> Iterator[tuple[NDArray, ...]]:
@@ -225,7 +231,7 @@ class Mover:
 
         def run(rows: NDArray, flow: Any, substeps: int) -> tuple:
             tile = Tile(flow, *(np.asfortranarray(_cast(column[rows], tiles.precision)) for column in particle[1:]))
-            return tuple(part[None] for part in _advance(tiles.velocity, stretch, tile, substeps))
+            return tuple(part[None] for part in _advance(tiles.velocity, tiles.scheme, stretch, tile, substeps))
 
         (rows, flow), *others = tiles.each
         first = Tile(None, *(column[None, rows] for column in particle[1:]))
@@ -237,7 +243,9 @@ class Mover:
 
         pending: collections.deque = collections.deque()
         with jax.enable_x64(tiles.precision is np.float64):
-            compiled = functools.partial(program(tiles.velocity), _placed(stretch, tiles.precision, is_split=False))
+            compiled = functools.partial(
+                program(tiles.velocity, tiles.scheme), _placed(stretch, tiles.precision, is_split=False)
+            )
             for index, (rows, batch) in enumerate(self._batches(tiles, particle)):
                 run = functools.partial(compiled, _placed(batch, tiles.precision, is_split=True))
                 probes = (rows >= 0) & (np.arange(len(rows)) < len(rows) // jax.local_device_count())[:, None]

@@ -20,7 +20,7 @@ from t2f_jax.assimilation.gp.kriging import Conditioned
 from t2f_jax.assimilation.gp.neighbours import in_sight, union
 from t2f_jax.assimilation.gp.posterior import AHEAD, Posterior
 from t2f_jax.core.arrays import AnyArray
-from t2f_jax.core.particles import Particles, Tiles, in_tiles
+from t2f_jax.core.particles import MIDPOINT, Particles, Tiles, in_tiles
 
 WAVES, SLIP_WAVES = 128, 16  # of one member
 WIDER = 2.2  # the spread of half of the wavenumbers, over the kernel's
@@ -91,7 +91,7 @@ def _cos_sin(angle: AnyArray) -> tuple[AnyArray, AnyArray]:
     """To 1e-6. XLA calls the C library for each cosine on a CPU, but turns a polynomial into vector instructions."""
     xp = angle.__array_namespace__()
     if xp is np:
-        return np.cos(angle, dtype=np.float32), np.sin(angle, dtype=np.float32)
+        return np.cos(angle), np.sin(angle)
     half = np.pi * (angle / (2 * np.pi) - xp.round(angle / (2 * np.pi)))
     s = half * half
     cos = 1 + s * (-1 / 2 + s * (1 / 24 + s * (-1 / 720 + s * (1 / 40320 - s / 3628800))))
@@ -116,6 +116,7 @@ def _velocity(terms: tuple, scales: AnyArray, tile: _Tile, time: AnyArray, offse
     phases = kernel.phase_lags(tile.frequencies, time, tile.points[2])
     lag = kernel.Lag(x - tile.points[0], y - tile.points[1], time - tile.points[2], phases, tile.same_vehicle)
     rows, waves = kernel.covariance(terms, hyperparameters.unpack(tile.vector), lag), xp.moveaxis(tile.waves, 1, 0)
+    x, y, time = (each.astype(waves.dtype) for each in (x, y, time))
     cos, sin = _cos_sin(x * waves[0] + y * waves[1] + time * waves[2] + waves[3])
     kriged = [xp.sum(row[0] * tile.weights[:, 0] + row[1] * tile.weights[:, 1], axis=1) for row in rows]
     drawn = [xp.sum(cos * waves[4 + axis] + sin * waves[6 + axis], axis=1) for axis in (0, 1)]
@@ -171,14 +172,14 @@ class KrigedFlows:
         slip = np.stack([none, none, frequency, own, size, none, none, size], 1)
         waves = np.concatenate([np.concatenate([number, phase[:, None], cosine, sine], 1), slip], 2)
         waves[:, 3] %= 2 * np.pi
-        return waves.astype(self._precision)
+        return waves.astype(np.float32)
 
     def _errors(
         self, given: Conditioned, rows: NDArray, waves: NDArray, flows: NDArray, vehicle: int, points: NDArray
     ) -> NDArray:
         """What the block would have observed of each drawn flow."""
         block = given.block
-        angle = points.astype(self._precision) @ waves[:, :3] + waves[:, 3:4]
+        angle = points.astype(np.float32) @ waves[:, :3] + waves[:, 3:4]
         angle[..., WAVES:] += _slip_phases(block.vehicle[:, None]) - _slip_phases(np.array(vehicle))
         observed = np.cos(angle) @ waves[:, 4:6].swapaxes(1, 2) + np.sin(angle) @ waves[:, 6:].swapaxes(1, 2)
         noise = self.noise[flows[:, None], np.resize(rows, len(points)) % NOISES]
@@ -196,7 +197,7 @@ class KrigedFlows:
             if len(groups) + len(pending) + 1 < most:
                 probes = rows[:: 1 + len(rows) // 64]
                 is_torn = in_sight(self.posterior.land, middle, points[probes]).mean() < 0.75
-                is_wide = np.quantile(distance, 0.9) > 1.5 * (neighbours.reach(middle[None])[0] + blind)
+                is_wide = np.quantile(distance, 0.9) > 0.8 * (neighbours.reach(middle[None])[0] + blind)
                 if is_torn or (is_wide and len(self.posterior.data.point) > kriging.BLOCK):
                     along = points[rows, points[rows].std(0).argmax()]
                     first = in_sight(self.posterior.land, middle, points[rows]) if is_torn else along <= along.mean()
@@ -261,7 +262,7 @@ class KrigedFlows:
         scales = np.array([fit.extent[0], fit.extent[2], fit.spread, limit, *fit.centre], precision)
         velocity = _velocity_with(*hyperparameters.present(fit.members.max(0), 2))
         if is_compiled:
-            return Tiles(velocity, scales, tiles, precision=precision)
+            return Tiles(velocity, scales, tiles, precision=precision, scheme=MIDPOINT)
 
         def in_turn(every: list, own: None, time: float, offset: NDArray) -> NDArray:
             result = np.zeros(offset.shape)

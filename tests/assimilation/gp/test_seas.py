@@ -133,14 +133,14 @@ def test_the_drift_lowers_for_accelerators(in_a_tide, monkeypatch, platform):
     class Lowered(Exception):
         pass
 
-    def lower(velocity):
+    def lower(*static):
         def call(*arguments):
-            raise Lowered(jax.export.export(program(velocity), platforms=[platform])(*arguments).mlir_module())
+            raise Lowered(jax.export.export(program(*static), platforms=[platform])(*arguments).mlir_module())
 
         return call
 
     program = advection.program.__wrapped__
-    monkeypatch.setattr("t2f_jax.core.fusion.options", dict)
+    monkeypatch.setattr("t2f_jax.core.fusion.options_for_sums", dict)
     monkeypatch.setattr(advection, "program", lower)
     with pytest.raises(Lowered) as lowered:
         in_a_tide.drift(2e4, 2e4, 0, 24 * HOUR, members=4096)
