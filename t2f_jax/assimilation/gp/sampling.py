@@ -197,7 +197,7 @@ class KrigedFlows:
             if len(groups) + len(pending) + 1 < most:
                 probes = rows[:: 1 + len(rows) // 64]
                 is_torn = in_sight(self.posterior.land, middle, points[probes]).mean() < 0.75
-                is_wide = np.quantile(distance, 0.9) > 0.8 * (neighbours.reach(middle[None])[0] + blind)
+                is_wide = np.quantile(distance, 0.9) > 1.5 * (neighbours.reach(middle[None])[0] + blind)
                 if is_torn or (is_wide and len(self.posterior.data.point) > kriging.BLOCK):
                     along = points[rows, points[rows].std(0).argmax()]
                     first = in_sight(self.posterior.land, middle, points[rows]) if is_torn else along <= along.mean()
