@@ -13,6 +13,7 @@ from t2f_jax.report import scene as scenery
 from t2f_jax.report.scene import Scene
 
 SHORE = 3  # cells by which a field is continued towards the finer coast that is drawn over it
+DAY = 86400.0
 CELLS = 48  # a picture that needs a grid of its own has about the square of this
 
 
@@ -27,7 +28,8 @@ def recent_span(opened: Opened, grid: Grid) -> tuple[float, str]:
     readings, unit = opened.readings, opened.transform.crs.units.get("time")
     if opened.transform.steady or not len(readings.time):
         return 0.0, ""
-    span = max(scenery.crossing_time(readings, grid), 4 * reading_step(readings))
+    longest = 3 * opened.period if opened.period and unit == "s" else np.inf  # more would be a tangle
+    span = max(min(scenery.crossing_time(readings, grid), max(longest, DAY)), 4 * reading_step(readings))
     span = round_duration(min(span, np.ptp(readings.time)) or 1.0, unit == "s")
     return span, with_unit(span, unit or "time units")
 

@@ -22,6 +22,7 @@ DAMPING = 0.01
 ENOUGH = 0.15  # in the logarithm of the likelihood: the search ends when a step promises less
 LONG = (44, 20, 12)  # observations of the nearest vehicles in a block that spans the tides
 EVIDENCE = 2.0  # in the logarithm of the likelihood, without which a rotary line is absent
+WEAKEST = 0.01  # amplitude of the strongest line, in spreads of the velocity
 NEGLIGIBLE = 0.3  # the same for a Helmholtz part
 
 
@@ -200,6 +201,8 @@ def _prune_lines(vector: NDArray, systems: list[System], weight: float) -> NDArr
     """The two senses of a constituent stand or fall together."""
     if len(vector) == hyperparameters.WITHOUT_TIDES:
         return vector
+    if vector[WHERE.rotary].max() < np.log(WEAKEST):  # such lines only fit the colour of the noise
+        return np.where(np.isin(np.arange(len(vector)), WHERE.rotary), ABSENT, vector)
     kinds = [line[:2] for line in tides.LINES]
     lines = [WHERE.rotary[[kind == each for each in kinds]] for kind in dict.fromkeys(kinds)]
     return _prune(vector, [where for where in lines if vector[where].max() > ABSENT], systems, EVIDENCE / weight)

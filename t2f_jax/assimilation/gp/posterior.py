@@ -99,7 +99,19 @@ class Posterior:
     def _box(self) -> tuple[NDArray, NDArray]:
         return self.data.point[:, :2].min(0), self.data.point[:, :2].max(0)
 
-    def stated(self, given: Conditioned, place: NDArray, kriged: Prediction) -> tuple[NDArray, NDArray]:
+    @functools.cached_property
+    def _speed(self) -> float:
+        """The vehicles' usual speed in the points' units if they drift, and else 0."""
+        fit, moves = self.fit, np.diff(self.data.point, axis=0)
+        rows = np.flatnonzero((np.diff(self.data.vehicle) == 0) & (moves[:, 2] > 0))
+        if len(fit.centre) == 1 or not len(rows):
+            return 0.0
+        own = moves[rows, :2] / moves[rows, 2:]
+        flow = (fit.centre + fit.spread * self.data.values[rows]) * fit.extent[2] / fit.extent[0]
+        speed, slip = (float(np.median(np.hypot(*each.T))) for each in (own, own - flow))
+        return speed if slip < speed / 2 else 0.0
+
+    def stated(self, given: Conditioned, points: NDArray, kriged: Prediction) -> tuple[NDArray, NDArray]:
         """The variance that is stated, and the factor in it by which the kernel's is scaled."""
         fit, (low, high), components, block = self.fit, self._box, len(self.fit.centre), given.block
         # Near observations the variance follows their own scatter. Far from them it is never below the prior's.
@@ -110,12 +122,15 @@ class Posterior:
         unresolved = factor * given.h.slip[0] ** 2
         # What all vehicles share, the kernel takes to hold everywhere. Well outside the tracks' box nothing shows that,
         # and one or two vehicles cannot show it even beside their tracks.
-        beyond = np.hypot(*(place - np.clip(place, low, high)).T) / (np.hypot(*(high - low)) or 1.0)
-        aside = sum((place[:, axis, None] - block.point[:, axis]) ** 2 for axis in (0, 1)).min(1) / fit.reach**2
+        # Nor can drifters tell a change in time from one in space, so a time counts as the way that they go in it.
+        beyond = np.hypot(*(points[:, :2] - np.clip(points[:, :2], low, high)).T) / (np.hypot(*(high - low)) or 1.0)
+        lags = self.neighbours.within_log(points).T[..., None] - block.point.T[:, None]
+        aside = (lags[0] ** 2 + lags[1] ** 2 + (self._speed * lags[2]) ** 2).min(1) / fit.reach**2
         typical = 1 + (components == 2) * (fit.centre @ fit.centre) / (2 * fit.spread**2)
-        typical *= 1 + 2 * REACH / fit.reach  # a lone drifter may have kept to a calm spot
-        least = -typical * np.expm1(-((beyond / 2) ** 4) - (aside if len(given.known) else np.inf))
-        variance[:, :components] = np.maximum(variance[:, :components] + unresolved[:, None], least[:, None])
+        typical *= 1 + 4 * REACH / fit.reach  # a lone drifter may have kept to a calm spot
+        doubt = -np.expm1(-((beyond / 2) ** 4) - (aside if len(given.known) else np.inf))
+        least = doubt[:, None] * (typical + kriged.mean[:, :components] ** 2)  # the mean may then be all error
+        variance[:, :components] = np.maximum(variance[:, :components] + unresolved[:, None], least)
         return variance, factor
 
     def _weighted(self, points: NDArray, derivatives: bool, group: tuple[NDArray, ...]) -> tuple[NDArray, Moments]:
@@ -125,7 +140,7 @@ class Posterior:
             given, pieces = self.given(member, rows), []
             for some in np.array_split(points[asked], -(-len(asked) // CHUNK)):
                 kriged = given.predict(some, derivatives)
-                mean, (variance, factor) = kriged.mean, self.stated(given, some[:, :2], kriged)
+                mean, (variance, factor) = kriged.mean, self.stated(given, some, kriged)
                 product = factor * kriged.covariance + mean[:, 0] * mean[:, last]
                 pieces.append((mean, variance + mean**2, product, factor * given.h.noise[0] ** 2))
             members.append([np.concatenate(parts) for parts in zip(*pieces, strict=True)])

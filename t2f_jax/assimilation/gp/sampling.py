@@ -246,7 +246,7 @@ class KrigedFlows:
             block, waves = given.block, self._waves(given, flows, vehicle, zero)
             # As wide as the estimate's own error bars.
             kriged = given.predict(np.array([[*here[:2], (here[2] + end[2]) / 2]]), derivatives=False)
-            stated = posterior.stated(given, here[None, :2], kriged)[0]
+            stated = posterior.stated(given, here[None], kriged)[0]
             size_of_errors = gain * np.sqrt(stated.sum() / (kriged.variance + given.h.slip[0] ** 2).sum())
             errors = self._errors(given, block_rows, waves, flows, vehicle, block.point - zero)
             weights = padded(given.weights(block.values - size_of_errors * errors))
