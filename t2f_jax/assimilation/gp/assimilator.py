@@ -176,9 +176,10 @@ class GaussianProcess:
             raise UserError("The estimator has no readings yet. Give it tracks with update.")
 
     def _forcing_at(self, new: Observations) -> tuple[NDArray, list[Notice]]:
-        """Only a vehicle that drifts has windage."""
+        """Only a vehicle that drifts has windage, and only a changing wind shows it."""
         forcing, notices, around = np.zeros((len(new.time), 2, 2)), [], self.surroundings
-        sources = {"background": around.background, "wind": around.wind if around.drifting else None}
+        shows_windage = around.drifting and around.wind and around.wind.clock is not None
+        sources = {"background": around.background, "wind": around.wind if shows_windage else None}
         for index, (name, source) in enumerate(sources.items()):
             if source:
                 forcing[:, index], cover = source.at(np.nan_to_num(new.time), new.position)

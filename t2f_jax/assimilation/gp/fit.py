@@ -19,7 +19,7 @@ from t2f_jax.core.threads import single_threaded
 FREEDOM = 8.0  # of Student's t: how much the variance may differ from place to place
 GAUSSIAN = 1e6
 ABSURD = 30.0  # spreads
-REACH = 0.2  # of one vehicle, in the rms size of its track; it grows with the square of their number
+REACH = 0.2  # of one vehicle, in the rms size of its track; two reach four times as far, and more check each other
 HOUR = 3600.0
 TIDAL_SPAN = 72 * HOUR  # of a block that must hold the tides' phases
 SHORTEST_LOG, LONGEST_STEP = 12 * HOUR, 6.1 * HOUR  # in which a tide can be found
@@ -115,7 +115,8 @@ def _scales(observations: Observations, is_correction: bool) -> Fit:
     if not duration:  # a steady field, or a single moment
         duration = np.inf if np.isnan(observations.time[0]) else length / spread if len(centre) == 2 else 1.0
     origin, extent, unset = np.append(place, time.min()), np.array([length, length, duration]), np.zeros((0, 0))
-    reach = REACH * (1 + cross_validation.groups(observations).max()) ** 2 if np.ptp(time) else np.inf
+    vehicles = 1 + cross_validation.groups(observations).max()
+    reach = REACH * vehicles**2 if np.ptp(time) and vehicles <= 2 else np.inf
     return Fit(origin, extent, centre, spread, unset, unset, np.zeros(0, int), reach=reach)
 
 

@@ -373,3 +373,14 @@ def test_two_odd_readings_do_not_make_the_map_far_faster_than_they_are():
     w = 4 * (z - 0.5 - 0.5j) ** 3
     estimator = t2f_jax.estimate({"x": z.real, "y": z.imag, "u": w.real, "v": -w.imag})
     assert abs(w).max() < abs(velocity(estimator, None, np.linspace(1, 3, 20) * (1 + 1j))).max() <= 1.81 * abs(w).max()
+
+
+def test_moorings_that_agree_vouch_for_the_flow_between_them_and_a_steady_wind_changes_no_map():
+    vehicle, hour = np.divmod(np.arange(80), 20)
+    u, v = np.random.default_rng(0).normal([[0.3], [0.4]], 0.001, (2, 80))
+    table = {"vehicle": vehicle, "time": hour, "x": 3e4 * (vehicle % 2), "y": 3e4 * (vehicle // 2), "u": u, "v": v}
+    assert t2f_jax.estimate(table).at(None, 1.5e4, 1.5e4).u_std < 0.005
+    tracks = log(eddies, STARTS[::3], 20).rename(columns={"x (m)": "lon", "y (m)": "lat"})
+    tracks = tracks.assign(lon=-30 + tracks.lon / 7e4, lat=50 + tracks.lat / 11e4)
+    calm, windy = (t2f_jax.estimate(tracks, drifting=True, land="none", wind=wind) for wind in (None, (10, 0)))
+    xr.testing.assert_equal(calm.at(None, -29.8, 50.1), windy.at(None, -29.8, 50.1))
