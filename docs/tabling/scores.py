@@ -221,7 +221,7 @@ def estimator_scores(*names: str) -> Rows:
             count, vehicles, *kind = row.split("_")
             if not kind:
                 whole = methods
-            elif not in_full:
+            elif not in_full or kind[0] in ("steered", "smoothed"):
                 continue
             place = {"window": ", in its window", "forecast": f", {scores['forecast_time']:.3g} ahead"}
             cells = ratios(methods["estimator"], methods["own_mean"])

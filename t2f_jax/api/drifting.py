@@ -22,14 +22,14 @@ MOST_WINDAGE = 0.2
 Labelled = tuple[dict[str, Any], dict[str, Any]]  # a Dataset's variables and coordinates
 
 
-def _require_velocity(session: Session) -> None:
+def require_velocity(session: Session) -> None:
     if "u" not in session.assimilator.channels:
         raise UserError("The tracks hold no velocity. Give u and v, or --track_drifting if the vehicles drift.")
 
 
 def afloat(session: Session, x: NDArray, y: NDArray, name: str) -> NDArray:
     """The positions on the plane, which must be in the fluid."""
-    _require_velocity(session)
+    require_velocity(session)
     position, grid = session.transform.plane(x, y), session.assimilator.grid
     if not len(position) or not np.isfinite(position).all():
         raise UserError(f"The {name} is missing or not finite. Give its x and y.")
@@ -124,7 +124,7 @@ def forecast_tracks(session: Session, until: Any, vehicles: Any, members: Any) -
     known, transform = session.stream.names, session.transform
     if not known or transform.steady:
         raise UserError("A forecast of tracks needs tracks with times. For other points, use drift with a --start.")
-    _require_velocity(session)
+    require_velocity(session)
     latest = moment(session, None)
     fixes = session.stream.last_fixes(session.assimilator.observations, latest)
     adrift = [name for name in known if known[name] in fixes and name not in session.stream.not_adrift]

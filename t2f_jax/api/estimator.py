@@ -154,6 +154,32 @@ class Estimator:
         return self._dataset(*way, "The fastest route")
 
     @public
+    def steer(self, x: Any, y: Any, speed: Any, horizon: Any = None) -> xr.Dataset:
+        """For vehicles that are here at the last reading's time, the `heading` along `point` that helps the map most.
+
+        `x` and `y` on (`point`, `time`) are the planned paths. Plan again within a third of the horizon.
+
+        Args:
+          speed: through the fluid, for all vehicles or for each.
+          horizon: how far to plan ahead, as a number, a timedelta or a text such as "6h". By default it is the time
+            that it takes to cross 0.4 of the map's shorter side.
+        """
+        from t2f_jax.api import steering  # as for `route`
+
+        _, x, y = self._points(None, x, y)
+        return self._dataset(*steering.steer(self._session, x, y, speed, horizon), "A plan for a fleet")
+
+    @public
+    def deploy(self, count: int, horizon: Any = None) -> xr.Dataset:
+        """Where to release drifters now, as `x` and `y` along `point`, for the best maps until the `horizon`.
+
+        The most useful comes first. It allows for where they will go, and for those that are already adrift.
+        """
+        from t2f_jax.api import steering
+
+        return self._dataset(*steering.deploy(self._session, count, horizon), "Places to release drifters")
+
+    @public
     def check(self) -> pd.DataFrame:
         """How well vehicles that are left out are predicted: a row for velocity and one for T, where they are read."""
         rows = {name: (*score, score.skill) for name, score in self._session.assimilator.check().items()}
@@ -203,6 +229,7 @@ def estimate(
     land: Any = "auto",
     wind: Any = None,
     medium: str | None = None,
+    smooth: bool = False,
     **options: Any,
 ) -> Estimator:
     """An estimator from the record in `workdir`, or else from tracks alone. docs/map-a-fleet.md describes both.
@@ -215,10 +242,13 @@ def estimate(
       land: "auto" for the world's coast, "none", a GeoJSON file of polygons, or a boolean DataArray on y and x.
       wind: a flow, or a constant (u, v).
       medium: "sea_water", "sea_ice" or "air", for the standard names of the results.
+      smooth: whether, with a record, maps of the past use later readings too. Without one they always do.
       **options: those of `read_tracks`, for these tracks and all later ones.
     """
     settings, noise = TrackOptions.of(**options), _noise(noise)
     span = None if history is None else duration(history, "--history", None)
+    if not isinstance(smooth, bool | np.bool_):
+        raise UserError(f"--smooth must be True or False, not {smooth!r}.")
     if workdir is not None and background is not None:
         raise UserError("The record in --workdir is the first guess itself. Leave out either it or --background.")
     sources = Sources.open(land, background, wind, medium)
@@ -227,7 +257,7 @@ def estimate(
     else:
         from t2f_jax.pipeline.workdir.estimator_file import open_assimilator  # it imports JAX
 
-        assimilator, crs = open_assimilator(user_path(workdir), noise, span)
+        assimilator, crs = open_assimilator(user_path(workdir), noise, span, smooth)
         session = Session(assimilator, StreamState(settings, CoordinateTransform.of(crs), of_record=True), sources)
     estimator = Estimator(session)
     if tracks is not None:
@@ -255,10 +285,13 @@ class Opened(NamedTuple):
     vehicles: list[str]
     period: float | None  # of the fastest oscillation that the tracks show
 
+    def last_fixes(self) -> dict[str, NDArray]:
+        return self.estimator._session.last_fixes
+
 
 def opened(tracks: Any, workdir: str | None, **options: Any) -> Opened:
     session, readings = estimate(None, workdir, **options)._session, Observations.none()
-    if tracks or not options.get("background"):
+    if tracks or not (options.get("background") or workdir):
         session, readings = session.update(tracks)
         if not np.isfinite(readings.values).any():
             raise UserError(f"{tracks} gives no velocity or temperature at any reading. {' '.join(session.notes[-2:])}")

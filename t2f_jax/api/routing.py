@@ -20,7 +20,7 @@ HEADING = {"long_name": "heading through the fluid, anticlockwise from +x or eas
 COURSE = {"long_name": "course to steer through the fluid, clockwise from +y or north", "units": "degree"}
 
 
-def _obstacles(assimilator: Assimilator, walls: bool, coast: Rasteriser | None) -> Rasteriser:
+def obstacles(assimilator: Assimilator, walls: bool, coast: Rasteriser | None) -> Rasteriser:
     """Without walls, the estimate's solid cells are only a coarse picture of the coast, which would close channels."""
     if coast and not walls:
         return coast
@@ -72,7 +72,7 @@ def route(
     """A Dataset's variables and coordinates. `land` marks the cells of any grid that the coast touches."""
     if "u" not in assimilator.channels:
         raise UserError("The tracks hold no velocity. Give u and v, or --track_drifting if the vehicles drift.")
-    grid, land = assimilator.grid, _obstacles(assimilator, walls, land)
+    grid, land = assimilator.grid, obstacles(assimilator, walls, land)
     ends = np.array([_end(*end, grid, transform, walls, land) for end in (("start", start), ("goal", goal))])
     if not isinstance(speed, int | float | np.number) or not 0 < float(speed) < math.inf:
         raise UserError(f"--speed must be a positive number, in the unit of u and v, not {speed!r}.")

@@ -179,6 +179,14 @@ class Session:
         estimate = self.at(np.repeat(clock[:, None], x.size, 1), x.ravel(), y.ravel())
         return {name: values.reshape(len(clock), *x.shape) for name, values in estimate.items()}
 
+    @property
+    def last_fixes(self) -> dict[str, NDArray]:
+        """By name, the position on the plane of each vehicle that has a recent fix."""
+        if not self.stream.names or self.transform.steady:
+            return {}
+        fixes = self.stream.last_fixes(self.assimilator.observations, float(self.clock(None)))
+        return {name: np.array(fixes[number][1:]) for name, number in self.stream.names.items() if number in fixes}
+
     @functools.cached_property
     def replay(self) -> hindcasts.Hindcasts | None:
         if not (self.stream.options.drifting and self.stream.names) or self.transform.steady:

@@ -16,9 +16,11 @@ from t2f_jax.assimilation.interface import (
     FlowSamples,
     Notice,
     Observations,
+    Outlook,
     Score,
     Surroundings,
 )
+from t2f_jax.assimilation.outlook import from_error_bars
 from t2f_jax.core.arrays import AnyArray
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.grid import Grid
@@ -109,6 +111,9 @@ class BackgroundAlone:
     def sample_flows(self, random: np.random.Generator, members: int, start: float, until: float) -> FlowSamples:
         self._require_times(np.array([start, until]))
         return FlowSamples(_tiles, self.background.interval, self.background)
+
+    def outlook(self, times: NDArray, position: NDArray) -> Outlook:
+        return from_error_bars(self, times, position, longest_step=self.background.interval)
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
         return self.process.state()

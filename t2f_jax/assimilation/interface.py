@@ -126,6 +126,14 @@ class FlowSamples(NamedTuple):
         return cls(tiles)
 
 
+class Outlook(NamedTuple):
+    """What a plan for more readings needs, at some points. Errors are in units in which all channels count alike."""
+
+    velocity: Float[NDArray, "time point 2"]  # it may lack the smallest eddies
+    covariance: Float[NDArray, "point channel point channel"]  # of the estimate's errors, at the first time
+    noise: Float[NDArray, "point channel"]  # the variance that a reading has besides
+
+
 class Assimilator(Protocol):
     """What is known of a flow, given the readings so far."""
 
@@ -165,6 +173,9 @@ class Assimilator(Protocol):
     def sample_flows(self, random: np.random.Generator, members: int, start: float, until: float) -> FlowSamples:
         """Flows drawn from the belief between two times, each with an error that is coherent in space and time."""
 
+    def outlook(self, times: Float[NDArray, " time"], position: Float[NDArray, "point 2"]) -> Outlook:
+        """For a few ascending times from the last reading's on, and a few hundred points."""
+
     @property
     def observations(self) -> Observations:
         """Those that are kept, in order of time."""
@@ -192,5 +203,6 @@ class Assimilator(Protocol):
 METHODS: Registry[Any] = Registry(
     process="t2f_jax.assimilation.gp.assimilator:GaussianProcess",
     record="t2f_jax.assimilation.kalman.assimilator:PODKalmanFilter",
+    smoother="t2f_jax.assimilation.kalman.smoother:PODKalmanSmoother",
     solver="t2f_jax.assimilation.enkf.assimilator:EnsembleKalmanFilter",
 )

@@ -24,9 +24,11 @@ def _verdict(name: str, score: pd.Series, nearest: str) -> str:
     return f"The map of {name} has no skill: it is hardly closer than the fleet's mean."
 
 
-def _map_check(opened: Opened) -> str:
+def _map_check(opened: Opened, of_record: bool) -> str:
     checks, units = opened.estimator.check(), opened.transform.crs.units
     if not opened.vehicles:
+        if of_record:
+            return "There are no tracks, so the flow is the record's mean."
         return "There are no tracks, so the flow is the background itself, and its error is unknown."
     if checks.empty:
         return "There are too few readings for the estimate to check itself. Its error bars are untested."
@@ -51,6 +53,7 @@ def open_estimator(given: flags.FlagValues, quantities: Quantities) -> tuple[Ope
         "land": given.land or "auto",
         "wind": quantities.wind(),
         "medium": given.medium,
+        "smooth": given.smooth,
     }
     threads.keep_freed_memory()
     if given.workdir or given.mode != "estimate":
@@ -60,7 +63,7 @@ def open_estimator(given: flags.FlagValues, quantities: Quantities) -> tuple[Ope
     opened = estimator.opened(given.input or None, given.workdir or None, **options)
     understood = quantities.confirm(opened.transform, opened.readings)
     console.say(notes := "\n".join(filter(None, [*opened.estimator.notes, understood])))
-    console.say(check := _map_check(opened))
+    console.say(check := _map_check(opened, bool(given.workdir)))
     return opened, {"notes": notes, "self_check": check}
 
 

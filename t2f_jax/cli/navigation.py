@@ -29,7 +29,7 @@ LEGS = 7  # lines of a route that are printed
 LISTED = 10  # points, of which each gets a sentence and has its regions drawn
 
 
-def _open(given: flags.FlagValues, quantities: Quantities, output: Path) -> tuple[Opened, dict[str, str]]:
+def open_for(given: flags.FlagValues, quantities: Quantities, output: Path) -> tuple[Opened, dict[str, str]]:
     opened, attributes = estimation.open_estimator(given, quantities)
     if output.suffix.lower() == ".geojson" and not opened.transform.degrees:
         raise UserError("GeoJSON holds only longitude and latitude, and the logs have x and y. Write .nc or .csv.")
@@ -158,7 +158,7 @@ def drift(given: flags.FlagValues, rest: Sequence[str]) -> None:
         start = quantities.point("start") if given.start else None
         time, duration = quantities.time(), _duration(given, quantities)
         release = {"radius": quantities.size("radius", "x") or 0.0, "windage": quantities.windage()}
-        opened, attributes = _open(given, quantities, output)
+        opened, attributes = open_for(given, quantities, output)
         transform, latest = opened.transform, opened.assimilator.last_time or 0.0
         end = (latest if time is None else float(transform.clock(time))) + duration
         if opened.vehicles and not transform.steady:
@@ -199,7 +199,7 @@ def route(given: flags.FlagValues, rest: Sequence[str]) -> None:
         start, goal, time = quantities.point("start"), quantities.point("goal"), quantities.time()
         if not (speed := quantities.size("speed", "u")):
             raise UserError("t2f route needs --speed: the vehicle's speed through the fluid, as in 1kn or 0.5m/s.")
-        opened, attributes = _open(given, quantities, output)
+        opened, attributes = open_for(given, quantities, output)
         path, transform = opened.estimator.route(start, goal, speed, time), opened.transform
         leaves, arrives = (moment(transform, clock) for clock in transform.clock(path.time.values[[0, -1]]))
         title = f"The fastest route leaves at {leaves} and arrives at {arrives}."

@@ -29,7 +29,7 @@ def checked_output(given: flags.FlagValues, rest: Sequence[str], endings: Collec
     if rest or given.config:
         extra = rest[0] if rest else "--config"
         raise UserError(f"t2f {given.mode} does not take {extra}. Quote a pattern, as in --input='logs/*.csv'.")
-    if not (given.input or given.background):
+    if not (given.input or given.background or (given.mode == "deploy" and given.workdir)):
         raise UserError(f"t2f {given.mode} needs --input: a log, a folder of logs or a quoted pattern.")
     output = Path(given.output)
     if output.is_dir() or output.suffix.lower() not in endings:

@@ -99,9 +99,9 @@ class Quantities:
             return Notes()
         return read_frame(self._given.input, usage.track_options(self._given), derive=False, quiet=True).attrs["notes"]
 
-    def _keep(self, name: str, role: str, parsed: list[tuple[float, bool]]) -> tuple[float, ...]:
+    def _keep(self, name: str, role: str, parsed: list[tuple[float, bool]], text: str = "") -> tuple[float, ...]:
         amounts, bare = tuple(amount for amount, _ in parsed), tuple(amount for amount, bare in parsed if bare)
-        self._read.append(Quantity(f"--{name}={getattr(self._given, name)}", role, amounts, bare))
+        self._read.append(Quantity(f"--{name}={text or getattr(self._given, name)}", role, amounts, bare))
         return amounts
 
     def _in_logged_time(self, name: str, amount: float) -> float:
@@ -126,21 +126,22 @@ class Quantities:
             amount = self._in_logged_time(name, amount)
         return self._keep(name, role, [(amount, bare)])[0]
 
-    def point(self, name: str) -> tuple[float, ...]:
-        parts = getattr(self._given, name).split(",")
+    def point(self, name: str, text: str | None = None) -> tuple[float, ...]:
+        """`text` is one of several in the flag."""
+        parts = (text := getattr(self._given, name) if text is None else text).split(",")
         compass = {
             "x" if match[2] in "EWew" else "y": float(match[1]) * (-1 if match[2] in "WSws" else 1)
             for match in filter(None, map(_COMPASS.fullmatch, parts))
         }
         if len(compass) == len(parts) == 2:
-            return self._keep(name, "degrees", [(compass[axis], False) for axis in "xy"])
+            return self._keep(name, "degrees", [(compass[axis], False) for axis in "xy"], text)
         parsed = [_amount(part, "x") for part in parts]
         if len(parsed) != 2 or not all(math.isfinite(amount) for amount, _ in parsed):
             raise UserError(
                 f"t2f {self._given.mode} needs --{name}=X,Y: two numbers, with the longitude first, as in "
                 f"--{name}=-70.5,42.3 or --{name}=3km,2km."
             )
-        return self._keep(name, "x", parsed)
+        return self._keep(name, "x", parsed, text)
 
     def time(self) -> str | float | None:
         """A date as it was written, or a number, which counts as the logs do."""

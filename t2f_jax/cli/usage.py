@@ -45,6 +45,7 @@ _RUN = {
 _TRACKS = {"input=LOGS": "The tracks: a log, a folder of logs or a quoted pattern.", "track_drifting": HELP["drifting"]}
 _ESTIMATOR = {
     "workdir=DIR": "A finished run, whose record is to be used.",
+    "smooth": "With --workdir: let the flow at a past time be estimated from later readings too.",
     "background=FLOW": "A model's or a radar's field for the same times, which the tracks correct. With it, --input "
     "may be left out.",
     "wind=FLOW|U,V": "The wind: gridded files, or the constant velocity with which it blows, as in 10kn,-5kn.",
@@ -55,6 +56,7 @@ _ESTIMATOR = {
 }
 _DURATION = "as in 6h, 2d or a number in the logs' own unit of time."
 _TIME = "When to start, as in 2024-05-31T12:00 (UTC) or as the logs count time. By default at the last reading."
+_HORIZON = "How far to plan ahead, as in 6h. By default, the time to cross 0.4 of the map."
 _PATHS_FILE = {"output=FILE": "NetCDF (.nc), CSV or GeoJSON. A picture goes beside it."}
 
 MODES = {
@@ -101,6 +103,29 @@ MODES = {
         }
         | _ESTIMATOR,
         "navigation:route",
+    ),
+    "steer": Mode(
+        "the courses on which a fleet improves the map most",
+        "--input='gliders/*.csv' --speed=0.6kn --output=courses.csv",
+        _TRACKS
+        | _PATHS_FILE
+        | {
+            "speed=SPEED": "The vehicles' speed through the fluid, as in 1kn or 0.5m/s.",
+            "vehicles=A,B": "Whom to steer from their last fixes. By default all with a recent one.",
+            "start=X,Y": "Instead of --vehicles: where they are now. Put ; between several, and quotes around them.",
+            "horizon=DURATION": _HORIZON,
+        }
+        | _ESTIMATOR,
+        "steering:steer",
+    ),
+    "deploy": Mode(
+        "where new drifters improve the map most",
+        "--input='buoys/*.csv' --track_drifting --count=4 --output=releases.csv",
+        _TRACKS
+        | _PATHS_FILE
+        | {"count=N": "The number of new drifters; 1 by default.", "horizon=DURATION": _HORIZON}
+        | _ESTIMATOR,
+        "steering:deploy",
     ),
     "reconstruct": Mode(
         "windows along a track, from a trained network",
@@ -150,6 +175,7 @@ def define_flags() -> flags.FlagValues:
     flags.DEFINE_string("output", "field.nc", "", values)
     flags.DEFINE_integer("stride", 0, "", 0, flag_values=values)
     flags.DEFINE_integer("members", 100, "", 1, flag_values=values)
+    flags.DEFINE_integer("count", 1, "", 1, flag_values=values)
     flags.DEFINE_bool("version", False, "", values)
     flags.DEFINE_bool("help", False, "", values, short_name="h")
     for field in dataclasses.fields(TrackOptions):

@@ -23,6 +23,11 @@ def is_covered(error: NDArray, std: NDArray) -> NDArray:
     return np.abs(error) <= HALF_WIDTH * std
 
 
+def interval_score(error: NDArray, std: NDArray) -> float:
+    """The mean half-width plus a penalty on misses, which the true quantiles make least."""
+    return float(np.mean(HALF_WIDTH * std + np.maximum(np.abs(error) - HALF_WIDTH * std, 0) / (1 - LEVEL)))
+
+
 def sufficient(needs: NDArray) -> float:
     """The least correction with which the interval holds, given the one that each error alone needs."""
     return float(np.quantile(needs, LEVEL))

@@ -60,6 +60,18 @@ def path_features(paths: xr.Dataset) -> Iterator[Feature]:
         yield _feature("LineString", _pieces(x[index][known], y[index][known]) if known.sum() > 1 else [], properties)
 
 
+def plan_features(plan: xr.Dataset) -> Iterator[Feature]:
+    """For each vehicle a line with the course to steer at its start, or else a point at which to release it."""
+    for point in range(plan.sizes["point"]):
+        own = plan.isel(point=point)
+        about = {name: own[name].item() for name in ("vehicle", "heading", "course") if name in own.variables}
+        lines = _pieces(own["x"].values.ravel(), own["y"].values.ravel())
+        if "time" in own.dims:
+            yield _feature("LineString", lines, {"kind": "path", "time": _plain(own["time"].values).tolist()} | about)
+        else:
+            yield _feature("Point", lines[0], {"kind": "release"} | about)
+
+
 def region_feature(lon: NDArray, lat: NDArray, values: NDArray, level: float, properties: Mapping[str, Any]) -> Feature:
     """Where `values`, on ascending `lat` and `lon`, exceed `level`. Outer rings run anticlockwise."""
     polygons = []

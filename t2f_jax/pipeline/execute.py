@@ -55,6 +55,8 @@ def tasks_after_the_flow(config: ConfigDict, until: str) -> dict[str, Task]:
     tasks["evaluation"] = Task(evaluate.evaluate, ("tracks", "validation_readings", "test_readings", *models))
     if config.estimator.modes:
         tasks["trial"] = Task(estimator.trial)
+        if not config.estimator.drifters:
+            tasks["steering"] = Task(estimator.steering, ("estimator", "trial"))
         tasks["estimates"] = Task(estimator.score, ("estimator", "trial", *estimator.single_sensor_models(config)))
     return tasks
 

@@ -41,12 +41,16 @@ def gather_metrics(results: Mapping[str, dict[str, Any]], models: Sequence[str])
         "evaluate": ["evaluation"],
         "fit_estimator": ["estimator"],
         "score_estimator": ["trial", "estimates"],
+        "steer": ["steering"],
         "report": ["report"],
     }
+    scores = dict(results["estimates"]["metrics"]) if "estimates" in results else {}
+    for table, rows in results["steering"]["metrics"].items() if scores and "steering" in results else ():
+        scores[table] = scores[table] | rows
     return {
         **{key: results[name]["metrics"] for key, name in (("flow", "flow"), ("agent", "tracks")) if name in results},
         **results.get("evaluation", {}).get("metrics", {}),
-        **({"estimator": results["estimates"]["metrics"]} if "estimates" in results else {}),
+        **({"estimator": scores} if scores else {}),
         "seconds": {
             group: round(sum(results[name]["seconds"] for name in names), 2)
             for group, names in groups.items()

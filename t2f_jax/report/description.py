@@ -106,6 +106,9 @@ METHODS = {
     "ridge_patches_positions": "Baseline: that regression from whole patches, which is more than any network gets.",
     "nearest_reading": "Baseline: at each place, the closest recent reading.",
     "persistence": "Baseline for forecasts: the estimate at the start of the forecast, kept unchanged.",
+    "filter": "In a smoothed row: the estimator with the same readings, but none later than the time of its map.",
+    "fixed_patrol": "In a steered row: the estimator with as many vehicles that each go round three places, chosen "
+    "beforehand as those that tell most of the flow.",
     "own_mean": "The time mean of the very frames that are scored. No vehicle could know it, so it never counts as the "
     "best baseline. It shows how much of a gain over mean_field is only a slow trend.",
 }

@@ -21,7 +21,7 @@ from t2f_jax.report.units import Units
 from t2f_jax.report.verdict import vehicles
 
 FRAMES = 30  # of the animation, at most
-TRACK_FRAMES = 4  # of those frames
+TRACK_FRAMES = 3  # of those frames
 STD_CELLS = 2048  # at which the error bars are computed: they are smooth, and most of a frame's cost
 
 
@@ -47,7 +47,7 @@ def film_timing(rom: ReducedOrderModel, checks: int) -> tuple[int, int]:
     return min(FRAMES, checks), int(np.clip(rom.decorrelation_steps // 8, 1, 4))
 
 
-def film(rom: ReducedOrderModel, experiment: TwinExperiment, units: Units) -> Picture:
+def film(rom: ReducedOrderModel, experiment: TwinExperiment, units: Units, steered: bool) -> Picture:
     grid, thin = rom.grid, examples.cells_shown(rom.grid)
     times, observations = experiment.log.time[experiment.checks], scoring.observations_of(experiment, slice(None))
     centres = grid.centres[thin, thin]
@@ -65,8 +65,8 @@ def film(rom: ReducedOrderModel, experiment: TwinExperiment, units: Units) -> Pi
     shown = animation.Film(times.tolist(), truth, fluid * estimate, fluid * std, mean, tracks)
     caption = (
         f"The whole domain in frames that the estimator has not seen, with {vehicles(experiment.log.vehicle.shape[1])} "
-        "(white dots) reading once a frame. Arrows show the velocity. The fourth and fifth maps take away the time "
-        "mean, and so show what the readings add."
+        f"(white dots) reading once a frame{', and steering to where it expects to learn most' * steered}. Arrows show "
+        "the velocity. The fourth and fifth maps take away the time mean, and so show what the readings add."
     ) + " Grey cells hold no data." * bool(np.isnan(truth).any())
     figure, movie = animation.whole_domain(shown, examples.whole_view(grid, units, thin=thin))
     return Picture.of("estimator", caption, figure, movie, animation.TILES)
@@ -111,8 +111,10 @@ def section(scores: dict[str, Any], config: ConfigDict, units: Units) -> list[It
     if not scores["errors"]:
         return [f"{setting} Those frames hold no data to score."]
     errors = {f"{row}: {method}": values for row, table in scores["errors"].items() for method, values in table.items()}
+    if any(row.endswith("steered") for row in scores["errors"]):
+        setting += " In a steered row they swim instead to where the estimator expects to learn most."
     return [
-        f"{setting} No estimate uses a reading later than its own time. A forecast reaches "
+        f"{setting} Only a smoothed row uses readings later than the time of its map. A forecast reaches "
         f"{units.duration(scores['forecast_time'])} ahead.",
         *_profiles(scores, units),
         Table(

@@ -247,3 +247,21 @@ def paths(scene: Scene, drawn: Paths, title: str) -> Figure:
     sheet.frame(left, whole, "The flow at the start")
     sheet.frame(right, close, "Close-up")
     return sheet.finish([*marks, *key])
+
+
+def plan(scene: Scene, position: Float[NDArray, "vehicle time 2"], names: Sequence[str], title: str) -> Figure:
+    """Planned paths, or places of release, over the flow and over its error."""
+    points = position.reshape(-1, 2)
+    view = np.array([np.fmin(scene.view[0], points.min(0)), np.fmax(scene.view[1], points.max(0))])
+    layers, halo = scene.layers[:2], [patheffects.withStroke(linewidth=2, foreground="white")]
+    sheet, label = _Sheet(scene, view, len(layers), title), "now" if position.shape[1] > 1 else "release"
+    _arrows(sheet.panels[0], scene, view)
+    for axes, layer in zip(sheet.panels, layers, strict=True):
+        sheet.show(axes, layer)
+        key = _tracks(axes, scene)
+        lines = axes.plot(*position.T, color=PATH, linewidth=2, zorder=4, label="planned path")[: label == "now"]
+        marks = axes.plot(*position[:, 0].T, "o", color="white", mec=PATH, mew=2, zorder=5, label=label)
+        for name, start in zip(names, position[:, 0], strict=True) if len(names) <= 30 else ():
+            axes.annotate(name, start, (5, 5), textcoords="offset points", fontsize=8, path_effects=halo, zorder=6)
+        sheet.frame(axes, view, layer.title)
+    return sheet.finish([*marks, *lines, *key])

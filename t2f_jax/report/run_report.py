@@ -164,8 +164,8 @@ def report(run: Run, more: Callable[[Run], page.Sections]) -> dict[str, Any]:
     film: list[Item] = []
     if scores:
         rom = estimator_file.read_rom(run.path("estimator"))[0]
-        experiment = estimator.showing(run, *estimator_section.film_timing(rom, config.estimator.checks))
-        film = [estimator_section.film(rom, experiment, units)]
+        experiment = estimator.showing(run, rom, *estimator_section.film_timing(rom, config.estimator.checks))
+        film = [estimator_section.film(rom, experiment, units, steered=not config.estimator.drifters)]
     opening: list[Item] = [
         description.paragraph(config, record),
         *verdict(metrics, config.models),

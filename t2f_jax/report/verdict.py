@@ -103,7 +103,22 @@ def _domain(scores: Mapping[str, Any]) -> list[str]:
     if not rows:
         return ["The estimator could not be scored, since the frames of its trial hold no data."]
     place = f"Over the whole domain, with {vehicles(max(rows))}"
-    return _comparison(scores["errors"][rows[max(rows)]], ["estimator"], place, "method")
+    sentences, row = _comparison(scores["errors"][rows[max(rows)]], ["estimator"], place, "method"), rows[max(rows)]
+    plain, steered, smoothed = (
+        mean_error(scores["errors"].get(row + kind, {}), "velocity") for kind in ("", "_steered", "_smoothed")
+    )
+    if "estimator" in plain and {"estimator", "fixed_patrol"} <= steered.keys():
+        sentences.append(
+            f"When they are steered, the velocity error is {_against(steered['estimator'], plain['estimator'])} that "
+            f"on random waypoints, and {_against(steered['estimator'], steered['fixed_patrol'])} that on a fixed "
+            "patrol."
+        )
+    if {"estimator", "filter"} <= smoothed.keys():
+        sentences.append(
+            "The smoother, which uses later readings too, has a velocity error "
+            f"{_against(smoothed['estimator'], smoothed['filter'])} that of the filter."
+        )
+    return sentences
 
 
 def _window(metrics: Mapping[str, Any], models: Sequence[str]) -> list[str]:

@@ -97,6 +97,7 @@ def test_a_change_reaches_only_the_stages_that_depend_on_it(field, value, redone
     configs = config.load("rb"), config.changed(config.load("rb"), {field: value})
     before, after = (keys.stages(c, keys.flow_key(c)) for c in configs)
     late = {"estimates", "report"} | ({"evaluation"} if redone & set(MODELS) else set())
+    late |= {"steering"} if redone & {"estimator", "trial"} else set()
     assert {name for name in before if before[name].key != after[name].key} == (redone and redone | late)
 
 

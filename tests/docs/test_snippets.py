@@ -61,6 +61,7 @@ SCRIPT_ARGUMENTS = {
     "benchmarks/estimate_scaling.py": ["300"],
     "benchmarks/estimator.py": ["--updates=3"],
     "benchmarks/run.py": ["--only"],
+    "benchmarks/steering.py": ["--config=rb:smoke", "--seeds", "1"],
     "benchmarks/track_reading.py": ["1000"],
     "docs/tables.py": ["--check"],
     "t2f_jax.validation": ["--only", "rolls_5e3"],

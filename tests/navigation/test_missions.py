@@ -12,7 +12,7 @@ from t2f_jax.api.transform import CoordinateTransform
 from t2f_jax.assimilation.interface import Observations
 from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter
 from t2f_jax.assimilation.kalman.model import AnalysisGrid, ReducedOrderModel
-from t2f_jax.assimilation.kalman.sampling import Outlook, best_guess
+from t2f_jax.assimilation.kalman.sampling import PointForecast, best_guess
 from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.io.record import Record
 from t2f_jax.navigation.missions import scoring
@@ -159,7 +159,9 @@ def test_quick_forecasts_equal_the_estimators_own(tidal):
     guess = best_guess(rom, assimilator.state_at, assimilator.last_time)
     for time in 0.25, 0.9, 1.57, 1.71, 9.03, 2.0:
         np.testing.assert_allclose(guess(time), [assimilator.field(time)[name] for name in "uv"], atol=1e-5)
-    ahead = Outlook(rom, np.array([[0.2, 1.7]])).ahead(assimilator.state_at(0.3).gaussian.mean, np.array([0.07, 1.26]))
+    ahead = PointForecast(rom, np.array([[0.2, 1.7]])).ahead(
+        assimilator.state_at(0.3).gaussian.mean, np.array([0.07, 1.26])
+    )
     wanted = assimilator.at(np.array([0.37, 1.56]), np.array([[0.2, 1.7]] * 2))
     np.testing.assert_allclose(ahead[..., 0].T, [wanted["u"], wanted["v"]], atol=1e-5)
 

@@ -1,6 +1,8 @@
 """The estimator's stages, the settled start and the warning of drift, through the command line."""
 
+import collections
 import json
+import signal
 
 import h5py
 import numpy as np
@@ -8,6 +10,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from t2f_jax.assimilation.kalman import scoring, validation
+from t2f_jax.assimilation.twin_experiment import Flight
 from t2f_jax.io import record_statistics
 
 BRIEF = ("--config=rb", "--mode=simulate", "--config.flow.frames=1", "--config.flow.spinup=0", "--config.quick_compile")
@@ -15,15 +19,21 @@ BRIEF = ("--config=rb", "--mode=simulate", "--config.flow.frames=1", "--config.f
 
 def test_the_scores_have_every_baseline_at_the_same_points(smoke):
     scores = json.loads((smoke / "metrics.json").read_text())["estimator"]
-    shared = {"estimator", "mean_field", "own_mean", "nearest_reading"}
+    means = {"estimator", "mean_field", "own_mean"}
+    shared = means | {"nearest_reading"}
     assert {row: set(table) for row, table in scores["errors"].items()} == {
         "1_vehicle_window": shared | {"t2f_plus"},
         "1_vehicle": shared,
         "8_vehicles": shared,
         "8_vehicles_forecast": shared | {"persistence"},
+        "8_vehicles_smoothed": means | {"filter"},
+        "8_vehicles_steered": means | {"fixed_patrol"},
+        "8_vehicles_steered_smoothed": means | {"filter"},
     }
     for table in scores["errors"].values():
         assert table["estimator"]["u"] < 0.5 * table["own_mean"]["u"] < 0.5 * table["mean_field"]["u"]
+    steered, on_waypoints = (scores["errors"][row]["own_mean"] for row in ("8_vehicles_steered", "8_vehicles"))
+    assert steered == on_waypoints, "the steered fleet meets the very flow of the trial"
     assert "own_mean" in (smoke / "tables" / "estimator_errors.csv").read_text()
 
 
@@ -33,6 +43,35 @@ def test_the_trial_reads_a_second_simulation_between_its_frames(smoke):
         np.testing.assert_allclose(np.diff(time), 0.01)
         same_time = flow["u"][np.abs(flow["time"][:] - time[check]).argmin()]
         assert np.abs(trial["truth"][0, 0] - same_time).max() > 1e-5
+
+
+@pytest.mark.slow
+def test_the_estimators_stages_go_on_from_where_they_were_stopped(t2f, smoke, smoke_copy, monkeypatch):
+    calls = collections.Counter()
+
+    def count(owner, name, stops):
+        def counted(*arguments, original=getattr(owner, name)):  # noqa: B008
+            calls[name] += 1
+            if calls[name] in stops:
+                signal.raise_signal(signal.SIGTERM)
+            return original(*arguments)
+
+        monkeypatch.setattr(owner, name, counted)
+
+    ticks = 711  # of one flight. The second stop is in that of the steered fleet.
+    count(validation, "validate", [2])
+    count(Flight, "add", [400, ticks + 400])
+    count(scoring, "_of_one_size", [2])
+    for stage in "estimator", "trial", "steering", "estimates":
+        (smoke_copy / "stages" / f"{stage}.json").unlink()
+    run = "--config=rb:smoke", f"--workdir={smoke_copy}", "--mode=evaluate"
+    for stage in "estimator", "trial", "steering", "estimates":
+        t2f(*run, status=128 + signal.SIGTERM)
+        assert list((smoke_copy / "checkpoints" / stage).glob("*.npz"))
+    t2f(*run)
+    assert calls == {"validate": 3, "add": 2 * ticks, "_of_one_size": 3} and not list(smoke_copy.rglob("*.npz"))
+    resumed, whole = (json.loads((each / "metrics.json").read_text())["estimator"] for each in (smoke_copy, smoke))
+    assert resumed == whole
 
 
 def test_the_default_flow_starts_settled_and_differs_by_seed_but_an_old_folder_keeps_its_own(t2f, tmp_path):

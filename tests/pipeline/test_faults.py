@@ -19,7 +19,7 @@ from t2f_jax.pipeline.workdir.folder import Folder
 
 STAGES = (
     *("flow", "trial", "agent", "estimator", "tracks", "validation_readings", "t2f_plus", "t2f_pinn", "t2f"),
-    *("test_readings", "evaluation", "estimates", "report"),
+    *("test_readings", "evaluation", "steering", "estimates", "report"),
 )
 # As the default run has them.
 THRIFTY = ("--config.workers=2", "--config.flow.rounding=1e-3")

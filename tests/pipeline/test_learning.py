@@ -78,7 +78,8 @@ def test_each_model_learns_and_only_from_the_training_frames(learn, learned, tmp
     with h5py.File(learned / "estimator.h5") as ours, h5py.File(other / "estimator.h5") as theirs:
         names = []
         ours.visititems(lambda name, item: names.append(name) if isinstance(item, h5py.Dataset) else None)
-        assert len(names) > 3
+        assert len(names) > 3 and not np.allclose(ours["whole.mean"], theirs["whole.mean"], equal_nan=True)
+        names = [name for name in names if not name.startswith("whole.")]  # that model is used, but never scored
         np.testing.assert_equal([ours[name][()] for name in names], [theirs[name][()] for name in names])
 
 

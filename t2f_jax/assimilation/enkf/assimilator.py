@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from t2f_jax.assimilation.enkf.filter import FORGOTTEN, Ensemble, EnsembleFilter, fields_of, sample
+from t2f_jax.assimilation.enkf.filter import FORGOTTEN, LEAST_ERROR, Ensemble, EnsembleFilter, fields_of, sample, taper
 from t2f_jax.assimilation.enkf.model import Model, member_arrays, read_members
-from t2f_jax.assimilation.interface import MemberVelocity
+from t2f_jax.assimilation.interface import MemberVelocity, Outlook
 from t2f_jax.assimilation.kalman import innovations
 from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter, prefixed, under
 from t2f_jax.assimilation.kalman.history import History
@@ -135,6 +135,16 @@ class EnsembleKalmanFilter(PODKalmanFilter):
             return coarse_velocity + subgrid.reshape(position.shape)
 
         return velocity
+
+    def outlook(self, times: NDArray, position: NDArray) -> Outlook:
+        """The flow is held as it is at the first time, since to run the members on would cost many times a field."""
+        rom, model, state = self.rom, self.model, self.state_at(float(times[0]))
+        members = sample(model, fields_of(state.members), position)  # type: ignore[attr-defined]
+        velocity = (members.mean(0) + rom.grid.sample(model.subgrid_mean, position))[:, :2]
+        X = ((members - members.mean(0)) / rom.scale).astype(np.float32)
+        covariance = np.tensordot(X, X, (0, 0)) * (taper(model, position, position) / (len(X) - 1))[:, None, :, None]
+        noise = 2 * rom.grid.sample(model.subgrid_variance, position) / rom.scale**2 + state.noise
+        return Outlook(np.array([velocity] * len(times)), covariance, noise + LEAST_ERROR**2 * np.mean(X**2, (0, 1)))
 
     def _start_of_check(self, step: int) -> Ensemble:
         """With all earlier observations, since new members need more cycles to find the flow than a check has."""

@@ -58,6 +58,14 @@ def sample(model: Model, fields: NDArray, position: NDArray) -> Float[NDArray, "
     return np.einsum("mcnk,nk->mnc", fields.reshape(*fields.shape[:2], -1)[:, :, cells], weights)
 
 
+def taper(model: Model, some: NDArray, others: NDArray) -> NDArray:
+    size = model.coarse.size
+    x, y = (np.abs(some[:, None, axis] - others[None, :, axis]).astype(np.float32) for axis in (0, 1))
+    if model.problem.u.x is None:  # the chord of a circle, which keeps the taper a covariance
+        x = size[0] / np.pi * np.sin(np.pi * x / size[0])
+    return np.exp(np.maximum((x**2 + y**2) * np.float32(-0.5 / (REACH * size.min()) ** 2), -20))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class EnsembleFilter:
     """A `history.Filter`. The reduced-order model gives the clock, and the mean and spread for change detection."""
@@ -110,10 +118,10 @@ class EnsembleFilter:
 
         HX = (forecast - forecast.mean(0))[:, read]
         where, count, centres = position[np.nonzero(read)[0]], len(HX), model.coarse.centres.reshape(-1, 2)
-        S = self._taper(where, where) * (HX.T @ HX) / (count - 1) + np.diag(R[read])
+        S = taper(model, where, where) * (HX.T @ HX) / (count - 1) + np.diag(R[read])
         weights = (np.linalg.solve(S, (innovation[read] - 0.5 * HX).T).T / (count - 1)).astype(np.float32)
         HP = (HX.T.astype(np.float32) @ X.reshape(count, -1)).reshape(len(where), -1, len(centres))
-        HP *= self._taper(where, centres)[:, None]
+        HP *= taper(model, where, centres)[:, None]
         analysis = fields + (weights @ HP.reshape(len(where), -1)).reshape(fields.shape)
         mean = analysis.mean(0)
         analysis = mean + (analysis - mean) * (1 - RELAXATION + RELAXATION * X.std(0) / (analysis.std(0) + 1e-12))
@@ -127,10 +135,3 @@ class EnsembleFilter:
         is_outlier = (normalised > cycle.SPIKE**2) & (np.abs(innovation) > rom.largest_anomaly / 4)
         members = model.add_increments(after.members, analysis - fields)
         return Ensemble(step, members, log_parameters, state.noise, monitor), vehicle[is_outlier.any(1)]
-
-    def _taper(self, some: NDArray, others: NDArray) -> NDArray:
-        size = self.model.coarse.size
-        x, y = (np.abs(some[:, None, axis] - others[None, :, axis]).astype(np.float32) for axis in (0, 1))
-        if self.model.problem.u.x is None:  # the chord of a circle, which keeps the taper a covariance
-            x = size[0] / np.pi * np.sin(np.pi * x / size[0])
-        return np.exp(np.maximum((x**2 + y**2) * np.float32(-0.5 / (REACH * size.min()) ** 2), -20))

@@ -14,6 +14,7 @@ from t2f_jax.assimilation import quality_control
 from t2f_jax.assimilation.gp import admission, averaging, buddy_check, coast, regression
 from t2f_jax.assimilation.gp.fit import HOUR, Fit, learn
 from t2f_jax.assimilation.gp.kriging import BLOCK
+from t2f_jax.assimilation.gp.outlook import outlook
 from t2f_jax.assimilation.gp.posterior import Posterior
 from t2f_jax.assimilation.gp.regression import Regression
 from t2f_jax.assimilation.gp.sampling import KrigedFlows
@@ -24,6 +25,7 @@ from t2f_jax.assimilation.interface import (
     FlowSamples,
     Notice,
     Observations,
+    Outlook,
     Score,
     Surroundings,
 )
@@ -355,6 +357,9 @@ class GaussianProcess:
         longest = min(HOUR if posterior.fit.is_tidal else math.inf, background.interval if background else math.inf)
         tiles = KrigedFlows.draw(posterior, random, members, start).tiles
         return FlowSamples(tiles, longest, background, self.regression.weight, self._shore)
+
+    def outlook(self, times: NDArray, position: NDArray) -> Outlook:
+        return outlook(self, self.fits["velocity"], times, position)
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
         settings = {"noise": self.given_noise, "unfitted": self.unfitted, "largest": self.largest}

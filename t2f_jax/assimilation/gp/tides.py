@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from t2f_jax.assimilation.constituents import FREQUENCIES
+
 NAMES = ("M2", "K1", "M4", "inertial")
 # In radians a second. S2, N2 and O1 lie so near M2 and K1 that over a few days they only modulate them.
-CONSTITUENTS = 2 * np.pi / 3600 / np.array([12.4206012, 23.9344696, 6.2103006])
+CONSTITUENTS = np.array([FREQUENCIES[name] for name in NAMES[:3]])
 EARTH_ROTATION = 7.292115e-5
 # The usual scale in metres and life in hours of the tide of a whole sea, of its local detail, and of inertial motion.
 GROUPS = ((150e3, 400.0), (10e3, 100.0), (40e3, 48.0))

@@ -1,6 +1,7 @@
 """The POD Kalman filter as an estimator. It is causal: no estimate uses an observation later than its own time."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
@@ -20,6 +21,7 @@ from t2f_jax.assimilation.interface import (
     MemberVelocity,
     Notice,
     Observations,
+    Outlook,
     Score,
     Surroundings,
 )
@@ -95,13 +97,12 @@ class PODKalmanFilter:
     history_span: float
     last_time: float | None = None
     warned: bool = False  # that the flow has changed
+    drifting: bool = False  # whether the velocities are differences of fixes
     # The latest state that was asked for, so that questions in order of time each cost one step.
     _last_asked: list[State] = dataclasses.field(default_factory=list, init=False)
 
     @classmethod
-    def of(
-        cls, rom: ReducedOrderModel, noise: Mapping[str, float] | None = None, history: float | None = None
-    ) -> "PODKalmanFilter":
+    def of(cls, rom: ReducedOrderModel, noise: Mapping[str, float] | None = None, history: float | None = None) -> Self:
         given = np.array([(noise or {}).get(name, np.nan) for name in rom.channels])
         none = Observations.none()._replace(values=np.zeros((0, len(rom.channels))))
         empty = History(rom, none, (cycle.initial_state(rom, given),))
@@ -140,8 +141,8 @@ class PODKalmanFilter:
         return kept.take(kept.time <= (self.last_time or 0))  # a stray time lies beyond the last
 
     def within(self, surroundings: Surroundings) -> Self:
-        """The record holds all that the filter uses."""
-        return self
+        """The record holds all else that the filter uses."""
+        return dataclasses.replace(self, drifting=surroundings.drifting)
 
     def describe(self) -> Description:
         return Description()
@@ -210,9 +211,10 @@ class PODKalmanFilter:
         monitor = history.snapshots[-1].monitor
         changed = not self.warned and monitor is not None and bool(monitor.detector.raised)
         notices += [Notice(CHANGED, new.vehicle)] * changed
-        return type(self)(history, raw, self.history_span, last, self.warned or changed), notices
+        return type(self)(history, raw, self.history_span, last, self.warned or changed, self.drifting), notices
 
-    def state_at(self, time: float) -> State:
+    def _step_of(self, time: float) -> int:
+        """It refuses a time that cannot be answered for."""
         rom, horizon = self.rom, self.history.horizon
         if not abs(time - rom.origin) < 2**52 * rom.dt:
             raise UserError(f"There is no estimate for the time {time}. Give a time near those of the readings.")
@@ -222,11 +224,18 @@ class PODKalmanFilter:
                 f"That time is {(self.last_time or 0) - time:.4g} before the last reading, and a streamed estimator "
                 f"keeps only the last {self.history_span:.4g}. Raise --history, or give it all the tracks at once."
             )
-        self._last_asked[:] = [self.history.state_before(step, *self._last_asked)]
+        return step
+
+    def state_at(self, time: float) -> State:
+        self._last_asked[:] = [self.history.state_before(self._step_of(time), *self._last_asked)]
         return self.history.at(time, self._last_asked[0])
 
+    @functools.cached_property
+    def _bias(self) -> float:
+        return preprocessing.lost_between_fixes(self.rom, self.observations) if self.drifting else 0.0
+
     def posterior(self, time: float) -> Posterior:
-        return Posterior(self.rom, self.state_at(time))
+        return Posterior(self.rom, self.state_at(time), self._bias)
 
     def _named(self, values: NDArray, std: NDArray, vorticity: NDArray, fluid: NDArray) -> Estimate:
         """The channel comes first."""
@@ -274,6 +283,9 @@ class PODKalmanFilter:
             -math.inf if self.last_time is None else self.last_time,
         )
         return sampling.sample_velocities(self.rom, times, self.state_at, known, members, key)
+
+    def outlook(self, times: NDArray, position: NDArray) -> Outlook:
+        return sampling.outlook(self.rom, self.state_at(float(times[0])), times - times[0], position)
 
     def _start_of_check(self, step: int) -> Any:
         """A state that knows no observation, since a vehicle's own past would flatter it where it hardly moves."""

@@ -32,6 +32,7 @@ class State(NamedTuple):
     noise: Float[NDArray, " channel"]  # the sensors' variance, in units of the model's scale
     noise_count: Float[NDArray, " channel"]  # observations behind it; infinite if it was given
     monitor: InnovationMonitor | None  # None if changes are not looked for
+    hindsight: float = 0.0  # 1 if later observations have told as much as earlier ones
 
 
 def initial_state(rom: ReducedOrderModel, noise: NDArray) -> State:
@@ -44,15 +45,14 @@ def initial_state(rom: ReducedOrderModel, noise: NDArray) -> State:
 
 def pad(values: NDArray, fill: float = 0.0) -> NDArray:
     """Pads to one of a few lengths, since each length costs a compilation."""
-    length = next(size for size in (16, 64, 256) if size >= len(values))
+    length = next(size for size in (16, 40, 96, 256) if size >= len(values))
     result = np.full((length, *values.shape[1:]), fill, np.int32 if values.dtype.kind == "i" else np.float32)
     result[: len(values)] = values
     return result
 
 
 class _Batch(NamedTuple):
-    cells: AnyArray
-    weights: AnyArray
+    modes: AnyArray  # at each observation
     fraction: AnyArray
     offset: AnyArray  # as in Residuals, at the end of the step
     age: AnyArray
@@ -62,11 +62,9 @@ class _Batch(NamedTuple):
 
 
 @jax.jit
-def _assimilate(
-    modes: Array, A: Array, before: Gaussian, batch: _Batch, fraction: Array
-) -> tuple[Gaussian, Diagnostics]:
+def _assimilate(A: Array, before: Gaussian, batch: _Batch, fraction: Array) -> tuple[Gaussian, Diagnostics]:
     count, channels = batch.anomaly.shape
-    H = jnp.sum(modes[batch.cells] * batch.weights[:, :, None, None], 1) * (batch.residual_std > 0)[:, :, None]
+    H = batch.modes * (batch.residual_std > 0)[:, :, None]
     residual_std = batch.residual_std.T.ravel()
     correlated = unresolved.correlation(batch.offset, batch.age, channels) * jnp.outer(residual_std, residual_std)
     measurement = filter.Measurement(
@@ -123,10 +121,10 @@ def update(
     elapsed = np.maximum(fraction - merged.fraction, 0)
     offset = unresolved.scaled_offset(rom, unresolved.advect(rom, position, elapsed))
     age, residual_std = elapsed / rom.residual_lifetime, read * np.sqrt(rom.representation_error * residual_variance)
-    columns = *rom.analysis.stencil(position), merged.fraction, offset, age, np.nan_to_num(merged.anomaly), residual_std
+    columns = rom.modes_at(position), merged.fraction, offset, age, np.nan_to_num(merged.anomaly), residual_std
     batch = _Batch._make([*map(pad, columns), pad(np.where(read, noise, 1), 1)])
 
-    gaussian, diagnostics = _assimilate(*rom.on_device, state.gaussian, batch, np.float32(fraction))
+    gaussian, diagnostics = _assimilate(rom.on_device[1], state.gaussian, batch, np.float32(fraction))
     diagnostics = Diagnostics(*(np.asarray(values)[: len(read)] for values in diagnostics))  # type: ignore[arg-type]
     error_variance = np.where(read, (noise + diagnostics.outlier_variance) / residual_variance, np.inf)
     new = Residuals(offset, age, diagnostics.residual / np.sqrt(residual_variance), error_variance.clip(max=UNREAD))

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 FROM_FORECAST = 5.0
 FROM_OTHERS = 4.0
 REWEIGHTINGS = 2
+SHORT_OF_ONE = 1 - 2e-6  # rounding must not take a variance to zero
 
 
 class Gaussian(NamedTuple):
@@ -81,6 +82,20 @@ def update(
         analysis = Gaussian(F @ mean + white_innovation @ white_C, F @ D @ F.T + white_C.T @ white_C)
         alpha = solve_triangular(L.T, white_innovation)
         return analysis, Diagnostics(R @ alpha + outlier_variance * alpha, left_out, variance, outlier_variance)
+
+
+@jax.jit
+def combine(first: Gaussian, second: Gaussian) -> Gaussian:
+    """Two estimates of one state from different observations: P⁻¹ = P₁⁻¹ + P₂⁻¹ - I, since both hold the prior.
+
+    That is P = P₁ (I - D₂ D₁)⁻¹ P₂, which inverts neither covariance.
+    """
+    with jax.default_matmul_precision("highest"):
+        identity, (D1, D2) = jnp.eye(len(first.mean)), (SHORT_OF_ONE * each.deficit for each in (first, second))
+        P1, P2 = identity - D1, identity - D2
+        innovation = second.mean - D2 @ first.mean
+        solved = P1 @ jnp.linalg.solve(P2 + D2 @ P1, jnp.column_stack([innovation, P2]))
+        return Gaussian(first.mean + solved[:, 0], identity - 0.5 * (solved[:, 1:] + solved[:, 1:].T))
 
 
 def _outlier_variance(innovation: Array, variance: Array, limit: float) -> Array:

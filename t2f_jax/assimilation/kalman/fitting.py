@@ -12,8 +12,9 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from t2f_jax.assimilation.kalman import harmonics, pod, validation
-from t2f_jax.assimilation.kalman.model import AnalysisGrid, ReducedOrderModel, to_keys
+from t2f_jax.assimilation.kalman.model import AnalysisGrid, ReducedOrderModel, from_keys, to_keys
 from t2f_jax.assimilation.kalman.pod import Anomalies, Modes
+from t2f_jax.assimilation.twin_experiment import Once, afresh
 from t2f_jax.core.randomness import named
 from t2f_jax.io.record import Record
 from t2f_jax.swimmer.fleet import Patrol
@@ -21,11 +22,14 @@ from t2f_jax.swimmer.fleet import Patrol
 MOST_FRAMES = 4000  # the latest of a longer record
 MOST_VALIDATION_FRAMES = 200
 TREND_PATCHES = 24
+LONG = 100  # decorrelation times, in a record whose halves differ only by slow modes
 MOST_INFLATION = 1.15  # for a calm validation block
+REGRESSION_HANDICAP = 4 / 3  # it has less noise, and so forgives less in a flow that differs from the record
 RESIDUAL_LIFETIME = 3.0  # in steps; the errors hardly depend on it
 
 MIXTURES: dict[str, dict[str, float]] = {
     "whole": {"whole": 1.0},
+    "regressed": {"whole": 1.0},  # with `Modes.regression` for its transition matrix
     "mirrored": {"whole": 0.5, "mirrored": 0.5},
     "local": {"small": 0.2, "middling": 0.35, "large": 0.3, "borrowed": 0.15},
     "borrowed": {"small": 0.35, "middling": 0.35, "borrowed": 0.3},
@@ -55,9 +59,9 @@ def choices(frames: int, count: int) -> dict[str, tuple[Any, ...]]:
     if frames >= 2 * count:
         return {"mixture": ("whole", "mirrored"), "ridge": (0.1, 0.3), "trend": (0.01, 0.1)}
     return {
-        "mixture": ("whole", "local", "borrowed"),
+        "mixture": ("whole", "regressed", "local", "borrowed"),
         "damping": (1.0, 0.85, 0.7),
-        "trend": (0.01, 0.1, 0.4),
+        "trend": (0.001, 0.01, 0.1, 0.4),
         "representation_error": (0.8, 2.0),
     }
 
@@ -73,16 +77,13 @@ class TrainingData:
     size: NDArray
 
 
-Lessons = TrainingData
-
-
 def _residual_scales(
     modes: Modes, held_out: Anomalies, variance: NDArray, analysis: AnalysisGrid
 ) -> tuple[NDArray, float]:
     """The variance that the modes miss in frames that they have not seen, and the size of its eddies."""
     shapes, rows = modes.shapes.reshape(-1, len(modes.variance)), held_out.frames.reshape(len(held_out.frames), -1)
     residual = (rows - rows @ shapes @ shapes.T).reshape(held_out.frames.shape) * (held_out.frames != 0)
-    unseen = np.where(held_out.presence > 0, 0.01, 0.3)
+    unseen = np.where(held_out.presence > 0, 0.001, 0.3)
     residual_variance = (
         held_out.variance(residual, 1.5) + held_out.subgrid_variance + unseen * variance + 1e-4 * variance.mean() + 1e-8
     )
@@ -102,6 +103,18 @@ def _trend_modes(variance: NDArray, analysis: AnalysisGrid) -> NDArray:
         for c in range(channels):
             shapes[c, *window, c, index] = taper * np.sqrt(variance[c, *window])
     return shapes.reshape(*variance.shape, -1)
+
+
+def _slow_variance(anomalies: Anomalies) -> NDArray:
+    """The variance of modes that are too slow for a record to show, by channel, wherever it has data.
+
+    Fluid within closed streamlines keeps its spin and its heat for longer than a record lasts. It looks calm there,
+    and yet differs in another stretch of the same flow. So every place is allowed the change from the record's first
+    half to its second that the whole domain shows on average.
+    """
+    first, second = (half.mean(0) for half in np.array_split(anomalies.frames, 2))
+    change = np.sum((second - first) ** 2, (1, 2)) / np.maximum(np.sum(anomalies.presence**2, (1, 2)), 1e-6)
+    return change[:, None, None] * (anomalies.presence > 0)
 
 
 def _correlation(frames: NDArray, lag: int) -> NDArray:
@@ -130,8 +143,10 @@ class _Statistics:
         self.tides = harmonics.analyse(training, record.frame_dt if record.crs.units.get("time") == "s" else None)
         self._tidal_transition, detided = self.tides.transition(record.frame_dt), self.tides.remove(training)
         self.variance, self._frames = detided.variance(), len(training.frames)
-        self.modes = functools.cache(lambda name: pod.fit(detided, analysis.grid, MIXTURES[name], count, key))
-        self._trend = _trend_modes(self.variance, analysis)
+        self._fitted = functools.cache(lambda sources: pod.fit(detided, analysis.grid, dict(sources), count, key))
+        decorrelation = next((lag for lag in lags if _correlation(recent, lag).mean() < 0.5), max(lags, default=2))
+        # The halves of a shorter record differ by the very motions that its modes hold.
+        self._analysis, self.slow_variance = analysis, _slow_variance(detided) * (self._frames >= LONG * decorrelation)
         self._rom = functools.partial(
             ReducedOrderModel,
             grid=record.grid,
@@ -145,22 +160,31 @@ class _Statistics:
             interpolation_error=(1 - _correlation(recent, 1)) ** 2 / 3,
             # Not the very largest, since a measured record has stray vectors of its own.
             largest_anomaly=2 * (np.quantile(training.largest, 0.9, 0) * scale + data.size),
-            decorrelation_steps=next(
-                (lag for lag in lags if _correlation(recent, lag).mean() < 0.5), max(lags, default=2)
-            ),
+            decorrelation_steps=decorrelation,
             inflation=np.ones(len(scale)),
             variance_exponent=np.ones(len(scale)),
         )
 
-    def rom(self, settings: Settings, residual_variance: NDArray, residual_length: float) -> ReducedOrderModel:
+    def modes(self, mixture: str) -> Modes:
+        return self._fitted(tuple(MIXTURES[mixture].items()))
+
+    def rom(
+        self, settings: Settings, residual_variance: NDArray, residual_length: float, least_trend: NDArray | float = 0.0
+    ) -> ReducedOrderModel:
         modes = self.modes(settings.mixture)
-        shapes = np.concatenate(
-            [modes.shapes * np.sqrt(modes.variance, dtype=np.float32), self._trend * settings.trend**0.5], 3
-        )
-        transition = math.exp(-4 / self._frames) * np.eye(shapes.shape[3], dtype=np.float32)
-        transition[: len(modes.variance), : len(modes.variance)] = settings.damping * modes.transition(settings.ridge)
-        shapes = np.concatenate([shapes, self.tides.shapes], 3)
-        transition = scipy.linalg.block_diag(transition, self._tidal_transition)
+        shapes, used = modes.shapes * np.sqrt(modes.variance, dtype=np.float32), np.count_nonzero(modes.variance)
+        if settings.mixture == "regressed":
+            transition, root = modes.regression(settings.ridge)
+            shapes = shapes @ root.astype(np.float32)
+        else:
+            transition = modes.transition(settings.ridge)
+        trend = _trend_modes(np.maximum(settings.trend * self.variance, least_trend), self._analysis)
+        shapes = np.concatenate([shapes[..., :used], trend, self.tides.shapes], 3)
+        transition = scipy.linalg.block_diag(
+            settings.damping * transition[:used, :used],
+            math.exp(-4 / self._frames) * np.eye(trend.shape[3]),
+            self._tidal_transition,
+        ).astype(np.float32)
         by_cell = np.ascontiguousarray(shapes.reshape(len(shapes), -1, len(transition)).swapaxes(0, 1))
         return self._rom(
             modes=by_cell,
@@ -172,7 +196,8 @@ class _Statistics:
 
 
 def tries(values: Mapping[str, Sequence[Any]]) -> int:
-    return 1 + sum(len(each) - 1 for each in values.values())
+    """With the smoother's."""
+    return 2 + sum(len(each) - 1 for each in values.values())
 
 
 def fit(
@@ -183,6 +208,7 @@ def fit(
     values: Mapping[str, Sequence[Any]],
     key: Array,
     progress: Callable[[], object] = lambda: None,
+    once: Once = afresh,
 ) -> tuple[ReducedOrderModel, dict[str, Any]]:
     """A model with `count` modes, and the settings that it got from among `values`.
 
@@ -202,22 +228,52 @@ def fit(
     residual_scales = functools.cache(
         lambda name: _residual_scales(statistics.modes(name), detided, statistics.variance, analysis)
     )
-    fleet_runs = validation.simulate_fleets(record, validation_frames, patrol, fleet, named(key, "flights"))
+    fleet_runs, singles = validation.simulate_fleets(record, validation_frames, patrol, fleet, named(key, "flights"))
 
     @functools.cache
-    def validate(settings: Settings) -> validation.Validation:
-        result = validation.validate(statistics.rom(settings, *residual_scales(settings.mixture)), fleet_runs)
+    def validate(settings: Settings, smooth: bool = False) -> validation.Validation:
+        def work() -> validation.Validation:
+            return validation.validate(statistics.rom(settings, *residual_scales(settings.mixture)), fleet_runs, smooth)
+
+        result = validation.Validation(*once("_".join(map(str, (*settings, smooth))).replace(".", "-"), work))
         progress()
         return result
 
+    def handicapped(settings: Settings) -> float:
+        return validate(settings).error * (REGRESSION_HANDICAP if settings.mixture == "regressed" else 1)
+
     best = Settings()
     for name, each in values.items():
-        best = min((best._replace(**{name: value}) for value in each), key=lambda settings: validate(settings).error)
-    inflation, variance_exponent = validation.calibrate(validate(best))
+        best = min((best._replace(**{name: value}) for value in each), key=handicapped)
+    filtered = validate(best)
+    if singles:
+        model = statistics.rom(best, *residual_scales(best.mixture))
+        filtered = filtered.with_points_of(validation.validate(model, singles))
+    error_bars = validation.calibrate(filtered, validate(best, True))
 
     whole, shift = training.join(later)
     mean = (mean + analysis.refine(shift) * scale[:, None, None]).astype(np.float32)
-    rom = _Statistics(data, whole, mean, scale, count, named(key, "modes")).rom(best, *residual_scales(best.mixture))
-    inflation = inflation * _liveliness(whole.frames, held_out.frames)
+    final = _Statistics(data, whole, mean, scale, count, named(key, "modes"))
+    # The validation frames share the record's slow modes, so those join the model only after it is calibrated.
+    rom = final.rom(best, *residual_scales(best.mixture), final.slow_variance)
+    error_bars["inflation"] *= _liveliness(whole.frames, held_out.frames)
     chosen = to_keys(best, SETTINGS_KEYS) | {"validation_error": validate(best).error}
-    return dataclasses.replace(rom, inflation=inflation, variance_exponent=variance_exponent), chosen
+    return dataclasses.replace(rom, **error_bars), chosen
+
+
+def refit(
+    data: TrainingData, rom: ReducedOrderModel, chosen: Mapping[str, Any], count: int, key: Array
+) -> ReducedOrderModel:
+    """From the whole record, with the settings and error bars that `fit` gave. It cannot be scored on that record."""
+    frames, analysis = range(data.record.frames)[-MOST_FRAMES:], rom.analysis
+    first, second = (
+        pod.read(data.record, half, rom.mean, analysis).rescale(rom.scale)
+        for half in (frames[: len(frames) // 2], frames[len(frames) // 2 :])
+    )
+    whole, shift = first.join(second)
+    mean = (rom.mean + analysis.refine(shift) * rom.scale[:, None, None]).astype(np.float32)
+    statistics, settings = _Statistics(data, whole, mean, rom.scale, count, key), from_keys(chosen, SETTINGS_KEYS)
+    new = statistics.rom(Settings(**settings), rom.residual_variance, rom.residual_length, statistics.slow_variance)
+    return dataclasses.replace(
+        new, inflation=rom.inflation, variance_exponent=rom.variance_exponent, calibration=rom.calibration
+    )

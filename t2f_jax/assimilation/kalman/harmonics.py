@@ -11,10 +11,9 @@ import scipy.linalg
 from jaxtyping import Float
 from numpy.typing import NDArray
 
+from t2f_jax.assimilation.constituents import FREQUENCIES
 from t2f_jax.assimilation.kalman.pod import Anomalies
 
-# In hours. Of two that a record is too short to tell apart, the earlier here stands for both.
-PERIODS = {"M2": 12.4206012, "K1": 23.9344696, "M4": 6.2103006, "S2": 12.0, "O1": 25.8193417, "N2": 12.6583482}
 FEWEST_CYCLES = 4
 RAYLEIGH = 0.9  # the cycles by which two constituents must part during the record
 PROMINENCE = 10.0  # of a line's power over that of the frequencies beside it
@@ -67,7 +66,7 @@ def analyse(anomalies: Anomalies, frame_seconds: float | None) -> Tides:
     """The constituents that stand out as lines in the spectrum. A record whose unit of time is unknown has none."""
     count = len(anomalies.frames)
     resolution, resolved = 2 * np.pi / count, list[float]()
-    for frequency in (2 * np.pi * frame_seconds / 3600 / hours for hours in PERIODS.values()) if frame_seconds else ():
+    for frequency in (frame_seconds * each for each in FREQUENCIES.values()) if frame_seconds else ():
         is_apart = all(abs(frequency - other) >= RAYLEIGH * resolution for other in resolved)
         if is_apart and FEWEST_CYCLES * resolution <= frequency <= np.pi - FEWEST_CYCLES * resolution:
             resolved.append(frequency)

@@ -73,8 +73,7 @@ def _forecast(
     rom: ReducedOrderModel, start: Gaussian, steps: int, merged: SuperObservations, noise: NDArray
 ) -> tuple[NDArray, ...]:
     """The innovations, their standard deviations as they would be reported, and the record's own."""
-    cells, weights = rom.analysis.stencil(merged.position)
-    H = np.einsum("nkcm,nk->ncm", rom.modes[cells], weights.astype(np.float32)).reshape(-1, len(rom.transition))
+    H = rom.modes_at(merged.position).reshape(-1, len(rom.transition))
     fraction = np.repeat(merged.fraction, len(rom.channels))[:, None].astype(np.float32)
     H = ((1 - fraction) * H + fraction * (H @ rom.transition)) * (steps <= FORGOTTEN)
     for _ in range(steps - 1 if steps <= FORGOTTEN else 0):

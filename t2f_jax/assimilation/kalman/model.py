@@ -10,10 +10,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import NDArray
+from scipy import sparse
 
+from t2f_jax.core.arrays import AnyArray
 from t2f_jax.core.grid import Grid
 
 MOST_CELLS = 128 * 64
+SLACK = 1e-4  # of a step: a time that rounding has put just beyond its end still belongs to it
 
 # By field, its key in a file. Released files hold these keys, so they never change.
 GRID_KEYS = {"x0": "x0", "y0": "y0", "dx": "dx", "dy": "dy", "nx": "nx", "ny": "ny"}
@@ -133,7 +136,9 @@ class ReducedOrderModel:
       interpolation_error: by channel, the share of the variance that is lost halfway between two steps.
       largest_anomaly: by channel, how far from the mean an observation can be and still be used.
       decorrelation_steps: the steps in which the flow's autocorrelation falls below a half.
-      inflation, variance_exponent: by channel, a variance is reported as inflation² prior (posterior / prior)^exponent.
+      inflation, variance_exponent: by channel, a variance is about inflation² prior (posterior / prior)^exponent.
+      calibration: for the filter and the smoother, rows of an ascending `unknown_share` and then each channel's two
+        arguments of `Spread.calibrated` there. An older file lacks it, and `variance_exponent` stands in.
     """
 
     grid: Grid
@@ -154,6 +159,7 @@ class ReducedOrderModel:
     decorrelation_steps: int
     inflation: Float[NDArray, " channel"]
     variance_exponent: Float[NDArray, " channel"]
+    calibration: Float[NDArray, "2 knot 1+2*channel"] | None = None
 
     @functools.cached_property
     def analysis(self) -> AnalysisGrid:
@@ -173,20 +179,54 @@ class ReducedOrderModel:
         """The modes and the transition matrix."""
         return jax.device_put((self.modes, self.transition))
 
+    @functools.cached_property
+    def reversed(self) -> "ReducedOrderModel":
+        """With time running backward. Its step 1 - k holds the times of step k, and ends where that one begins."""
+        origin, transition = self.origin + 2 * SLACK * self.dt, np.ascontiguousarray(self.transition.T)
+        return dataclasses.replace(self, origin=origin, dt=-self.dt, transition=transition)
+
+    def modes_at(self, position: NDArray) -> Float[NDArray, "n channel mode"]:
+        cells, weights = self.analysis.stencil(position)
+        starts = np.arange(0, cells.size + 1, cells.shape[1])
+        spread = sparse.csr_array(
+            (weights.astype(np.float32).ravel(), cells.ravel(), starts), (len(cells), len(self.modes))
+        )
+        return (spread @ self.modes.reshape(len(self.modes), -1)).reshape(len(cells), *self.modes.shape[1:])
+
     def prior_std(self, position: NDArray) -> Float[NDArray, "n channel"]:
         """The record's own standard deviation, in its units."""
         return self.scale * np.sqrt(self.analysis.sample(self.variance, position))
 
+    @functools.cached_property
+    def _gram(self) -> Float[NDArray, "mode mode"]:
+        """The modes' inner products, from some of the cells, with a trace of one."""
+        rows = self.modes[:: len(self.modes) // 1024 * 2 + 1].reshape(-1, len(self.transition))
+        return rows.T @ rows / max(np.vdot(rows, rows), 1e-30)
+
+    def unknown_share(self, deficit: AnyArray) -> float:
+        """The share of the modes' variance that a state leaves unexplained."""
+        return max(1 - float(np.sum(self._gram * np.asarray(deficit), dtype=float)), 1e-6)
+
+    def calibration_for(self, deficit: AnyArray, hindsight: float) -> tuple[NDArray, NDArray, float]:
+        """The arguments of `Spread.calibrated`, from the filter's at a `hindsight` of 0 to the smoother's at 1."""
+        assert self.calibration is not None
+        at, weights = math.log(self.unknown_share(deficit)), np.array([1 - hindsight, hindsight])
+        both = [[np.interp(at, np.log(table[:, 0]), column) for column in table.T[1:]] for table in self.calibration]
+        exponent, factor = (weights @ both).reshape(2, -1)
+        return exponent, factor, math.exp(max(weights @ np.log(self.calibration[:, 0, 0]) - at, 0))
+
     def steps(self, time: NDArray | float) -> tuple[NDArray, NDArray]:
         """The step that each time falls in, and how far through it. A time on a boundary ends the earlier step."""
         at = (np.asarray(time) - self.origin) / self.dt
-        step = np.ceil(at - 1e-4)
+        step = np.ceil(at - SLACK)
         return step.clip(-(2**62), 2**62).astype(np.int64), np.minimum(at - step + 1, 1)
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
-        return {"grid": to_keys(self.grid, GRID_KEYS)} | to_keys(self, SETTING_KEYS), to_keys(self, ARRAY_KEYS)
+        later = {} if self.calibration is None else {"calibration": self.calibration}
+        return {"grid": to_keys(self.grid, GRID_KEYS)} | to_keys(self, SETTING_KEYS), to_keys(self, ARRAY_KEYS) | later
 
     @classmethod
     def from_state(cls, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> "ReducedOrderModel":
         fields = from_keys(settings, SETTING_KEYS) | from_keys(arrays, ARRAY_KEYS)
+        fields["calibration"] = arrays.get("calibration")
         return cls(Grid(**from_keys(settings["grid"], GRID_KEYS)), tuple(fields.pop("channels")), **fields)

@@ -110,12 +110,28 @@ class Modes(NamedTuple):
     shapes: Float[NDArray, "channel y x mode"]
     variance: Float[NDArray, " mode"]
     lagged: Float[NDArray, "mode mode"]  # the correlation of each mode with each in the frame before
+    earlier: Float[NDArray, "mode mode"]  # the same within all frames but the last, which is nearly the identity
 
     def transition(self, ridge: float) -> Float[NDArray, "mode mode"]:
         """The weakest modes are fitted worst, so `ridge` takes most from their influence."""
         weakest = self.variance[-1]  # zero if fewer modes hold the whole record, which then needs no ridge
         left, singular, right = np.linalg.svd(self.lagged * self.variance / (self.variance + ridge * weakest + 1e-30))
         return (left * np.minimum(singular, SLOWEST)) @ right
+
+    def regression(self, ridge: float) -> tuple[Float[NDArray, "mode mode"], Float[NDArray, "mode mode"]]:
+        """The transition matrix by least squares, and the root of the covariance Σ = A Σ Aᵀ + Q to which it leads.
+
+        `transition` takes the record's covariance for the flow's, which it is not if the record holds only a cycle or
+        two. This one continues such a flow exactly. The root turns its coefficients into those of the modes.
+        """
+        identity, (size, axes) = np.eye(len(self.lagged)), np.linalg.eigh(self.earlier)
+        A = self.lagged @ (axes / np.maximum(size, 0.5)) @ axes.T
+        A *= self.variance / (self.variance + ridge * self.variance[-1] + 1e-30)
+        Q = 2 * identity - self.earlier - A @ self.lagged.T - self.lagged @ A.T + A @ self.earlier @ A.T
+        kept = SLOWEST / max(np.abs(np.linalg.eigvals(A)).max(), 1)
+        size, axes = np.linalg.eigh(scipy.linalg.solve_discrete_lyapunov(kept * A, kept**2 * (Q - identity) + identity))
+        root, inverse = ((axes * np.maximum(size, 1e-9) ** power) @ axes.T for power in (0.5, -0.5))
+        return kept * inverse @ A @ root, root
 
 
 def patches(grid: Grid, spacing: float, most: int = 64) -> list[tuple[Window, NDArray]]:
@@ -198,14 +214,17 @@ def fit(anomalies: Anomalies, grid: Grid, mixture: Mapping[str, float], count: i
         basis = scipy.linalg.qr(image.reshape(size, -1), mode="economic", check_finite=False)[0]
         basis = np.ascontiguousarray(basis).reshape(image.shape)
 
-    same, lagged = np.zeros((2, basis.shape[-1], basis.shape[-1]))
+    same, lagged, earlier = np.zeros((3, basis.shape[-1], basis.shape[-1]))
     for _, weight, _, coefficients in projected(basis):
         before, after = (a.reshape(-1, a.shape[-1]).astype(float) for a in (coefficients[:, :-1], coefficients[:, 1:]))
         same += weight * (before.T @ before + after.T @ after) / (2 * len(before))
+        earlier += weight * before.T @ before / len(before)
         lagged += weight * after.T @ before / len(before)
     variance, vectors = (part[..., ::-1][..., :count] for part in np.linalg.eigh(same))
     supported = variance > max(1e-7 * variance[0], 1e-12)
     variance, vectors = variance * supported, vectors * supported
     whitening = vectors / np.sqrt(np.where(supported, variance, 1))
     shapes = basis.reshape(size, -1) @ vectors.astype(np.float32)
-    return Modes(shapes.reshape(*shape, count), variance, whitening.T @ lagged @ whitening)
+    return Modes(
+        shapes.reshape(*shape, count), variance, *(whitening.T @ each @ whitening for each in (lagged, earlier))
+    )

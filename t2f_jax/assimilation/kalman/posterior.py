@@ -1,6 +1,8 @@
 """The flow that one state of the filter stands for, at cells, at points and on the whole grid."""
 
 import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,59 +29,93 @@ def _explained(modes: Array, deficit: Array, cells: Array) -> Array:
     return jnp.sum(jnp.matmul(rows, deficit, precision="highest") * rows, 1).reshape(len(cells), -1)
 
 
+def _interpolate(cells: NDArray, weights: NDArray, at_cells: Callable[[NDArray], NDArray]) -> NDArray:
+    """`at_cells` is asked only for the cells that have weight."""
+    is_needed = np.abs(weights) > 1e-6
+    needed = np.unique(cells[is_needed])
+    rows = np.minimum(np.searchsorted(needed, cells), len(needed) - 1)
+    return np.einsum("nk...,nk->n...", at_cells(needed)[rows], weights * is_needed)
+
+
+class Spread(NamedTuple):
+    """The standard deviation without observations, and three shares of that variance."""
+
+    prior_std: Float[NDArray, "n channel"]
+    modal: Float[NDArray, "n channel"]  # in the modes
+    modal_left: Float[NDArray, "n channel"]  # in the modes, and not explained by the observations
+    residual_left: Float[NDArray, "n channel"]
+
+    def calibrated(self, exponent: NDArray | float, factor: NDArray | float, beyond: float = 1.0) -> NDArray:
+        """The `exponent` acts on the modes alone: no number of observations shrinks what they cannot represent.
+
+        The `factor` scales the residual once the modes are known. Neither has any effect without observations. A state
+        that knows `beyond` times more than any that was validated gains no more from that than the filter itself says.
+        """
+        left = np.minimum(self.modal_left / self.modal, 1)
+        modal = np.minimum(left**exponent * beyond ** np.maximum(exponent - 1, 0), np.maximum(left, left**exponent))
+        return self.prior_std * np.sqrt(self.modal * modal + self.residual_left * factor ** (1 - left))
+
+    def pooled(self, exponent: NDArray | float) -> NDArray:
+        return self.prior_std * np.clip(self.modal_left + self.residual_left, 1e-6, 1) ** (exponent / 2)
+
+
 class Posterior:
     """Values are in the record's units."""
 
-    def __init__(self, rom: ReducedOrderModel, state: State):
-        self._rom, self._state = rom, state
+    def __init__(self, rom: ReducedOrderModel, state: State, bias: float = 0.0):
+        """`bias` is the share of the anomaly by which all velocities may have been read wrong alike."""
+        self._rom, self.state, self._bias = rom, state, bias
 
     @functools.cached_property
     def _kriging(self) -> tuple[Residuals, Array]:
-        offset, age, value, error_variance = self._state.residuals
+        offset, age, value, error_variance = self.state.residuals
         residuals = jax.device_put(Residuals(pad(offset), pad(age), pad(value), pad(error_variance, unresolved.UNREAD)))
         return residuals, unresolved.kriging_weights(residuals)
 
-    def _cells(self, cells: NDArray, variance: bool) -> Float[NDArray, "cell channel"]:
-        """The anomaly, or the share of the variance that the observations leave."""
-        rom, modes, (mean, deficit), parts = self._rom, self._rom.on_device[0], self._state.gaussian, []
+    def _cells(self, cells: NDArray, variance: bool) -> Float[NDArray, "2 cell channel"]:
+        """Of the modes and of the residual: the anomaly, or the variance that the observations explain."""
+        rom, modes, (mean, deficit) = self._rom, self._rom.on_device[0], self.state.gaussian
+        parts = np.zeros((2, len(cells) + -len(cells) % CHUNK, len(rom.channels)))
         for first in range(0, len(cells), CHUNK):
-            chunk = np.resize(cells[first : first + CHUNK], CHUNK).astype(np.int32)
-            modal = _explained(modes, deficit, chunk) if variance else _anomaly(modes, mean, chunk)
-            residual, explained = np.zeros((2, *modal.shape))
-            if len(self._state.residuals.age):
+            chunk, part = (
+                np.resize(cells[first : first + CHUNK], CHUNK).astype(np.int32),
+                parts[:, first : first + CHUNK],
+            )
+            part[0] = _explained(modes, deficit, chunk) if variance else _anomaly(modes, mean, chunk)
+            if len(self.state.residuals.age):
                 offset = unresolved.scaled_offset(rom, rom.analysis.centres[chunk]).astype(np.float32)
                 residual, explained = map(np.asarray, unresolved.krige(*self._kriging, offset))
-            size = rom.residual_variance[chunk]
-            parts.append(np.asarray(modal) + (size * explained if variance else np.sqrt(size) * residual))
-        total = np.concatenate([np.zeros((0, len(rom.channels))), *parts])[: len(cells)]
-        return np.clip(1 - total / rom.variance[cells], 1e-6, 1) if variance else total
-
-    def _interpolate(self, cells: NDArray, weights: NDArray, variance: bool) -> NDArray:
-        needed = np.unique(cells[np.abs(weights) > 1e-6])
-        table = np.zeros(self._rom.residual_variance.shape)
-        table[needed] = self._cells(needed, variance)
-        return np.einsum("nkc,nk->nc", table[cells], weights)
+                size = rom.residual_variance[chunk]
+                part[1] = size * explained if variance else np.sqrt(size) * residual
+        return parts[:, : len(cells)]
 
     def values(self, position: NDArray) -> Float[NDArray, "n channel"]:
         rom = self._rom
-        anomaly = self._interpolate(*rom.analysis.stencil(position), variance=False)
+        anomaly = _interpolate(*rom.analysis.stencil(position), lambda cells: self._cells(cells, False).sum(0))
         return rom.grid.sample(rom.mean, position) + rom.scale * anomaly
 
-    def uncalibrated(self, position: NDArray) -> tuple[NDArray, NDArray]:
-        """The standard deviation without observations, and the share of that variance which remains."""
+    def _shares(self, cells: NDArray) -> Float[NDArray, "cell 3 channel"]:
+        modal, residual = self._cells(cells, True)
+        size, total = self._rom.residual_variance[cells], self._rom.variance[cells].astype(float)
+        return np.stack([total - size, total - size - modal, size - residual], 1) / total[:, None]
+
+    def uncalibrated(self, position: NDArray) -> Spread:
         rom = self._rom
-        return rom.prior_std(position), self._interpolate(*rom.analysis.grid.neighbours(position), variance=True)
+        shares = _interpolate(*rom.analysis.grid.neighbours(position), self._shares).swapaxes(0, 1)
+        return Spread(rom.prior_std(position), *np.maximum(shares, 1e-9))
 
     def std(self, position: NDArray) -> Float[NDArray, "n channel"]:
         """The calibrated standard deviation, with what a change of the flow adds."""
-        rom, (prior_std, remaining) = self._rom, self.uncalibrated(position)
-        return np.hypot(
-            rom.inflation * prior_std * remaining ** (rom.variance_exponent / 2),
-            innovations.added_std(rom, self._state.monitor, prior_std),
-        )
+        rom, state, spread = self._rom, self.state, self.uncalibrated(position)
+        if rom.calibration is None:
+            std = spread.pooled(rom.variance_exponent)
+        else:
+            std = spread.calibrated(*rom.calibration_for(state.gaussian.deficit, state.hindsight))
+            std[:, :2] = np.hypot(std[:, :2], self._bias * spread.prior_std[:, :2])
+        return np.hypot(rom.inflation * std, innovations.added_std(rom, state.monitor, spread.prior_std))
 
     def field(self) -> Float[NDArray, "channel y x"]:
         """Equal to `values` at the centres of the record's cells."""
         rom = self._rom
-        anomaly = rom.scale * self._cells(np.arange(len(rom.residual_variance)), False)
+        anomaly = rom.scale * self._cells(np.arange(len(rom.residual_variance)), False).sum(0)
         return rom.mean + rom.analysis.refine(anomaly.T.reshape(-1, *rom.analysis.shape).astype(np.float32))

@@ -77,6 +77,17 @@ def recent(rom: ReducedOrderModel, observations: Observations, now: float) -> Ob
     return observations.take((age <= span) | in_last_run & (age[last] <= 4 * span))
 
 
+def lost_between_fixes(rom: ReducedOrderModel, observations: Observations) -> float:
+    """The share of the anomaly that a centred difference of fixes Δ apart misses, which is (1 - correlation(Δ)) / 3.
+
+    It is the same for all drifters, so their number does not lessen it.
+    """
+    order = np.lexsort((observations.time, observations.vehicle))
+    steps = np.diff(observations.time[order])[np.diff(observations.vehicle[order]) == 0] / rom.dt
+    in_one_step = np.sqrt(3 * rom.interpolation_error[:2].mean())
+    return float(min(in_one_step * np.median(steps) ** 2, 1) / 3) if len(steps) else 0.0
+
+
 class SuperObservations(NamedTuple):
     """The observations of one step, with close ones merged."""
 

@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
-from scipy import sparse
 
-from t2f_jax.assimilation.interface import MemberVelocity
+from t2f_jax.assimilation.interface import MemberVelocity, Outlook
 from t2f_jax.assimilation.kalman.cycle import State
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
 from t2f_jax.assimilation.kalman.posterior import CHUNK, Posterior
@@ -22,7 +22,7 @@ CALIBRATIONS = 3  # times at which the members' spread is matched to the error b
 MOST_BYTES = 2e9
 
 
-class Outlook:
+class PointForecast:
     """The best guess of the velocity at fixed points, measured from the corner, without error bars or the residual.
 
     It needs no covariance, so a whole forecast costs less than one step of the filter.
@@ -30,12 +30,7 @@ class Outlook:
 
     def __init__(self, rom: ReducedOrderModel, offset: Float[NDArray, "point 2"]):
         position = rom.grid.corner + offset
-        cells, weights = rom.analysis.stencil(position)
-        spread = sparse.csr_array(
-            (weights.astype(np.float32).ravel(), cells.ravel(), np.arange(0, cells.size + 1, cells.shape[1])),
-            (len(position), len(rom.modes)),
-        )
-        shapes = [spread @ rom.modes[:, c] * np.float32(rom.scale[c]) for c in (0, 1)]
+        shapes = rom.modes_at(position)[:, :2].swapaxes(0, 1) * rom.scale[:2, None, None].astype(np.float32)
         self._rom, self._shapes = rom, np.concatenate(shapes)
         self.mean = rom.grid.sample(rom.mean[:2], position).T.astype(np.float32)
 
@@ -50,6 +45,35 @@ class Outlook:
         before, after = (np.array(rows)[step.astype(int) + k] for k in (0, 1))
         between = (before + fraction[:, None] * (after - before)).astype(np.float32)
         return self.mean + (between @ self._shapes.T).reshape(len(leads), 2, -1)
+
+
+def outlook(rom: ReducedOrderModel, state: State, leads: NDArray, position: NDArray) -> Outlook:
+    """Of the modes alone, at the nearest cells of the analysis grid. To a reading, the residual is noise."""
+    row, column = rom.analysis.grid.cell_index(position)
+    cells, (mean, deficit) = row * rom.analysis.grid.nx + column, map(np.asarray, state.gaussian)
+    H, steps = rom.modes[cells].reshape(-1, len(mean)), np.diff(np.round(leads / rom.dt).astype(int), prepend=0)
+    coefficients = [mean := _carried(rom, mean, count) for count in steps.tolist()]
+    anomaly = (np.array(coefficients) @ H.T).reshape(len(leads), len(cells), -1)
+    velocity = rom.grid.sample(rom.mean[:2], position) + rom.scale[:2] * anomaly[..., :2]
+    root = H @ _cholesky(np.eye(len(mean), dtype=np.float32) - deficit)
+    noise = rom.representation_error * rom.residual_variance[cells] + state.noise + 1e-4 * rom.variance[cells]
+    return Outlook(velocity, (root @ root.T).reshape(*noise.shape, *noise.shape), noise)
+
+
+def _carried(rom: ReducedOrderModel, coefficients: NDArray, steps: int) -> NDArray:
+    if steps > len(coefficients):
+        return np.linalg.matrix_power(rom.transition, steps) @ coefficients
+    for _ in range(steps):
+        coefficients = rom.transition @ coefficients
+    return coefficients
+
+
+def _cholesky(covariance: NDArray) -> NDArray:
+    """Or the symmetric root, which is slower, where rounding has left a variance below zero."""
+    try:
+        return scipy.linalg.cholesky(covariance, lower=True, check_finite=False)
+    except np.linalg.LinAlgError:
+        return _root(covariance)
 
 
 def best_guess(
@@ -97,8 +121,9 @@ def _inflation(rom: ReducedOrderModel, state: State) -> float:
     """The velocity's error bars, which are calibrated, over the filter's own spread. Both are rms over the fluid."""
     centres = rom.analysis.centres[~rom.solid[rom.grid.cell_index(rom.analysis.centres)]]
     posterior, some = Posterior(rom, state), centres[np.linspace(0, len(centres) - 1, CHUNK).astype(int)]
-    prior_std, remaining = posterior.uncalibrated(some)
-    return float(np.sqrt(np.sum(posterior.std(some)[:, :2] ** 2) / np.sum((prior_std**2 * remaining)[:, :2])))
+    return float(
+        np.sqrt(np.sum(posterior.std(some)[:, :2] ** 2) / np.sum(posterior.uncalibrated(some).pooled(1)[:, :2] ** 2))
+    )
 
 
 def _eddies(rom: ReducedOrderModel, members: int, key: Array) -> Callable[[float, NDArray, NDArray], NDArray]:

@@ -42,7 +42,7 @@ def scaled_offset(rom: ReducedOrderModel, position: NDArray) -> NDArray:
 def advect(rom: ReducedOrderModel, position: NDArray, steps: NDArray | float) -> NDArray:
     """Where the mean flow takes positions in some steps."""
     mean_flow = [lambda _, at: rom.grid.sample(rom.mean[:2], at)]
-    pieces = int(np.ceil(2 * np.max(steps, initial=0)))
+    pieces = int(np.ceil(2 * np.max(np.abs(steps), initial=0)))
     dt = np.reshape(steps, (-1, 1)) * rom.dt / max(pieces, 1)
     for _ in range(pieces):
         position = particles.step(mean_flow, 0.0, position, dt, particles.MIDPOINT)
@@ -89,7 +89,7 @@ def krige(residuals: Residuals, weights: Array, offset: Float[Array, "p 2"]) -> 
 
     That share is the one that the most informative observation alone would give.
     """
-    blocks = _kernel(offset[:, None] - residuals.offset[None], jnp.exp(-residuals.age)[None], len(weights))
+    blocks = _kernel(offset[:, None] - residuals.offset[None], jnp.exp(-abs(residuals.age))[None], len(weights))
     estimate = [sum(jnp.sum(block * w[None], 1) for block, w in zip(row, weights, strict=True)) for row in blocks]
     known = [
         jnp.max(blocks[c][c] ** 2 / (1 + error_variance)[None], 1)

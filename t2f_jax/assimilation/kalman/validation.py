@@ -1,8 +1,9 @@
 """Validation of a model: simulated fleets observe the validation frames, and the estimate is compared with them."""
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,7 +12,8 @@ from numpy.typing import NDArray
 from t2f_jax.assimilation.interface import Observations
 from t2f_jax.assimilation.kalman import cycle
 from t2f_jax.assimilation.kalman.model import AnalysisGrid, ReducedOrderModel
-from t2f_jax.assimilation.kalman.posterior import Posterior
+from t2f_jax.assimilation.kalman.posterior import Posterior, Spread
+from t2f_jax.assimilation.kalman.smoother import BackwardFilter, smoothed
 from t2f_jax.core import calibration
 from t2f_jax.core.randomness import generator, named
 from t2f_jax.io.record import Record
@@ -20,6 +22,9 @@ from t2f_jax.swimmer.fleet import Fleet, Patrol
 STEPS = 100  # for each size of fleet; a short block is used several times
 CHECKS = 40  # of those, at which the estimate is compared
 ANYWHERE, NEARBY = 192, 64  # points in a check
+SINGLES = 3  # runs of one vehicle behind the error bars, at least
+KNOTS = 3  # groups of checks, from the best known to the least, that are calibrated apart
+EXPONENTS, FACTORS = np.geomspace(0.1, 3.2, 101).tolist(), (0.03, 0.06, 0.12, 0.25, 0.5, 0.7, 1.0, 1.4, 2.0)
 REACH = 1 / 8  # of the points nearby, in shorter sides of the domain
 
 
@@ -32,9 +37,12 @@ class Truth(NamedTuple):
 FleetRun = list[tuple[Observations, Truth | None]]
 
 
-def simulate_fleets(record: Record, frames: range, patrol: Patrol, fleet: int, key: Array) -> list[FleetRun]:
+def simulate_fleets(
+    record: Record, frames: range, patrol: Patrol, fleet: int, key: Array
+) -> tuple[list[FleetRun], list[FleetRun]]:
+    """Runs of one vehicle and of a `fleet`, and further ones of one vehicle, whose luck varies most."""
     repeats, random, analysis = min(math.ceil(STEPS / len(frames)), 4), generator(key), AnalysisGrid(record.grid)
-    sizes = [1, fleet] * repeats
+    sizes = [1, fleet] * repeats + [1] * (SINGLES - repeats)
     fleets = [Fleet(patrol, size, named(key, index)) for index, size in enumerate(sizes)]
     runs: list[FleetRun] = [[] for _ in sizes]
     checked = frames[len(frames) // 6 :]
@@ -54,32 +62,44 @@ def simulate_fleets(record: Record, frames: range, patrol: Patrol, fleet: int, k
                 check = Truth(analysis.centres[cells], record.grid.sample(fields, analysis.centres[cells]))
             observations = Observations(vehicle, np.full(len(vehicle), time), position, values)
             run.append((observations.take(~np.isnan(values).all(1)), check))
-    return runs
+    return runs[: 2 * repeats], runs[2 * repeats :]
 
 
-def _assimilate(rom: ReducedOrderModel, run: FleetRun) -> Iterator[tuple[Posterior, Truth]]:
-    state = cycle.initial_state(rom, np.full(len(rom.channels), np.nan))._replace(monitor=None)
-    for step, (observations, check) in enumerate(run):
-        observations = observations._replace(time=np.full(len(observations.time), rom.origin + step * rom.dt))
+def _assimilate(rom: ReducedOrderModel, run: FleetRun, smooth: bool) -> Iterator[tuple[Posterior, Truth]]:
+    state, filtered = cycle.initial_state(rom, np.full(len(rom.channels), np.nan))._replace(monitor=None), []
+    batches = [each._replace(time=0 * each.time + rom.origin + step * rom.dt) for step, (each, _) in enumerate(run)]
+    for step, (observations, (_, check)) in enumerate(zip(batches, run, strict=True)):
         if len(observations.time):
             state, _ = cycle.update(rom, state, observations, step)
-        if check is not None:
+        if check is not None and smooth:
+            filtered.append((step, cycle.predict(rom, state, step), check))
+        elif check is not None:
             yield Posterior(rom, cycle.predict(rom, state, step)), check
+    if smooth:
+        whole = Observations(*map(np.concatenate, zip(*batches, strict=True)))
+        backward = BackwardFilter(rom, whole, np.sqrt(state.noise) * rom.scale)
+        for step, forward, check in reversed(filtered):
+            yield Posterior(rom, smoothed(rom, forward, backward.after(step))), check
 
 
 class Validation(NamedTuple):
     """`error` is the rms error over the mean's, averaged over runs and channels, anywhere and near the vehicles."""
 
     error: float
-    # For each point that was checked: the error, the mean's error, and the two values of `Posterior.uncalibrated`.
-    points: Float[NDArray, "4 point channel"]
+    # For each point that was checked: the error, the mean's error, and its `Spread`.
+    points: Float[NDArray, "6 point channel"]
+    unknown_share: Float[NDArray, " point"]  # of the state that it was checked in
+
+    def with_points_of(self, other: "Validation") -> "Validation":
+        points, shares = (np.concatenate(pair, axis) for *pair, axis in zip(self[1:], other[1:], (1, 0), strict=True))
+        return Validation(self.error, points, shares)
 
 
-def validate(rom: ReducedOrderModel, fleet_runs: Sequence[FleetRun]) -> Validation:
-    ratios, points = [], []
+def validate(rom: ReducedOrderModel, fleet_runs: Sequence[FleetRun], smooth: bool = False) -> Validation:
+    ratios, points, shares = [], [], []
     for run in fleet_runs:
         rows = []
-        for posterior, (position, truth) in _assimilate(rom, run):
+        for posterior, (position, truth) in _assimilate(rom, run, smooth):
             rows.append(
                 (
                     posterior.values(position) - truth,
@@ -87,22 +107,54 @@ def validate(rom: ReducedOrderModel, fleet_runs: Sequence[FleetRun]) -> Validati
                     *posterior.uncalibrated(position),
                 )
             )
+            shares.append(np.full(len(position), rom.unknown_share(posterior.state.gaussian.deficit)))
         points += rows
         for part in np.split((np.array(rows)[:, :2] / rom.scale) ** 2, [ANYWHERE], 2):
             ours, mean = np.sum(part, (0, 2), where=~np.isnan(part[:, 1:])) + 1e-6
             ratios.append(np.sqrt(ours / mean))
-    return Validation(float(np.nan_to_num(np.mean(ratios), nan=math.inf)), np.concatenate(points, 1))
+    error = float(np.nan_to_num(np.mean(ratios), nan=math.inf))
+    return Validation(error, np.concatenate(points, 1), np.concatenate(shares))
 
 
-def calibrate(validation: Validation) -> tuple[NDArray, NDArray]:
-    """The `inflation` and `variance_exponent` with which intervals cover 90%, both with observations and without."""
-    (inflation, exponent), exponents = np.ones((2, validation.points.shape[2])), np.linspace(0.1, 2, 96)
-    for c, columns in enumerate(validation.points.transpose(2, 0, 1)):
-        error, anomaly, prior_std, remaining = np.abs(columns[:, np.isfinite(columns).all(0)])
+def _covering(error: NDArray, std: Callable[[float], NDArray]) -> float:
+    """The exponent with which the interval holds. Where it hardly matters, it stays near 1."""
+    coverage = np.array([calibration.is_covered(error, std(exponent)).mean() for exponent in EXPONENTS])
+    return float(EXPONENTS[np.argmin(np.abs(coverage - calibration.LEVEL) + 0.01 * np.abs(np.log(EXPONENTS)))])
+
+
+def _known(points: NDArray, inflation: float = 1.0) -> tuple[NDArray, NDArray, Spread]:
+    """Of one channel: the error and the mean's error, both over the inflation, and the spread."""
+    error, anomaly, *spread = np.abs(points[:, np.isfinite(points).all(0)]).astype(np.float32)
+    return error / inflation, anomaly / inflation, Spread(*spread)
+
+
+def _table(validation: Validation, inflation: NDArray) -> Float[NDArray, "knot 1+2*channel"]:
+    """One vehicle's errors are not in the proportion to its variance that a fleet's are, so each group has an exponent.
+
+    Of the factors on the residual, the one is taken whose intervals have the best interval score.
+    """
+    groups = np.array_split(np.argsort(validation.unknown_share, kind="stable"), KNOTS)
+    table = np.ones((KNOTS, 2, len(inflation)))
+    for c, own in enumerate(inflation.tolist()):
+        known, scores = [_known(validation.points[:, rows, c], own) for rows in groups], {}
+        for factor in FACTORS if all(len(error) for error, *_ in known) else ():
+            exponents, score = [], 0.0
+            for error, _, spread in known:
+                exponents.append(_covering(error, functools.partial(spread.calibrated, factor=factor)))
+                score += math.log(calibration.interval_score(error, spread.calibrated(exponents[-1], factor)))
+            scores[score] = exponents, [factor] * KNOTS
+        if scores:
+            table[:, :, c] = np.transpose(scores[min(scores)])
+    return np.column_stack([[np.median(validation.unknown_share[rows]) for rows in groups], table.reshape(KNOTS, -1)])
+
+
+def calibrate(filtered: Validation, smoothed: Validation) -> dict[str, Any]:
+    """The model's fields with which intervals cover 90%: without observations, and with few or many."""
+    inflation, exponent = np.ones((2, filtered.points.shape[2]))
+    for c in range(len(inflation)):
+        error, anomaly, spread = _known(filtered.points[..., c])
         if len(error):
-            inflation[c] = max(calibration.inflation(anomaly / prior_std), 0.1)
-            stds = (inflation[c] * prior_std * remaining ** (p / 2) for p in exponents)
-            coverage = np.array([calibration.is_covered(error, std).mean() for std in stds])
-            # Where the observations explain little, the exponent hardly matters, and stays near 1.
-            exponent[c] = exponents[np.argmin(np.abs(coverage - calibration.LEVEL) + 0.01 * np.abs(np.log(exponents)))]
-    return inflation, exponent
+            inflation[c] = max(calibration.inflation(anomaly / spread.prior_std), 0.1)
+            exponent[c] = _covering(error / inflation[c], spread.pooled)
+    tables = np.array([_table(filtered, inflation), _table(smoothed, inflation)])
+    return {"inflation": inflation, "variance_exponent": exponent, "calibration": tables}

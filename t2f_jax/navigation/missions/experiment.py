@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from t2f_jax.assimilation.interface import Observations
 from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
-from t2f_jax.assimilation.kalman.sampling import Outlook
+from t2f_jax.assimilation.kalman.sampling import PointForecast
 from t2f_jax.core.errors import UserError
 from t2f_jax.navigation.flow_table import grid_over
 from t2f_jax.navigation.missions.true_flow import TrueFlow
@@ -105,7 +105,13 @@ class ReplanningPolicy:
     """Plans on a new forecast at `every` so many observations. Beyond `reach` ahead, it counts on the `mean_plan`."""
 
     def __init__(
-        self, planner: Planner, mean_plan: Plan, outlook: Outlook, source: CoefficientSource, every: int, reach: float
+        self,
+        planner: Planner,
+        mean_plan: Plan,
+        outlook: PointForecast,
+        source: CoefficientSource,
+        every: int,
+        reach: float,
     ):
         self._planner, self._mean_plan, self._outlook, self._source = planner, mean_plan, outlook, source
         self._plan, self._every, self._reach, self._count = mean_plan, every, reach, 0
@@ -188,7 +194,7 @@ class RoutingExperiment:
     def __init__(self, true_flow: TrueFlow, rom: ReducedOrderModel, rms_speed: float, radius: float):
         self.true_flow, self.rom, self.speeds = true_flow, rom, [share * rms_speed for share in SPEEDS]
         self._cells = planning_grid(true_flow, max(self.speeds))
-        self._outlook = Outlook(rom, self._cells.centres - rom.grid.corner)
+        self._outlook = PointForecast(rom, self._cells.centres - rom.grid.corner)
         crossing = true_flow.grid.size.min() / rms_speed / rom.dt
         self._frames = max(1, min(round(CROSSINGS * crossing), 2 * len(true_flow.frames) // 3))
         self.limit, self.every = self._frames * rom.dt, max(1, round(self._frames / PLANS))

@@ -13,6 +13,7 @@ from t2f_jax.assimilation.enkf.assimilator import EnsembleKalmanFilter
 from t2f_jax.assimilation.enkf.model import Model
 from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter, prefixed, under
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel, to_keys
+from t2f_jax.assimilation.kalman.smoother import PODKalmanSmoother
 from t2f_jax.assimilation.twin_experiment import TwinExperiment
 from t2f_jax.core import storage
 from t2f_jax.core.coordinates import CoordinateSystem
@@ -40,9 +41,18 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], dict[str, NDArray]]]:
         yield json.loads(file.attrs["settings"]), {name: values[()] for name, values in file.items()}
 
 
-def write_rom(path: Path, rom: ReducedOrderModel, crs: CoordinateSystem, solver: Model | None = None) -> None:
-    """With a `solver`, the estimator is its ensemble filter."""
+def write_rom(
+    path: Path,
+    rom: ReducedOrderModel,
+    crs: CoordinateSystem,
+    solver: Model | None = None,
+    whole: ReducedOrderModel | None = None,
+) -> None:
+    """With a `solver`, the estimator is its ensemble filter. A `whole` model has also learned from the test frames."""
     settings, arrays = rom.state()
+    if whole is not None:
+        settings["whole"], own = whole.state()
+        arrays |= prefixed("whole", own)
     if solver is not None:
         settings["solver"], own = solver.state()
         arrays |= prefixed("solver", own)
@@ -50,13 +60,17 @@ def write_rom(path: Path, rom: ReducedOrderModel, crs: CoordinateSystem, solver:
 
 
 def read(path: Path) -> tuple[ReducedOrderModel, CoordinateSystem, Model | None]:
+    """The model to use."""
     with _opened(path) as (settings, arrays):
         solver = Model.from_state(settings["solver"], under("solver", arrays)) if "solver" in settings else None
-        return ReducedOrderModel.from_state(settings, arrays), CoordinateSystem.from_dict(settings["reference"]), solver
+        model = (settings["whole"], under("whole", arrays)) if "whole" in settings else (settings, arrays)
+        return ReducedOrderModel.from_state(*model), CoordinateSystem.from_dict(settings["reference"]), solver
 
 
 def read_rom(path: Path) -> tuple[ReducedOrderModel, CoordinateSystem]:
-    return read(path)[:2]
+    """The model to score, which has not seen the test frames."""
+    with _opened(path) as (settings, arrays):
+        return ReducedOrderModel.from_state(settings, arrays), CoordinateSystem.from_dict(settings["reference"])
 
 
 def assimilator_of(
@@ -70,7 +84,7 @@ def assimilator_of(
 
 
 def open_assimilator(
-    workdir: Path, noise: dict[str, float], history: float | None
+    workdir: Path, noise: dict[str, float], history: float | None, smooth: bool = False
 ) -> tuple[PODKalmanFilter, CoordinateSystem]:
     adapted.require_finished(workdir)
     if not (workdir / NAME).is_file():
@@ -81,11 +95,16 @@ def open_assimilator(
         )
         raise UserError(f"{workdir} holds no estimator. {remedy}")
     rom, crs, solver = read(workdir / NAME)
-    return assimilator_of(rom, solver, noise, history), crs
+    if smooth and solver:
+        raise UserError(
+            f"{workdir} was adapted with the ensemble Kalman filter, which has no smoother. Leave out --smooth, or "
+            "adapt again without solver in --config.adapt.methods."
+        )
+    return PODKalmanSmoother.of(rom, noise, history) if smooth else assimilator_of(rom, solver, noise, history), crs
 
 
-def write_trial(path: Path, experiment: TwinExperiment) -> None:
-    """The file's `position` is an offset from the grid's corner."""
+def write_trial(path: Path, experiment: TwinExperiment, start: Mapping[str, Any] | None = None) -> None:
+    """The file's `position` is an offset from the grid's corner. From `start`, its flow can be simulated again."""
     log = experiment.log
     arrays = {
         "given": experiment.given,
@@ -97,7 +116,13 @@ def write_trial(path: Path, experiment: TwinExperiment) -> None:
         "position": log.position - experiment.grid.corner,
         "values": log.values,
     }
-    _write(path, {"ahead": experiment.ahead}, arrays)
+    _write(path, {"ahead": experiment.ahead}, arrays | prefixed("start", start or {}))
+
+
+def read_start(path: Path) -> dict[str, NDArray]:
+    """It is empty in an older file, and for an imported flow."""
+    with storage.reading(path), h5py.File(path, "r") as file:
+        return under("start", {name: values[()] for name, values in file.items() if name.startswith("start.")})
 
 
 def read_trial(path: Path, grid: Grid | None = None) -> TwinExperiment:

@@ -16,6 +16,7 @@ from t2f_jax.configs.loading import leaves, selected
 from t2f_jax.core import storage
 from t2f_jax.core.errors import UserError
 from t2f_jax.networks.catalogue import MODELS
+from t2f_jax.pipeline.workdir import progress
 from t2f_jax.pipeline.workdir.folder import Stage
 
 PARTIAL_FLOW = "flow.partial.h5"
@@ -92,6 +93,10 @@ def study_key(name: str, evaluation: str, settings: Mapping[str, Any]) -> str:
     return digest(evaluation, effective(own)) if wanted else evaluation
 
 
+def _progress(stage: str) -> tuple[str]:
+    return (f"checkpoints/{stage}/{progress.FILES}",)
+
+
 def stages(config: ConfigDict, flow: str, studies: Iterable[str] = ()) -> dict[str, Stage]:
     # The swimmer of an imported record is derived from the size of a sample.
     sizes = ("samples.steps", "samples.window") if is_imported(config) else ()
@@ -123,9 +128,10 @@ def stages(config: ConfigDict, flow: str, studies: Iterable[str] = ()) -> dict[s
             )
             for name, key in models.items()
         ),
-        Stage("estimator", estimator, ("estimator.h5",)),
-        Stage("trial", trial, ("trial.h5",)),
-        Stage("estimates", scores, ()),
+        Stage("estimator", estimator, ("estimator.h5",), _progress("estimator")),
+        Stage("trial", trial, ("trial.h5",), _progress("trial")),
+        Stage("steering", digest(estimator, trial), (), _progress("steering")),
+        Stage("estimates", scores, (), _progress("estimates")),
         Stage("evaluation", evaluation, ("track.csv",)),
         *(
             Stage(f"study_{name}", study_key(name, evaluation, dict(leaves(config))), (f"studies/{name}.json",))

@@ -62,6 +62,24 @@ class Waves:
         table = {"vehicle": np.resize([f"glider{k}" for k in range(vehicles)], len(time)), "time": time, "x": x, "y": y}
         return pd.DataFrame(table | dict(zip("uvT", values.T, strict=True)))
 
+    def exact(self, log, time, noise):
+        """Conditions the joint Gaussian of all steps on the readings at once. It shares no algebra with the filter."""
+        steps = int(max(time, log.time.max()) / 0.1) + 2
+        lagged = [np.linalg.matrix_power(self.A, k) for k in range(steps)]
+        joint = np.block([[lagged[i - j] if i >= j else lagged[j - i].T for j in range(steps)] for i in range(steps)])
+
+        def rows(time, x, y):
+            hats = np.maximum(1 - abs(np.broadcast_to(time, x.shape)[:, None] / 0.1 - np.arange(steps)), 0)
+            return np.einsum("pk,pcn->pckn", hats, self.shapes(x, y)).reshape(3 * len(x), -1)
+
+        x, y = log.x.values, log.y.values
+        values = (log[list("uvT")].values - self.mean(x, y)).ravel()
+        H, values = rows(log.time.values, x, y)[np.isfinite(values)], values[np.isfinite(values)]
+        cross = rows(time, *self.centres()) @ joint @ H.T
+        gain = np.linalg.solve(H @ joint @ H.T + noise**2 * np.eye(len(H)), cross.T).T
+        variance = (self.shapes(*self.centres()) ** 2).sum(2).ravel() - np.sum(gain * cross, 1)
+        return (gain @ values).reshape(-1, 3) + self.mean(*self.centres()), np.sqrt(variance).reshape(-1, 3)
+
     def error(self, estimator, amounts, times):
         """By channel, the rms error over that of the mean."""
         x, y = self.centres()

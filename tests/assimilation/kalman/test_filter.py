@@ -30,31 +30,12 @@ def whole(log, folder):
     return t2f_jax.estimate(log, folder, noise=NOISE)
 
 
-def exact(waves, log, time, noise):
-    """Conditions the joint Gaussian of all steps on the readings at once. It shares no algebra with the filter."""
-    steps = int(max(time, log.time.max()) / 0.1) + 2
-    lagged = [np.linalg.matrix_power(waves.A, k) for k in range(steps)]
-    joint = np.block([[lagged[i - j] if i >= j else lagged[j - i].T for j in range(steps)] for i in range(steps)])
-
-    def rows(time, x, y):
-        hats = np.maximum(1 - abs(np.broadcast_to(time, x.shape)[:, None] / 0.1 - np.arange(steps)), 0)
-        return np.einsum("pk,pcn->pckn", hats, waves.shapes(x, y)).reshape(3 * len(x), -1)
-
-    x, y = log.x.values, log.y.values
-    values = (log[list("uvT")].values - waves.mean(x, y)).ravel()
-    H, values = rows(log.time.values, x, y)[np.isfinite(values)], values[np.isfinite(values)]
-    cross = rows(time, *waves.centres()) @ joint @ H.T
-    gain = np.linalg.solve(H @ joint @ H.T + noise**2 * np.eye(len(H)), cross.T).T
-    variance = (waves.shapes(*waves.centres()) ** 2).sum(2).ravel() - np.sum(gain * cross, 1)
-    return (gain @ values).reshape(-1, 3) + waves.mean(*waves.centres()), np.sqrt(variance).reshape(-1, 3)
-
-
 @pytest.mark.parametrize("time", [0.5, 0.73, 1.6, 2.0, 3.27])  # on a step, between steps, in a gap, last, ahead
 def test_a_linear_gaussian_flow_gets_the_exact_kalman_answer(waves, amounts, folder, time):
     log = waves.log(amounts[:21], vehicles=2, noise=0.05, every=0.04)
     log = log[(log.time < 1.2) | (log.time > 1.75)].assign(v=lambda rows: rows.v.where(rows.index % 3 > 0))
     result = t2f_jax.estimate(log, folder, noise=dict.fromkeys("uvT", 0.05)).field(time)
-    mean, std = exact(waves, log[log.time <= time + 1e-9], time, 0.05)
+    mean, std = waves.exact(log[log.time <= time + 1e-9], time, 0.05)
     for c, name in enumerate("uvT"):
         np.testing.assert_allclose(result[name].values.ravel(), mean[:, c], atol=2e-4)
         np.testing.assert_allclose(result[f"{name}_std"].values.ravel(), std[:, c], rtol=2e-3)
@@ -232,7 +213,7 @@ def test_the_check_has_the_errors_of_the_exact_filter_without_each_vehicle(waves
     x, y = waves.centres()
     errors = []
     for row in log[log.time > 0.65].itertuples():
-        mean = exact(waves, log[(log.vehicle != row.vehicle) & (log.time <= row.time)], row.time, 0.01)[0]
+        mean = waves.exact(log[(log.vehicle != row.vehicle) & (log.time <= row.time)], row.time, 0.01)[0]
         errors.append(mean[(x == row.x) & (y == row.y)][0] - [row.u, row.v, row.T])
     scores = filter_with(waves, log).check()
     assert scores["velocity"][:2] == ("vehicles", 24)

@@ -63,7 +63,7 @@ def test_it_beats_every_baseline_in_later_frames_with_honest_error_bars(fitted):
         "persistence",
     }
     for row, errors in scores["errors"].items():
-        for baseline in errors.keys() - {"estimator"}:
+        for baseline in errors.keys() - {"estimator", "filter"}:
             assert max(ratios(errors, "estimator", baseline).values()) < 0.9, (row, baseline)
     assert all(0.8 < share < 0.99 for share in scores["coverage"]["4_vehicles"].values())
     by_fleet = [errors["u"] for errors in scores["by_fleet"].values()]
@@ -81,7 +81,12 @@ def test_it_beats_every_baseline_in_later_frames_with_honest_error_bars(fitted):
         scoring.score(rom, seen.mean_field, each, (4,), 1, Sampler(4, 0.1, 1, 4), {}, KEY)
         for each in (early, early._replace(log=experiment.log._replace(values=values)))
     ]
-    assert result[0] == result[1]
+    smoothed = [each["errors"].pop("4_vehicles_smoothed") for each in result]
+    for each in result:
+        del each["coverage"]["4_vehicles_smoothed"]
+    assert result[0] == result[1] and smoothed[0]["estimator"] != smoothed[1]["estimator"]
+    assert all(ratios(scores["errors"]["4_vehicles_smoothed"], "estimator", "filter")[name] < 0.95 for name in "uvT")
+    assert all(0.8 < share < 0.99 for share in scores["coverage"]["4_vehicles_smoothed"].values())
 
 
 @pytest.mark.parametrize("source", pod.SOURCES)
@@ -101,3 +106,35 @@ def test_a_large_grid_is_thinned_and_a_smooth_field_survives():
     cells, weights = analysis.stencil(np.array([[100.5, 70.5]]))
     assert np.sum(coarse.ravel()[cells] * weights) == pytest.approx(field[70, 100], abs=1e-3)
     assert AnalysisGrid(dataclasses.replace(grid, nx=40, ny=30)).shape == (30, 40)
+
+
+def fitted_to(make_record, path, fields, frames, choices):
+    record, train = make_record(path, fields, frames=frames, cells=(16, 8)), range(frames * 3 // 4)
+    seen = overview(record, train)
+    data = fitting.TrainingData(record, train, range(train.stop + 2, train.stop + 22), seen.mean_field, seen.std)
+    return data, *fitting.fit(data, Patrol(record.grid, seen.presence > 0, 0.5, False), 4, 8, choices, KEY)
+
+
+@pytest.mark.slow
+def test_a_record_of_less_than_one_cycle_is_continued_and_its_last_frames_are_learned(make_record, tmp_path):
+    def fields(t, x, y):
+        return {"u": np.sin(3 * x - 0.5 * t) * np.cos(2 * y), "v": -1.5 * np.cos(3 * x - 0.5 * t) * np.sin(2 * y)}
+
+    data, rom, chosen = fitted_to(make_record, tmp_path / "a.h5", fields, 100, {"mixture": ("whole", "regressed")})
+    assert chosen["mixture"] == "regressed"
+    assert np.angle(np.linalg.eigvals(rom.transition)).max() == pytest.approx(0.05, rel=0.1)
+    whole = fitting.refit(data, rom, chosen, 8, KEY)
+    np.testing.assert_allclose(whole.mean, data.record.read(range(100), ("u", "v")).mean(1), atol=1e-4)
+    np.testing.assert_array_equal(whole.calibration, rom.calibration)
+
+
+def test_a_place_that_was_calm_in_a_long_record_is_allowed_the_slow_change_of_the_others(make_record, tmp_path):
+    eddies = np.random.default_rng(0).standard_normal((400, 2))
+
+    def fields(t, x, y):
+        lively = x < 1
+        return dict(zip("uv", (lively * (each + 0.4 * (t > 16)) for each in eddies[round(10 * t)]), strict=True))
+
+    _, rom, _ = fitted_to(make_record, tmp_path / "a.h5", fields, 400, {})
+    halves = eddies[161:322].mean(0) + 0.4 - eddies[:161].mean(0)
+    np.testing.assert_allclose(rom.prior_std(np.array([[1.8, 0.5]]))[0], halves / np.sqrt(2), rtol=0.1)

@@ -1,12 +1,15 @@
 """Three weeks of hourly frames of a tide over slow eddies."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import t2f_jax
-from t2f_jax.assimilation.kalman import fitting, harmonics, pod
+from t2f_jax.assimilation.interface import Observations
+from t2f_jax.assimilation.kalman import fitting, harmonics, pod, preprocessing
 from t2f_jax.assimilation.kalman.model import AnalysisGrid
 from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.io.record_statistics import overview
@@ -77,3 +80,10 @@ def test_only_the_constituents_that_are_there_are_found(make_record, tmp_path, a
     for pair, share in zip(tides.patterns.reshape(-1, 2, 2, 10, 12), (1, 0.35), strict=False):
         np.testing.assert_allclose(np.hypot(*pair[:, 0]).mean(1), share * amplitude * (1 + record.grid.y / 4e4), 0.03)
     assert not len(harmonics.analyse(anomalies, None).frequency)
+
+
+def test_the_share_that_differences_of_fixes_lose_of_an_oscillation(waves):
+    turn, time = 0.5, 0.1 * np.arange(5)  # radians in a step of the model, which is also that of the fixes
+    rom = dataclasses.replace(waves.rom(), interpolation_error=np.full(3, (1 - np.cos(turn)) ** 2 / 3))
+    fixes = Observations(np.zeros(5, int), time, np.zeros((5, 2)), np.zeros((5, 3)))
+    assert preprocessing.lost_between_fixes(rom, fixes) == pytest.approx(1 - np.sin(turn) / turn, rel=0.02)

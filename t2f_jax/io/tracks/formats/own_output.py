@@ -40,6 +40,7 @@ def refuse_by_columns(path: Path, start: bytes) -> None:
     order = [label.name for label in labels if not words(label.name) & _REMARKS]
     rest = set(order) - _PLACE
     route = rest == {"heading"} and order[0] == "time" and names.Label("heading", "radian") in labels
+    route |= rest == {"point", "vehicle", "heading"} and names.Label("heading", "radian") in labels  # a fleet's plan
     paths = order[:2] == ["point", "member"] and rest <= {"point", "member", "vehicle"}
     fields = {name.removesuffix("_std") for name in rest - {"vehicle"}} <= _FIELDS
     windows = fields and {"u", "v", "vorticity", "Q"} <= rest and "time" in order
