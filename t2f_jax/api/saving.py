@@ -3,6 +3,7 @@
 import json
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def read(path: Path) -> Session:
                 )
                 for part in PARTS
             ]
-        readers = METHODS[header["kind"]], StreamState, Sources
+        readers: tuple[Any, ...] = METHODS[header["kind"]], StreamState, Sources
         assimilator, stream, sources = (kind.from_state(*part) for kind, part in zip(readers, parts, strict=True))
         if not (stream.names and stream.transform):
             return Session(assimilator, stream, sources).without_tracks()

@@ -94,8 +94,8 @@ def _on_plane(archive: Any, transform: CoordinateTransform, name: str) -> Gridde
             f"{kinds[transform.degrees]}. Give both in the same."
         )
     for role in ("u", "time") if archive.degrees else ("u", "time", "x"):
-        if len(units := {archive.units.get(role), transform.crs.units.get(role)} - {None}) > 1:
-            raise UserError(f"The --{name} and the tracks have {role} in {' and '.join(units)}. Give both in the same.")
+        if (ours := archive.units.get(role)) and (theirs := transform.crs.units.get(role)) and ours != theirs:
+            raise UserError(f"The --{name} has {role} in {ours}, and the tracks in {theirs}. Give both in the same.")
     clock = archive.time
     if clock is not None and len(clock) > 1 and transform.steady:
         raise UserError(f"The --{name} changes in time, and the tracks have no time. Give one frame of it.")

@@ -80,7 +80,7 @@ class _Box:
     def _filled(self, group: int) -> Float[NDArray, "frame 3 y x"]:
         frames = range(self._count)[group * self._together : (group + 1) * self._together]
         filled = np.zeros((len(frames), 3, self.grid.ny, self.grid.nx), np.float32)
-        part, before = None if self.is_empty else self._read(tuple(self.bounds.T.ravel()), frames), None
+        part, before = None if self.is_empty else self._read(tuple(self.bounds.T.ravel()), frames), np.zeros(0)
         for out, (u, v) in zip(filled, part[2], strict=True) if part else ():
             if (missing := np.isnan(u + v)).all():
                 continue
@@ -168,7 +168,7 @@ class Gridded:
 
     def domain(self) -> Grid:
         """On the plane, with about its own cells."""
-        x, y = np.meshgrid(*np.linspace(*self._bounds, 33).T)
+        x, y = np.meshgrid(*np.linspace(self._bounds[0], self._bounds[1], 33).T)
         corners = np.stack(
             self._plane.to_metres(x, y.clip(-85, 85) if "merc" in str(self._plane.projection) else y)
             if self._plane

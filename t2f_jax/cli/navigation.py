@@ -106,7 +106,7 @@ def _summary(opened: Opened, paths: xr.Dataset, odds: Sequence[search.Probabilit
         middle = ends.mean(0)
         radius = np.quantile(np.linalg.norm(ends - middle, axis=1), 0.9) / abs(transform.eastward(middle))
         whose = f" of {paths.vehicle.values[point]}" if "vehicle" in paths.coords else ""
-        centre = place(transform, *transform.place(middle))
+        centre = place(transform, *map(float, transform.place(middle)))
         sentences.append(f"At {end}, 90% of paths{whose} are within {with_unit(radius, unit, 3)} of {centre}.")
     if (more := paths.sizes["point"] - LISTED) > 0:
         sentences.append(f"The file holds {more} more vehicles.")
@@ -157,7 +157,7 @@ def drift(given: flags.FlagValues, rest: Sequence[str]) -> None:
     with outputs.recorded_warnings() as warnings:
         start = quantities.point("start") if given.start else None
         time, duration = quantities.time(), _duration(given, quantities)
-        release = {"radius": quantities.size("radius", "x") or 0.0, "windage": quantities.windage()}
+        radius, windage = quantities.size("radius", "x") or 0.0, quantities.windage()
         opened, attributes = open_for(given, quantities, output)
         transform, latest = opened.transform, opened.assimilator.last_time or 0.0
         end = (latest if time is None else float(transform.clock(time))) + duration
@@ -165,7 +165,8 @@ def drift(given: flags.FlagValues, rest: Sequence[str]) -> None:
             lead = min(max(end - latest, 0), abs(duration))
             attributes["forecast_check"] = estimation.forecast_check(opened, opened.estimator.check_forecasts(), lead)
         if start:
-            paths = opened.estimator.drift(*start, time, transform.time(end), given.members, **release)
+            (x, y), until = start, transform.time(end)
+            paths = opened.estimator.drift(x, y, time, until, given.members, radius=radius, windage=windage)
         else:
             _require_room(given.members, len(vehicles or opened.vehicles), output)
             paths = opened.estimator.forecast_tracks(transform.time(end), vehicles, given.members)

@@ -54,7 +54,7 @@ def _resampler(opened: Opened, fields: xr.Dataset, grid: Grid) -> Callable[[NDAr
 
 def scene(opened: Opened, fields: xr.Dataset, grid: Grid) -> Scene:
     """Of one field or a series."""
-    transform, resample, shown = opened.transform, _resampler(opened, fields, grid), {}
+    transform, resample, shown = opened.transform, _resampler(opened, fields, grid), dict[str, NDArray]()
     if "u" in fields:
         velocity = resample(fields.u.values) + 1j * resample(fields.v.values)
         velocity *= np.exp(1j * np.angle(transform.eastward(grid.centres)))

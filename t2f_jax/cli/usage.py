@@ -206,7 +206,7 @@ def parse(arguments: Sequence[str]) -> tuple[flags.FlagValues, list[str]]:
         hint = f"Did you mean t2f {close[0]}?" if close else "t2f --help lists them."
         raise UserError(f"There is no command {rest[0]}. {hint}")
     for name in PATHS:  # shells leave a ~ after = as it is
-        given[name].value = os.path.expanduser(given[name].value)
+        given[name].value = os.path.expanduser(str(given[name].value))
     return given, rest
 
 

@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
 _libraries = functools.cache(ThreadpoolController)
 MOST = 4  # threads. More would only queue for the interpreter's lock.

@@ -113,10 +113,11 @@ class Pool:
 
     def _relay(self, seconds: float) -> None:
         """Shows what the busy workers have said, after waiting so long for a first word."""
-        for line in wait([self._lines[number] for number in self._jobs], seconds):
+        ready: list[Any] = wait([self._lines[number] for number in self._jobs], seconds)
+        for line in ready:
             with contextlib.suppress(EOFError, ConnectionError):  # the job's future tells of a worker's death
-                while line.poll():  # type: ignore[union-attr]
-                    kind, text = line.recv()  # type: ignore[union-attr, call-arg]
+                while line.poll():
+                    kind, text = line.recv()
                     self._bars.show(self._lines.index(line), text) if kind == "bar" else getattr(console, kind)(text)
 
     def next_result(self) -> tuple[str, Any]:

@@ -236,7 +236,7 @@ class Mover:
         (rows, flow), *others = tiles.each
         first = Tile(None, *(column[None, rows] for column in particle[1:]))
         yield rows[None], *self._settled(functools.partial(run, rows, flow), first, first.scale[..., 0] > 0)
-        yield from in_threads(lambda tile: (tile[0][None], *run(*tile, self._substeps)), others)
+        yield from in_threads(lambda tile: (tile[0][None], *run(tile[0], tile[1], self._substeps)), others)
 
     def _on_devices(self, tiles: Tiles, stretch: Stretch, particle: Tile) -> Iterator[tuple[NDArray, ...]]:
         import jax

@@ -33,14 +33,17 @@ class Drift(NamedTuple):
 
 def _square(low: NDArray, high: NDArray, count: int) -> Grid:
     cell = float((high - low).max()) / (count - 1) or 1.0
-    return Grid(*((low + high) / 2 - cell * (count - 1) / 2).tolist(), cell, cell, count, count)
+    x0, y0 = ((low + high) / 2 - cell * (count - 1) / 2).tolist()
+    return Grid(x0, y0, cell, cell, count, count)
 
 
 class _Coast:
     """The land within reach of the particles. It is rasterised again when they near the edge of that."""
 
     def __init__(self, assimilator: Assimilator, walls: bool, raster: Raster | None):
-        self._raster, self._grid, self._mask = raster, None, None
+        self._raster = raster
+        self._grid: Grid | None = None
+        self._mask: LandMask | None = None
         self._solid = LandMask.on(assimilator.grid, assimilator.solid) if walls and assimilator.solid.any() else None
 
     def around(self, low: NDArray, high: NDArray, margin: float, afloat: NDArray) -> LandMask | None:

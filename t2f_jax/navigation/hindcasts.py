@@ -152,7 +152,10 @@ def replay(assimilator: Assimilator, around: Surroundings, scale: drift.Scale, w
         for k, past, cloud in zip(turn, pasts, np.moveaxis(paths.position, 2, 0), strict=True):
             separation, skill, miss = _scores(live[k], past, paths.time, cloud, around)
             results.append((separation[:, at] / scale(past.position[-1]), skill[:, at], miss[at]))
-    return Hindcasts(shares * longest, *map(np.array, zip(*results, strict=True))) if results else None
+    if not results:
+        return None
+    separation, skill, miss = map(np.array, zip(*results, strict=True))
+    return Hindcasts(shares * longest, separation, skill, miss)
 
 
 def _forecast(

@@ -188,7 +188,7 @@ def _densities(sheet: _Sheet, axes: Axes, view: View, densities: Sequence[Densit
         axes.contourf(*densities[0].position.transpose(2, 0, 1), values, levels, cmap=shade.cmap, norm=shade.norm)
         label = f"probability (% per {unit}²)" if unit else "probability (% per unit area)"
         sheet.figure.colorbar(shade, sheet.bar(axes), label=label, ticks=MaxNLocator(5)).ax.tick_params(labelsize=9)
-    styles = dict(zip(densities[0].levels, ("-", "--"), strict=True))
+    styles: dict[int, Any] = dict(zip(densities[0].levels, ("-", "--"), strict=True))
     for density in densities:
         for percent, level in density.levels.items():
             style: dict[str, Any] = {

@@ -115,7 +115,7 @@ class Scene:
         for rows in filter(len, np.split(np.arange(len(readings.time)), np.flatnonzero(np.diff(readings.vehicle)) + 1)):
             rows = rows[::-stride][::-1]
             steps = np.diff(readings.time[rows])
-            gaps = np.flatnonzero(steps > max(GAP * np.median(steps), self.recent / GAP)) + 1 if len(steps) else []
+            gaps = np.flatnonzero(steps > max(GAP * np.median(steps) if len(steps) else 0, self.recent / GAP)) + 1
             vehicle = int(readings.vehicle[rows[0]])
             tracks += [Track(vehicle, readings.time[part], readings.position[part]) for part in np.split(rows, gaps)]
         return tracks
@@ -138,7 +138,7 @@ class Scene:
 
     def graticule(self, view: View) -> Graticule:
         """In degrees if the plane is a map, and else only ticks in `length_unit`."""
-        edges = np.linspace(*view, 101).T
+        edges = np.linspace(view[0], view[1], 101).T
         if not self.crs.origin:
             size, counts = self.length_unit(view)[0], np.ceil(6 * np.ptp(view, axis=0) / np.ptp(view, axis=0).max())
             x, y = (

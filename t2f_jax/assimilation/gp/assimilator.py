@@ -144,7 +144,7 @@ class GaussianProcess:
 
     def _usable(self, name: str) -> Observations:
         own, rows = self._residuals(name, self.stuck)
-        return own.take(~self.outlying[rows, QUANTITIES[name]].any(1))
+        return own.take(np.flatnonzero(~self.outlying[rows, QUANTITIES[name]].any(1)))
 
     @functools.cached_property
     def _posteriors(self) -> dict[str, Posterior]:
@@ -171,7 +171,8 @@ class GaussianProcess:
 
     def describe(self) -> Description:
         tidal = "velocity" in self._posteriors and self.fits["velocity"].is_tidal
-        return Description(*self._posteriors["velocity"].ellipses() if tidal else (None, ()), *self.regression)
+        position, ellipses = self._posteriors["velocity"].ellipses() if tidal else (None, [])
+        return Description(position, ellipses, *self.regression)
 
     def _require_observations(self) -> None:
         if not self._posteriors:
@@ -207,7 +208,7 @@ class GaussianProcess:
             earliest=earliest,
             stray=stray,
         )
-        scores, notices = {}, notices + uncovered
+        scores, notices = dict[str, Score | None](), notices + uncovered
         for name, columns in QUANTITIES.items():
             if np.isfinite(new.values[:, columns]).any():
                 after, score, more = after._learned(name, order >= len(self.observations.time))

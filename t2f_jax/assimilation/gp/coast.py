@@ -25,7 +25,8 @@ def raster(land: Callable[[Grid], NDArray], position: Float[NDArray, "n 2"]) -> 
     stride = 2 ** (math.ceil(2 * math.log2((high - low).max() or 1.0)) / 2) / 4
     low, high = stride * (np.floor(low / stride) - 1), stride * (np.ceil(high / stride) + 1)
     cell = math.sqrt((high - low).prod()) / CELLS
-    grid = Grid(*low.tolist(), cell, cell, *np.ceil((high - low) / cell).astype(int).tolist())
+    (x0, y0), (nx, ny) = low.tolist(), np.ceil((high - low) / cell).astype(int).tolist()
+    grid = Grid(x0, y0, cell, cell, nx, ny)
     return Raster(grid, is_land) if (is_land := land(grid)).any() else None
 
 

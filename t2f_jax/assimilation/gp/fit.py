@@ -90,7 +90,8 @@ class Fit:
     def from_state(cls, arrays: Mapping[str, NDArray]) -> "Fit":
         keys = {field.name: _STORED_AS.get(field.name, field.name) for field in dataclasses.fields(cls)}
         stored: dict[str, Any] = {name: arrays[key] for name, key in keys.items() if key in arrays}
-        return cls(**{name: value if value.ndim else float(value) for name, value in stored.items()})
+        stored = {name: value if value.ndim else float(value) for name, value in stored.items()}
+        return cls(**stored)
 
 
 def _size(offsets: NDArray) -> float:
@@ -172,7 +173,7 @@ def learn(
     if fit.is_tidal:
         # A line needs whole periods in the log, or it could stand for any change.
         periods = abs(np.median(raw.frequencies, 0)) * np.ptp(raw.point[:, 2]) / (2 * np.pi)
-        tidal = hyperparameters.with_tides(prior, *fit.extent[1:], resolved=periods > FEWEST_PERIODS)
+        tidal = hyperparameters.with_tides(prior, fit.extent[1], fit.extent[2], resolved=periods > FEWEST_PERIODS)
     # A noise that is given holds everywhere, so the variance may not then differ from block to block.
     freedom, apart = FREEDOM if noise is None else GAUSSIAN, min(0.5, 2 / np.sqrt(vehicles))
     vector = fitting.first_guess(trusted, tidal, freedom, land, span, random) if fit.is_tidal else None

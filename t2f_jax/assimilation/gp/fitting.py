@@ -98,7 +98,7 @@ def _harmonic_guess(prior: Prior, blocks: list[Data]) -> tuple[NDArray, float]:
 
     A search that starts with weak lines may end with a smooth change in their place, which continues no tide.
     """
-    vector, amounts, left = prior.centre.copy(), [], []
+    vector, amounts, left = prior.centre.copy(), list[NDArray](), list[float]()
     if len(vector) == hyperparameters.WITHOUT_TIDES:
         return vector, 0.0
     signed = [line[1:] for line in tides.LINES]

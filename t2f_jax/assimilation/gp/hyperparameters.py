@@ -85,7 +85,8 @@ _SLICES = [(slice(at[0], at[-1] + 1), _LINEAR[at[0]]) for at in WHERE]
 
 def _table() -> NDArray:
     table = np.concatenate(_PRIORS)
-    table[np.ix_(~_LINEAR, [0, 2, 3])] = np.log(table[np.ix_(~_LINEAR, [0, 2, 3])])
+    sizes = np.ix_(np.flatnonzero(~_LINEAR), np.array([0, 2, 3]))
+    table[sizes] = np.log(table[sizes])
     return table
 
 

@@ -31,7 +31,7 @@ class Lag(NamedTuple):
     x: AnyArray
     y: AnyArray
     t: AnyArray
-    phases: Sequence[AnyArray] = ()  # cos ωt for each frequency, and then sin ωt
+    phases: AnyArray = ()  # cos ωt for each frequency, and then sin ωt
     same_vehicle: AnyArray = 0.0
     inverse_count: Sequence[AnyArray] = (0.0, 0.0)  # by component; 0 unless the two are one observation
 
@@ -43,7 +43,7 @@ class Term(NamedTuple):
 
 def phase_lags(frequencies: AnyArray, first: AnyArray, second: AnyArray) -> list[AnyArray]:
     """`Lag.phases` between times that broadcast. Products of each side's phases spare most of the cosines."""
-    xp, cosines, sines = first.__array_namespace__(), [], []
+    xp, cosines, sines = first.__array_namespace__(), list[AnyArray](), list[AnyArray]()
     for frequency in frequencies:
         (a, b), (c, d) = ((xp.cos(frequency * time), xp.sin(frequency * time)) for time in (first, second))
         cosines, sines = [*cosines, a * c + b * d], [*sines, b * c - a * d]
@@ -234,7 +234,8 @@ def _arguments(factor: Callable[[Hyperparameters, Lag], AnyArray]) -> NDArray:
     """Which hyperparameters a factor depends on, by trying each."""
     random, size = np.random.default_rng(0), hyperparameters.SIZE
     vectors = random.uniform(-0.3, 0.3, (size, 1)) + 0.1 * np.eye(size, size + 1)
-    lag = Lag(*random.random((3, 1)), random.random((2 * len(tides.NAMES), 1)), 1.0, (1.0, 1.0))
+    x, y, t = random.random((3, 1))
+    lag = Lag(x, y, t, [*random.random((2 * len(tides.NAMES), 1))], 1.0, (1.0, 1.0))
     value = factor(hyperparameters.unpack(vectors), lag)
     values = np.array([np.broadcast_to(entry, size + 1) for entry in (value if isinstance(value, list) else [value])])
     return np.flatnonzero((abs(values[:, :-1] - values[:, -1:]) > 1e-12).any(0))
@@ -248,7 +249,7 @@ def gradient(some: Sequence[Term], vector: NDArray, free: NDArray, pairs: Sequen
     slope, h = np.zeros(len(vector)), hyperparameters.unpack(vector)
     moved = {k: hyperparameters.unpack(vector + STEP * (np.arange(len(vector)) == k)) for k in np.flatnonzero(free)}
 
-    def dot(weight: NDArray, value: AnyArray) -> float:
+    def dot(weight: AnyArray, value: AnyArray) -> float:
         return weight @ value if np.ndim(value) else value and value * weight.sum()
 
     for lag, weights in pairs:

@@ -67,8 +67,11 @@ class System(NamedTuple):
         known, points = np.flatnonzero(block.counts.T), np.ascontiguousarray(block.point.T)
         turns = np.exp(1j * block.frequencies[0, :, None] * points[2])
         turns = turns.take(first, 1) * turns.conj().take(second, 1)
+        x, y, t = points.take(first, 1) - points.take(second, 1)
         lag = Lag(
-            *(points.take(first, 1) - points.take(second, 1)),
+            x,
+            y,
+            t,
             np.concatenate([turns.real, turns.imag]),
             (block.vehicle[first] == block.vehicle[second]).astype(float),
             (first == second) * (1 / np.maximum(block.counts.T, 1)).take(first, 1),
@@ -152,7 +155,7 @@ class Likelihood:
             pairs.append((system.lag, np.array([w[0], w[1] + w[2], w[3], w[1] - w[2]]) if count > 1 else w))
         # Python's own time counts for less beside a few blocks at once.
         joined = [
-            (Lag(*map(_joined, zip(*lags, strict=True))), _joined(weights))
+            (Lag._make(map(_joined, zip(*lags, strict=True))), _joined(weights))
             for lags, weights in (zip(*pairs[first : first + 4], strict=True) for first in range(0, len(pairs), 4))
         ]
         return kernel.gradient(self._terms, self._vector, free, joined)
@@ -161,7 +164,8 @@ class Likelihood:
         """The average information (Gilmour et al., 1995), which stands for the curvature. A few blocks tell it."""
         size, h, some = len(self._vector), hyperparameters.unpack(self._vector), self._systems[:blocks]
         moved = [hyperparameters.unpack(self._vector + kernel.STEP * row) for row in np.eye(size)]
-        total, own = np.zeros((size, size)), {k: kernel.depending_on(self._terms, k) for k in np.flatnonzero(free)}
+        own = {k: kernel.depending_on(self._terms, k) for k in np.flatnonzero(free).tolist()}
+        total = np.zeros((size, size))
         for system, (whitening, dual) in zip(some, self._parts, strict=False):
             before, change = {term: system.times((term,), h, dual) for term in self._terms}, np.zeros((len(dual), size))
             for k, terms in own.items():
@@ -183,7 +187,8 @@ class Prediction(NamedTuple):
 
 def _still(vector: NDArray) -> Lag:
     """From a point to itself."""
-    return Lag(*np.zeros((3, 1)), np.repeat([1.0, 0.0], len(tides.NAMES) * (len(vector) == hyperparameters.SIZE)))
+    zero, count = np.zeros(1), len(tides.NAMES) * (len(vector) == hyperparameters.SIZE)
+    return Lag(zero, zero, zero, [1.0] * count + [0.0] * count)
 
 
 @functools.lru_cache(64)
@@ -191,8 +196,8 @@ def _prior_moments(packed: bytes, components: int) -> tuple[NDArray, float]:
     """The variance of each column of a `Prediction`, and its covariance, without any observation."""
     vector = np.frombuffer(packed)
     arguments = terms_of(vector, components), hyperparameters.unpack(vector), _still(vector)
-    matrix = np.array(kernel.covariance(*arguments))[..., 0]
-    derivatives = kernel.derivative_variances(*arguments) if components == 2 else []
+    matrix: NDArray = np.array(kernel.covariance(*arguments))[..., 0]
+    derivatives: NDArray = kernel.derivative_variances(*arguments) if components == 2 else np.zeros(0)
     return np.append(matrix.diagonal(), derivatives), matrix[0, -1]
 
 

@@ -115,8 +115,8 @@ class Neighbours:
         if len(hidden):
             near = self._candidates(points[hidden], HIDDEN)
             seen = in_sight(self._land, points[hidden, None], self._points[np.hstack(near)])
-            seen = np.split(seen, np.cumsum([rows.shape[1] for rows in near])[:-1], 1)
-            chosen[hidden] = self._choose([np.where(*both, -1) for both in zip(seen, near, strict=True)])
+            levels = np.split(seen, np.cumsum([rows.shape[1] for rows in near])[:-1], 1)
+            chosen[hidden] = self._choose([np.where(*both, -1) for both in zip(levels, near, strict=True)])
         return np.where(chosen < 0, -1, self._rows[chosen])
 
     def _candidates(self, points: NDArray, spare: int) -> list[NDArray]:

@@ -144,7 +144,7 @@ class Posterior:
                 product = factor * kriged.covariance + mean[:, 0] * mean[:, last]
                 pieces.append((mean, variance + mean**2, product, factor * given.h.noise[0] ** 2))
             members.append([np.concatenate(parts) for parts in zip(*pieces, strict=True)])
-        return asked, Moments(*((weight * sum(parts).T).T for parts in zip(*members, strict=True)))
+        return asked, Moments(*((weight * np.sum(parts, 0).T).T for parts in zip(*members, strict=True)))
 
     @single_threaded
     def at(self, points: Float[NDArray, "n 3"], derivatives: bool = True, blend: bool = True) -> Moments:
@@ -196,7 +196,7 @@ class Posterior:
             if terms := kernel.terms(2, (), hyperparameters.present(alone, 2)[1])[1:]:
                 times = site[2] + np.array([[0], [np.pi / 2 / abs(block.frequencies[0, index])]])
                 phases = kernel.phase_lags(block.frequencies[0], times, block.point[:, 2])
-                lag = kernel.Lag(*(site - block.point).T, phases)
+                lag = kernel.Lag(*(site - block.point).T)._replace(phases=phases)
                 axes = np.einsum("abtn,bn->at", kernel.covariance(terms, hyperparameters.unpack(alone), lag), weights)
                 turn, (major, minor), _ = np.linalg.svd(self.fit.spread * axes)
                 inclination = np.arctan2(turn[1, 0], turn[0, 0])

@@ -66,8 +66,8 @@ def fit(observations: Observations, forcing: Float[NDArray, "n 2 2"], has_backgr
     weight, windage, gusts = float(has_background), 0.0, _less_means(wind, vehicle * PIECES + quarter)
     for _ in range(2):  # each slope in turn
         if has_background:
-            anomalies = (_less_means(each, covered) for each in (background, values - windage * wind))
-            weight = float(np.clip(_slope(*anomalies, piece, CENTRE[0], WIDTH[0]), 0, MOST[0]))
+            first_guess, seen = (_less_means(each, covered) for each in (background, values - windage * wind))
+            weight = float(np.clip(_slope(first_guess, seen, piece, CENTRE[0], WIDTH[0]), 0, MOST[0]))
         rest = _less_means(values - weight * background, vehicle * PIECES + quarter)
         windage = float(np.clip(_slope(gusts, rest, piece, CENTRE[1], WIDTH[1]), 0, MOST[1]))
     own = np.full(vehicle.max() + 1, windage)

@@ -187,7 +187,7 @@ class KrigedFlows:
 
     def _groups(self, points: NDArray, kinds: NDArray) -> list[NDArray]:
         """Particles that one block can serve: of one kind, and near their middle and in its sight. Kind -1 is held."""
-        neighbours, groups = self.posterior.neighbours, []
+        neighbours, groups = self.posterior.neighbours, list[NDArray]()
         pending = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds[kinds >= 0])]
         most, blind = len(pending) + MOST_GROUPS, self.posterior.fit.pace * max(points[0, 2] - neighbours.last, 0)
         while pending:
@@ -251,8 +251,8 @@ class KrigedFlows:
             errors = self._errors(given, block_rows, waves, flows, vehicle, block.point - zero)
             weights = padded(given.weights(block.values - size_of_errors * errors))
             waves[:, 4:] *= size_of_errors
-            shared = fit.members[member], padded((block.point - zero).T), block.frequencies[0]
-            shared = (*(each.astype(precision) for each in shared), padded(block.vehicle == vehicle))
+            vector, frequencies = fit.members[member].astype(precision), block.frequencies[0].astype(precision)
+            shared = vector, padded((block.point - zero).T), frequencies, padded(block.vehicle == vehicle)
             pieces = np.array_split(np.arange(len(rows)), -(-len(rows) // (2 * TILE)))
             for some in in_tiles(len(rows), TILE) if is_compiled else pieces:
                 yield np.where(some < 0, -1, rows[some]), _Tile(*shared, weights[which[some]], waves[which[some]])
@@ -275,15 +275,16 @@ class KrigedFlows:
 
 def _merged(tiles: Iterable[tuple[NDArray, _Tile]]) -> list[tuple[NDArray, _Tile]]:
     """Tiny tiles, as sampled hyperparameters give them, become one in which each particle has its own of everything."""
-    merged, tiny = [], collections.defaultdict(list)
+    merged: list[tuple[NDArray, _Tile]] = []
+    tiny: dict[tuple[int, ...], list[tuple[NDArray, _Tile]]] = collections.defaultdict(list)
     for rows, tile in tiles:
         (tiny[tile.points.shape] if len(rows) <= TINY else merged).append((rows, tile))
     for some in tiny.values():
-        rows, each = zip(*some, strict=True)
-        (*shared, weights, waves), counts = zip(*each, strict=True), list(map(len, rows))
+        parts, each = zip(*some, strict=True)
+        (*shared, weights, waves), counts = zip(*each, strict=True), list(map(len, parts))
         vector, points, frequencies, same = (np.repeat(np.stack(part), counts, 0) for part in shared)
         own = vector.T[..., None], points.swapaxes(0, 1), frequencies.T[..., None], same
-        merged.append((np.concatenate(rows), _Tile(*own, np.concatenate(weights), np.concatenate(waves))))
+        merged.append((np.concatenate(parts), _Tile(*own, np.concatenate(weights), np.concatenate(waves))))
     return merged
 
 
