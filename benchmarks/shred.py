@@ -87,7 +87,7 @@ def main() -> None:
         parser.error(f"{options.workdir} holds no t2f_plus trained with this config")
     spec, training_data = train.make_spec(run, "t2f_plus"), train.training_data(run)
     mix = Mix(c.plus.samples, c.plus.surveys, c.plus.mirrors, c.plus.patrols)
-    mean = np.asarray(training_mean(training_data, mix)) if spec.network.get("departures") else None
+    mean = np.asarray(training_mean(training_data, mix.mirrors)) if spec.network.get("departures") else None
     modes, data = modal_data(training_data, mix, spec, None, mean, named(train.model_key(run, "t2f_plus"), "data"))
 
     # One scale for each group of modes, so that the loss is the squared error of the fields.

@@ -26,9 +26,10 @@ def get_config(preset=None):
 
     c.swimmer.speed = 0.5  # through the fluid
     c.samples.steps = 50  # readings along the track from which a network reconstructs one window
-    c.samples.patch = 2  # t2f and t2f_pinn read a square of this many sensors a side
+    c.samples.patch = 2  # all but t2f_plus read a square of this many sensors a side
 
-    c.models = ("t2f", "t2f_pinn", "t2f_plus")  # the paper's network, the same with the physics loss, and ours
+    # The paper's network; the same with the physics loss; that, told its position; and our own.
+    c.models = ("t2f", "t2f_pinn", "t2f_located", "t2f_plus")  # the presets leave out t2f_located
     c.physics.derivatives = "finite_difference"  # in the physics loss; or "spectral"
     c.train.steps = 1500  # of the optimiser; t2f_plus takes several times as many
     c.seed = 0  # of the flow, the swimmers and the networks

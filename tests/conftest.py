@@ -94,6 +94,17 @@ def smoke(spawn, common):
     return folder
 
 
+@pytest.fixture(scope="session")
+def with_located(t2f, smoke, common):
+    """A copy of that run which has also trained t2f_located, and is not yet scored with it."""
+    folder = common / "with_located"
+    with filelock.FileLock(common / "with_located.lock"):
+        if not folder.exists():
+            shutil.copytree(smoke, folder)
+        t2f("train", "--config=rb:smoke", "--config.models=t2f_located", f"--workdir={folder}")
+    return folder
+
+
 @pytest.fixture
 def smoke_copy(smoke, tmp_path):
     return Path(shutil.copytree(smoke, tmp_path / "run"))

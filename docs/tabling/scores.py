@@ -122,14 +122,14 @@ def swimmers(*names: str) -> Rows:
 
 
 @table
-def other_tracks(name: str) -> Rows:
+def other_tracks(name: str, model: str = "t2f_plus") -> Rows:
     """Over the errors of own_mean. The window of noisy_positions gives the true position away, so it is left out."""
     run = stored(name)
     yield ["Track", *MAIN.values(), "Coverage, %"]
     for kind, methods in run["other_tracks"].items():
         if kind != "noisy_positions":
             track, coverage = kind.removesuffix("_recentred").replace("_", " "), run["other_coverage"][kind]
-            yield [track, *ratios(methods["t2f_plus"], methods["own_mean"]), percents(coverage)]
+            yield [track, *ratios(methods[model], methods["own_mean"]), percents(coverage)]
 
 
 @table
@@ -153,7 +153,8 @@ def physics_losses(labelled: str, unlabelled: str) -> Rows:
 @table
 def noise_study(*names: str) -> Rows:
     """Each cell has the errors in u and in the vorticity."""
-    shown = [*MODELS, BEST]
+    scored = [{row["model"] for row in stored(f"{name}.noise")["rows"]} for name in names]
+    shown = [*(model for model in MODELS if all(model in each for each in scored)), BEST]
     yield ["Flow", "Noise η", *map(label, shown)]
 
     def line(name: str, eta: float, form: str) -> list[str]:

@@ -43,7 +43,9 @@ def _key(job: Job) -> str:
         *map(Path.read_bytes, files),
     ):
         content.update(part)
-    return keys.digest(content.hexdigest(), dict(loading.leaves(job.config)), job.given_parameters)
+    unused = () if "t2f_located" in job.models else ("located.",)  # older releases had no such fields
+    settings = {field: value for field, value in loading.leaves(job.config) if not field.startswith(unused)}
+    return keys.digest(content.hexdigest(), settings, job.given_parameters)
 
 
 def _claim(job: Job, overwrite: bool) -> dict[str, Any]:

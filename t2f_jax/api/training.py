@@ -41,6 +41,10 @@ def _open_run(config: ConfigDict, folder: Folder, source: importing.Source) -> R
         return any(ours[name] != theirs[name] and folder.is_from_older_release(theirs[name]) for name in config.models)
 
     config = legacy.config_for_folder(config, holds_flow, holds_older_models)
+    stages = keys.stages(config, keys.flow_key(config))
+    config = legacy.models_for_folder(
+        config, lambda name: folder.is_from_older_release(stages[name]), lambda name: folder.knows(stages[name])
+    )
     return Run(config, folder, keys.flow_key(config), studies=STUDIES)
 
 

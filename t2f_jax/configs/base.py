@@ -84,6 +84,18 @@ def get_config() -> ConfigDict:
     c.train.init_from = ""  # a work folder whose models are fine-tuned
     c.train.extra_flows = ()  # more flow.h5 files or work folders to train on
 
+    c.located = ConfigDict()
+    c.located.step_factor = 1.5  # its steps for each of train.steps
+    c.located.learning_rate = 7e-3
+    c.located.mirrors = ()  # reflections of the flow, through each of which as many swimmers go again
+    c.located.token_steps = 5  # of the track, in one token
+    c.located.embedding = 64
+    c.located.heads = 4
+    c.located.feed_forward = 128
+    c.located.blocks = 2
+    c.located.decoder = (32, 16, 8, 6)  # with a last width of 4, a channel's ReLUs can all die
+    c.located.physics = 1.0  # the factor on the weights of the group physics; 0: no physics loss
+
     c.plus = ConfigDict()
     c.plus.step_factor = 4.0  # its steps for each of train.steps
     c.plus.batch = 512
@@ -166,6 +178,7 @@ def smoke(c: ConfigDict) -> None:
     c.agent.update(iterations=20, environments=16, updates=2, batch=32, width=16)
     c.samples.update(tracks=20, test_tracks=10, per_track=4)
     c.network.update(embedding=8, feed_forward=16, blocks=1, decoder=(4, 4))
+    c.located.update(embedding=8, heads=2, feed_forward=16, blocks=1, decoder=(4, 4), step_factor=1.0, mirrors=())
     c.train.update(steps=30, batch=16, checkpoint_every=10)
     c.plus.update(step_factor=1.0, batch=32, samples=600, width=32, depth=1, velocity_modes=16, temperature_modes=16)
     c.estimator.update(modes=24, tune=False, repeats=1, checks=5)
@@ -179,6 +192,7 @@ def paper_protocol(c: ConfigDict) -> None:
     c.swimmer.update(launch="together", interpolation="linear")
     c.samples.tracks = 100
     c.physics.rates = "frames"
+    c.located.mirrors = ()
     c.plus.update(mirrors=(), detail=False, surveys=0.1, faulty=0.1, weight_decay=0.01, samples=150_000)
     c.train.steps = 2400
     c.plus.update(step_factor=2.5, velocity_modes=192, temperature_modes=288)
@@ -200,9 +214,14 @@ def paper_size(c: ConfigDict) -> None:
     c.study.ny = 512
 
 
+def without_located(models: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(name for name in models if name != "t2f_located")
+
+
 def with_preset(c: ConfigDict, preset: str | None, presets: Mapping[str, Preset]) -> ConfigDict:
     if preset and preset not in presets:
         raise UserError(f"There is no preset {preset!r} in this config. Choose one of: {', '.join(presets)}.")
     if preset:
+        c.models = without_located(c.models) or c.models
         presets[preset](c)
     return c

@@ -19,6 +19,7 @@ CHOICES: dict[str, Sequence[Any]] = {
     "physics.derivatives": ("finite_difference", "spectral"),
     "physics.rates": ("equations", "frames", "predictions"),
     "train.precision": ("float32", "bfloat16"),
+    "located.mirrors": ("x", "y", "xy"),
     "plus.mirrors": ("x", "y", "xy"),
     "adapt.methods": ("mean", "physics_loss", "simulation", "solver"),
     "adapt.parameters": ("rayleigh", "prandtl", "reynolds"),
@@ -28,7 +29,7 @@ CHOICES: dict[str, Sequence[Any]] = {
 ANY_SIGN = re.compile(r"swimmer\.(start|target)_[xy]|physics\.buoyancy|data\..*")
 MAY_BE_ZERO = re.compile(
     r"(train\.)?seed|flow\.(spinup|settle|rounding)|split\.(gap|validation)|swimmer\.spread|samples\.window|network\.(dropout|margin)"
-    r"|estimator\.modes|physics\..*|study\.(steps|frames)|plus\.(samples|surveys|patrols|weight_decay|faulty|.*_noise|dropped|drift)"
+    r"|located\.physics|estimator\.modes|physics\..*|study\.(steps|frames)|plus\.(samples|surveys|patrols|weight_decay|faulty|.*_noise|dropped|drift)"
 )
 DERIVED_IF_IMPORTED = ("swimmer.speed", "swimmer.dt", "swimmer.max_time")
 BELOW_ONE = (
@@ -74,8 +75,9 @@ def _conflicts(c: ConfigDict) -> Iterator[Rule]:
         c.split.validation + c.split.later > 0.8,
         "split.validation and split.later must add up to at most 0.8.",
     )
-    yield c.network.embedding % c.network.heads != 0, "network.embedding must be a multiple of network.heads."
-    yield len(c.network.decoder) < 2, "network.decoder needs at least two widths."
+    for name in "network", "located":
+        yield c[name].embedding % c[name].heads != 0, f"{name}.embedding must be a multiple of {name}.heads."
+        yield len(c[name].decoder) < 2, f"{name}.decoder needs at least two widths."
     yield 0 < c.samples.window < 4, "samples.window must be at least 4 cells."
     yield c.plus.faulty > 1, "plus.faulty is a share, so it must be at most 1."
     yield not 0 < len(c.estimator.fleets) == len(set(c.estimator.fleets)), "estimator.fleets must list different sizes."
@@ -117,7 +119,7 @@ def _conflicts(c: ConfigDict) -> Iterator[Rule]:
 
 def usable_models(config: ConfigDict) -> tuple[str, ...]:
     known = not is_imported(config) or config.physics.viscosity
-    return tuple(name for name in MODELS if known or not MODELS[name].needs_equations)
+    return tuple(name for name in MODELS if not MODELS[name].optional and (known or not MODELS[name].needs_equations))
 
 
 def checked(config: ConfigDict) -> ConfigDict:

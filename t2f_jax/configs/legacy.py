@@ -12,6 +12,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from t2f_jax.configs import rb
+from t2f_jax.configs.base import without_located
 from t2f_jax.configs.catalogue import flow_of
 from t2f_jax.configs.loading import changed, leaves
 from t2f_jax.core import console, storage
@@ -51,6 +52,7 @@ FORMER_DEFAULTS = {
     "plus.weight_decay": 0.1,
     "plus.step_factor": 3.0,
 }
+DEFAULT_MODELS = ("t2f", "t2f_pinn", "t2f_located", "t2f_plus")  # older releases had no t2f_located
 # By stage. One is raised when a release corrects or extends what the stage gives for the same settings.
 REVISIONS = {"estimates": 1, "evaluation": 1, "report": 1}
 # The figures and tables of the releases that kept no list of the files which they wrote.
@@ -103,6 +105,23 @@ def config_for_folder(
     flags = " ".join(f"--config.{field}={value}" for field, value in former.items())
     console.say(f"An older release trained this folder, so it keeps {flags}. For today's defaults use a new --workdir.")
     return older
+
+
+def models_for_folder(
+    config: ConfigDict, is_older: Callable[[str], bool], is_known: Callable[[str], bool]
+) -> ConfigDict:
+    """One more model would set a folder's scores, report and studies aside, so an older one gains it only on request.
+
+    The two functions say of a model whether an older release began it there with this config, and whether any did.
+    """
+    former = without_located(config.models)
+    if config.models != DEFAULT_MODELS or is_known("t2f_located") or not any(map(is_older, former)):
+        return config
+    console.say(
+        "An older release trained this folder, so t2f_located is left out. To add it, first run this command with "
+        "--mode=train --config.models=t2f_located."
+    )
+    return changed(config, {"models": former})
 
 
 def _stored_summary(folder: Path) -> dict[str, Any]:

@@ -89,7 +89,9 @@ def define_flags(config: ConfigDict, values: flags.FlagValues) -> None:
     }
     for field, default in leaves(config):
         if isinstance(default, tuple):
-            parser = _TupleParser(int if field in ("network.decoder", "study.cases", "estimator.fleets") else str)
+            parser = _TupleParser(
+                int if field in ("network.decoder", "located.decoder", "study.cases", "estimator.fleets") else str
+            )
             flags.DEFINE(parser, PREFIX + field, default, "a list", values, flags.ArgumentSerializer())
         elif field != "flow.kind":
             kinds[type(default)](PREFIX + field, default, type(default).__name__, flag_values=values)

@@ -74,6 +74,7 @@ def defaults() -> ConfigDict:
     c.swimmer.update(dt=0.01, start_x=0.25, start_y=0.25, target_y=0.75, spread=0.1)
     c.swimmer.target_x = aspect - 0.25
     c.swimmer.max_time = aspect * 4.0
+    c.located.mirrors = ("x",)
     c.plus.update(mirrors=("x",), detail=True, step_factor=3.0)
     return c
 

@@ -95,7 +95,7 @@ def fitted(train: Samples, validation: Samples, field: NDArray, grid: Grid) -> d
     """The training window whose readings are closest, and linear regression; each without and with positions.
 
     Without, they have T2F's inputs. With, they have t2f_plus's, and predict the anomaly from the time mean there.
-    One more regression has the patches and the positions, which no network gets together. Penalties, and the weight
+    One more regression has the patches and the positions, as t2f_located has. Penalties, and the weight
     of the positions, are those that do best on the validation samples.
     """
     held_out, time_mean = validation.take(slice(300)), mean_field(field, train.window.shape[-1])

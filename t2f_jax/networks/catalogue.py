@@ -10,5 +10,6 @@ if TYPE_CHECKING:
 MODELS: "Registry[Model]" = Registry(
     t2f="t2f_jax.networks.t2f_training:PLAIN",
     t2f_pinn="t2f_jax.networks.t2f_training:PHYSICAL",
+    t2f_located="t2f_jax.networks.located.training:MODEL",
     t2f_plus="t2f_jax.networks.plus.training:MODEL",
 )

@@ -151,7 +151,9 @@ class Model:
       steps: how many it trains for.
       uncertain: whether it predicts a standard deviation.
       reads_patches: whether samples.patch matters to it.
+      reads_positions: whether it knows where the vehicle is.
       needs_equations: whether an imported record must come with physics.viscosity.
+      optional: whether it is left out where the list of models is derived, as for an imported record.
     """
 
     label: str
@@ -166,7 +168,9 @@ class Model:
     steps: Callable[[Settings], int] = lambda settings: settings["train.steps"]
     uncertain: bool = False
     reads_patches: bool = False
+    reads_positions: bool = False
     needs_equations: bool = False
+    optional: bool = False
 
 
 def validator(

@@ -75,7 +75,8 @@ class Decoder(nn.Module):
     """`widths` are the channels of the first image and after each transposed convolution.
 
     The first image has `margin` more pixels a side than the window needs, and the result is cropped: the zeros that
-    pad each convolution distort the outermost cells, which a short training does not mend.
+    pad each convolution distort the outermost cells, which a short training does not mend. A `portable` decoder
+    keeps to `Upsampler` on a CPU too.
     """
 
     window: int
@@ -83,6 +84,7 @@ class Decoder(nn.Module):
     channels: int
     margin: int = 0
     dtype: str = "float32"
+    portable: bool = False
 
     def _convolution(self, name: str, init: Any, shape: tuple[int, int, int, int]) -> t2f_cpu.Layer:
         """The decoder holds the upsampler's parameters, since both forms of it use them."""
@@ -102,7 +104,10 @@ class Decoder(nn.Module):
         # A small last layer keeps the first residuals from swamping the data and killing the ReLUs.
         params["out"] = self._convolution("out", nn.initializers.normal(0.01), (3, 3, self.widths[-1], self.channels))
         upsampler = Upsampler(self.widths[1:], self.channels, parent=None)
-        image = jax.lax.platform_dependent({"params": params}, image, cpu=t2f_cpu.upsample, default=upsampler.apply)
+        if self.portable:
+            image = jnp.asarray(upsampler.apply({"params": params}, image))
+        else:
+            image = jax.lax.platform_dependent({"params": params}, image, cpu=t2f_cpu.upsample, default=upsampler.apply)
 
         first = (image.shape[-1] - self.window) // 2
         return image[:, :, first : first + self.window, first : first + self.window]
@@ -124,6 +129,7 @@ class T2F(nn.Module):
     margin: int = 0
     dtype: str = "float32"
     contrast: float = 1.0
+    portable: bool = False
 
     @nn.compact
     def __call__(
@@ -136,7 +142,8 @@ class T2F(nn.Module):
         tokens = jnp.nan_to_num(patches).reshape(*patches.shape[:2], -1).astype(jnp.float32)
         encoder = Encoder(self.embedding, self.heads, self.feed_forward, self.blocks, self.dropout, self.dtype)
         features = encoder(tokens, training).reshape(len(tokens), -1)
-        return Decoder(self.window, tuple(self.decoder), patches.shape[-1], self.margin, self.dtype)(features)
+        decoder = Decoder(self.window, tuple(self.decoder), patches.shape[-1], self.margin, self.dtype, self.portable)
+        return decoder(features)
 
 
 def initial_params(spec: Spec, key: Array) -> Any:

@@ -1,7 +1,7 @@
 """The paper's losses: the mean squared error, and the squared residuals of the governing equations."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from t2f_jax.core.arrays import AnyArray
-from t2f_jax.networks.data.segments import Samples, join
-from t2f_jax.networks.metrics import chunks, named
+from t2f_jax.networks.data.segments import Samples
+from t2f_jax.networks.metrics import CHUNK, chunks, named
 from t2f_jax.networks.model import Spec
 from t2f_jax.networks.t2f import t2f_window
 from t2f_jax.networks.training import Loss, Variables
@@ -79,11 +79,15 @@ class Physics:
 
 
 def batches(spec: Spec, samples: Samples, physics: Physics | None) -> Batch:
-    forcing, shift = {}, None
+    forcing: dict[str, AnyArray] = {}
+    shift = None
     if physics is not None:
         compute = jax.jit(physics.forcing)
-        parts = [jax.tree.map(lambda f, n=count: np.asarray(f)[:n], compute(part)) for part, count in chunks(samples)]
-        forcing = join(parts)
+        for number, (part, count) in enumerate(chunks(samples)):  # joining the parts would take twice the memory
+            for name, values in jax.device_get(compute(part)).items():
+                if not number:
+                    forcing[name] = np.empty((len(samples.frame), *values.shape[1:]), values.dtype)
+                forcing[name][number * CHUNK :][:count] = values[:count]
         if physics.lag:
             shift = samples.corner - spec.grid.window_corner(samples.offset[:, -1 - physics.lag], spec.window)
     return Batch(spec.inputs(samples).readings, samples.window, forcing, shift)
@@ -102,25 +106,43 @@ def _residuals_between(
     return {name: jnp.where(shared, values, 0) for name, values in residuals.total(terms).items()}
 
 
+def with_residuals(
+    spec: Spec,
+    physics: Physics,
+    scales: Mapping[str, float],
+    batch: Batch,
+    window: Array,
+    earlier: Callable[[], Array],
+    total: Array,
+) -> tuple[Array, dict[str, Array]]:
+    """`total` plus the physics loss of a predicted `window`, and each equation's mean square before weighting.
+
+    `earlier` predicts the window of `physics.lag` steps before, and is called only if there is a lag.
+    """
+    holes, parts = jnp.isnan(batch.window).any(1), {}
+    if batch.shift is None:
+        by_equation = residuals.total(physics.terms(window, holes))
+    else:
+        by_equation = _residuals_between(spec, physics, earlier(), window, jnp.asarray(batch.shift), holes)
+    for name, residual in by_equation.items():
+        forcing = batch.forcing[name]
+        parts[name] = _mean_square((residual + forcing) / scales[name], jnp.isnan(forcing))
+        total += physics.weights[WEIGHT_OF[name]] * parts[name]
+    return total, parts
+
+
 def make_loss(spec: Spec, physics: Physics | None = None, scales: Mapping[str, float] | None = None) -> Loss:
     def loss(variables: Variables, batch: Batch, key: Array | None) -> tuple[Array, dict[str, Array]]:
         def predict(readings: AnyArray) -> Array:
             return t2f_window(spec, variables["params"], jnp.asarray(readings), key)
 
-        window, holes = predict(batch.readings[:, -spec.steps :]), jnp.isnan(batch.window)
-        parts = {"data": _mean_square((window - batch.window) / spec.scaling(1, 4)[1], holes)}
-        total = parts["data"]
+        window = predict(batch.readings[:, -spec.steps :])
+        data = _mean_square((window - batch.window) / spec.scaling(1, 4)[1], jnp.isnan(batch.window))
         if physics is None or scales is None:
-            return total, parts
-        if batch.shift is None:
-            by_equation = residuals.total(physics.terms(window, holes.any(1)))
-        else:
-            earlier = predict(batch.readings[:, : spec.steps])
-            by_equation = _residuals_between(spec, physics, earlier, window, jnp.asarray(batch.shift), holes.any(1))
-        for name, residual in by_equation.items():
-            forcing = batch.forcing[name]
-            parts[name] = _mean_square((residual + forcing) / scales[name], jnp.isnan(forcing))
-            total += physics.weights[WEIGHT_OF[name]] * parts[name]
-        return total, parts
+            return data, {"data": data}
+        total, parts = with_residuals(
+            spec, physics, scales, batch, window, lambda: predict(batch.readings[:, : spec.steps]), data
+        )
+        return total, {"data": data, **parts}
 
     return loss

@@ -28,7 +28,7 @@ def balance(params: Any) -> Any:
     encoder["positions"] *= 25
     decoder["Dense_0"] = {**decoder["Dense_0"], "kernel": 0.01 * decoder["Dense_0"]["kernel"]}
     decoder |= {name: bias + 0.5 for name, bias in decoder.items() if name.startswith("up") and name.endswith("bias")}
-    return {"Encoder_0": encoder, "Decoder_0": decoder}
+    return {**params, "Encoder_0": encoder, "Decoder_0": decoder}
 
 
 def adam(rate: optax.Schedule) -> optax.GradientTransformation:
@@ -51,7 +51,7 @@ def _predict(spec: Spec, variables: Variables, inputs: Inputs) -> Prediction:
     return Prediction(t2f_window(spec, variables["params"], inputs.readings))
 
 
-def _physics(spec: Spec, settings: Settings, training_data: TrainingData) -> Physics:
+def physics_of(spec: Spec, settings: Settings, training_data: TrainingData) -> Physics:
     d = BACK_ENDS[settings["physics.derivatives"]](spec.grid.dy, spec.grid.dx)
     # A pressure in Pa cannot enter the equations without a density.
     curl_form = "p" not in training_data.builders[0].record.fields or spec.crs.units.get("p") == "Pa"
@@ -62,7 +62,7 @@ def _physics(spec: Spec, settings: Settings, training_data: TrainingData) -> Phy
 def _objective(
     spec: Spec, settings: Settings, training_data: TrainingData, key: Array, physical: bool = False
 ) -> tuple[Objective, Inputs]:
-    physics = _physics(spec, settings, training_data) if physical else None
+    physics = physics_of(spec, settings, training_data) if physical else None
     with_rates, lead = physical and settings["physics.rates"] == "frames", physics.lag if physics else 0
     samples = training_data.samples(lead, with_rates=with_rates)
     validation = training_data.watched(lead, with_rates=with_rates)

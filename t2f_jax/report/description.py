@@ -96,6 +96,8 @@ METHODS = {
     "patterns of flow that the training frames show.",
     "t2f": "The paper's network: a transformer turns the readings along a piece of track into the window at its end.",
     "t2f_pinn": "The same network, trained also to satisfy the equations of motion.",
+    "t2f_located": "The paper's encoder, decoder and physics loss, told where the vehicle is. It predicts the window's "
+    "anomaly from the time mean, with error bars.",
     "t2f_plus": "A network that turns readings and positions into a sum of the training windows' patterns, with error "
     "bars.",
     "mean_field": "Baseline: the time mean of the training frames. It uses no reading.",
@@ -103,7 +105,7 @@ METHODS = {
     "nearest_positions": "Baseline: the training window whose readings and positions are closest to the vehicle's.",
     "ridge": "Baseline: linear regression from the readings to the window.",
     "ridge_positions": "Baseline: linear regression from the readings and the positions, as t2f_plus gets them.",
-    "ridge_patches_positions": "Baseline: that regression from whole patches, which is more than any network gets.",
+    "ridge_patches_positions": "Baseline: that regression from whole patches, as t2f_located gets them.",
     "nearest_reading": "Baseline: at each place, the closest recent reading.",
     "persistence": "Baseline for forecasts: the estimate at the start of the forecast, kept unchanged.",
     "filter": "In a smoothed row: the estimator with the same readings, but none later than the time of its map.",

@@ -22,7 +22,7 @@ from t2f_jax.report.examples import Windows
 from t2f_jax.report.page import Item, Picture, Table
 from t2f_jax.report.score_tables import error_table, number
 from t2f_jax.report.units import Units
-from t2f_jax.report.verdict import shortfalls, verdict
+from t2f_jax.report.verdict import standings, verdict
 from t2f_jax.swimmer.rollouts import Tracks
 
 
@@ -51,7 +51,7 @@ def _errors(metrics: dict[str, Any], windows: Windows) -> list[Item]:
             items.append(Table(f"errors_at_frames_{name}", caption, *error_table(strict)))
     return [
         *items,
-        *shortfalls(metrics["errors"], list(windows.models)),
+        *(f"On later_time, {line}" for line in standings(metrics["errors"]["later_time"], list(windows.models))),
         *window_section.where_errors_lie(windows),
         _pairs(
             "divergence",

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from t2f_jax.core import console
+from t2f_jax.networks.catalogue import MODELS
 from t2f_jax.report.score_tables import ORACLE, Errors, error_table, ratio_table
 
 HOLDS = (85, 95)  # the per cent of true values that a 90% interval may contain and still be said to hold
@@ -170,29 +171,53 @@ def verdict(metrics: Mapping[str, Any], models: Sequence[str]) -> list[str]:
     return [" ".join(sentences) for sentences in paragraphs]
 
 
-def shortfalls(errors: Mapping[str, Errors], models: Sequence[str]) -> list[str]:
-    """A sentence for each model and test set on which some baseline that a vehicle could use does as well."""
-    sentences = []
-    for test_set, table in errors.items():
-        baselines = [name for name in table if name not in (*models, ORACLE)]
-        for model in models:
-            lost = []
-            for quantity, error in table[model].items():
-                rivals = {name: value for name in baselines if (value := table[name][quantity]) is not None}
-                if rivals and (error is None or error >= min(rivals.values())):
-                    lost.append(f"{quantity} ({min(rivals, key=rivals.__getitem__)})")
-            if lost:
-                sentences.append(f"On {test_set}, {model} is no better than a baseline in {', '.join(lost)}.")
-    return sentences
+def _peers(model: str, errors: Errors) -> tuple[str, list[str]]:
+    """What the model reads, and the baselines of the table that read no more. The time mean needs the position."""
+    entry, has_patches = MODELS[model], "ridge_patches_positions" in errors
+    patches = entry.reads_patches and has_patches
+    blind = ["nearest", "ridge"] if patches or not has_patches else []
+    located = ["mean_field", "nearest_positions", "ridge_positions", *["ridge_patches_positions"] * patches]
+    inputs = ("patches" if patches else "one sensor") + (" and positions" if entry.reads_positions else " alone")
+    return inputs, [name for name in blind + located * entry.reads_positions if name in errors]
+
+
+def _losses(errors: Errors, model: str, baselines: Sequence[str]) -> dict[str, str]:
+    """The quantities in which some baseline does as well as the model, each with the best one."""
+    lost = {}
+    for quantity, error in errors[model].items():
+        rivals = {name: value for name in baselines if (value := errors[name][quantity]) is not None}
+        if rivals and (error is None or error >= min(rivals.values())):
+            lost[quantity] = min(rivals, key=rivals.__getitem__)
+    return lost
+
+
+def _standing(errors: Errors, model: str, baselines: Sequence[str]) -> str:
+    def listed(losses: Mapping[str, str]) -> str:
+        by_rival = {rival: [name for name in losses if losses[name] == rival] for rival in losses.values()}
+        return " and ".join(f"{rival} in {', '.join(names)}" for rival, names in by_rival.items())
+
+    inputs, peers = _peers(model, errors)
+    lost = _losses(errors, model, peers)
+    won = [name for name, error in errors[model].items() if error is not None and name not in lost]
+    outcomes = [f"beats every baseline with those inputs in {', '.join(won)}"] * bool(won and peers)
+    outcomes += [f"is no better than {listed(lost)}"] * bool(lost)
+    sentence = f"{model}, from {inputs}, {', but '.join(outcomes) or 'has no baseline with those inputs'}."
+    others = {name: rival for name, rival in _losses(errors, model, baselines).items() if name not in lost}
+    return sentence + f" Baselines that know more do as well or better: {listed(others)}." * bool(others)
+
+
+def standings(errors: Errors, models: Sequence[str]) -> list[str]:
+    """For each model, from the best in velocity on: how it does against the baselines that have its inputs."""
+    velocity, baselines = mean_error(errors, "velocity"), [name for name in errors if name not in (*models, ORACLE)]
+    return [_standing(errors, model, baselines) for model in sorted(models, key=lambda name: velocity.get(name, 0.0))]
 
 
 def printout(metrics: Mapping[str, Any], models: Sequence[str]) -> str:
     """The errors as a run prints them when it ends."""
-    lines = []
+    lines, later = [], metrics["errors"]["later_time"]
+    if scores := metrics.get("estimator"):
+        lines += ["", "The estimator's errors, over those of own_mean:", console.table(*ratio_table(scores))]
     for test_set, errors in metrics["errors"].items():
         header, rows = error_table(errors)
         lines += ["", console.table([test_set, *header[1:]], rows)]
-    lines += ["", *shortfalls(metrics["errors"], models)]
-    if scores := metrics.get("estimator"):
-        lines += ["", "The estimator's errors, over those of own_mean:", console.table(*ratio_table(scores))]
-    return "\n".join(lines)
+    return "\n".join([*lines, "", _comparison(later, models, "On later_time", "model")[0], *standings(later, models)])

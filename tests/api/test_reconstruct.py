@@ -34,15 +34,15 @@ def track(smoke):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_users_get_what_the_evaluation_scored(smoke, name):
-    c = config.load("rb:smoke")
+def test_users_get_what_the_evaluation_scored(smoke, name, request):
+    c, smoke = config.load("rb:smoke"), request.getfixturevalue("with_located") if name == "t2f_located" else smoke
     run = Run(c, Folder(smoke), keys.flow_key(c))
     sample = run.samples("later_time").take(slice(1))
     time = run.record.time[sample.frame[0]] + 0.01 * np.arange(-49, 1)
     readings = np.moveaxis(sample.points[0] if name == "t2f_plus" else sample.patches[0], -1, 0)
     given = dict(zip(("time", "x", "y", "u", "v", "T"), (time, *sample.offset[0].T, *readings), strict=True))
     window = t2f_jax.load(smoke, model=name).reconstruct(given)
-    assert set(window) == FIELDS | ({"u_std", "v_std", "T_std"} if name == "t2f_plus" else set())
+    assert set(window) == FIELDS | ({"u_std", "v_std", "T_std"} if MODELS[name].uncertain else set())
     assert window.u.dims == ("y", "x") and window.time == pytest.approx(time[-1])
     np.testing.assert_allclose([window.u, window.v, window["T"]], run.model(name).windows(sample)[0], atol=1e-5)
     with xr.open_dataset(smoke / "flow.h5") as flow:

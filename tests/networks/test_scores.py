@@ -5,7 +5,6 @@ from t2f_jax.core import calibration
 from t2f_jax.core.grid import Grid
 from t2f_jax.networks.data.segments import Samples
 from t2f_jax.networks.metrics import mean_errors
-from t2f_jax.report.verdict import shortfalls
 
 GRID = Grid(0.0, 0.0, 1.0, 1.0, 8, 8)
 
@@ -34,10 +33,3 @@ def test_calibration_recovers_a_known_deviation(samples):
     zero, std = np.zeros_like(samples.window), np.full_like(samples.window, 0.25)
     np.testing.assert_allclose(calibration.factors(zero, std, samples.window), 4, rtol=0.03)
     np.testing.assert_allclose(calibration.coverage(zero, 4 * std, samples.window), 0.9, atol=0.01)
-
-
-def test_a_model_that_loses_is_named():
-    errors = {
-        "later_time": {"t2f": {"u": 0.1, "v": 0.5}, "ridge": {"u": 0.2, "v": 0.6}, "mean_field": {"u": 0.3, "v": 0.4}}
-    }
-    assert shortfalls(errors, ["t2f"]) == ["On later_time, t2f is no better than a baseline in v (mean_field)."]

@@ -2,7 +2,7 @@
 
 import pytest
 
-from t2f_jax.report.verdict import verdict
+from t2f_jax.report.verdict import printout, standings, verdict
 
 
 def table(**methods):
@@ -84,3 +84,28 @@ def test_the_estimator_is_judged_with_its_largest_fleet_and_beside_the_networks(
     text = said(WON, estimator={"errors": errors, "coverage": coverage})
     assert "with 30 vehicles, the best method is the estimator" in text and "baseline, the closest reading" in text
     assert "20% below that of t2f_plus" in text and "estimator are too narrow in some tests" in text
+
+
+BASELINES = table(mean_field=(0.4, 0.4, 0.3), ridge=(0.35, 0.25, 0.6), ridge_positions=(0.2, 0.2, 0.5))
+
+
+def test_the_closing_lines_name_the_best_model_first_and_set_each_against_baselines_with_its_inputs():
+    ours = table(t2f=(0.3, 0.3, 0.5), t2f_located=(0.1, 0.1, 0.2), t2f_plus=(0.18, 0.18, 0.4))
+    errors = ours | BASELINES | table(ridge_patches_positions=(0.15, 0.19, 0.5), own_mean=(0.01, 0.01, 0.01))
+    assert printout({"errors": {"later_time": errors}}, list(ours)).splitlines()[-4:] == [
+        "On later_time, the best model is t2f_located. It has a velocity error of 10%, which is 41% below that of the "
+        "best baseline, linear regression with patches and positions.",
+        "t2f_located, from patches and positions, beats every baseline with those inputs in u, v, T.",
+        "t2f_plus, from one sensor and positions, beats every baseline with those inputs in u, v, but is no better "
+        "than mean_field in T. Baselines that know more do as well or better: ridge_patches_positions in u.",
+        "t2f, from patches alone, beats every baseline with those inputs in u, T, but is no better than ridge in v. "
+        "Baselines that know more do as well or better: ridge_patches_positions in u and mean_field in T.",
+    ]
+
+
+def test_with_one_sensor_a_network_that_knows_its_position_faces_every_baseline():
+    errors = table(t2f_plus=(0.1, None, 0.1)) | BASELINES | table(nearest=(0.05, 0.5, 0.5))
+    assert standings(errors, ["t2f_plus"]) == [
+        "t2f_plus, from one sensor and positions, beats every baseline with those inputs in T, but is no better than "
+        "nearest in u and ridge_positions in v."
+    ]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -40,10 +40,10 @@ class Mix:
     patrols: float = 0.0
 
 
-def training_mean(training_data: TrainingData, mix: Mix) -> MeanField:
+def training_mean(training_data: TrainingData, mirrors: Sequence[str]) -> MeanField:
     """The time mean of the run's own record and its mirror images, with the nearest value in cells that have none."""
     record = training_data.builders[0].record
-    images = [dataclasses.replace(record, mirror=mirror) for mirror in ("", *mix.mirrors)]
+    images = [dataclasses.replace(record, mirror=mirror) for mirror in ("", *mirrors)]
 
     def channel(name: str, field: NDArray) -> NDArray:
         filled = field[nearest_known(np.isnan(field))]

@@ -83,7 +83,8 @@ def project(
 
 def expand(basis: Basis, coefficients: dict[str, Array]) -> Float[Array, "n channel y x"]:
     groups = [group for group in GROUPS if group in basis]
-    return jnp.concatenate([jnp.tensordot(coefficients[g], basis[g], 1, precision=HIGHEST) for g in groups], 1)
+    parts = [matmul(coefficients[g], _flat(basis[g])).reshape(-1, *basis[g].shape[1:]) for g in groups]
+    return jnp.concatenate(parts, 1)
 
 
 def linear_quantities(fields: Basis, d: Derivatives) -> dict[str, dict[str, Array]]:
@@ -111,20 +112,16 @@ MeanField = Float[AnyArray, "channel y x"]
 
 def fill_gaps(values: Float[Array, "batch step channel"]) -> Float[Array, "batch step channel"]:
     """Linear across dropped readings, constant beyond the first and last, and 0 if there are none."""
-    steps = values.shape[1]
-    index = jnp.broadcast_to(jnp.arange(steps, dtype=values.dtype)[:, None, None], values.swapaxes(0, 1).shape)
-
-    def nearest(reverse: bool) -> tuple[Array, Array]:
-        def keep(last: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[Any, Any]:
-            kept = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(new[0]), a, b), last, new)
-            return kept, kept
-
-        start = jnp.zeros_like(index[0]), jnp.full_like(index[0], 1e9 if reverse else -1e9)
-        return jax.lax.scan(keep, start, (values.swapaxes(0, 1), index), reverse=reverse)[1]
-
-    (before, at_before), (after, at_after) = nearest(False), nearest(True)
+    steps, missing = values.shape[1], jnp.isnan(values)
+    index = jnp.arange(steps, dtype=values.dtype)[None, :, None]
+    at_before = jax.lax.cummax(jnp.where(missing, -1e9, index), 1)
+    at_after = -jax.lax.cummax(jnp.where(missing, -1e9, -index), 1, reverse=True)
+    before, after = (
+        jnp.take_along_axis(jnp.where(missing, 0, values), jnp.clip(at, 0, steps - 1).astype(int), 1, mode="clip")
+        for at in (at_before, at_after)
+    )
     back, ahead = index - at_before, at_after - index
-    return (before + (after - before) * back / jnp.maximum(back + ahead, 1)).swapaxes(0, 1)
+    return before + (after - before) * back / jnp.maximum(back + ahead, 1)
 
 
 def features(spec: Spec, inputs: Inputs, mean: MeanField | None = None) -> Float[Array, "batch feature"]:
@@ -264,5 +261,9 @@ def background_window(spec: Spec, mean: MeanField | None, centre: Float[AnyArray
     """What is taken from a window before it meets the basis: `mean`, or else only T's arbitrary level."""
     if mean is None:
         return spec.scaling(1, 4)[0] * (np.arange(len(spec.channels)) >= 2)[None, :, None, None]
-    shape = (len(mean), spec.window, spec.window)
-    return jax.vmap(lambda at: jax.lax.dynamic_slice(mean, (0, at[1], at[0]), shape))(corners(spec, centre))
+
+    def cut(at: Array) -> Array:
+        return jax.lax.dynamic_slice(mean, (0, at[1], at[0]), (len(mean), spec.window, spec.window))
+
+    # Under vmap a slice becomes a gather, which is slow in an exported graph.
+    return cut(corners(spec, centre)[0])[None] if len(centre) == 1 else jax.vmap(cut)(corners(spec, centre))

@@ -176,7 +176,7 @@ def _steps(settings: Settings) -> int:
 def _objective(spec: Spec, settings: Settings, training_data: TrainingData, key: Array) -> tuple[Objective, Inputs]:
     plus, parent, validation = group(settings, "plus"), training_data.parent, training_data.watched()
     mix = Mix(plus["samples"], plus["surveys"], plus["mirrors"], plus["patrols"])
-    mean = training_mean(training_data, mix) if spec.network.get("departures") else None
+    mean = training_mean(training_data, mix.mirrors) if spec.network.get("departures") else None
     modes = parent["constants"]["basis"] if parent else None
     modes, data = modal_data(training_data, mix, spec, modes, mean, named(key, "data"))
     some = generator(key).permutation(len(data.inputs.centre))[:STATISTICS]
@@ -212,4 +212,5 @@ MODEL = Model(
     batch="plus.batch",
     steps=_steps,
     uncertain=True,
+    reads_positions=True,
 )
