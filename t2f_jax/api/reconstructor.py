@@ -244,9 +244,7 @@ class Reconstructor:
         return result
 
 
-@public
-def load(workdir: str | os.PathLike, model: str = "t2f_plus") -> Reconstructor:
-    """The trained `model` of a work folder. Only checkpoints/MODEL is read."""
+def trained_model(workdir: str | os.PathLike, model: str) -> Trained:
     checkpoints = storage.user_path(workdir) / "checkpoints"
     adapted.require_finished(checkpoints.parent)
     if not (checkpoints / model / "model.json").is_file():
@@ -255,4 +253,10 @@ def load(workdir: str | os.PathLike, model: str = "t2f_plus") -> Reconstructor:
             f"It has {', '.join(others)}." if others else "Name the work folder of a run that has finished training."
         )
         raise UserError(f"{workdir} holds no trained {model}. {remedy}")
-    return Reconstructor(adapted.read_model(checkpoints / model))
+    return adapted.read_model(checkpoints / model)
+
+
+@public
+def load(workdir: str | os.PathLike, model: str = "t2f_plus") -> Reconstructor:
+    """The trained `model` of a work folder. Only checkpoints/MODEL is read."""
+    return Reconstructor(trained_model(workdir, model))

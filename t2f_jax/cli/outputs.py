@@ -54,9 +54,7 @@ def _is_our_output(path: Path) -> bool:
 def require_writable(given: flags.FlagValues) -> None:
     """Refuses, before any work, an output that could not be written or would replace something of the user's."""
     output = Path(given.output)
-    folder = next(parent for parent in output.absolute().parents if parent.exists())
-    if not (folder.is_dir() and os.access(folder, os.W_OK)):
-        raise UserError(f"{folder} is no folder that can be written to. Name another --output.")
+    storage.require_writable(output, "--output")
     if not output.exists():
         return
     sources = {name: getattr(given, name) for name in ("background", "wind", "land") if getattr(given, name)}

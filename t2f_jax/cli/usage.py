@@ -16,7 +16,7 @@ from t2f_jax.networks.catalogue import MODELS
 from t2f_jax.studies.catalogue import STUDIES
 
 WIDTH = 110
-PATHS = ("config", "workdir", "input", "output", "background", "wind", "land")
+PATHS = ("config", "workdir", "input", "output", "background", "wind", "land", "trace")
 
 
 class Mode(NamedTuple):
@@ -57,6 +57,7 @@ _ESTIMATOR = {
 _DURATION = "as in 6h, 2d or a number in the logs' own unit of time."
 _TIME = "When to start, as in 2024-05-31T12:00 (UTC) or as the logs count time. By default at the last reading."
 _HORIZON = "How far to plan ahead, as in 6h. By default, the time to cross 0.4 of the map."
+_MODEL = {"model=NAME": f"One of {', '.join(MODELS)}; t2f_plus by default."}
 _PATHS_FILE = {"output=FILE": "NetCDF (.nc), CSV or GeoJSON. A picture goes beside it."}
 
 MODES = {
@@ -134,7 +135,7 @@ MODES = {
         | {
             "workdir=DIR": "The folder with the trained model.",
             "output=FILE": "NetCDF or CSV. A picture goes beside it.",
-            "model=NAME": f"One of {', '.join(MODELS)}; t2f_plus by default.",
+            **_MODEL,
             "stride=N": "Steps between windows. By default they are chosen.",
         },
         "reconstruct:run",
@@ -161,6 +162,24 @@ MODES = {
     "report": Mode("up to report.html", "--config=rb:paper_cpu", _RUN),
     "study": Mode(
         "add a study to a run", "--config=rb --study=noise", {"study=NAME": f"One of {', '.join(STUDIES)}."} | _RUN
+    ),
+    "export": Mode(
+        "write a trained network as ONNX, to run it without JAX",
+        "--workdir=runs/rb --output=model.onnx",
+        {"workdir=DIR": "The folder with the trained model.", "output=FILE": "The ONNX file (.onnx).", **_MODEL},
+        "export:run",
+    ),
+    "benchmark": Mode(
+        "time the training step, the solver, the swimmers and drift on these devices",
+        "--output=benchmark.json",
+        {
+            "config=NAME[:PRESET]": "Whose sizes to time; rb:paper by default. rb:smoke only checks that it all runs.",
+            "output=FILE": "JSON; benchmark.json by default.",
+            "memory=GIB": "The most to use on each device. By default what is free. The step shrinks to fit.",
+            "trace=DIR": "Also write a profiler trace of each program there.",
+            "distributed": _RUN["distributed"],
+        },
+        "benchmark:run",
     ),
 }
 

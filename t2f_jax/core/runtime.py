@@ -51,6 +51,19 @@ def compiling(quickly: bool) -> Iterator[None]:
         jax.config.update("jax_disable_most_optimizations", before)
 
 
+@contextlib.contextmanager
+def without_cache() -> Iterator[None]:
+    """So that compiling takes as long as it does the first time. JAX looks at the setting only once, until a reset."""
+    before = jax.config.values["jax_enable_compilation_cache"]
+    try:
+        jax.config.update("jax_enable_compilation_cache", False)
+        compilation_cache.reset_cache()
+        yield
+    finally:
+        jax.config.update("jax_enable_compilation_cache", before)
+        compilation_cache.reset_cache()
+
+
 def single_precision() -> contextlib.AbstractContextManager[None]:
     """A run's results and stored types must not depend on whether the user's program has set jax_enable_x64."""
     return jax.enable_x64(False)

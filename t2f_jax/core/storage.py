@@ -100,6 +100,13 @@ def sync(path: Path) -> None:
         os.fsync(file.fileno())
 
 
+def require_writable(path: Path, flag: str) -> None:
+    """Refuses, before any work, a `path` that could not be made."""
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise UserError(f"{folder} is no folder that can be written to. Name another {flag}.")
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yields a scratch path that takes the place of `path` only if the block succeeds. Any library can open it."""

@@ -47,12 +47,13 @@ CANNOT_RUN = {
     r"^(pip|apt-get) install|^python -m venv|^\. \.venv/": "it installs, as .ci/run does in a new environment",
     r"^pytest|^\.ci/run": "it runs these tests",
     r"--distributed": "it needs several hosts; test_two_processes_train_as_one runs two processes",
+    r"^t2f export|onnxruntime": "it needs the extra onnx, with which tests/networks/test_export.py runs it",
     r"benchmarks/shred\.py": "it needs PyTorch and pyshred",
 }
 HEAVY = (
     r"--config=\S*(cylinder|rb\S*:paper)",
     r"--config=.* --config\.",
-    r"(^t2f |--mode=)(study|adapt)|t2f_jax\.(train|adapt)\(",
+    r"(^t2f |--mode=)(study|adapt|benchmark)|t2f_jax\.(train|adapt)\(",
     r"^python (benchmarks/|-m )",
 )
 SIZES = re.compile(r"--(config\.(train\.steps|flow\.(ny|frames|spinup)|study\.\w+)|members)=")
