@@ -95,7 +95,8 @@ def measure(source: Path, output: Path) -> tuple[float, float]:
     return time.process_time() - start, peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def main() -> None:
+def main(share: float) -> None:
+    """`share` scales the numbers of frames."""
     print("| Format | Frames | Seconds | Ratio | Peak MB | Ratio |\n|---|---|---|---|---|---|")
     cases = {
         "NetCDF": (write_netcdf, 100),
@@ -106,8 +107,8 @@ def main() -> None:
         "GRIB": (write_grib, 100),
         "PIV text": (write_text, 20),
     }
-    for name, (write, count) in cases.items():
-        results = []
+    for name, (write, usual) in cases.items():
+        results, count = [], max(round(share * usual), 2)
         for frames in count, 10 * count:
             with (
                 tempfile.TemporaryDirectory() as scratch,
@@ -125,4 +126,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(float(sys.argv[1]) if sys.argv[1:] else 1.0)

@@ -2,20 +2,19 @@
 
 import importlib.util
 import os
-import resource
 import shutil
 import statistics
 import subprocess
-import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from t2f_jax.benchmark.timing import once
+from t2f_jax.core.workers import cores
+
+CORES = len(cores())
 
 
 class MissingPeer(Exception):
@@ -25,12 +24,6 @@ class MissingPeer(Exception):
 def require(install: str, modules: tuple[str, ...] = (), programs: tuple[str, ...] = ()) -> None:
     if not all(map(importlib.util.find_spec, modules)) or not all(map(shutil.which, programs)):
         raise MissingPeer(install)
-
-
-def once(work: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
-    result = jax.block_until_ready(work())
-    return time.perf_counter() - began, result
 
 
 def median(work: Callable[[], Any], repeats: int) -> float:
@@ -46,24 +39,6 @@ def in_turns(works: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, f
     """
     seconds = [{name: once(work)[0] for name, work in works.items()} for _ in range(2 + rounds)]
     return {name: statistics.median(row[name] for row in seconds[2:]) for name in works}
-
-
-def matmul_ceiling(factors: str = "float32") -> float:
-    """GFLOP/s of a large product with sums in float32, over all devices."""
-    a = jnp.ones((3072, 3072), factors)
-    product = jax.jit(lambda a: jnp.matmul(a, a, precision="highest", preferred_element_type="float32"))
-    return jax.device_count() * 2 * 3072**3 / median(lambda: product(a), 3) / 1e9
-
-
-def has_bfloat16() -> bool:
-    """Whether the processor multiplies in it. Only Linux tells."""
-    return (listed := Path("/proc/cpuinfo")).exists() and "bf16" in listed.read_text()
-
-
-def peak_gib() -> float:
-    """On the device where it keeps count, otherwise in this process."""
-    stats = jax.local_devices()[0].memory_stats()
-    return (stats["peak_bytes_in_use"] if stats else 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 2**30
 
 
 def distance(a: np.ndarray, b: np.ndarray) -> float:

@@ -12,6 +12,7 @@ import solver_runs
 from t2f_jax.physics.solver.convection import Convection
 
 SOLVER = "buoyantBoussinesqPimpleFoam"
+CASE, SPIN_UP = Convection(256, 1e8, 0.71, 2.0), 60.0
 STEPS = 250  # a Courant number near 1, which PISO bears; the paper used 0.3
 
 
@@ -71,12 +72,11 @@ def write_case(folder: Path, case: Convection, start: solver_runs.Fields) -> Non
 
 
 def measure(details: dict[str, Any]) -> float:
-    case = Convection(256, 1e8, 0.71, 2.0)
-    start, ours = solver_runs.one_time_unit(case, 60.0, details)
+    start, ours = solver_runs.one_time_unit(CASE, SPIN_UP, details)
     measuring.require("apt-get install openfoam", programs=(SOLVER, "mpirun"))
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        write_case(folder, case, start)
+        write_case(folder, CASE, start)
         measuring.command(["blockMesh"], folder)
         measuring.command(["decomposePar"], folder)
         log = measuring.command([SOLVER, "-parallel"], folder, measuring.CORES)

@@ -6,10 +6,12 @@ import jax
 import measuring
 import numpy as np
 
+from t2f_jax.benchmark.timing import Timer
 from t2f_jax.physics.solver import time_stepping
 from t2f_jax.physics.solver.projection import Case
 
 Fields = dict[str, np.ndarray]
+DURATION = 15.0  # seconds. One call takes under half of one, so a single slow spell would decide the ratio
 
 
 def velocity(fields: Fields) -> np.ndarray:
@@ -22,6 +24,6 @@ def one_time_unit(case: Case, spin_up: float, details: dict[str, Any]) -> tuple[
     details["compile_seconds"], advance = measuring.once(
         lambda: time_stepping.make_advance(case.problem()).lower(state, 1.0).compile()
     )
-    details["seconds"] = measuring.median(lambda: advance(state, 1.0), 3)
+    details.update(Timer(DURATION)("solver", lambda: advance(state, 1.0)))
     details["dt"] = float(time_stepping.stable_step(state, case.problem()))
     return jax.device_get((time_stepping.centred(state, case.problem()), advance(state, 1.0)[1]))

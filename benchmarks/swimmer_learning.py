@@ -1,6 +1,7 @@
 """Seconds of compiling and learning until 95% of swimmers arrive, here and in Stable-Baselines3."""
 
 import functools
+import importlib.util
 import statistics
 import tempfile
 from collections.abc import Callable
@@ -22,6 +23,7 @@ from t2f_jax.swimmer import sac
 from t2f_jax.swimmer.environment import Navigation
 
 ROUND, MOST_ROUNDS, EPISODES, SEEDS = 10, 100, 200, 5
+FLOW = {"flow.ny": 128, "flow.spinup": 60.0, "flow.frames": 400, "workers": 1}
 Policy = Callable[[np.ndarray], np.ndarray]
 
 
@@ -77,7 +79,7 @@ def ours(task: Navigation, settings: sac.Settings, seed: int) -> tuple[float, in
 
 
 def measure(details: dict[str, Any]) -> float:
-    c = config.changed(config.load("rb"), {"flow.ny": 128, "flow.spinup": 60.0, "flow.frames": 400, "workers": 1})
+    c = config.changed(config.load("rb"), FLOW)
     with tempfile.TemporaryDirectory() as name:
         run = Run(c, Folder(Path(name)), keys.flow_key(c))
         execute.reconcile(run, overwrite=False)
@@ -85,8 +87,9 @@ def measure(details: dict[str, Any]) -> float:
         task, settings = navigate.environment(run), run.agent_settings
     key = jax.random.key(0)
     compiling = measuring.once(lambda: sac.train(settings, task, sac.init(settings, task, key), key, ROUND))[0]
-
-    measuring.require("pip install stable-baselines3", modules=("stable_baselines3",))
+    if not importlib.util.find_spec("stable_baselines3"):
+        details.update(compile_seconds=compiling, seconds=compiling + ours(task, settings, 0)[0])
+        raise measuring.MissingPeer("pip install stable-baselines3")
     import sb3_peer
 
     # In turns, so that a busy machine slows both alike.

@@ -4,6 +4,7 @@ Its forms are eager or compiled, and in float32 or, like ours, with bfloat16 in 
 """
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import measuring
@@ -12,10 +13,22 @@ import torch
 import torch.nn.functional as F
 
 
+def same_as(device: Any) -> torch.device:
+    """PyTorch's name for one of JAX's devices. A ratio between two different devices would mean nothing."""
+    if device.platform == "cpu":
+        return torch.device("cpu")
+    if device.platform == "gpu" and torch.cuda.is_available():
+        return torch.device("cuda", device.local_hardware_id)
+    raise measuring.MissingPeer(f"a build of PyTorch that runs on the {device.device_kind}")
+
+
 class Peer:
-    def __init__(self, params: dict[str, Any], network: dict[str, Any]):
+    def __init__(self, params: dict[str, Any], network: dict[str, Any], device: torch.device):
         torch.set_num_threads(measuring.CORES)
-        self.network, self.weights = network, {}
+        if device.type == "cuda":  # its quickest settings: TF32 in every layer, where we allow it only in the encoder
+            torch.set_float32_matmul_precision("high")
+            torch.backends.cudnn.benchmark = True
+        self.network, self.weights, self.device = network, {}, device
         encoder, decoder = params["Encoder_0"], params["Decoder_0"]
         self._keep("positions", encoder["positions"])
         self._dense("embed", encoder["Dense_0"])
@@ -31,8 +44,17 @@ class Peer:
         self._keep("last", decoder["out_kernel"].transpose(3, 2, 0, 1), decoder["out_bias"])
         self.optimizer = torch.optim.Adam([w for ws in self.weights.values() for w in ws], 1e-4, fused=True)
 
+    def has_bfloat16(self) -> bool:
+        """Whether the device multiplies in it. Of a CPU, only Linux tells."""
+        if self.device.type == "cuda":
+            return torch.cuda.is_bf16_supported(including_emulation=False)
+        return (listed := Path("/proc/cpuinfo")).exists() and "bf16" in listed.read_text()
+
+    def _tensor(self, array: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(array).to(self.device)
+
     def _keep(self, name: str, *arrays: np.ndarray) -> None:
-        self.weights[name] = [torch.from_numpy(array.copy()).requires_grad_() for array in arrays]
+        self.weights[name] = [self._tensor(array.copy()).requires_grad_() for array in arrays]
 
     def _dense(self, name: str, layer: dict[str, np.ndarray]) -> None:
         self._keep(name, layer["kernel"].reshape(-1, layer["bias"].size).T, layer["bias"].ravel())
@@ -52,7 +74,7 @@ class Peer:
 
     def _forward(self, readings: torch.Tensor, dropout: float, half: bool = False) -> torch.Tensor:
         w, widths = self.weights, self.network["decoder"]
-        with torch.autocast("cpu", torch.bfloat16, enabled=half):
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=half):
             flat = self._features(readings, dropout).float()
         side = round((flat.shape[1] / widths[0]) ** 0.5)
         image = flat.view(-1, widths[0], side, side).contiguous(memory_format=torch.channels_last)
@@ -62,7 +84,7 @@ class Peer:
 
     def predict(self, readings: np.ndarray) -> np.ndarray:
         with torch.no_grad():
-            return self._forward(torch.from_numpy(readings), 0.0).numpy()
+            return self._forward(self._tensor(readings), 0.0).cpu().numpy()
 
     def form(self, readings: np.ndarray, window: np.ndarray, half: bool, compiled: bool) -> Callable[[], None]:
         """One training step."""
@@ -70,11 +92,13 @@ class Peer:
         def eager(readings: torch.Tensor, window: torch.Tensor) -> torch.Tensor:
             return F.mse_loss(self._forward(readings, self.network["dropout"], half), window)
 
-        loss, batch = torch.compile(eager) if compiled else eager, tuple(map(torch.from_numpy, (readings, window)))
+        loss, batch = torch.compile(eager) if compiled else eager, tuple(map(self._tensor, (readings, window)))
 
         def step() -> None:
             self.optimizer.zero_grad()
             loss(*batch).backward()
             self.optimizer.step()
+            if self.device.type == "cuda":
+                torch.cuda.synchronize(self.device)
 
         return step
