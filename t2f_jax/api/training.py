@@ -20,7 +20,7 @@ from t2f_jax.core.errors import UserError
 from t2f_jax.core.messages import public
 from t2f_jax.pipeline import execute
 from t2f_jax.pipeline.run import Run
-from t2f_jax.pipeline.schedule import perform, wait_for
+from t2f_jax.pipeline.schedule import Task, perform, wait_for
 from t2f_jax.pipeline.stages import importing
 from t2f_jax.pipeline.workdir import adapted, keys
 from t2f_jax.pipeline.workdir.folder import Folder
@@ -68,6 +68,12 @@ def _prepare_run(
     return run
 
 
+def _report_parts(run: Run) -> dict[str, Task]:
+    from t2f_jax.report import run_report  # Matplotlib is slow to import
+
+    return run_report.parts(run.given.models) if run.is_due("report") else {}
+
+
 def launch(
     config: ConfigDict,
     workdir: Path,
@@ -93,7 +99,7 @@ def launch(
         with devices.led_by_first():
             run = _prepare_run(config, folder, source, until, last, overwrite) if lead else None
         run = run or _open_run(config, folder, source)
-        execute.execute(run, until)
+        drawn = execute.execute(run, until, functools.partial(_report_parts, run) if last == ("report",) else dict)
         if until == "evaluate" and lead:
             console.say(verdict.printout(run.metrics(), config.models))
             if mode == "study":
@@ -101,7 +107,7 @@ def launch(
             if mode != "evaluate":
                 from t2f_jax.report import run_report  # Matplotlib is slow to import
 
-                report = functools.partial(run_report.report, more=studies.sections)
+                report = functools.partial(run_report.report, more=studies.sections, ready=drawn)
                 perform(run, "report", report, again=mode == "study")
                 console.say(f"Report: {run.path('report')}")
         elif until == "evaluate" and mode != "evaluate":

@@ -145,7 +145,10 @@ def patrol(config: ConfigDict, grid: Grid, fluid: NDArray) -> Patrol:
     return Patrol(grid, fluid, speed, config.swimmer.fatal_edges or is_imported(config))
 
 
+def sampler(config: ConfigDict) -> Sampler:
+    return Sampler(config.samples.steps, config.swimmer.dt, config.samples.patch, config.samples.window)
+
+
 def builder(config: ConfigDict, record: Record, task: World) -> DatasetBuilder:
     c, solver = config, None if is_imported(config) else case(config)
-    sampler = Sampler(c.samples.steps, c.swimmer.dt, c.samples.patch, c.samples.window)
-    return DatasetBuilder(record, Split(**c.split), task, sampler, c.swimmer.launch == "together", solver)
+    return DatasetBuilder(record, Split(**c.split), task, sampler(c), c.swimmer.launch == "together", solver)

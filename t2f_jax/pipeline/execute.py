@@ -1,6 +1,8 @@
 """The stages of a run, and their order."""
 
 import functools
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 from ml_collections import ConfigDict
@@ -14,6 +16,13 @@ from t2f_jax.networks.catalogue import MODELS
 from t2f_jax.pipeline.run import Run
 from t2f_jax.pipeline.schedule import Task, schedule
 from t2f_jax.pipeline.stages import estimator, evaluate, navigate, simulate, train
+
+# Roughly the seconds of each stage in a default run. They decide only which stage a free worker takes next.
+COSTS = {
+    **{"flow": 140, "agent": 20, "tracks": 10, "validation_readings": 15, "test_readings": 40, "evaluation": 40},
+    **{"t2f": 55, "t2f_pinn": 85, "t2f_located": 120, "t2f_plus": 210},
+    **{"estimator": 50, "trial": 200, "steering": 100, "estimates": 30},
+}
 
 
 def check_devices(config: ConfigDict) -> None:
@@ -35,7 +44,7 @@ def reconcile(run: Run, overwrite: bool) -> None:
 
 
 def tasks_after_the_flow(config: ConfigDict, until: str) -> dict[str, Task]:
-    """In an order in which one process can do them, with the longest chain first."""
+    """In an order in which one process can do them, and in which a tie of urgency is settled."""
     if until == "simulate":
         return {}
     models, live = config.models, not is_imported(config) and derive.steps_per_frame(config) > 1
@@ -44,7 +53,7 @@ def tasks_after_the_flow(config: ConfigDict, until: str) -> dict[str, Task]:
         return tasks
     if live:
         tasks["validation_readings"] = Task(functools.partial(navigate.record_readings, part="validation"), ("agent",))
-    for name in models[::-1] if config.workers > 1 else models:
+    for name in models:
         tasks[name] = Task(functools.partial(train.train, name=name), ("tracks", "validation_readings"), True)
     if config.estimator.modes:
         tasks["estimator"] = Task(estimator.fit)
@@ -61,10 +70,10 @@ def tasks_after_the_flow(config: ConfigDict, until: str) -> dict[str, Task]:
     return tasks
 
 
-def execute(run: Run, until: str) -> None:
-    """`until` is simulate, navigate, train or evaluate."""
+def execute(run: Run, until: str, extras: Callable[[], Mapping[str, Task]] = dict) -> dict[str, dict[str, Any]]:
+    """`until` is simulate, navigate, train or evaluate. Returns the results of the `extras` that workers have done."""
     given, tasks = run.given, tasks_after_the_flow(run.given, until)
-    with schedule(run) as order:
+    with schedule(run, COSTS) as order:
         order.add("flow", Task(simulate.simulate))
         if order.overlaps and "trial" in tasks and not is_imported(given):
             order.add("trial", tasks["trial"])
@@ -75,7 +84,7 @@ def execute(run: Run, until: str) -> None:
         if not run.parents and (caution := record_statistics.trend_warning(record_statistics.trend(record))):
             console.warn(caution)
         if not tasks:
-            return
+            return {}
         derived = derive.derived_fields(given, record)
         if is_imported(given) and run.results("agent") is None or "swimmer.dt" in derived:
             flags = (f"--config.{field}={value:.6g}" for field, value in derived.items())
@@ -84,4 +93,6 @@ def execute(run: Run, until: str) -> None:
         run.write_summaries(run.config)
         for name, task in tasks.items():
             order.add(name, task)
+        order.offer(extras)
         order.finish()
+        return order.extras

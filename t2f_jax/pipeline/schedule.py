@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,8 +32,20 @@ def wait_for(condition: Callable[[], object]) -> None:
 
 
 def _time(work: Work, run: Run) -> dict[str, Any]:
-    began = time.perf_counter()
-    return {**work(run), "seconds": time.perf_counter() - began}
+    """The work may report `seconds` that were spent on it beforehand. `cpu_seconds` shows whether it had to wait."""
+    began, cpu = time.perf_counter(), time.process_time()
+    results = work(run)
+    seconds = results.get("seconds", 0) + time.perf_counter() - began
+    return {**results, "seconds": seconds, "cpu_seconds": time.process_time() - cpu}
+
+
+def by_urgency(tasks: Mapping[str, Task], costs: Mapping[str, float]) -> list[str]:
+    """First the task that begins the costliest chain of tasks that wait for each other. A missing cost is 1."""
+
+    def chain(name: str) -> float:
+        return costs.get(name, 1) + max((chain(each) for each, task in tasks.items() if name in task.needs), default=0)
+
+    return sorted(tasks, key=chain, reverse=True)
 
 
 def perform(run: Run, name: str, work: Work, collective: bool = False, again: bool = False) -> None:
@@ -56,9 +68,13 @@ class InTurn:
 
     def __init__(self, run: Run):
         self.run = run
+        self.extras: dict[str, dict[str, Any]] = {}
 
     def add(self, name: str, task: Task) -> None:
         perform(self.run, name, task.work, task.collective)
+
+    def offer(self, extras: Callable[[], Mapping[str, Task]]) -> None:
+        """Work that is no stage, and is done only if workers are needed anyway. Its results go to `self.extras`."""
 
     def finish(self, name: str | None = None) -> None:
         """Waits for one stage, or for all."""
@@ -74,12 +90,13 @@ def _open_run(config: ConfigDict, path: Path, flow_key: str) -> Run:
 
 
 class SideBySide(InTurn):
-    """Of the tasks that can begin, the first to be added goes first. No worker starts until one is due."""
+    """Of the tasks that can begin, the most urgent goes first. No worker starts until one is due."""
 
     overlaps = True
 
-    def __init__(self, run: Run, count: int):
+    def __init__(self, run: Run, count: int, costs: Mapping[str, float]):
         super().__init__(run)
+        self._costs = costs
         self._count, self._pool = count, None  # type: int, workers.Pool | None
         self._waiting: dict[str, Task] = {}
         self._unfinished: set[str] = set()
@@ -89,18 +106,27 @@ class SideBySide(InTurn):
             self._waiting[name] = task
             self._unfinished.add(name)
 
+    def offer(self, extras: Callable[[], Mapping[str, Task]]) -> None:
+        if self._unfinished:
+            self._waiting |= (tasks := extras())
+            self._unfinished |= tasks.keys()
+
     def finish(self, name: str | None = None) -> None:
         run = self.run
         while name in self._unfinished or (name is None and self._unfinished):
             if self._pool is None:
                 arguments = run.given.copy_and_resolve_references(), run.folder.path, run.stages["flow"].key
                 self._pool = workers.Pool(self._count, functools.partial(_open_run, *arguments))
-            for ready in [each for each, task in self._waiting.items() if self._unfinished.isdisjoint(task.needs)]:
-                if self._pool.has_room:
-                    run.begin(ready)
-                    self._pool.submit(ready, functools.partial(_time, self._waiting.pop(ready).work))
+            for each in by_urgency(self._waiting, self._costs):
+                if self._pool.has_room and self._unfinished.isdisjoint(self._waiting[each].needs):
+                    if each in run.stages:
+                        run.begin(each)
+                    self._pool.submit(each, functools.partial(_time, self._waiting.pop(each).work))
             done, results = self._pool.next_result()
-            run.finish(done, results)
+            if done in run.stages:
+                run.finish(done, results)
+            else:
+                self.extras[done] = results
             self._unfinished.remove(done)
 
     def close(self) -> None:
@@ -109,9 +135,9 @@ class SideBySide(InTurn):
 
 
 @contextlib.contextmanager
-def schedule(run: Run) -> Iterator[InTurn]:
+def schedule(run: Run, costs: Mapping[str, float]) -> Iterator[InTurn]:
     """An accelerator belongs to one process, and a study's run to the process that has its parents."""
     count = min(run.given.workers, workers.capacity())
     alone = count == 1 or run.parents or jax.device_count() > 1 or jax.default_backend() != "cpu"
-    with contextlib.closing(InTurn(run) if alone else SideBySide(run, count)) as order:
+    with contextlib.closing(InTurn(run) if alone else SideBySide(run, count, costs)) as order:
         yield order

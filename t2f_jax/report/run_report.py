@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from t2f_jax.configs import derive
 from t2f_jax.configs.catalogue import flow_of
 from t2f_jax.configs.loading import leaves
 from t2f_jax.core import storage
@@ -14,6 +15,7 @@ from t2f_jax.io import record_statistics
 from t2f_jax.io.record import Record
 from t2f_jax.networks.data.segments import Sampler
 from t2f_jax.pipeline.run import Run
+from t2f_jax.pipeline.schedule import Task
 from t2f_jax.pipeline.stages import estimator, navigate
 from t2f_jax.pipeline.stages.evaluate import with_error_bars
 from t2f_jax.pipeline.workdir import estimator_file, model_files
@@ -24,6 +26,8 @@ from t2f_jax.report.score_tables import error_table, number
 from t2f_jax.report.units import Units
 from t2f_jax.report.verdict import standings, verdict
 from t2f_jax.swimmer.rollouts import Tracks
+
+Drawn = dict[str, Any]  # lists of items, by their place in the report
 
 
 def _pairs(name: str, caption: str, values: dict[str, Any], folded: bool = False) -> Table:
@@ -41,7 +45,7 @@ def _methods(metrics: dict[str, Any], sampler: Sampler, channels: Sequence[str],
     ]
 
 
-def _errors(metrics: dict[str, Any], windows: Windows) -> list[Item]:
+def _errors(metrics: dict[str, Any], models: Sequence[str], pictures: Sequence[Item]) -> list[Item]:
     items: list[Item] = [*filter(None, [description.READINGS.get(metrics.get("readings", ""))])]
     for name, meaning in reversed(description.TEST_SETS.items()):
         caption = f"Errors on {name}: {metrics['samples'][name]} samples from {meaning}."
@@ -51,8 +55,8 @@ def _errors(metrics: dict[str, Any], windows: Windows) -> list[Item]:
             items.append(Table(f"errors_at_frames_{name}", caption, *error_table(strict)))
     return [
         *items,
-        *(f"On later_time, {line}" for line in standings(metrics["errors"]["later_time"], list(windows.models))),
-        *window_section.where_errors_lie(windows),
+        *(f"On later_time, {line}" for line in standings(metrics["errors"]["later_time"], models)),
+        *pictures,
         _pairs(
             "divergence",
             "The rms of ∇·u over the rms of its two terms, on later_time windows.",
@@ -149,42 +153,82 @@ def _files(item: Item) -> dict[str, bytes]:
     return {}
 
 
-def report(run: Run, more: Callable[[Run], page.Sections]) -> dict[str, Any]:
-    """`more` makes the sections of the studies."""
-    config, record, datasets, metrics = run.config, run.record, run.datasets, run.metrics()
-    units, scores = description.units_of(config, record), metrics.get("estimator")
-    windows, channel = Windows.of(run.models, datasets, units), "T" if "T" in record.channels else flow_of(config).shown
-    following = window_section.following(windows, run.builder, datasets.example_track(), channel)
-    agent = storage.read_json(run.path("agent"))
+def _windows(run: Run) -> Windows:
+    return Windows.of(run.models, run.datasets, description.units_of(run.config, run.record))
+
+
+def _draw_film(run: Run) -> Drawn:
+    if not run.given.estimator.modes:
+        return {"film": []}
+    rom = estimator_file.read_rom(run.path("estimator"))[0]
+    experiment = estimator.showing(run, rom, *estimator_section.film_timing(rom, run.config.estimator.checks))
+    units, steered = description.units_of(run.config, run.record), not run.config.estimator.drifters
+    return {"film": [estimator_section.film(rom, experiment, units, steered=steered)]}
+
+
+def _draw_windows(run: Run) -> Drawn:
+    windows, channel = _windows(run), "T" if "T" in run.record.channels else flow_of(run.config).shown
+    return {
+        "following": window_section.following(windows, run.builder, run.datasets.example_track(), channel),
+        "where_errors_lie": window_section.where_errors_lie(windows),
+        "reconstructions": window_section.reconstructions(windows),
+    }
+
+
+def _draw_uncertainty(run: Run) -> Drawn:
+    best = with_error_bars(run.given.models)[-1:]
+    return {"uncertainty": _uncertainty(run.metrics(), _windows(run), *best) if best else []}
+
+
+def _draw_flow(run: Run) -> Drawn:
+    agent, units = storage.read_json(run.path("agent")), description.units_of(run.config, run.record)
     # An older release kept only the totals of the episodes that the swimmer learned from.
     learning = agent.get("trials") or [
         navigate.untrained_score(run.agent_settings, navigate.environment(run), run.key()),
         *agent["rounds"],
     ]
-    film: list[Item] = []
-    if scores:
-        rom = estimator_file.read_rom(run.path("estimator"))[0]
-        experiment = estimator.showing(run, rom, *estimator_section.film_timing(rom, config.estimator.checks))
-        film = [estimator_section.film(rom, experiment, units, steered=not config.estimator.drifters)]
+    notes = filter(None, [" ".join((run.results("flow") or {}).get("notes", []))])
+    return {"flow": [*notes, *_flow(run.metrics(), run.record, run.datasets.tracks("train"), learning, units)]}
+
+
+def _draw_training(run: Run) -> Drawn:
+    return {"training": _training({name: model_files.history(run.path(name).parent) for name in run.given.models})}
+
+
+def parts(models: Sequence[str]) -> dict[str, Task]:
+    """The slow pictures, which a worker can draw while the last stages are under way."""
+    return {
+        "windows of the report": Task(_draw_windows, ("tracks", "test_readings", *models)),
+        "film of the report": Task(_draw_film, ("estimator",)),
+        "flow of the report": Task(_draw_flow, ("tracks",)),
+        "training of the report": Task(_draw_training, tuple(models)),
+        "uncertainty of the report": Task(_draw_uncertainty, ("evaluation",)),
+    }
+
+
+def report(run: Run, more: Callable[[Run], page.Sections], ready: Mapping[str, Drawn]) -> dict[str, Any]:
+    """`more` makes the sections of the studies. `ready` holds the results of those `parts` that are done already."""
+    config, record, metrics = run.config, run.record, run.metrics()
+    units, scores = description.units_of(config, record), metrics.get("estimator")
+    drawn: Drawn = {}
+    for name, part in parts(config.models).items():
+        drawn |= ready.get(name) or part.work(run)
     opening: list[Item] = [
         description.paragraph(config, record),
         *verdict(metrics, config.models),
-        *(film or following),
+        *(drawn["film"] or drawn["following"]),
         *filter(None, [record_statistics.trend_warning(metrics["drift"])]),
     ]
+    errors = _errors(metrics, config.models, drawn["where_errors_lie"])
     sections: page.Sections = {
-        "Methods and terms": _methods(metrics, run.builder.sampler, record.channels, units),
+        "Methods and terms": _methods(metrics, derive.sampler(config), record.channels, units),
         **({"The whole domain": estimator_section.section(scores, config, units)} if scores else {}),
-        "Around one swimmer": [*(following if scores else ()), *_errors(metrics, windows)],
-        "Reconstructions": window_section.reconstructions(windows),
+        "Around one swimmer": [*(drawn["following"] if scores else ()), *errors],
+        "Reconstructions": drawn["reconstructions"],
+        **({"Uncertainty and other tracks": drawn["uncertainty"]} if drawn["uncertainty"] else {}),
+        "Flow and swimmer": drawn["flow"],
+        "Training": drawn["training"],
     }
-    for best in with_error_bars(config.models)[-1:]:
-        sections["Uncertainty and other tracks"] = _uncertainty(metrics, windows, best)
-    sections["Flow and swimmer"] = [
-        *filter(None, [" ".join((run.results("flow") or {}).get("notes", []))]),
-        *_flow(metrics, record, datasets.tracks("train"), learning, units),
-    ]
-    sections["Training"] = _training({name: model_files.history(run.path(name).parent) for name in config.models})
     sections |= more(run)
     sections["Settings"] = [
         _pairs("seconds", "Seconds by stage.", metrics["seconds"], folded=True),
@@ -195,4 +239,4 @@ def report(run: Run, more: Callable[[Run], page.Sections]) -> dict[str, Any]:
     run.folder.write_files(run.stages["report"], files)
     with storage.replacing(run.path("report")) as scratch:
         scratch.write_text(storage.as_unicode(html), "utf-8")
-    return {"studies": run.finished_studies()}
+    return {"studies": run.finished_studies(), "seconds": sum(part["seconds"] for part in ready.values())}

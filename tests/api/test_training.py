@@ -22,7 +22,7 @@ def test_ten_lines_go_from_a_dataset_to_a_window(tmp_path, monkeypatch, snapshot
     small = loading.changed(own.get_config("smoke"), {"estimator.fleets": (30,)})
     monkeypatch.setitem(FLOWS, "own_data", dataclasses.replace(own, get_config=lambda: loading.changed(small, {})))
     # The walk-through in tests/docs draws the report of an imported record.
-    monkeypatch.setattr("t2f_jax.report.run_report.report", lambda run, more: run.path("report").touch() or {})
+    monkeypatch.setattr("t2f_jax.report.run_report.report", lambda run, **_: run.path("report").touch() or {})
     code = re.search(r"```python\n(.*?)```", (DOCS / "python.md").read_text("utf-8"), re.DOTALL)[1]
     assert len([line for line in code.splitlines() if line]) <= 10
     exec(code, names := {})

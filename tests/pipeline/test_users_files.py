@@ -46,7 +46,7 @@ def as_an_older_release_left_it(folder):
 @pytest.fixture
 def reconcile(t2f, smoke_copy, monkeypatch):
     """Runs as far as the sorting of old results."""
-    monkeypatch.setattr(execute, "execute", lambda run, until: None)
+    monkeypatch.setattr(execute, "execute", lambda *_: {})
     return lambda *flags, **status: t2f(
         "--config=rb:smoke", f"--workdir={smoke_copy}", "--mode=simulate", *flags, **status
     )
@@ -165,7 +165,7 @@ def test_a_study_depends_on_the_settings_that_it_reads(field, value, studies):
 
 @pytest.mark.parametrize("older", ["", "in its place", "set aside"])
 def test_a_study_leaves_the_report_with_its_settings_and_returns_with_them(t2f, smoke_copy, monkeypatch, older):
-    def report(run, more):
+    def report(run, more, ready):
         run.path("report").write_text(" ".join(more(run)))
         return {"studies": run.finished_studies()}
 

@@ -10,7 +10,7 @@ from t2f_jax.pipeline import execute, schedule
 def rerun(t2f, tmp_path, monkeypatch):
     """Runs two stages that only write their files, with every library at `version`. Gives the JAX of config.json."""
 
-    def stages(run, until):
+    def stages(run, *_):
         for name in ("flow", "tracks"):
             schedule.perform(run, name, lambda run, name=name: run.path(name).touch() or {"metrics": {}})
 
