@@ -52,6 +52,7 @@ class Size:
             "t2f", grid, CoordinateSystem(), channels, samples.steps, config.swimmer.dt, 1, window, *scaling, {}
         )
         spec = t2f_training.PLAIN.specify(bare, derive.settings_of(config, "t2f"))
+        spec = dataclasses.replace(spec, std=bare.std)  # unscaled, so that a peer needs only the weights
         return cls(spec, config.train.batch, config.train.shard_parameters)
 
     @property

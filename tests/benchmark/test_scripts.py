@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from t2f_jax.configs import loading
 from t2f_jax.physics.solver import time_stepping
 from t2f_jax.physics.solver.convection import Convection
 from t2f_jax.physics.solver.cylinder import Cylinder
@@ -91,8 +92,10 @@ def measured(script, module):
     return details
 
 
-def test_the_training_step(script):
-    details = measured(script, script("train_step", CONFIG="rb:smoke", ROUNDS=1))
+def test_the_training_step(script, monkeypatch):
+    tiny = loading.changed(loading.load("rb:smoke"), {"network.margin": 0})  # the paper's network has none
+    monkeypatch.setattr(loading, "load", lambda name: tiny)
+    details = measured(script, script("train_step", ROUNDS=1))
     assert details["seconds"] == min(details["float32"]["seconds"], details["bfloat16"]["seconds"]) > 0
 
 
