@@ -137,7 +137,7 @@ class Outlook(NamedTuple):
 class Assimilator(Protocol):
     """What is known of a flow, given the readings so far."""
 
-    kind: ClassVar[str]  # its line in the table of beliefs
+    kind: ClassVar[str]  # its line in METHODS
 
     @property
     def channels(self) -> tuple[str, ...]: ...
@@ -155,7 +155,7 @@ class Assimilator(Protocol):
         """Of the latest reading. None before the first, and in a steady field."""
 
     def update(self, readings: Observations) -> tuple["Assimilator", list[Notice]]:
-        """A new belief. This one is left as it was."""
+        """A new estimate. This one is left as it was."""
 
     def at(self, time: Float[NDArray, " n"], position: Float[NDArray, "n 2"]) -> Estimate:
         """Values of shape (n,). A time that it cannot answer for is a UserError."""
@@ -171,7 +171,7 @@ class Assimilator(Protocol):
         """From a time to u and v on the grid, without error bars. It is quickest for ascending times."""
 
     def sample_flows(self, random: np.random.Generator, members: int, start: float, until: float) -> FlowSamples:
-        """Flows drawn from the belief between two times, each with an error that is coherent in space and time."""
+        """Flows drawn from the estimate between two times, each with an error that is coherent in space and time."""
 
     def outlook(self, times: Float[NDArray, " time"], position: Float[NDArray, "point 2"]) -> Outlook:
         """For a few ascending times from the last reading's on, and a few hundred points."""
