@@ -93,7 +93,7 @@ def _paths(session: Session, release: Release, first: float, last: float, member
         name: (("point", "member", "time"), values) for name, values in zip("xy", places, strict=True)
     }
     stranded = transform.time(np.nan_to_num(paths.stranded.T))
-    stranded[np.isnan(paths.stranded.T)] = np.datetime64("NaT") if transform.dates else np.nan
+    stranded[np.isnan(paths.stranded.T)] = np.datetime64("NaT", "us") if transform.dates else np.nan
     variables["stranded"] = ("point", "member"), stranded, {"long_name": "time at which the path met land"}
     return variables, {"time": transform.time(paths.time)}
 

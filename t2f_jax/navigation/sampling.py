@@ -119,7 +119,7 @@ class _Errors:
         size, self._step = outlook.noise.size, step
         self._area, self._channels = area, outlook.noise.shape[1]
         self._covariance = outlook.covariance.reshape(size, size).astype(np.float32)
-        largest = max(self._covariance.diagonal().max(), 1e-30)
+        largest = max(float(self._covariance.diagonal().max()), 1e-30)
         self._covariance /= largest
         self._noise = np.where(is_read, np.maximum(outlook.noise / largest, 1e-3), UNREAD)
 

@@ -81,7 +81,7 @@ def _smoother(grid: Grid, covariance: NDArray) -> tuple[Callable[[NDArray], NDAr
 def probability_map(ends: Float[NDArray, "n 2"], degrees: bool, is_land: LandTest | None, cells: int) -> ProbabilityMap:
     covariance = np.cov(ends.T) * len(ends) ** (-1 / 3)
     width = np.sqrt(np.diag(covariance))
-    reach = MARGIN * np.maximum(width, 0.1 * width.max() or 1e-6 * max(abs(ends).max(), 1e-6))
+    reach = MARGIN * np.maximum(width, 0.1 * width.max() or 1e-6 * max(float(abs(ends).max()), 1e-6))
     low, high = ends.min(0) - reach, ends.max(0) + reach
     if degrees:
         spare = max(high[0] - low[0] - 360, 0) / 2

@@ -46,6 +46,7 @@ class Fit:
     freedom: float = GAUSSIAN
     variance_inflation: float = 1.0  # from the cross-validation
     reach: float = np.inf  # the distance from the tracks up to which the fleet can have measured the flow's scales
+    doubts_mean: bool = False  # whether, far from the tracks, the error bars allow for the whole mean being wrong
     # With rotary terms: the Coriolis frequency at the origin, and its slopes along x and y.
     coriolis: NDArray = dataclasses.field(default_factory=lambda: np.zeros(0))
 
@@ -111,14 +112,14 @@ def _scales(observations: Observations, is_correction: bool) -> Fit:
         centre[:] = 0  # a few observations say little about the mean velocity, so it is left to the constant part
     spread = _size(observations.values - centre)
     if spread <= 1e-9 * abs(centre).max():  # one value, again and again
-        spread = (abs(centre).max() if len(centre) == 2 else 0.0) or 1.0
+        spread = float(abs(centre).max() if len(centre) == 2 else 0.0) or 1.0
     duration = np.sqrt(3 * max(step, np.ptp(time) / 300) * np.ptp(time))
     if not duration:  # a steady field, or a single moment
         duration = np.inf if np.isnan(observations.time[0]) else length / spread if len(centre) == 2 else 1.0
     origin, extent, unset = np.append(place, time.min()), np.array([length, length, duration]), np.zeros((0, 0))
     vehicles = 1 + cross_validation.groups(observations).max()
     reach = REACH * vehicles**2 if np.ptp(time) and vehicles <= 2 else np.inf
-    return Fit(origin, extent, centre, spread, unset, unset, np.zeros(0, int), reach=reach)
+    return Fit(origin, extent, centre, spread, unset, unset, np.zeros(0, int), reach=reach, doubts_mean=True)
 
 
 def _is_smooth(data: Data, span: float) -> bool:

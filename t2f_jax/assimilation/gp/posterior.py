@@ -129,7 +129,7 @@ class Posterior:
         typical = 1 + (components == 2) * (fit.centre @ fit.centre) / (2 * fit.spread**2)
         typical *= 1 + 4 * REACH / fit.reach  # a lone drifter may have kept to a calm spot
         doubt = -np.expm1(-((beyond / 2) ** 4) - (aside if len(given.known) else np.inf))
-        least = doubt[:, None] * (typical + kriged.mean[:, :components] ** 2)  # the mean may then be all error
+        least = doubt[:, None] * (typical + fit.doubts_mean * kriged.mean[:, :components] ** 2)
         variance[:, :components] = np.maximum(variance[:, :components] + unresolved[:, None], least)
         return variance, factor
 

@@ -34,7 +34,7 @@ class Regression(NamedTuple):
 def _slope(x: NDArray, y: NDArray, piece: NDArray, centre: float, width: float) -> float:
     """The posterior mean for y = slope x. Errors within one piece count as one, since they are not independent."""
     squares, products = (np.bincount(piece, np.sum(x * other, 1)) for other in (x, y))
-    pieces = np.count_nonzero(squares > 1e-6 * squares.max())
+    pieces = int(np.count_nonzero(squares > 1e-6 * squares.max()))
     if pieces < 2 or squares.sum() < 1e-6 * np.sum(y**2):
         return centre
     slope = products.sum() / squares.sum()

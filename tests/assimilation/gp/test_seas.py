@@ -191,7 +191,7 @@ def test_own_drifters_that_have_followed_a_shore_go_on_along_it():
     own = estimator.forecast_tracks(40 * HOUR, ["d1"], members=40)
     other = estimator.drift(340, own.y[0, 0, 0].item(), None, 40 * HOUR, members=40)
     assert own.x.max() < 450 and own.stranded.notnull().mean() < 0.5 * other.stranded.notnull().mean()
-    assert own.y[..., -1].median() > other.y[..., -1].median() + 500
+    assert np.median(own.y[0, :, -1] - own.y[0, :, 0]) == pytest.approx(0.1 * 20 * HOUR, rel=0.1)
 
 
 @pytest.mark.parametrize("members", [4, pytest.param(4100, marks=pytest.mark.slow)])

@@ -315,7 +315,7 @@ def _beside_date(log: Log, parts: dict[str, int], values: NDArray, stated: str, 
     if days is not None and len(np.unique(days)) >= len(np.unique(values)) > 1:
         return days, ""
     log.roles["time"] = index
-    if days is not None and ((np.diff(values) < 0) & (np.diff(days) > np.timedelta64(0))).any():
+    if days is not None and ((np.diff(values) < 0) & (np.diff(days) > np.timedelta64(0, "s"))).any():
         if unit is None:
             raise UserError(
                 f"{log.source}: {log.name(index)} starts again each day. Give its unit, as in --track_units=time=h "
