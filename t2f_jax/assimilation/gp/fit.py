@@ -46,7 +46,7 @@ class Fit:
     freedom: float = GAUSSIAN
     variance_inflation: float = 1.0  # from the cross-validation
     reach: float = np.inf  # the distance from the tracks up to which the fleet can have measured the flow's scales
-    doubts_mean: bool = False  # whether, far from the tracks, the error bars allow for the whole mean being wrong
+    is_of_first_release: bool = True  # it then keeps that release's lattice of blocks, and its floor of the variance
     # With rotary terms: the Coriolis frequency at the origin, and its slopes along x and y.
     coriolis: NDArray = dataclasses.field(default_factory=lambda: np.zeros(0))
 
@@ -119,7 +119,7 @@ def _scales(observations: Observations, is_correction: bool) -> Fit:
     origin, extent, unset = np.append(place, time.min()), np.array([length, length, duration]), np.zeros((0, 0))
     vehicles = 1 + cross_validation.groups(observations).max()
     reach = REACH * vehicles**2 if np.ptp(time) and vehicles <= 2 else np.inf
-    return Fit(origin, extent, centre, spread, unset, unset, np.zeros(0, int), reach=reach, doubts_mean=True)
+    return Fit(origin, extent, centre, spread, unset, unset, np.zeros(0, int), reach=reach, is_of_first_release=False)
 
 
 def _is_smooth(data: Data, span: float) -> bool:

@@ -14,11 +14,20 @@ from t2f_jax.core.land import LandMask
 
 SHARES = (28, 12, 8, 6)  # of a block, from each level of thinning
 REVISITS = 8  # the rest of a block is found with time shrunk by this factor: the same place, at other times
-SPACING = 0.8  # of the sites, in the `reach` of the observations
-TICK = 1.5  # their spacing in time, over that in space
-BAND = 0.25  # the share of the way between two sites over which their estimates are blended
 HIDDEN = 2  # times as many candidates are tried where land may hide some
 HALVINGS = 3  # of the lattice, to find a site that a point can see
+
+
+class Lattice(NamedTuple):
+    """Of the sites whose blocks predict the points about them."""
+
+    spacing: float  # in the `reach` of the observations
+    tick: float  # the spacing in time, over that in space
+    band: float  # the share of the way between two sites over which their estimates are blended
+    snaps: bool  # whether all times within the shortest tick have the same sites
+
+
+COARSE, FINE = Lattice(0.8, 1.5, 0.25, True), Lattice(0.5, 0.5, 0.4, False)
 
 
 def _tree(points: NDArray) -> "scipy.spatial.KDTree":
@@ -83,7 +92,15 @@ class Pairings(NamedTuple):
 class Neighbours:
     """Among some `rows` of the data. A unit of time counts as the distance `pace`."""
 
-    def __init__(self, data: Data, pace: float, land: LandMask | None = None, rows: NDArray | None = None):
+    def __init__(
+        self,
+        data: Data,
+        pace: float,
+        land: LandMask | None = None,
+        rows: NDArray | None = None,
+        lattice: Lattice = COARSE,
+    ):
+        self._lattice = lattice
         self._rows = np.arange(len(data.point)) if rows is None else rows
         self._data, self._land, self._weights = data, land, np.array([1, 1, pace])
         self._points = data.point[self._rows]
@@ -167,7 +184,8 @@ class Neighbours:
         if len(self._rows) <= BLOCK and self._land is None:
             return Pairings(points[:1], np.zeros_like(rows), rows, np.ones(len(rows)))
         points = self.within_log(points)
-        points[:, 2] = np.round(points[:, 2] / self._tick) * self._tick
+        if self._lattice.snaps:
+            points[:, 2] = np.round(points[:, 2] / self._tick) * self._tick
         distinct, which = _distinct(points)
         sites, site, point, weight = self._pairings(points[distinct], blend)
         # A series of maps asks for each place many times within one tick.
@@ -180,17 +198,18 @@ class Neighbours:
     def _tick(self) -> float:
         """The time between two sites where the observations are dense."""
         reach = np.quantile(self.reach(self._points[:: 1 + len(self._points) // 200]), 0.25)
-        return float(2 ** np.floor(np.log2(max(reach, 1e-9) * SPACING)) * TICK / self._weights[2])
+        spacing, tick = self._lattice[:2]
+        return float(2 ** np.floor(np.log2(max(reach, 1e-9) * spacing)) * tick / self._weights[2])
 
     def _pairings(self, points: NDArray, blend: bool) -> Pairings:
         """In order of site."""
-        scaled = points * self._weights
-        level, rows, weight = _nodes(np.log2(np.maximum(self.reach(points), 1e-9) * SPACING), blend)
-        nodes = np.column_stack([level, np.round(scaled[rows, 2] / TICK / 2**level)])
+        scaled, (spacing, tick, band, _) = points * self._weights, self._lattice
+        level, rows, weight = _nodes(np.log2(np.maximum(self.reach(points), 1e-9) * spacing), blend * band)
+        nodes = np.column_stack([level, np.round(scaled[rows, 2] / tick / 2**level)])
         for axis in 0, 1:
-            node, which, share = _nodes(scaled[rows, axis] / 2 ** nodes[:, 0], blend)
+            node, which, share = _nodes(scaled[rows, axis] / 2 ** nodes[:, 0], blend * band)
             nodes, rows, weight = np.column_stack([nodes[which], node]), rows[which], weight[which] * share
-        sites = np.column_stack([nodes[:, 2:], nodes[:, 1] * TICK]) * 2 ** nodes[:, :1] / self._weights
+        sites = np.column_stack([nodes[:, 2:], nodes[:, 1] * tick]) * 2 ** nodes[:, :1] / self._weights
         if self._land is not None:
             sites, rows, weight = self._afloat(points, sites, 2 ** nodes[:, 0], rows, weight)
         first, site = _distinct(sites)
@@ -213,10 +232,10 @@ class Neighbours:
         return sites[seen], rows, weight / np.bincount(rows, weight)[rows]
 
 
-def _nodes(coordinate: NDArray, blend: bool) -> tuple[NDArray, NDArray, NDArray]:
+def _nodes(coordinate: NDArray, band: float) -> tuple[NDArray, NDArray, NDArray]:
     """The nearest whole number to each coordinate, or the two beside it; whose each is; and its weight."""
     below = np.floor(coordinate)
-    rise = np.clip((coordinate - below - 0.5) / BAND + 0.5, 0, 1) if blend else np.round(coordinate - below)
+    rise = np.clip((coordinate - below - 0.5) / band + 0.5, 0, 1) if band else np.round(coordinate - below)
     upper = rise**2 * (3 - 2 * rise)
     side, rows = np.nonzero([upper < 1, upper > 0])
     return below[rows] + side, rows, np.where(side, upper[rows], 1 - upper[rows])

@@ -14,7 +14,7 @@ from t2f_jax.assimilation.gp import averaging, hyperparameters, kernel, kriging,
 from t2f_jax.assimilation.gp.fit import HOUR, REACH, TIDAL_SPAN, Fit
 from t2f_jax.assimilation.gp.hyperparameters import ABSENT, WHERE
 from t2f_jax.assimilation.gp.kriging import Conditioned, Data, Prediction
-from t2f_jax.assimilation.gp.neighbours import Neighbours, union
+from t2f_jax.assimilation.gp.neighbours import COARSE, FINE, Neighbours, union
 from t2f_jax.assimilation.interface import Ellipse, Observations, Score
 from t2f_jax.core.land import LandMask
 from t2f_jax.core.threads import in_threads, single_threaded
@@ -50,7 +50,8 @@ class Posterior:
 
     @functools.cached_property
     def neighbours(self) -> Neighbours:
-        return Neighbours(self.data, self.fit.pace, self.land, self.rows)
+        lattice = FINE if self.fit.is_of_first_release else COARSE
+        return Neighbours(self.data, self.fit.pace, self.land, self.rows, lattice)
 
     @functools.cached_property
     def _conditioned(self) -> Callable[[int, bytes], Conditioned]:
@@ -129,7 +130,8 @@ class Posterior:
         typical = 1 + (components == 2) * (fit.centre @ fit.centre) / (2 * fit.spread**2)
         typical *= 1 + 4 * REACH / fit.reach  # a lone drifter may have kept to a calm spot
         doubt = -np.expm1(-((beyond / 2) ** 4) - (aside if len(given.known) else np.inf))
-        least = doubt[:, None] * (typical + fit.doubts_mean * kriged.mean[:, :components] ** 2)
+        wrong_mean = 0.0 if fit.is_of_first_release else kriged.mean[:, :components] ** 2
+        least = doubt[:, None] * (typical + wrong_mean)
         variance[:, :components] = np.maximum(variance[:, :components] + unresolved[:, None], least)
         return variance, factor
 
