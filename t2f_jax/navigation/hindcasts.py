@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from t2f_jax.assimilation import cross_validation
 from t2f_jax.assimilation.gp import tides
+from t2f_jax.assimilation.gp.fit import HOUR
 from t2f_jax.assimilation.gp.regression import Regression
 from t2f_jax.assimilation.interface import Assimilator, Observations, Surroundings
 from t2f_jax.core import calibration
@@ -25,7 +26,6 @@ TRUSTED = 20.0  # forecasts that count as much as the spread of the flows themse
 # A replay is too kind: the kernel was fitted to its days too, and the weather varies more than a short log shows.
 UNSEEN = 1.3
 SHORE_CELLS, NEAR = 256, 2  # along a side of a raster about the tracks, and between a drifter and its shore
-HOUR = 3600.0
 
 
 class Hindcasts(NamedTuple):

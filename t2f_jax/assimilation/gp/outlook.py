@@ -2,10 +2,8 @@
 
 import math
 
-import numpy as np
 from numpy.typing import NDArray
 
-from t2f_jax.assimilation.gp import fitting
 from t2f_jax.assimilation.gp.fit import HOUR, Fit
 from t2f_jax.assimilation.interface import Assimilator, Outlook
 from t2f_jax.assimilation.outlook import from_error_bars
@@ -15,5 +13,4 @@ TIDAL_STEP = 2.5 * HOUR
 
 def outlook(process: Assimilator, fit: Fit, times: NDArray, position: NDArray) -> Outlook:
     """Its own error bars, correlated over the size of the velocity's structures."""
-    length = float(np.median([fitting.length(vector) for vector in fit.members]) * fit.extent[0])
-    return from_error_bars(process, times, position, length, TIDAL_STEP if fit.is_tidal else math.inf)
+    return from_error_bars(process, times, position, fit.length, TIDAL_STEP if fit.is_tidal else math.inf)

@@ -170,7 +170,7 @@ class PODKalmanFilter:
         new = new.take(~(unusable["outside"] | unusable["late"] | unusable["unknown"]))
         earlier = preprocessing.earlier_values(self.raw, new)
         first_given = preprocessing.without(new, np.isfinite(earlier))
-        raw = preprocessing.join(self.raw, first_given)
+        raw = self.raw.followed_by(first_given)
         stuck = preprocessing.stuck(rom, raw)[len(self.raw.time) :]
         out_of_range = preprocessing.out_of_range(rom, first_given, np.array(list(self.noise.values()))) & ~stuck
         usable = preprocessing.without(first_given, stuck | out_of_range)

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from t2f_jax.assimilation.interface import Observations
 from t2f_jax.assimilation.kalman import cycle
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
-from t2f_jax.assimilation.kalman.preprocessing import join
 
 SNAPSHOT_EVERY = 16  # steps
 MOST_SNAPSHOTS = 12
@@ -68,7 +67,7 @@ class History:
 
         Observations later than `now` are kept, but complete no step.
         """
-        rom, joined = self.rom, join(self.observations, new)
+        rom, joined = self.rom, self.observations.followed_by(new)
         observations = joined.take(np.lexsort((joined.vehicle, joined.time)))
         last = observations.time[max(int(np.searchsorted(observations.time, now, "right")) - 1, 0)]
         first, earliest, latest = rom.steps(np.array([observations.time[0], new.time.min(), last]))[0].tolist()

@@ -15,10 +15,6 @@ PARTS_OF_A_STEP = 5
 MOST_IN_A_STEP = 256
 
 
-def join(first: Observations, second: Observations) -> Observations:
-    return Observations(*map(np.concatenate, zip(first, second, strict=True)))
-
-
 def in_fluid(rom: ReducedOrderModel, position: NDArray) -> Bool[NDArray, " n"]:
     """Within half a cell of the domain, and not in a solid cell."""
     grid = rom.grid
@@ -35,7 +31,7 @@ def out_of_range(rom: ReducedOrderModel, observations: Observations, noise: NDAr
 
 def earlier_values(known: Observations, new: Observations) -> Float[NDArray, "n channel"]:
     """What each new row's vehicle has already given for its time, in `known` or in a row above. Otherwise NaN."""
-    both = join(known.take(np.isin(known.time, new.time)), new)
+    both = known.take(np.isin(known.time, new.time)).followed_by(new)
     order, earlier = np.lexsort((both.time, both.vehicle)), np.full(both.values.shape, np.nan)
     for c, values in enumerate(both.values.T):
         rows = order[np.isfinite(values[order])]
