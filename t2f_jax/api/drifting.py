@@ -11,25 +11,20 @@ from numpy.typing import NDArray
 from t2f_jax.api.session import Session
 from t2f_jax.api.transform import duration, numbers
 from t2f_jax.assimilation.gp.regression import Regression
+from t2f_jax.assimilation.interface import require_velocity
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.messages import warn
 from t2f_jax.core.particles import Release
 from t2f_jax.io.parsing import names
 from t2f_jax.navigation import drift as ensembles
-from t2f_jax.navigation import hindcasts
 
 MOST_WINDAGE = 0.2
 Labelled = tuple[dict[str, Any], dict[str, Any]]  # a Dataset's variables and coordinates
 
 
-def require_velocity(session: Session) -> None:
-    if "u" not in session.assimilator.channels:
-        raise UserError("The tracks hold no velocity. Give u and v, or --track_drifting if the vehicles drift.")
-
-
 def afloat(session: Session, x: NDArray, y: NDArray, name: str) -> NDArray:
     """The positions on the plane, which must be in the fluid."""
-    require_velocity(session)
+    require_velocity(session.assimilator)
     position, grid = session.transform.plane(x, y), session.assimilator.grid
     if not len(position) or not np.isfinite(position).all():
         raise UserError(f"The {name} is missing or not finite. Give its x and y.")
@@ -124,11 +119,10 @@ def forecast_tracks(session: Session, until: Any, vehicles: Any, members: Any) -
     known, transform = session.stream.names, session.transform
     if not known or transform.steady:
         raise UserError("A forecast of tracks needs tracks with times. For other points, use drift with a --start.")
-    require_velocity(session)
+    require_velocity(session.assimilator)
     latest = moment(session, None)
     fixes = session.stream.last_fixes(session.assimilator.observations, latest)
-    adrift = [name for name in known if known[name] in fixes and name not in session.stream.not_adrift]
-    titles = adrift if vehicles is None else np.ravel(vehicles).tolist()
+    titles = session.adrift if vehicles is None else np.ravel(vehicles).tolist()
     if not titles or (unknown := [str(title) for title in titles if known.get(str(title)) not in fixes]):
         wrong = f"There is no recent fix of the vehicle {unknown[0]}" if titles else "No vehicle is named or adrift"
         raise UserError(f"{wrong}. Name some of {names.listing(name for name in known if known[name] in fixes)}.")
@@ -142,8 +136,7 @@ def forecast_tracks(session: Session, until: Any, vehicles: Any, members: Any) -
     if (last := _end(session, latest, until)) <= held.max():
         raise UserError("The forecast would end before the last fix. Give a later time.")
     windage = np.outer(Regression(*session.description[2:]).windages(chosen), (1, 1))
-    patience = hindcasts.patience(session.assimilator.observations, session.land)
-    release = Release(np.column_stack([x, y]), 0.0, windage, chosen, held, patience)
+    release = Release(np.column_stack([x, y]), 0.0, windage, chosen, held, session.patience)
     variables, coordinates = _paths(session, release, float(held.min()), last, members)
     coordinates["vehicle"] = "point", np.array(titles), {"long_name": "vehicle"}
     return variables, coordinates | {"last_fix": ("point", transform.time(held), {"long_name": "time of the last fix"})}

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from t2f_jax.api.transform import CoordinateTransform, numbers
-from t2f_jax.assimilation.interface import Assimilator
+from t2f_jax.assimilation.interface import Assimilator, require_velocity
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.grid import Grid
 from t2f_jax.core.messages import warn
@@ -70,8 +70,7 @@ def route(
     land: Rasteriser | None = None,
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """A Dataset's variables and coordinates. `land` marks the cells of any grid that the coast touches."""
-    if "u" not in assimilator.channels:
-        raise UserError("The tracks hold no velocity. Give u and v, or --track_drifting if the vehicles drift.")
+    require_velocity(assimilator)
     grid, land = assimilator.grid, obstacles(assimilator, walls, land)
     ends = np.array([_end(*end, grid, transform, walls, land) for end in (("start", start), ("goal", goal))])
     if not isinstance(speed, int | float | np.number) or not 0 < float(speed) < math.inf:

@@ -179,7 +179,7 @@ class Session:
         estimate = self.at(np.repeat(clock[:, None], x.size, 1), x.ravel(), y.ravel())
         return {name: values.reshape(len(clock), *x.shape) for name, values in estimate.items()}
 
-    @property
+    @functools.cached_property
     def last_fixes(self) -> dict[str, NDArray]:
         """By name, the position on the plane of each vehicle that has a recent fix."""
         if not self.stream.names or self.transform.steady:
@@ -187,8 +187,17 @@ class Session:
         fixes = self.stream.last_fixes(self.assimilator.observations, float(self.clock(None)))
         return {name: np.array(fixes[number][1:]) for name, number in self.stream.names.items() if number in fixes}
 
+    @property
+    def adrift(self) -> list[str]:
+        """Of those, the ones that seemed neither aboard nor aground there."""
+        return [name for name in self.last_fixes if name not in self.stream.not_adrift]
+
+    @functools.cached_property
+    def patience(self) -> float:
+        return hindcasts.patience(self.assimilator.observations, self.land)
+
     @functools.cached_property
     def replay(self) -> hindcasts.Hindcasts | None:
         if not (self.stream.options.drifting and self.stream.names) or self.transform.steady:
             return None
-        return hindcasts.replay(self.assimilator, self.surroundings, self.scale, self.walls)
+        return hindcasts.replay(self.assimilator, self.surroundings, self.scale, self.walls, self.patience)

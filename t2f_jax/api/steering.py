@@ -11,6 +11,7 @@ from t2f_jax.api import drifting, routing
 from t2f_jax.api.drifting import Labelled
 from t2f_jax.api.session import Session
 from t2f_jax.api.transform import duration, numbers
+from t2f_jax.assimilation.interface import require_velocity
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.land import LandMask
 from t2f_jax.core.messages import warn
@@ -88,8 +89,9 @@ def deploy(session: Session, count: Any, horizon: Any) -> Labelled:
     if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
         raise UserError(f"--count must be a whole number from 1 upwards, not {count!r}.")
     domain = session.assimilator.grid
-    drifting.require_velocity(session)
-    adrift = np.reshape(list(session.last_fixes.values()) if session.stream.options.drifting else [], (-1, 2))
+    require_velocity(session.assimilator)
+    drifters = session.adrift if session.stream.options.drifting else []
+    adrift = np.reshape([session.last_fixes[name] for name in drifters], (-1, 2))
     area = _area(session, np.zeros((0, 2)), domain.size.min() / 4)
     if count > len(area.points):
         raise UserError(f"--count={count} is more than the {len(area.points)} places that are weighed. Give fewer.")

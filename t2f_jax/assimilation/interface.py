@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from t2f_jax.assimilation.forcing import Forcing, Gridded
+from t2f_jax.core.errors import UserError
 from t2f_jax.core.grid import Grid
 from t2f_jax.core.land import Shore
 from t2f_jax.core.particles import Particles, Tiles
@@ -197,6 +198,11 @@ class Assimilator(Protocol):
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
         """All of it, as plain JSON values and named arrays."""
+
+
+def require_velocity(assimilator: Assimilator) -> None:
+    if "u" not in assimilator.channels:
+        raise UserError("The tracks hold no velocity. Give u and v, or --track_drifting if the vehicles drift.")
 
 
 # By the kind under which each is saved. Its `from_state(settings, arrays)` is the inverse of `state`.

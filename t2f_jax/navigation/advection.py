@@ -22,11 +22,11 @@ from t2f_jax.core.arrays import AnyArray
 from t2f_jax.core.grid import Grid
 from t2f_jax.core.interpolation import Interpolator
 from t2f_jax.core.land import LandMask, along_shore
-from t2f_jax.core.particles import RK4, Scheme, Tiles
+from t2f_jax.core.particles import Scheme, Tiles
 from t2f_jax.core.threads import in_threads
 
 STRETCH = 12  # steps
-SHARP = 0.7  # radians by which the velocity turns in a step, from which the step is put to the test
+SHARP = 0.7  # radians of turning in one step of RK4 that need no test. A scheme of lower order is always tested.
 TOLERANCE = 0.005  # of a stretch's length, by which its end may differ from that with twice the steps
 OF_SPREAD = 0.2  # the same, in spreads of the ensemble, which that widens by 2%
 MOST_SUBSTEPS = 64
@@ -184,6 +184,7 @@ class Mover:
     """Takes all the tiles through one stretch after another, and keeps the number of substeps that it has found."""
 
     def __init__(self, sharp: float) -> None:
+        """A step in which the velocity turns by more than `sharp` radians is put to the test."""
         self._substeps = 1
         self._smooth = sharp**2  # the paths' third differences over their first, up to which the step is known to serve
 
@@ -222,8 +223,6 @@ class Mover:
 
     def __call__(self, tiles: Tiles, stretch: Stretch, particle: Tile) -> Iterator[tuple[NDArray, ...]]:
         """For each batch, its rows and their results. The next ones are prepared while the devices work."""
-        if tiles.scheme != RK4 and self._smooth == SHARP**2:
-            self._smooth = 0.0  # a step of lower order is always put to the test
         return (self._on_devices if tiles.is_compiled else self._in_numpy)(tiles, stretch, particle)
 
     def _in_numpy(self, tiles: Tiles, stretch: Stretch, particle: Tile) -> Iterator[tuple[NDArray, ...]]:

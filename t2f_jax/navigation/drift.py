@@ -111,15 +111,18 @@ def follow(
     land: Raster | None = None,
     wind: Forcing | None = None,
     gain: Callable[[float], float] = lambda time: 1.0,
-    sharp: float = SHARP,
+    sharp: float | None = None,
 ) -> Drift:
-    """`times` are even, and a multiple of STRETCH steps. With `walls`, nothing leaves the estimate's fluid cells."""
+    """`times` are even, and a multiple of STRETCH steps. With `walls`, nothing leaves the estimate's fluid cells.
+
+    `sharp` replaces the limit that the scheme would give the `Mover`.
+    """
     cloud, aside, windage = _let_go(release, members, scale)
     count, grid, wind = len(cloud.member), assimilator.grid, wind if np.any(windage) else None
     path = np.empty((2, len(times), count)).transpose(1, 2, 0)  # NumPy is slow along a last axis of two
     stranded, at_edge, point = np.full(count, np.nan), np.zeros(count, bool), np.arange(count) % len(release.points)
     limits = np.array([grid.corner, grid.corner + grid.size * (1 - 1e-6)]) if walls else np.array([[-1e30], [1e30]])
-    coast, mover, duration = _Coast(assimilator, walls, land), Mover(sharp), abs(times[STRETCH] - times[0])
+    coast, mover, duration = _Coast(assimilator, walls, land), None, abs(times[STRETCH] - times[0])
     needs_room = land or wind or flows.background
     reach = duration * _fastest(assimilator, flows, wind, times[0], release.points) if needs_room else 0.0
     path[0] = np.clip(cloud.position + aside, *limits)
@@ -135,6 +138,7 @@ def follow(
             low, high, after = here.min(0), here.max(0), path[first + 1 : first + STRETCH + 1]
             origin, lattice = (low + high) / 2, _square(low - reach, high + reach, NODES)
             tiles = flows.tiles(cloud._replace(position=here), start, stop, origin, gain((start + stop) / 2))
+            mover = mover or Mover(sharp or SHARP * (tiles.scheme == particles.RK4))
             mask = coast.around(low - reach, high + reach, margin, here[afloat])
             mask = mask and mask._replace(corner=mask.corner - origin)
             tables = _tables(flows, wind, lattice, start, stop, origin)

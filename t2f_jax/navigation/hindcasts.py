@@ -122,8 +122,13 @@ def _can_be_scored(track: Observations, now: float, step: float, lead: float) ->
     return bool(has_fix and track.time[0] < now - 3 * step and track.time[-1] > now + lead)
 
 
-def replay(assimilator: Assimilator, around: Surroundings, scale: drift.Scale, walls: bool) -> Hindcasts | None:
-    """None if the log is too short. The flow's statistics are those of the whole log; no later fix is used besides."""
+def replay(
+    assimilator: Assimilator, around: Surroundings, scale: drift.Scale, walls: bool, at_shore: float
+) -> Hindcasts | None:
+    """None if the log is too short. The flow's statistics are those of the whole log; no later fix is used besides.
+
+    `at_shore` is the drifters' `patience`.
+    """
     observations = assimilator.observations
     tracks = [observations.take(rows) for rows in cross_validation.by_vehicle(observations)]
     if not tracks or np.median([len(track.time) for track in tracks]) < FEWEST or "u" not in assimilator.channels:
@@ -136,7 +141,7 @@ def replay(assimilator: Assimilator, around: Surroundings, scale: drift.Scale, w
         max(first + 0.3 * (last - first), last - 4 * longest),
         Regression(*assimilator.describe()[2:]),
     )
-    results, shares, at_shore = [], SHARES, patience(observations, around.land)
+    results, shares = [], SHARES
     for index in range(STARTS):
         now = earliest + (index + 0.5) / STARTS * (last - longest - earliest)
         if not (live := [track for track in tracks if _can_be_scored(track, now, step, SHARES[0] * longest)]):

@@ -28,6 +28,7 @@ from t2f_jax.assimilation.interface import (
     Outlook,
     Score,
     Surroundings,
+    require_velocity,
 )
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.grid import Grid
@@ -352,8 +353,7 @@ class GaussianProcess:
 
     def sample_flows(self, random: np.random.Generator, members: int, start: float, until: float) -> FlowSamples:
         self._require_time(min(start, until))
-        if "velocity" not in self._posteriors:
-            raise UserError("The tracks hold no velocity. Give u and v, or --track_drifting if the vehicles drift.")
+        require_velocity(self)
         posterior, background = self._posteriors["velocity"], self.surroundings.background
         longest = min(HOUR if posterior.fit.is_tidal else math.inf, background.interval if background else math.inf)
         tiles = KrigedFlows.draw(posterior, random, members, start).tiles

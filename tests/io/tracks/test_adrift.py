@@ -202,7 +202,7 @@ def test_a_streamed_drifter_that_is_picked_up_stays_set_aside(first, dated):
     assert len(caught) == 1
 
 
-def test_a_drifter_that_is_aboard_at_the_end_is_forecast_only_if_it_is_named():
+def test_a_drifter_that_is_aboard_at_the_end_is_forecast_only_if_it_is_named(monkeypatch):
     log = pd.concat([track([(14.05, None), (16, 3j)], step=HOUR), *(t[::6] for t in fleet(2, [(30.1, None)]))])
     with pytest.warns(TrackWarning):
         estimator = t2f_jax.estimate(log[["vehicle", "time", "x", "y"]], drifting=True, units="x=m,y=m,time=s")
@@ -211,6 +211,9 @@ def test_a_drifter_that_is_aboard_at_the_end_is_forecast_only_if_it_is_named():
     with pytest.warns(TrackWarning, match="drift on in the forecast"):
         paths = estimator.forecast_tracks(31 * HOUR, ["a"], members=1)
     assert paths.y[0, 0, 0] == log.y[log.vehicle == "a"].iloc[-1]
+    # Nor does a plan of releases count on it. Here the plan is to release where the others are adrift.
+    monkeypatch.setattr("t2f_jax.navigation.sampling.deploy", lambda _, area, count, adrift, *times: adrift)
+    assert estimator.deploy(1).y.values.tolist() == [log.y[log.vehicle == name].iloc[-1] for name in ("f0", "f1")]
 
 
 def test_a_record_in_x_and_y_takes_those_of_a_log_that_also_has_degrees():
