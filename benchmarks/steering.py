@@ -29,8 +29,6 @@ from t2f_jax.pipeline.workdir import estimator_file
 from t2f_jax.pipeline.workdir.progress import Progress
 from t2f_jax.swimmer.fleet import Fleet
 
-REPEATS = 3  # single vehicles on waypoints, and so one of the largest fleet
-
 
 def steer_over_field(workdir: Path, experiment: TwinExperiment, size: int, speed: float) -> float:
     vehicle, time, position, values = scoring.observations_of(experiment, slice(size)).take(slice(50 * size))
@@ -44,8 +42,8 @@ def steer_over_field(workdir: Path, experiment: TwinExperiment, size: int, speed
 def scores(config: ConfigDict, workdir: Path, seed: int, scratch: Path) -> dict[str, Any]:
     rom, key = estimator_file.read_rom(workdir / estimator_file.NAME)[0], jax.random.key(seed)
     patrol, fleets = derive.patrol(config, *derive.simulated_domain(config)), config.estimator.fleets
-    flow = unseen_flows.second_simulation(config, named(key, "second flow"))
-    vehicles = max(scoring.groups(size, REPEATS)[-1].stop for size in fleets)
+    repeats, flow = config.estimator.repeats, unseen_flows.second_simulation(config, named(key, "second flow"))
+    vehicles = max(scoring.groups(size, repeats)[-1].stop for size in fleets)
     flight = Flight(flow.schedule, Fleet(patrol, vehicles, named(key, "fleet")))
     start = unseen_flows.fly(flow, flight, Progress(scratch / "trial"))
     experiment = flight.experiment(flow.frame_dt)
@@ -54,7 +52,7 @@ def scores(config: ConfigDict, workdir: Path, seed: int, scratch: Path) -> dict[
         return work() if name in map(scoring.row_name, fleets) else {}
 
     sampler = Sampler(config.samples.steps, config.swimmer.dt, 1, config.samples.window or rom.grid.ny // 4)
-    plain = scoring.score(rom, rom.mean, experiment, fleets, REPEATS, sampler, {}, named(key, "scores"), only_rows)
+    plain = scoring.score(rom, rom.mean, experiment, fleets, repeats, sampler, {}, named(key, "scores"), only_rows)
     progress = Progress(scratch / "steering")
     steered = estimator.steered_scores(
         rom, rom.mean, patrol, sorted({1, max(fleets)}), flow, start, named(key, "steering"), progress
@@ -67,7 +65,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--config", required=True)
     parser.add_argument("--workdir", type=Path, required=True)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[3, 4, 5])
     options = parser.parse_args()
     runtime.prepare()
     results = {}

@@ -78,7 +78,8 @@ def released(rom: ReducedOrderModel, record: Record, first: int, patrol: Patrol,
 
 def deployed_beside_random(rom: ReducedOrderModel, record: Record, later: range, patrol: Patrol) -> dict:
     """Each draw has another time of release, and other random places. There are no earlier readings."""
-    area, random = sampling.Area(rom.grid, LandMask.on(rom.grid, rom.solid), True), np.random.default_rng(0)
+    area = sampling.Area(rom.grid, LandMask.on(rom.grid, rom.solid), True, PODKalmanFilter.outlook_points)
+    random = np.random.default_rng(0)
     chosen = sampling.deploy(PODKalmanFilter.of(rom), area, DEPLOYED, np.zeros((0, 2)), 0.0, FRAMES * rom.dt)
     errors: dict[str, list[float]] = {"deployed": [], "random": []}
     for first in np.linspace(later.start, later.stop - FRAMES, DRAWS).round().astype(int):

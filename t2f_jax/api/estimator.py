@@ -162,7 +162,7 @@ class Estimator:
         Args:
           speed: through the fluid, for all vehicles or for each.
           horizon: how far to plan ahead, as a number, a timedelta or a text such as "6h". By default it is the time
-            that it takes to cross 0.4 of the map's shorter side.
+            that it takes to cross 0.28 of the map's shorter side.
         """
         from t2f_jax.api import steering  # as for `route`
 

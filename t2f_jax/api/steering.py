@@ -37,14 +37,14 @@ def _area(session: Session, position: NDArray, margin: float) -> Area:
     is_land[raster.cell_index(position)] = False
     near = ndimage.distance_transform_edt(~is_land, raster.cell[::-1]) < BERTH * domain.size.min()
     shallows = LandMask.on(raster, near) if is_land.any() else None
-    area = Area(domain, LandMask.on(raster, is_land), session.walls, shallows)
+    area = Area(domain, LandMask.on(raster, is_land), session.walls, session.assimilator.outlook_points, shallows)
     if not area.is_water.any():
         raise UserError("The map holds next to no water. Give other --land, such as none.")
     return area
 
 
-def _horizon(session: Session, horizon: Any, speed: float) -> float:
-    """By default, about the time to cross the map at `speed` or with the flow, whichever is faster."""
+def _horizon(session: Session, horizon: Any, speed: float, share: float) -> float:
+    """By default, the time to cross a `share` of the map at `speed` or with the flow, whichever is faster."""
     assimilator = session.assimilator
     if horizon is not None:
         if not 0 < (length := duration(horizon, "--horizon", session.transform)) < math.inf:
@@ -55,7 +55,7 @@ def _horizon(session: Session, horizon: Any, speed: float) -> float:
         velocity = assimilator.mean_flow()(drifting.moment(session, None))
     if not (fastest := max(speed, math.sqrt(2 * np.nanmean(velocity**2)))):
         raise UserError("The flow is at rest, so it sets no time to plan for. Give a --horizon.")
-    return sampling.crossing_time(assimilator.grid, fastest)
+    return sampling.crossing_time(assimilator.grid, fastest, share)
 
 
 def steer(session: Session, x: NDArray, y: NDArray, speed: Any, horizon: Any) -> Labelled:
@@ -68,7 +68,10 @@ def steer(session: Session, x: NDArray, y: NDArray, speed: Any, horizon: Any) ->
         raise UserError(f"That is {len(position)} vehicles, and at most {MOST_VEHICLES} are steered. Give fewer.")
     eastward, domain = session.transform.eastward(position), session.assimilator.grid
     speeds = speeds * abs(eastward)
-    length, now = _horizon(session, horizon, float(np.median(speeds))), drifting.moment(session, None)
+    length, now = (
+        _horizon(session, horizon, float(np.median(speeds)), sampling.STEERING),
+        drifting.moment(session, None),
+    )
     area = _area(session, position, min(speeds.max() * length, domain.size.min() / 2))
     plan = sampling.steer(session.assimilator, area, position, speeds, now, length)
     if not plan.afloat.all():
@@ -95,6 +98,6 @@ def deploy(session: Session, count: Any, horizon: Any) -> Labelled:
     area = _area(session, np.zeros((0, 2)), domain.size.min() / 4)
     if count > len(area.points):
         raise UserError(f"--count={count} is more than the {len(area.points)} places that are weighed. Give fewer.")
-    now, length = drifting.moment(session, None), _horizon(session, horizon, 0.0)
+    now, length = drifting.moment(session, None), _horizon(session, horizon, 0.0, sampling.DRIFTING)
     places = session.transform.place(sampling.deploy(session.assimilator, area, int(count), adrift, now, length))
     return {name: ("point", values) for name, values in zip("xy", places, strict=True)}, {}

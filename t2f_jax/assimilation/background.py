@@ -20,7 +20,7 @@ from t2f_jax.assimilation.interface import (
     Score,
     Surroundings,
 )
-from t2f_jax.assimilation.outlook import from_error_bars
+from t2f_jax.assimilation.outlook import POINTS, from_error_bars
 from t2f_jax.core.arrays import AnyArray
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.grid import Grid
@@ -45,6 +45,7 @@ class BackgroundAlone:
     """`process` has no observations yet, takes over with the first, and is what is saved."""
 
     kind: ClassVar[str] = "background"
+    outlook_points: ClassVar[int] = POINTS
     channels: ClassVar[tuple[str, ...]] = ("u", "v")
     observations: ClassVar[Observations] = Observations.none()
     time_step: ClassVar[None] = None
@@ -112,8 +113,8 @@ class BackgroundAlone:
         self._require_times(np.array([start, until]))
         return FlowSamples(_tiles, self.background.interval, self.background)
 
-    def outlook(self, times: NDArray, position: NDArray) -> Outlook:
-        return from_error_bars(self, times, position, longest_step=self.background.interval)
+    def outlook(self, times: NDArray, position: NDArray, read: list[int]) -> Outlook:
+        return from_error_bars(self, times, position, read, longest_step=self.background.interval)
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
         return self.process.state()

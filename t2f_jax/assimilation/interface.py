@@ -128,17 +128,22 @@ class FlowSamples(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """What a plan for more readings needs, at some points. Errors are in units in which all channels count alike."""
+    """What a plan for more readings needs, at some points. Errors are in units in which all channels count alike.
+
+    The estimate's errors at the last moment of reading are `errors[-1]` times independent sources of unit variance.
+    At an earlier moment they are another sum of the same sources, and a part of the `noise` that tells nothing of them.
+    """
 
     velocity: Float[NDArray, "time point 2"]  # it may lack the smallest eddies
-    covariance: Float[NDArray, "point channel point channel"]  # of the estimate's errors, at the first time
-    noise: Float[NDArray, "point channel"]  # the variance that a reading has besides
+    errors: Float[NDArray, "moment point channel source"]
+    noise: Float[NDArray, "moment point channel"]  # the variance that a reading has besides
 
 
 class Assimilator(Protocol):
     """What is known of a flow, given the readings so far."""
 
     kind: ClassVar[str]  # its line in METHODS
+    outlook_points: ClassVar[int]  # for which an outlook costs about as much as a field
 
     @property
     def channels(self) -> tuple[str, ...]: ...
@@ -174,8 +179,8 @@ class Assimilator(Protocol):
     def sample_flows(self, random: np.random.Generator, members: int, start: float, until: float) -> FlowSamples:
         """Flows drawn from the estimate between two times, each with an error that is coherent in space and time."""
 
-    def outlook(self, times: Float[NDArray, " time"], position: Float[NDArray, "point 2"]) -> Outlook:
-        """For a few ascending times from the last reading's on, and a few hundred points."""
+    def outlook(self, times: Float[NDArray, " time"], position: Float[NDArray, "point 2"], read: list[int]) -> Outlook:
+        """For some points, and a few ascending times from the last reading's on. Some of those are `read`."""
 
     @property
     def observations(self) -> Observations:

@@ -17,8 +17,8 @@ from t2f_jax.swimmer.fleet import Fleet, Log, Patrol
 STOPS = 3  # on each vehicle's circuit; keeping to one place does worse
 
 
-def _area(patrol: Patrol) -> sampling.Area:
-    return sampling.Area(patrol.grid, LandMask.on(patrol.grid, ~patrol.fluid), walls=True)
+def _area(patrol: Patrol, assimilator: Assimilator) -> sampling.Area:
+    return sampling.Area(patrol.grid, LandMask.on(patrol.grid, ~patrol.fluid), True, assimilator.outlook_points)
 
 
 class SteeredFleet(Fleet):
@@ -28,7 +28,7 @@ class SteeredFleet(Fleet):
         self, patrol: Patrol, vehicles: int, key: Array, assimilator: Assimilator, schedule: Schedule, frame_dt: float
     ):
         super().__init__(patrol, vehicles, key)
-        self._assimilator, self._area, self._given = assimilator, _area(patrol), 0
+        self._assimilator, self._area, self._given = assimilator, _area(patrol, assimilator), 0
         self._horizon = sampling.crossing_time(patrol.grid, patrol.speed)
         self._reading_ticks = schedule.reading_ticks
         self._plan_ticks = schedule.ticks * max(
@@ -56,7 +56,7 @@ class SteeredFleet(Fleet):
 
 def fixed_patrol(patrol: Patrol, vehicles: int, key: Array, assimilator: Assimilator) -> Fleet:
     """Each vehicle keeps to a few neighbouring places, of those that tell most of the flow before any reading."""
-    places, circuits = sampling.stations(assimilator, _area(patrol), vehicles * STOPS), []
+    places, circuits = sampling.stations(assimilator, _area(patrol, assimilator), vehicles * STOPS), []
     for _ in range(vehicles):
         nearest = np.argsort(np.linalg.norm(places - places[0], axis=1))
         circuits.append(places[nearest[:STOPS]])

@@ -18,14 +18,15 @@ pytestmark = pytest.mark.filterwarnings("error::t2f_jax.TrackWarning")
 GRID = Grid(0.05, 0.05, 0.1, 0.1, 30, 15)
 
 
-def folder_with(path, spots, current=0.0, island=None):
+def folder_with(path, spots, current=0.0, island=None, transition=None):
     """A uniform current along x, whose v is uncertain only about some spots (x, y, size)."""
     modes = np.zeros((450, 2, len(spots)), np.float32)
     for k, (x, y, size) in enumerate(spots):
         modes[:, 1, k] = 0.01 * size * np.exp(-np.sum((GRID.centres.reshape(-1, 2) - (x, y)) ** 2, 1) / 0.05)
     mean, solid, ones = np.zeros((2, 15, 30), np.float32), np.zeros((15, 30), bool), np.ones(2)
     mean[0], solid[island or np.s_[:0]] = current, True
-    parts = modes, 0.999 * np.eye(len(spots), dtype=np.float32), np.full((450, 2), 1e-6, np.float32), 0.1, 3.0, 1.0
+    transition = np.float32(0.999 * (np.eye(len(spots)) if transition is None else transition))
+    parts = modes, transition, np.full((450, 2), 1e-6, np.float32), 0.1, 3.0, 1.0
     rom = ReducedOrderModel(GRID, ("u", "v"), 0.0, 0.1, mean, solid, ones, *parts, 0 * ones, ones, 4, ones, ones)
     estimator_file.write_rom(path / "estimator.h5", rom, CoordinateSystem())
     return path
@@ -38,11 +39,22 @@ def miss(plan, x, y):
 
 def test_two_vehicles_share_two_unknowns_and_go_nowhere_that_has_been_read(tmp_path):
     estimator = t2f_jax.estimate(workdir=folder_with(tmp_path, [(0.9, 0.75, 1.0), (2.1, 0.75, 0.6)]))
-    plan = estimator.steer([1.5, 1.5], 0.75, speed=0.5)
+    plan = estimator.steer([1.5, 1.5], 0.75, speed=0.5, horizon=1.2)
     assert miss(plan, 0.9, 0.75)[0] < 0.15 and miss(plan, 2.1, 0.75)[1] < 0.15
     assert np.cos(plan.heading[0]) < -0.5 and np.cos(plan.heading[1]) > 0.5
     estimator.update({"time": [0.1, 0.2], "x": [0.9, 0.9], "y": [0.75, 0.75], "u": [0, 0], "v": [0.001, 0.002]})
-    assert miss(estimator.steer(1.5, 0.75, speed=0.5), 2.1, 0.75) < 0.15
+    assert miss(estimator.steer(1.5, 0.75, speed=0.5, horizon=1.2), 2.1, 0.75) < 0.15
+
+
+def test_a_vehicle_goes_to_where_an_error_will_be_and_not_to_where_it_is(tmp_path):
+    """Three spots keep their values, or hand them on in a ring. All but the first have just been read."""
+    spots, handing_on = [(1.1, 0.75, 1.0), (1.9, 0.75, 1.0), (1.5, 1.4, 1.0)], np.roll(np.eye(3), 1, 0)
+    log = {"vehicle": [0, 1], "time": [0.1, 0.1], "x": [1.9, 1.5], "y": [0.75, 1.4], "u": [0, 0], "v": [0.001, 0.002]}
+    for transition, goal in (None, 1.1), (handing_on, 1.9):
+        estimator = t2f_jax.estimate(log, folder_with(tmp_path, spots, transition=transition), noise=1e-4)
+        # Its readings all come one step on.
+        plan = estimator.steer(1.5, 0.3, speed=8.0, horizon=0.12)
+        assert miss(plan, goal, 0.75) < 0.15 < miss(plan, 3.0 - goal, 0.75)
 
 
 def test_a_path_is_the_current_plus_each_vehicles_own_speed_and_keeps_off_land(tmp_path):

@@ -109,9 +109,12 @@ def test_a_saved_ensemble_filter_is_not_led_astray_by_repeats_and_a_stray_time(s
 def test_an_ensemble_filter_steers_by_its_members_spread_and_has_no_smoother(stored):
     assimilator = saving.read(stored / "solver.npz").assimilator
     points, now = assimilator.grid.centres[3::5, 3::5].reshape(-1, 2), assimilator.last_time
-    outlook, estimate = assimilator.outlook(np.array([now]), points), assimilator.at(np.full(len(points), now), points)
+    outlook, estimate = (
+        assimilator.outlook(np.array([now]), points, [0]),
+        assimilator.at(np.full(len(points), now), points),
+    )
     np.testing.assert_allclose(outlook.velocity[0, :, 0], estimate["u"], atol=0.1 * estimate["u"].std())
-    assert np.corrcoef(outlook.covariance[:, 0, :, 0].diagonal() ** 0.5, estimate["u_std"])[0, 1] > 0.7
+    assert np.corrcoef(np.linalg.norm(outlook.errors[0, :, 0], axis=1), estimate["u_std"])[0, 1] > 0.7
     estimator = t2f_jax.restore(stored / "solver.npz")
     plan, places = estimator.steer([1.0, 1.0], 0.5, 0.5), estimator.deploy(2)
     assert np.hypot(*(plan[name][:, -1].diff("point") for name in "xy")) > 0.1 and np.ptp(places.x.values) > 0

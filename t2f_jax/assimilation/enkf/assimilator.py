@@ -17,6 +17,7 @@ from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter, prefixed, u
 from t2f_jax.assimilation.kalman.history import History
 from t2f_jax.assimilation.kalman.innovations import InnovationMonitor
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
+from t2f_jax.assimilation.outlook import POINTS, from_covariance
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.randomness import generator
 from t2f_jax.physics.solver import restart
@@ -60,6 +61,7 @@ def _without_modes(rom: ReducedOrderModel, cycle: float) -> ReducedOrderModel:
 
 class EnsembleKalmanFilter(PODKalmanFilter):
     kind: ClassVar[str] = "solver"
+    outlook_points: ClassVar[int] = POINTS
     checked_steps: ClassVar[int] = 12
     checked_times: ClassVar[int] = 4
 
@@ -136,7 +138,7 @@ class EnsembleKalmanFilter(PODKalmanFilter):
 
         return velocity
 
-    def outlook(self, times: NDArray, position: NDArray) -> Outlook:
+    def outlook(self, times: NDArray, position: NDArray, read: list[int]) -> Outlook:
         """The flow is held as it is at the first time, since to run the members on would cost many times a field."""
         rom, model, state = self.rom, self.model, self.state_at(float(times[0]))
         members = sample(model, fields_of(state.members), position)  # type: ignore[attr-defined]
@@ -144,7 +146,8 @@ class EnsembleKalmanFilter(PODKalmanFilter):
         X = ((members - members.mean(0)) / rom.scale).astype(np.float32)
         covariance = np.tensordot(X, X, (0, 0)) * (taper(model, position, position) / (len(X) - 1))[:, None, :, None]
         noise = 2 * rom.grid.sample(model.subgrid_variance, position) / rom.scale**2 + state.noise
-        return Outlook(np.array([velocity] * len(times)), covariance, noise + LEAST_ERROR**2 * np.mean(X**2, (0, 1)))
+        noise = noise + LEAST_ERROR**2 * np.mean(X**2, (0, 1))
+        return from_covariance(np.array([velocity] * len(times)), covariance, noise, read)
 
     def _start_of_check(self, step: int) -> Ensemble:
         """With all earlier observations, since new members need more cycles to find the flow than a check has."""

@@ -30,6 +30,7 @@ from t2f_jax.assimilation.interface import (
     Surroundings,
     require_velocity,
 )
+from t2f_jax.assimilation.outlook import POINTS
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.grid import Grid
 from t2f_jax.core.land import LandMask, Shore
@@ -74,6 +75,7 @@ def _of(observations: Observations, name: str, unused: NDArray) -> tuple[Observa
 @dataclasses.dataclass(frozen=True, eq=False)
 class GaussianProcess:
     kind: ClassVar[str] = "process"
+    outlook_points: ClassVar[int] = POINTS
 
     given_noise: dict[str, float] = dataclasses.field(default_factory=dict)
     history: float | None = None
@@ -359,8 +361,8 @@ class GaussianProcess:
         tiles = KrigedFlows.draw(posterior, random, members, start).tiles
         return FlowSamples(tiles, longest, background, self.regression.weight, self._shore)
 
-    def outlook(self, times: NDArray, position: NDArray) -> Outlook:
-        return outlook(self, self.fits["velocity"], times, position)
+    def outlook(self, times: NDArray, position: NDArray, read: list[int]) -> Outlook:
+        return outlook(self, self.fits["velocity"], times, position, read)
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
         settings = {"noise": self.given_noise, "unfitted": self.unfitted, "largest": self.largest}

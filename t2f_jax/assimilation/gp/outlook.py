@@ -11,6 +11,6 @@ from t2f_jax.assimilation.outlook import from_error_bars
 TIDAL_STEP = 2.5 * HOUR
 
 
-def outlook(process: Assimilator, fit: Fit, times: NDArray, position: NDArray) -> Outlook:
+def outlook(process: Assimilator, fit: Fit, times: NDArray, position: NDArray, read: list[int]) -> Outlook:
     """Its own error bars, correlated over the size of the velocity's structures."""
-    return from_error_bars(process, times, position, fit.length, TIDAL_STEP if fit.is_tidal else math.inf)
+    return from_error_bars(process, times, position, read, fit.length, TIDAL_STEP if fit.is_tidal else math.inf)

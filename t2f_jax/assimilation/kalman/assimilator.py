@@ -31,6 +31,7 @@ from t2f_jax.assimilation.kalman.filter import Gaussian
 from t2f_jax.assimilation.kalman.history import Filter, History
 from t2f_jax.assimilation.kalman.innovations import InnovationMonitor, NoiseBound
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel, from_keys, to_keys
+from t2f_jax.assimilation.kalman.outlook import outlook
 from t2f_jax.assimilation.kalman.posterior import Posterior
 from t2f_jax.assimilation.kalman.unresolved import Residuals
 from t2f_jax.core.errors import UserError
@@ -90,6 +91,7 @@ class PODKalmanFilter:
     """`raw` holds the latest observations as they came, to tell a stuck sensor."""
 
     kind: ClassVar[str] = "record"
+    outlook_points: ClassVar[int] = 1200
     checked_steps: ClassVar[int] = 32  # the latest with observations; these two bound the cost of `check`
     checked_times: ClassVar[int] = 12  # in each fold
     history: History
@@ -284,8 +286,8 @@ class PODKalmanFilter:
         )
         return sampling.sample_velocities(self.rom, times, self.state_at, known, members, key)
 
-    def outlook(self, times: NDArray, position: NDArray) -> Outlook:
-        return sampling.outlook(self.rom, self.state_at(float(times[0])), times - times[0], position)
+    def outlook(self, times: NDArray, position: NDArray, read: list[int]) -> Outlook:
+        return outlook(self.rom, self.state_at(float(times[0])), times - times[0], position, read)
 
     def _start_of_check(self, step: int) -> Any:
         """A state that knows no observation, since a vehicle's own past would flatter it where it hardly moves."""

@@ -11,7 +11,7 @@ import scipy.linalg
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from t2f_jax.assimilation.kalman import harmonics, pod, validation
+from t2f_jax.assimilation.kalman import harmonics, pod, slow_modes, validation
 from t2f_jax.assimilation.kalman.model import AnalysisGrid, ReducedOrderModel, from_keys, to_keys
 from t2f_jax.assimilation.kalman.pod import Anomalies, Modes
 from t2f_jax.assimilation.twin_experiment import Once, afresh
@@ -21,7 +21,6 @@ from t2f_jax.swimmer.fleet import Patrol
 
 MOST_FRAMES = 4000  # the latest of a longer record
 MOST_VALIDATION_FRAMES = 200
-TREND_PATCHES = 24
 LONG = 100  # decorrelation times, in a record whose halves differ only by slow modes
 MOST_INFLATION = 1.15  # for a calm validation block
 REGRESSION_HANDICAP = 4 / 3  # it has less noise, and so forgives less in a flow that differs from the record
@@ -95,28 +94,6 @@ def _residual_scales(
     return by_cell, 1.5 * float(max(residual_length, analysis.grid.cell.max()))
 
 
-def _trend_modes(variance: NDArray, analysis: AnalysisGrid) -> NDArray:
-    """Broad patches in each channel, whose variances add up to `variance`."""
-    patches, channels = pod.patches(analysis.grid, 1 / 3, TREND_PATCHES), len(variance)
-    shapes = np.zeros((*variance.shape, channels, len(patches)), np.float32)
-    for index, (window, taper) in enumerate(patches):
-        for c in range(channels):
-            shapes[c, *window, c, index] = taper * np.sqrt(variance[c, *window])
-    return shapes.reshape(*variance.shape, -1)
-
-
-def _slow_variance(anomalies: Anomalies) -> NDArray:
-    """The variance of modes that are too slow for a record to show, by channel, wherever it has data.
-
-    Fluid within closed streamlines keeps its spin and its heat for longer than a record lasts. It looks calm there,
-    and yet differs in another stretch of the same flow. So every place is allowed the change from the record's first
-    half to its second that the whole domain shows on average.
-    """
-    first, second = (half.mean(0) for half in np.array_split(anomalies.frames, 2))
-    change = np.sum((second - first) ** 2, (1, 2)) / np.maximum(np.sum(anomalies.presence**2, (1, 2)), 1e-6)
-    return change[:, None, None] * (anomalies.presence > 0)
-
-
 def _correlation(frames: NDArray, lag: int) -> NDArray:
     """By channel, between frames `lag` apart."""
     first, second = frames[:-lag], frames[lag:]
@@ -146,7 +123,9 @@ class _Statistics:
         self._fitted = functools.cache(lambda sources: pod.fit(detided, analysis.grid, dict(sources), count, key))
         decorrelation = next((lag for lag in lags if _correlation(recent, lag).mean() < 0.5), max(lags, default=2))
         # The halves of a shorter record differ by the very motions that its modes hold.
-        self._analysis, self.slow_variance = analysis, _slow_variance(detided) * (self._frames >= LONG * decorrelation)
+        self._grid, self._is_long = analysis.grid, self._frames >= LONG * decorrelation
+        self._change = slow_modes.change_between_halves(detided)
+        self._spins = slow_modes.spins(analysis.coarsen(mean), self.variance, training.presence[0] > 0, self._grid)
         self._rom = functools.partial(
             ReducedOrderModel,
             grid=record.grid,
@@ -169,8 +148,9 @@ class _Statistics:
         return self._fitted(tuple(MIXTURES[mixture].items()))
 
     def rom(
-        self, settings: Settings, residual_variance: NDArray, residual_length: float, least_trend: NDArray | float = 0.0
+        self, settings: Settings, residual_variance: NDArray, residual_length: float, is_final: bool = False
     ) -> ReducedOrderModel:
+        """The validation frames share the record's slow modes, so those join only the final model."""
         modes = self.modes(settings.mixture)
         shapes, used = modes.shapes * np.sqrt(modes.variance, dtype=np.float32), np.count_nonzero(modes.variance)
         if settings.mixture == "regressed":
@@ -178,7 +158,9 @@ class _Statistics:
             shapes = shapes @ root.astype(np.float32)
         else:
             transition = modes.transition(settings.ridge)
-        trend = _trend_modes(np.maximum(settings.trend * self.variance, least_trend), self._analysis)
+        is_slow = is_final and self._is_long
+        trend = slow_modes.trend(np.maximum(settings.trend * self.variance, is_slow * self._change), self._grid)
+        trend = np.concatenate([trend, self._spins], 3) if is_slow else trend
         shapes = np.concatenate([shapes[..., :used], trend, self.tides.shapes], 3)
         transition = scipy.linalg.block_diag(
             settings.damping * transition[:used, :used],
@@ -254,8 +236,7 @@ def fit(
     whole, shift = training.join(later)
     mean = (mean + analysis.refine(shift) * scale[:, None, None]).astype(np.float32)
     final = _Statistics(data, whole, mean, scale, count, named(key, "modes"))
-    # The validation frames share the record's slow modes, so those join the model only after it is calibrated.
-    rom = final.rom(best, *residual_scales(best.mixture), final.slow_variance)
+    rom = final.rom(best, *residual_scales(best.mixture), is_final=True)
     error_bars["inflation"] *= _liveliness(whole.frames, held_out.frames)
     chosen = to_keys(best, SETTINGS_KEYS) | {"validation_error": validate(best).error}
     return dataclasses.replace(rom, **error_bars), chosen
@@ -273,7 +254,7 @@ def refit(
     whole, shift = first.join(second)
     mean = (rom.mean + analysis.refine(shift) * rom.scale[:, None, None]).astype(np.float32)
     statistics, settings = _Statistics(data, whole, mean, rom.scale, count, key), from_keys(chosen, SETTINGS_KEYS)
-    new = statistics.rom(Settings(**settings), rom.residual_variance, rom.residual_length, statistics.slow_variance)
+    new = statistics.rom(Settings(**settings), rom.residual_variance, rom.residual_length, is_final=True)
     return dataclasses.replace(
         new, inflation=rom.inflation, variance_exponent=rom.variance_exponent, calibration=rom.calibration
     )

@@ -198,14 +198,14 @@ class ReducedOrderModel:
         return self.scale * np.sqrt(self.analysis.sample(self.variance, position))
 
     @functools.cached_property
-    def _gram(self) -> Float[NDArray, "mode mode"]:
+    def gram(self) -> Float[NDArray, "mode mode"]:
         """The modes' inner products, from some of the cells, with a trace of one."""
         rows = self.modes[:: len(self.modes) // 1024 * 2 + 1].reshape(-1, len(self.transition))
         return rows.T @ rows / max(np.vdot(rows, rows), 1e-30)
 
     def unknown_share(self, deficit: AnyArray) -> float:
         """The share of the modes' variance that a state leaves unexplained."""
-        return max(1 - float(np.sum(self._gram * np.asarray(deficit), dtype=float)), 1e-6)
+        return max(1 - float(np.sum(self.gram * np.asarray(deficit), dtype=float)), 1e-6)
 
     def calibration_for(self, deficit: AnyArray, hindsight: float) -> tuple[NDArray, NDArray, float]:
         """The arguments of `Spread.calibrated`, from the filter's at a `hindsight` of 0 to the smoother's at 1."""

@@ -4,11 +4,10 @@ import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from t2f_jax.assimilation.interface import MemberVelocity, Outlook
+from t2f_jax.assimilation.interface import MemberVelocity
 from t2f_jax.assimilation.kalman.cycle import State
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
 from t2f_jax.assimilation.kalman.posterior import CHUNK, Posterior
@@ -45,35 +44,6 @@ class PointForecast:
         before, after = (np.array(rows)[step.astype(int) + k] for k in (0, 1))
         between = (before + fraction[:, None] * (after - before)).astype(np.float32)
         return self.mean + (between @ self._shapes.T).reshape(len(leads), 2, -1)
-
-
-def outlook(rom: ReducedOrderModel, state: State, leads: NDArray, position: NDArray) -> Outlook:
-    """Of the modes alone, at the nearest cells of the analysis grid. To a reading, the residual is noise."""
-    row, column = rom.analysis.grid.cell_index(position)
-    cells, (mean, deficit) = row * rom.analysis.grid.nx + column, map(np.asarray, state.gaussian)
-    H, steps = rom.modes[cells].reshape(-1, len(mean)), np.diff(np.round(leads / rom.dt).astype(int), prepend=0)
-    coefficients = [mean := _carried(rom, mean, count) for count in steps.tolist()]
-    anomaly = (np.array(coefficients) @ H.T).reshape(len(leads), len(cells), -1)
-    velocity = rom.grid.sample(rom.mean[:2], position) + rom.scale[:2] * anomaly[..., :2]
-    root = H @ _cholesky(np.eye(len(mean), dtype=np.float32) - deficit)
-    noise = rom.representation_error * rom.residual_variance[cells] + state.noise + 1e-4 * rom.variance[cells]
-    return Outlook(velocity, (root @ root.T).reshape(*noise.shape, *noise.shape), noise)
-
-
-def _carried(rom: ReducedOrderModel, coefficients: NDArray, steps: int) -> NDArray:
-    if steps > len(coefficients):
-        return np.linalg.matrix_power(rom.transition, steps) @ coefficients
-    for _ in range(steps):
-        coefficients = rom.transition @ coefficients
-    return coefficients
-
-
-def _cholesky(covariance: NDArray) -> NDArray:
-    """Or the symmetric root, which is slower, where rounding has left a variance below zero."""
-    try:
-        return scipy.linalg.cholesky(covariance, lower=True, check_finite=False)
-    except np.linalg.LinAlgError:
-        return _root(covariance)
 
 
 def best_guess(
