@@ -8,7 +8,9 @@ With mixed precision, dense layers multiply bfloat16 factors, and sum, store and
 in float32, since they are little of the work.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,6 +21,7 @@ from t2f_jax.core.arrays import AnyArray
 from t2f_jax.core.fusion import apart
 
 HIGHEST = jax.lax.Precision.HIGHEST
+TALL = 8192  # rows, as in a batch of the paper's tokens
 
 
 def matmul(a: AnyArray, b: AnyArray) -> Array:
@@ -61,12 +64,34 @@ def _dense(x: Float[Array, "row in"], kernel: Float[Array, "in out"]) -> Float[A
 _dense.defvjp(_forward, _backward)
 
 
-def _mixed(x: Array, kernel: Array, dimensions: Any, **_: Any) -> Array:
+@jax.custom_vjp
+def _tall_dense(x: Float[Array, "row in"], kernel: Float[Array, "in out"]) -> Float[Array, "row out"]:
+    return x @ kernel
+
+
+def _tall_backward(factors: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+    """On a CPU, a long sum over the rows takes half the time once the narrower factor is stored transposed."""
+    x, kernel = factors
+    for_kernel = _stored(x.T) @ cotangent if x.size <= cotangent.size else _stored(_stored(cotangent.T) @ x).T
+    return cotangent @ kernel.T, for_kernel
+
+
+_tall_dense.defvjp(lambda x, kernel: (x @ kernel, (x, kernel)), _tall_backward)
+
+
+def _as_matrices(product: Callable[[Array, Array], Array], x: Array, kernel: Array, dimensions: Any, **_: Any) -> Array:
     """Flax's dense layers contract the last axes of the input with the first of the kernel."""
     axes = len(dimensions[0][0])
     inputs = math.prod(kernel.shape[:axes])
-    return _dense(x.reshape(-1, inputs), kernel.reshape(inputs, -1)).reshape(*x.shape[:-axes], *kernel.shape[axes:])
+    return product(x.reshape(-1, inputs), kernel.reshape(inputs, -1)).reshape(*x.shape[:-axes], *kernel.shape[axes:])
+
+
+def _single(x: Array, kernel: Array, dimensions: Any, **options: Any) -> Array:
+    rows = math.prod(x.shape[: -len(dimensions[0][0])])
+    if rows < TALL or jax.default_backend() != "cpu":
+        return jax.lax.dot_general(x, kernel, dimensions, **options)
+    return _as_matrices(_tall_dense, x, kernel, dimensions)
 
 
 # For the `dot_general` of Flax's layers, by train.precision.
-PRODUCTS: dict[str, Any] = {"float32": jax.lax.dot_general, "bfloat16": _mixed}
+PRODUCTS: dict[str, Any] = {"float32": _single, "bfloat16": functools.partial(_as_matrices, _dense)}

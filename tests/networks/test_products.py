@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from t2f_jax.core import fusion
-from t2f_jax.networks.precision import PRODUCTS
+from t2f_jax.networks.precision import PRODUCTS, TALL
 
 
 @pytest.mark.parametrize(
@@ -44,3 +44,16 @@ def test_no_product_of_the_backward_pass_is_widened_where_the_forward_one_is_not
     if widened(loss):
         pytest.skip("this processor or version of XLA does not multiply in bfloat16")
     assert widened(jax.grad(loss, (0, 1))) == 0
+
+
+@pytest.mark.parametrize("outputs", [2, 9])
+def test_a_tall_layer_has_the_gradients_of_a_plain_product(outputs):
+    draw = np.random.default_rng(0).standard_normal
+    x, kernel, weights = (draw(s, np.float32) for s in ((TALL, 2, 3), (2, 3, outputs), (TALL, outputs)))
+
+    def total(x, kernel):
+        return (weights * PRODUCTS["float32"](x, kernel, (((1, 2), (0, 1)), ((), ())))).sum()
+
+    for_x, for_kernel = jax.jit(jax.grad(total, (0, 1)))(x, kernel)
+    np.testing.assert_allclose(for_x, np.einsum("ro,abo->rab", weights, kernel), atol=1e-4)
+    np.testing.assert_allclose(for_kernel, np.einsum("rab,ro->abo", x, weights), atol=1e-2)
