@@ -3,6 +3,7 @@
 The public names are those in `__all__`; docs/python.md describes them. The submodules are internal.
 """
 
+import gc
 import pkgutil
 from typing import TYPE_CHECKING, Any
 
@@ -44,7 +45,13 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 't2f_jax' has no attribute {name!r}")
-    return pkgutil.resolve_name(f"t2f_jax.api.{_MODULES[name]}:{name}")
+    was_collecting = gc.isenabled()
+    gc.disable()  # the libraries leave no garbage, and searching them for it takes a sixth of their import
+    try:
+        return pkgutil.resolve_name(f"t2f_jax.api.{_MODULES[name]}:{name}")
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def __dir__() -> list[str]:

@@ -14,7 +14,7 @@ from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.core.grid import Grid
 
 FILLED, FADED = 2.0, 10.0  # cells from the nearest value: up to which it counts in full, and from which not at all
-FRAMES = 4  # that are read at once
+FRAMES, READ_BYTES = 4, 1e6  # that are read at once: the frames, or more of them to fill the bytes
 KEPT_BYTES = 5e8
 MOST_CELLS = 1024  # along a side of its domain
 # (x_min, x_max, y_min, y_max) in the user's coordinates, and frames -> their map, grid and (frame, 2, y, x) velocity
@@ -66,7 +66,7 @@ class _Box:
         part = read(tuple(bounds.T.ravel()), range(first, first + 1))
         self.crs, self.grid = part[:2] if part else (CoordinateSystem(), Grid(0.0, 0.0, 1.0, 1.0, 2, 2))
         self.is_empty, size = not part, 12 * self.grid.nx * self.grid.ny
-        self._together = int(np.clip(KEPT_BYTES / 4 / size, 1, FRAMES))
+        self._together = int(np.clip(KEPT_BYTES / 4 / size, 1, np.clip(READ_BYTES / size, FRAMES, 4 * FRAMES)))
         self._frames = functools.lru_cache(max(2, int(KEPT_BYTES / size / self._together)))(self._filled)
 
     @functools.cached_property

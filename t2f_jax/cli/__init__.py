@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Sequence
 
 from t2f_jax.cli import usage
-from t2f_jax.core import console, interrupts, messages, storage
+from t2f_jax.core import console, forking, interrupts, messages, storage
 from t2f_jax.core.errors import UserError
 
 
@@ -36,7 +36,7 @@ def _dispatch(arguments: Sequence[str], imported: Callable[[str], Callable]) -> 
 
 def main(arguments: Sequence[str], imported: Callable[[str], Callable] = pkgutil.resolve_name) -> int:
     try:
-        with interrupts.raising(), messages.command_line():
+        with interrupts.raising(), messages.command_line(), forking.allowed():
             _dispatch(arguments, imported)
     except UserError as error:
         message, status = f"Error: {error}", 1

@@ -1,5 +1,6 @@
 """Replaying a log of drifters from earlier times, to score forecasts beside simple rules and to set their spread."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from t2f_jax.assimilation.gp import tides
 from t2f_jax.assimilation.gp.fit import HOUR
 from t2f_jax.assimilation.gp.regression import Regression
 from t2f_jax.assimilation.interface import Assimilator, Observations, Surroundings
-from t2f_jax.core import calibration
+from t2f_jax.core import calibration, forking
 from t2f_jax.core.grid import Grid
 from t2f_jax.core.land import LandMask
 from t2f_jax.core.particles import Release
@@ -141,11 +142,12 @@ def replay(
         max(first + 0.3 * (last - first), last - 4 * longest),
         Regression(*assimilator.describe()[2:]),
     )
-    results, shares = [], SHARES
-    for index in range(STARTS):
+
+    def from_start(index: int) -> Iterator[tuple[NDArray, ...]]:
+        """For each forecast, the shares of the longest lead at which a step ends, and its scores there."""
         now = earliest + (index + 0.5) / STARTS * (last - longest - earliest)
         if not (live := [track for track in tracks if _can_be_scored(track, now, step, SHARES[0] * longest)]):
-            continue
+            return
         turn = np.unique((np.arange(VEHICLES) + index / STARTS) * len(live) // VEHICLES).astype(int)
         earlier = assimilator.as_of(known_at(observations, now, now - 300 * step))
         pasts = [live[k].take(live[k].time <= now) for k in turn]
@@ -153,14 +155,19 @@ def replay(
         release = Release(points, 0.0, np.outer(regression.windages(vehicles), (1, 1)), vehicles, held, at_shore)
         paths = _forecast(earlier, around, release, longest, scale, walls)
         at = SHARES * (len(paths.time) - 1)
-        shares, at = SHARES[at % 1 == 0], at[at % 1 == 0].astype(int)  # the leads at which a step ends
+        shares, at = SHARES[at % 1 == 0], at[at % 1 == 0].astype(int)
         for k, past, cloud in zip(turn, pasts, np.moveaxis(paths.position, 2, 0), strict=True):
             separation, skill, miss = _scores(live[k], past, paths.time, cloud, around)
-            results.append((separation[:, at] / scale(past.position[-1]), skill[:, at], miss[at]))
+            yield shares, separation[:, at] / scale(past.position[-1]), skill[:, at], miss[at]
+
+    reads_files = around.background or around.wind
+    starts = np.array_split(np.arange(STARTS), 1 if reads_files else min(forking.capacity(), STARTS))
+    parts = forking.in_shares(lambda k: [row for index in starts[k] for row in from_start(index)], len(starts))
+    results = [row for part in parts for row in part]
     if not results:
         return None
-    separation, skill, miss = map(np.array, zip(*results, strict=True))
-    return Hindcasts(shares * longest, separation, skill, miss)
+    shares, separation, skill, miss = map(np.array, zip(*results, strict=True))
+    return Hindcasts(shares[0] * longest, separation, skill, miss)
 
 
 def _forecast(

@@ -16,11 +16,12 @@ from t2f_jax.assimilation.gp.hyperparameters import ABSENT, WHERE
 from t2f_jax.assimilation.gp.kriging import Conditioned, Data, Prediction
 from t2f_jax.assimilation.gp.neighbours import COARSE, FINE, Neighbours, union
 from t2f_jax.assimilation.interface import Ellipse, Observations, Score
+from t2f_jax.core import forking
 from t2f_jax.core.land import LandMask
 from t2f_jax.core.threads import in_threads, single_threaded
 
 CHUNK = 256  # points of one site that are handled at once
-THREADED = 2000  # points
+THREADED = 2000  # points, from which several cores are used
 KEPT = 256  # blocks whose algebra is kept for the next question
 IN_THE_LOG, AHEAD = (12, 8), (80, 24, 24)  # observations along the nearest tracks, for a map and for a forecast
 FASTEST = 1.8  # times the fastest observation
@@ -75,15 +76,15 @@ class Posterior:
         vehicles = np.append(vehicle, self.data.vehicle[rows[rows >= 0]])
         return union([rows, self.neighbours.along_tracks(vehicles, time, span, counts)], len(rows) + sum(counts))
 
-    def _groups(self, points: NDArray, blend: bool) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
-        """The rows of a block, the points that it predicts, and its weight in each one's estimate."""
+    def _groups(self, points: NDArray, blend: bool, share: slice) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
+        """For a `share` of the blocks: each one's rows, the points that it predicts, and its weight in them."""
         ahead = self.fit.is_tidal & (points[:, 2] > self.neighbours.last + HOUR / self.fit.extent[2])
         for counts, chosen in (IN_THE_LOG, np.flatnonzero(~ahead)), (AHEAD, np.flatnonzero(ahead)):
             if not len(chosen):
                 continue
             sites, site, point, weight = self.neighbours.pairings(points[chosen], blend)
-            served = np.split(np.arange(len(site)), np.cumsum(np.bincount(site))[:-1])
-            for index, pairs in enumerate(served):
+            sites, served = sites[share], np.split(np.arange(len(site)), np.cumsum(np.bincount(site))[:-1])
+            for index, pairs in enumerate(served[share]):
                 if index % 256 == 0:
                     blocks = self.neighbours.around(sites[index : index + 256])
                 rows = blocks[index % 256]
@@ -151,13 +152,20 @@ class Posterior:
     @single_threaded
     def at(self, points: Float[NDArray, "n 3"], derivatives: bool = True, blend: bool = True) -> Moments:
         """The mean and variance over all members."""
-        components = len(self.fit.centre)
-        sums = Moments(*np.zeros((2, len(points), components ** (1 + derivatives))), *np.zeros((2, len(points))))
-        each = in_threads if len(points) >= THREADED else map
-        for asked, parts in each(functools.partial(self._weighted, points, derivatives), self._groups(points, blend)):
-            for total, part in zip(sums, parts, strict=True):
-                total[asked] += part
-        mean, square, product, noise = (total / len(self.fit.members) for total in sums)
+        components, is_large = len(self.fit.centre), len(points) >= THREADED
+        processes = forking.capacity() if is_large else 1
+        each = in_threads if is_large and processes == 1 else map
+
+        def summed(first: int) -> Moments:
+            sums = Moments(*np.zeros((2, len(points), components ** (1 + derivatives))), *np.zeros((2, len(points))))
+            groups = self._groups(points, blend, np.s_[first::processes])
+            for asked, parts in each(functools.partial(self._weighted, points, derivatives), groups):
+                for total, part in zip(sums, parts, strict=True):
+                    total[asked] += part
+            return sums
+
+        shares = zip(*forking.in_shares(summed, processes), strict=True)
+        mean, square, product, noise = (np.sum(parts, 0) / len(self.fit.members) for parts in shares)
         return Moments(mean, np.maximum(square - mean**2, 0), product - mean[:, 0] * mean[:, components - 1], noise)
 
     @single_threaded

@@ -1,0 +1,61 @@
+"""A process that has imported JAX makes no copies, so these run in fresh ones."""
+
+import subprocess
+import sys
+
+import pytest
+
+from t2f_jax.core import forking, threads
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux" or len(threads.cores()) < 2, reason="needs Linux and 2 cores")
+
+
+def printed(script):
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+def test_copies_share_the_work_and_the_parent_repeats_what_fails_warns_or_dies():
+    script = """
+import os, warnings
+from t2f_jax.core import forking
+parent = os.getpid()
+def work(share):
+    if share == 2:
+        warnings.warn("heard")
+    if share == 3 and os.getpid() != parent:
+        os.kill(os.getpid(), 9)
+    return share, os.getpid() == parent, forking.capacity()
+with forking.allowed(), warnings.catch_warnings(record=True) as caught:
+    assert forking.in_shares(work, 4) == [(0, True, 1), (1, False, 1), (2, True, 1), (3, True, 1)]
+    print(forking.capacity() > 1, *(each.message for each in caught))
+    try:
+        forking.in_shares(lambda share: 1 / (1 - share), 2)
+    except ZeroDivisionError:
+        print("raised")
+print(forking.capacity())
+"""
+    assert printed(script) == ["True", "heard", "raised", "1"]
+    with forking.allowed():
+        assert forking.capacity() == 1
+
+
+def test_a_map_and_its_forecast_check_are_the_same_from_several_processes():
+    script = """
+import contextlib, os, numpy as np, pandas as pd, t2f_jax
+from t2f_jax.core import forking
+time, start = np.meshgrid(np.arange(24.0), np.arange(1, 7))
+z = (start * np.exp(1j * (start + time / (4 + start)))).ravel()
+log = pd.DataFrame({"vehicle": start.ravel(), "time": time.ravel(), "x": z.real, "y": z.imag})
+os.register_at_fork(after_in_parent=lambda: print("copy", flush=True))
+results = []
+for is_allowed in False, True:
+    with forking.allowed(is_allowed):
+        estimator = t2f_jax.estimate(log, drifting=True)
+        results.append([estimator.field().to_array().values, estimator.check_forecasts().values])
+for alone, shared in zip(*results):
+    assert alone.size > 20
+    np.testing.assert_allclose(shared, alone, rtol=1e-6, atol=1e-9)
+"""
+    assert len(printed(script)) >= 2
