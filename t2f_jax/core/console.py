@@ -1,6 +1,7 @@
 """What a run tells its user. With several hosts, only the first speaks."""
 
 import sys
+import threading
 from collections.abc import Callable, Sequence
 from typing import TextIO
 
@@ -8,6 +9,8 @@ from tqdm import tqdm
 
 from t2f_jax.core.messages import spelled
 
+# tqdm's own lock spans processes, and a worker that ends at once would leave it behind, with a warning.
+tqdm.set_lock(threading.RLock())
 quiet = False
 # In a worker, what takes (say, warn or bar; the text) to its parent.
 relay: Callable[[str, str], None] | None = None

@@ -17,7 +17,7 @@ from t2f_jax.assimilation.kalman.pod import Anomalies, Modes
 from t2f_jax.assimilation.twin_experiment import Once, afresh
 from t2f_jax.core.randomness import named
 from t2f_jax.io.record import Record
-from t2f_jax.swimmer.fleet import Patrol
+from t2f_jax.swimmer.fleet import Fleet, Patrol
 
 MOST_FRAMES = 4000  # the latest of a longer record
 MOST_VALIDATION_FRAMES = 200
@@ -191,11 +191,12 @@ def fit(
     key: Array,
     progress: Callable[[], object] = lambda: None,
     once: Once = afresh,
+    steered: Callable[[ReducedOrderModel], Fleet] | None = None,
 ) -> tuple[ReducedOrderModel, dict[str, Any]]:
     """A model with `count` modes, and the settings that it got from among `values`.
 
-    Each is tried with one vehicle and with a `fleet`. Once they and the error bars are chosen, the mean and the modes
-    are fitted again with the validation frames too.
+    Each is tried with one vehicle and with a `fleet`. The error bars are also calibrated with the fleet that a model
+    has `steered`. Then the mean and the modes are fitted again with the validation frames too.
     """
     record, train = data.record, data.train[-MOST_FRAMES:]
     validation_frames = data.validation[:MOST_VALIDATION_FRAMES]
@@ -227,11 +228,16 @@ def fit(
     best = Settings()
     for name, each in values.items():
         best = min((best._replace(**{name: value}) for value in each), key=handicapped)
-    filtered = validate(best)
+    filtered, model = validate(best), statistics.rom(best, *residual_scales(best.mixture))
+
+    def when_steered(fleet: Callable[[ReducedOrderModel], Fleet]) -> list[validation.Validation]:
+        runs = validation.fly(record, validation_frames[: validation.STEPS], [fleet(model)], named(key, "steered"))
+        return [validation.validate(model, runs, smooth) for smooth in (False, True)]
+
     if singles:
-        model = statistics.rom(best, *residual_scales(best.mixture))
         filtered = filtered.with_points_of(validation.validate(model, singles))
-    error_bars = validation.calibrate(filtered, validate(best, True))
+    more = once("steered", functools.partial(when_steered, steered)) if steered else []
+    error_bars = validation.calibrate(filtered, validate(best, True), [validation.Validation(*each) for each in more])
 
     whole, shift = training.join(later)
     mean = (mean + analysis.refine(shift) * scale[:, None, None]).astype(np.float32)

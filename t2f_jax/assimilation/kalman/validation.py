@@ -41,12 +41,21 @@ def simulate_fleets(
     record: Record, frames: range, patrol: Patrol, fleet: int, key: Array
 ) -> tuple[list[FleetRun], list[FleetRun]]:
     """Runs of one vehicle and of a `fleet`, and further ones of one vehicle, whose luck varies most."""
-    repeats, random, analysis = min(math.ceil(STEPS / len(frames)), 4), generator(key), AnalysisGrid(record.grid)
+    repeats = _repeats(frames)
     sizes = [1, fleet] * repeats + [1] * (SINGLES - repeats)
-    fleets = [Fleet(patrol, size, named(key, index)) for index, size in enumerate(sizes)]
-    runs: list[FleetRun] = [[] for _ in sizes]
+    runs = fly(record, frames, [Fleet(patrol, size, named(key, index)) for index, size in enumerate(sizes)], key)
+    return runs[: 2 * repeats], runs[2 * repeats :]
+
+
+def _repeats(frames: range) -> int:
+    return min(math.ceil(STEPS / len(frames)), 4)
+
+
+def fly(record: Record, frames: range, fleets: Sequence[Fleet], key: Array) -> list[FleetRun]:
+    random, analysis = generator(key), AnalysisGrid(record.grid)
+    runs: list[FleetRun] = [[] for _ in fleets]
     checked = frames[len(frames) // 6 :]
-    checked = checked[:: math.ceil(len(checked) * repeats / CHECKS)]
+    checked = checked[:: math.ceil(len(checked) * _repeats(frames) / CHECKS)]
     for index in frames:
         fields, time = record.read(range(index, index + 1), record.channels)[:, 0], record.time[index]
         for vehicles, run in zip(fleets, runs, strict=True):
@@ -62,7 +71,7 @@ def simulate_fleets(
                 check = Truth(analysis.centres[cells], record.grid.sample(fields, analysis.centres[cells]))
             observations = Observations(vehicle, np.full(len(vehicle), time), position, values)
             run.append((observations.take(~np.isnan(values).all(1)), check))
-    return runs[: 2 * repeats], runs[2 * repeats :]
+    return runs
 
 
 def _assimilate(rom: ReducedOrderModel, run: FleetRun, smooth: bool) -> Iterator[tuple[Posterior, Truth]]:
@@ -128,13 +137,13 @@ def _known(points: NDArray, inflation: float = 1.0) -> tuple[NDArray, NDArray, S
     return error / inflation, anomaly / inflation, Spread(*spread)
 
 
-def _table(validation: Validation, inflation: NDArray) -> Float[NDArray, "knot 1+2*channel"]:
+def _table(validation: Validation, inflation: NDArray, knots: int = KNOTS) -> Float[NDArray, "knot 1+2*channel"]:
     """One vehicle's errors are not in the proportion to its variance that a fleet's are, so each group has an exponent.
 
     Of the factors on the residual, the one is taken whose intervals have the best interval score.
     """
-    groups = np.array_split(np.argsort(validation.unknown_share, kind="stable"), KNOTS)
-    table = np.ones((KNOTS, 2, len(inflation)))
+    groups = np.array_split(np.argsort(validation.unknown_share, kind="stable"), knots)
+    table = np.ones((knots, 2, len(inflation)))
     for c, own in enumerate(inflation.tolist()):
         known, scores = [_known(validation.points[:, rows, c], own) for rows in groups], {}
         for factor in FACTORS if all(len(error) for error, *_ in known) else ():
@@ -142,14 +151,18 @@ def _table(validation: Validation, inflation: NDArray) -> Float[NDArray, "knot 1
             for error, _, spread in known:
                 exponents.append(_covering(error, functools.partial(spread.calibrated, factor=factor)))
                 score += math.log(calibration.interval_score(error, spread.calibrated(exponents[-1], factor)))
-            scores[score] = exponents, [factor] * KNOTS
+            scores[score] = exponents, [factor] * knots
         if scores:
             table[:, :, c] = np.transpose(scores[min(scores)])
-    return np.column_stack([[np.median(validation.unknown_share[rows]) for rows in groups], table.reshape(KNOTS, -1)])
+    return np.column_stack([[np.median(validation.unknown_share[rows]) for rows in groups], table.reshape(knots, -1)])
 
 
-def calibrate(filtered: Validation, smoothed: Validation) -> dict[str, Any]:
-    """The model's fields with which intervals cover 90%: without observations, and with few or many."""
+def calibrate(filtered: Validation, smoothed: Validation, steered: Sequence[Validation] = ()) -> dict[str, Any]:
+    """The model's fields with which intervals cover 90%: without observations, and with few or many.
+
+    A `steered` fleet, filtered and smoothed, adds a group where it knows more than all others. It stays where the
+    filter expects most, and so gains less than the filter thinks.
+    """
     inflation, exponent = np.ones((2, filtered.points.shape[2]))
     for c in range(len(inflation)):
         error, anomaly, spread = _known(filtered.points[..., c])
@@ -157,4 +170,7 @@ def calibrate(filtered: Validation, smoothed: Validation) -> dict[str, Any]:
             inflation[c] = max(calibration.inflation(anomaly / spread.prior_std), 0.1)
             exponent[c] = _covering(error / inflation[c], spread.pooled)
     tables = np.array([_table(filtered, inflation), _table(smoothed, inflation)])
+    if steered:
+        first = np.array([_table(each, inflation, 1) for each in steered])
+        tables = np.concatenate([first, tables], 1) if np.all(first[:, 0, 0] < tables[:, 0, 0]) else tables
     return {"inflation": inflation, "variance_exponent": exponent, "calibration": tables}

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from t2f_jax.assimilation.kalman import fitting, scoring
 from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
-from t2f_jax.assimilation.twin_experiment import Flight, TwinExperiment, conduct
+from t2f_jax.assimilation.twin_experiment import Flight, Schedule, TwinExperiment, conduct
 from t2f_jax.configs.catalogue import is_imported
 from t2f_jax.core import console
 from t2f_jax.core.randomness import named
@@ -54,10 +54,15 @@ def fit(run: Run) -> dict[str, Any]:
         run.key("estimator"),
     )
     choices = fitting.choices(len(data.train), settings.modes) if settings.tune else {}
+
+    def steered(rom: ReducedOrderModel) -> Fleet:
+        schedule = Schedule.like(len(data.validation), checks=1)
+        return SteeredFleet(*fleet, named(key, "steered"), PODKalmanFilter.of(rom).without_monitor(), schedule, rom.dt)
+
+    fleet, steering = (run.patrol, max(settings.fleets)), steered if settings.tune and run.patrol.speed else None
     with _progress(run, "estimator") as progress:
         with console.progress("estimator", fitting.tries(choices), unit="setting") as bar:
-            fleet = run.patrol, max(settings.fleets)
-            rom, chosen = fitting.fit(data, *fleet, settings.modes, choices, key, bar.update, progress.once)
+            rom, chosen = fitting.fit(data, *fleet, settings.modes, choices, key, bar.update, progress.once, steering)
         whole = fitting.refit(data, rom, chosen, settings.modes, key) if is_imported(run.given) else None
         estimator_file.write_rom(run.path("estimator"), rom, run.record.crs, whole=whole)
     return {"settings": chosen}
