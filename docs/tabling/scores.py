@@ -36,6 +36,12 @@ def ratios(errors: Errors, divisors: Errors, quantities: Iterable[str] = MAIN) -
     return numbers(shares, quantities, 2)
 
 
+def spread(values: Sequence[float], digits: int = 3) -> str:
+    """The mean, and the range if there are several."""
+    low, mean, high = (number(summary(values), digits) for summary in (min, np.mean, max))
+    return f"{mean} ({low} to {high})" if len(values) > 1 else mean
+
+
 def percents(shares: Errors) -> str:
     return ", ".join(number(share and 100 * share, 0) for share in shares.values())
 
@@ -92,22 +98,26 @@ def imported_records(*names: str) -> Rows:
 
 
 @table
-def beside_the_paper(name: str, *test_sets: str) -> Rows:
-    config = stored(name)["config"]
-    flow, patch = config["flow"]["kind"], config["samples"]["patch"]
-    quantities = [quantity for quantity in QUANTITIES if quantity in stored(name)["errors"]["same_frames"]["t2f"]]
+def beside_the_paper(names: str, *test_sets: str) -> Rows:
+    """`names` are those of one run for each seed, with commas between them."""
+    runs = [stored(name) for name in names.split(",")]
+    flow, patch = runs[0]["config"]["flow"]["kind"], runs[0]["config"]["samples"]["patch"]
+    quantities = [quantity for quantity in QUANTITIES if quantity in runs[0]["errors"]["same_frames"]["t2f"]]
 
     def published(model: str) -> list[str]:
         return numbers(
             dict(zip(paper.PATCH_QUANTITIES[flow], paper.PATCH[flow, model][patch], strict=True)), quantities
         )
 
+    def lines(test_set: str) -> Iterator[list[str]]:
+        seeds = [with_best(run["errors"][test_set]) for run in runs]
+        for method in (method for method in [*MODELS, BEST] if method in seeds[0]):
+            yield [label(method), *(spread([seed[method][quantity] for seed in seeds]) for quantity in quantities)]
+
     yield ["Test", "Method", *(QUANTITIES[quantity] for quantity in quantities)]
     yield from block("the paper's", ([theirs, *published(model)] for model, theirs in PAPERS_MODELS.items()))
     for test_set in test_sets:
-        yield from block(
-            f"`{test_set}`", (row[:-1] for row in _window_rows(name, test_set, [*MODELS, BEST], quantities))
-        )
+        yield from block(f"`{test_set}`", lines(test_set))
 
 
 @table
@@ -148,6 +158,16 @@ def physics_losses(labelled: str, unlabelled: str) -> Rows:
     for source, name in runs.items():
         errors = stored(name)["errors"]["later_time"]["t2f_pinn"]
         yield [f"time derivatives from {source}", *ratios(errors, plain, QUANTITIES)]
+
+
+@table
+def residual_kinds(*names: str) -> Rows:
+    """Each run has a twin, NAME_spectral, in the same flow and with the same tracks."""
+    yield ["Flow", "Physics loss", *QUANTITIES.values()]
+    for name in names:
+        usual, spectral = (stored(each)["errors"]["later_time"] for each in (name, f"{name}_spectral"))
+        kinds = {"none": usual["t2f"], "finite differences": usual["t2f_pinn"], "spectral": spectral["t2f_pinn"]}
+        yield from block(title(name), ([kind, *numbers(errors, QUANTITIES)] for kind, errors in kinds.items()))
 
 
 @table

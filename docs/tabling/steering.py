@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tabling.pages import Rows, stored, table
-from tabling.scores import block, number, title
+from tabling.scores import block, number, spread, title
 
 CHANNELS = ("u", "v", "T")
 # By label: the row and the method whose errors are divided, and those that divide them.
@@ -32,28 +32,30 @@ RATIOS = {
 }
 
 
-def _spread(values: list[float]) -> str:
-    return number(np.mean(values), 2) + f" ({min(values):.2f} to {max(values):.2f})" * (len(values) > 1)
+def _simulations(name: str) -> list[Any]:
+    """Of benchmarks/steering.py, or the one of a run."""
+    run = stored(name)
+    return list(run["seeds"].values()) if "seeds" in run else [run["estimator"]]
 
 
 @table
 def steering_gains(*names: str) -> Rows:
-    """From benchmarks/steering.py, as is the next. Each cell has the mean over the seeds, and their range."""
+    """Each cell has the mean over the seeds, and their range."""
     yield ["Flow", "Errors of", *CHANNELS]
 
     def lines(seeds: list[Any]) -> Iterator[list[str]]:
         for label, (row, method, other_row, other) in RATIOS.items():
             pairs = [(seed["errors"][row][method], seed["errors"][other_row][other]) for seed in seeds]
-            yield [label, *(_spread([a[c] / b[c] for a, b in pairs]) if c in pairs[0][0] else "" for c in CHANNELS)]
+            yield [label, *(spread([a[c] / b[c] for a, b in pairs], 2) if c in pairs[0][0] else "" for c in CHANNELS)]
 
     for name in names:
-        yield from block(title(name), lines(list(stored(name)["seeds"].values())))
+        yield from block(title(name), lines(_simulations(name)))
 
 
 @table
 def steering_coverage(*names: str) -> Rows:
     """The least and the most of any channel and seed."""
-    runs = [list(stored(name)["seeds"].values()) for name in names]
+    runs = [_simulations(name) for name in names]
     yield ["Coverage, %", *map(title, names)]
     for row in runs[0][0]["coverage"]:
         shares = ([100 * share for seed in seeds for share in seed["coverage"][row].values()] for seeds in runs)

@@ -20,7 +20,7 @@ from t2f_jax.core import forking
 from t2f_jax.core.land import LandMask
 from t2f_jax.core.threads import in_threads, single_threaded
 
-CHUNK = 256  # points of one site that are handled at once
+CHUNK, LARGEST_CHUNK = 256, 1024  # places of one site that are handled at once, and points
 THREADED = 2000  # points, from which several cores are used
 KEPT = 256  # blocks whose algebra is kept for the next question
 IN_THE_LOG, AHEAD = (12, 8), (80, 24, 24)  # observations along the nearest tracks, for a map and for a forecast
@@ -139,9 +139,13 @@ class Posterior:
     def _weighted(self, points: NDArray, derivatives: bool, group: tuple[NDArray, ...]) -> tuple[NDArray, Moments]:
         """The points that one block predicts, and its share of their moments about zero, summed over the members."""
         (rows, asked, weight), last, members = group, len(self.fit.centre) - 1, []
+        places, place = np.unique(points[asked, :2] @ (1, 1j), return_inverse=True)
+        order = np.argsort(place, kind="stable")  # the times at one place share their work
+        asked, weight = asked[order], weight[order]
+        chunks = max(-(-len(places) // CHUNK), -(-len(asked) // LARGEST_CHUNK))
         for member in range(len(self.fit.members)):
             given, pieces = self.given(member, rows), []
-            for some in np.array_split(points[asked], -(-len(asked) // CHUNK)):
+            for some in np.array_split(points[asked], chunks):
                 kriged = given.predict(some, derivatives)
                 mean, (variance, factor) = kriged.mean, self.stated(given, some, kriged)
                 product = factor * kriged.covariance + mean[:, 0] * mean[:, last]

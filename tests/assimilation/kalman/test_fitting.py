@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from t2f_jax.assimilation.kalman import fitting, pod, scoring
+from t2f_jax.assimilation.kalman import fitting, pod, scoring, validation
 from t2f_jax.assimilation.kalman.model import AnalysisGrid
 from t2f_jax.assimilation.twin_experiment import Schedule, conduct
 from t2f_jax.core.grid import Grid
@@ -106,6 +106,23 @@ def test_a_large_grid_is_thinned_and_a_smooth_field_survives():
     cells, weights = analysis.stencil(np.array([[100.5, 70.5]]))
     assert np.sum(coarse.ravel()[cells] * weights) == pytest.approx(field[70, 100], abs=1e-3)
     assert AnalysisGrid(dataclasses.replace(grid, nx=40, ny=30)).shape == (30, 40)
+
+
+def test_a_steered_fleet_that_knows_most_gets_error_bars_of_its_own():
+    """The modes hold all of a unit variance. The steered fleet's errors are twice what its filter says."""
+
+    def checked(shares, excess=1.0):
+        left = np.repeat(shares, 4000)[:, None]
+        error, anomaly = np.random.default_rng(0).standard_normal((2, *left.shape))
+        ones = np.ones(left.shape)
+        return validation.Validation(
+            0.0, np.array([excess * left**0.5 * error, anomaly, ones, ones, left, 1e-9 * ones]), left[:, 0]
+        )
+
+    waypoints = checked([0.2, 0.4, 0.6])
+    for table in validation.calibrate(waypoints, waypoints, [checked([0.0625], 2.0)] * 2)["calibration"]:
+        np.testing.assert_allclose(table[:, :2], [[0.0625, 0.5], [0.2, 1], [0.4, 1], [0.6, 1]], rtol=0.12)
+    assert validation.calibrate(waypoints, waypoints, [checked([0.3], 2.0)] * 2)["calibration"].shape == (2, 3, 3)
 
 
 def fitted_to(make_record, path, fields, frames, choices):
