@@ -191,11 +191,11 @@ def fit(
     key: Array,
     progress: Callable[[], object] = lambda: None,
     once: Once = afresh,
-    steered: Callable[[ReducedOrderModel], Fleet] | None = None,
+    steered: Callable[[ReducedOrderModel, int, Array], Fleet] | None = None,
 ) -> tuple[ReducedOrderModel, dict[str, Any]]:
     """A model with `count` modes, and the settings that it got from among `values`.
 
-    Each is tried with one vehicle and with a `fleet`. The error bars are also calibrated with the fleet that a model
+    Each is tried with one vehicle and with a `fleet`. The error bars are also calibrated with fleets that a model
     has `steered`. Then the mean and the modes are fitted again with the validation frames too.
     """
     record, train = data.record, data.train[-MOST_FRAMES:]
@@ -230,14 +230,20 @@ def fit(
         best = min((best._replace(**{name: value}) for value in each), key=handicapped)
     filtered, model = validate(best), statistics.rom(best, *residual_scales(best.mixture))
 
-    def when_steered(fleet: Callable[[ReducedOrderModel], Fleet]) -> list[validation.Validation]:
-        runs = validation.fly(record, validation_frames[: validation.STEPS], [fleet(model)], named(key, "steered"))
-        return [validation.validate(model, runs, smooth) for smooth in (False, True)]
+    def when_steered(size: int) -> list[validation.Validation]:
+        def work() -> list[validation.Validation]:
+            assert steered
+            own = named(key, "steered")
+            keys = [own] if size > 1 else [named(own, index) for index in range(validation.SINGLES)]
+            fleets = [steered(model, size, each) for each in keys]
+            runs = validation.fly(record, validation_frames[: validation.STEPS], fleets, own)
+            return [validation.validate(model, runs, smooth) for smooth in (False, True)]
+
+        return [validation.Validation(*each) for each in once(f"steered_{size}", work)]
 
     if singles:
         filtered = filtered.with_points_of(validation.validate(model, singles))
-    more = once("steered", functools.partial(when_steered, steered)) if steered else []
-    error_bars = validation.calibrate(filtered, validate(best, True), [validation.Validation(*each) for each in more])
+    error_bars = validation.calibrate(filtered, validate(best, True), when_steered if steered else None, fleet)
 
     whole, shift = training.join(later)
     mean = (mean + analysis.refine(shift) * scale[:, None, None]).astype(np.float32)

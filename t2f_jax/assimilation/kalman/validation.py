@@ -24,6 +24,7 @@ CHECKS = 40  # of those, at which the estimate is compared
 ANYWHERE, NEARBY = 192, 64  # points in a check
 SINGLES = 3  # runs of one vehicle behind the error bars, at least
 KNOTS = 3  # groups of checks, from the best known to the least, that are calibrated apart
+GAP = 4.0  # between the unknown shares of two groups, over which interpolating is a guess
 EXPONENTS, FACTORS = np.geomspace(0.1, 3.2, 101).tolist(), (0.03, 0.06, 0.12, 0.25, 0.5, 0.7, 1.0, 1.4, 2.0)
 REACH = 1 / 8  # of the points nearby, in shorter sides of the domain
 
@@ -104,6 +105,10 @@ class Validation(NamedTuple):
         return Validation(self.error, points, shares)
 
 
+# From the size of a steered fleet to the filter's validation with it, and the smoother's.
+Steered = Callable[[int], Sequence[Validation]]
+
+
 def validate(rom: ReducedOrderModel, fleet_runs: Sequence[FleetRun], smooth: bool = False) -> Validation:
     ratios, points, shares = [], [], []
     for run in fleet_runs:
@@ -157,12 +162,26 @@ def _table(validation: Validation, inflation: NDArray, knots: int = KNOTS) -> Fl
     return np.column_stack([[np.median(validation.unknown_share[rows]) for rows in groups], table.reshape(knots, -1)])
 
 
-def calibrate(filtered: Validation, smoothed: Validation, steered: Sequence[Validation] = ()) -> dict[str, Any]:
-    """The model's fields with which intervals cover 90%: without observations, and with few or many.
+def _with_steered(tables: NDArray, inflation: NDArray, steered: Steered, fleet: int) -> NDArray:
+    """Steered vehicles stay where the filter expects most, and so gain less than it thinks.
 
-    A `steered` fleet, filtered and smoothed, adds a group where it knows more than all others. It stays where the
-    filter expects most, and so gains less than the filter thinks.
+    The `fleet` adds a group if it knows more than all others, and single vehicles add one where the others leave a gap.
     """
+
+    def knots(size: int) -> NDArray:
+        return np.array([_table(each, inflation, 1) for each in steered(size)])
+
+    if np.all((first := knots(fleet))[:, 0, 0] < tables[:, 0, 0]):
+        tables = np.concatenate([first, tables], 1)
+    if np.max(tables[0, 1:, 0] / tables[0, :-1, 0]) > GAP:
+        tables = np.array([table[np.argsort(table[:, 0])] for table in np.concatenate([knots(1), tables], 1)])
+    return tables
+
+
+def calibrate(
+    filtered: Validation, smoothed: Validation, steered: Steered | None = None, fleet: int = 1
+) -> dict[str, Any]:
+    """The model's fields with which intervals cover 90%: without observations, and with few or many."""
     inflation, exponent = np.ones((2, filtered.points.shape[2]))
     for c in range(len(inflation)):
         error, anomaly, spread = _known(filtered.points[..., c])
@@ -170,7 +189,5 @@ def calibrate(filtered: Validation, smoothed: Validation, steered: Sequence[Vali
             inflation[c] = max(calibration.inflation(anomaly / spread.prior_std), 0.1)
             exponent[c] = _covering(error / inflation[c], spread.pooled)
     tables = np.array([_table(filtered, inflation), _table(smoothed, inflation)])
-    if steered:
-        first = np.array([_table(each, inflation, 1) for each in steered])
-        tables = np.concatenate([first, tables], 1) if np.all(first[:, 0, 0] < tables[:, 0, 0]) else tables
+    tables = _with_steered(tables, inflation, steered, fleet) if steered else tables
     return {"inflation": inflation, "variance_exponent": exponent, "calibration": tables}

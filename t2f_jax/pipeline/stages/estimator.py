@@ -55,9 +55,9 @@ def fit(run: Run) -> dict[str, Any]:
     )
     choices = fitting.choices(len(data.train), settings.modes) if settings.tune else {}
 
-    def steered(rom: ReducedOrderModel) -> Fleet:
+    def steered(rom: ReducedOrderModel, size: int, key: Array) -> Fleet:
         schedule = Schedule.like(len(data.validation), checks=1)
-        return SteeredFleet(*fleet, named(key, "steered"), PODKalmanFilter.of(rom).without_monitor(), schedule, rom.dt)
+        return SteeredFleet(run.patrol, size, key, PODKalmanFilter.of(rom).without_monitor(), schedule, rom.dt)
 
     fleet, steering = (run.patrol, max(settings.fleets)), steered if settings.tune and run.patrol.speed else None
     with _progress(run, "estimator") as progress:

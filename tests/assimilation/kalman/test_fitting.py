@@ -108,8 +108,8 @@ def test_a_large_grid_is_thinned_and_a_smooth_field_survives():
     assert AnalysisGrid(dataclasses.replace(grid, nx=40, ny=30)).shape == (30, 40)
 
 
-def test_a_steered_fleet_that_knows_most_gets_error_bars_of_its_own():
-    """The modes hold all of a unit variance. The steered fleet's errors are twice what its filter says."""
+def test_steered_vehicles_get_error_bars_of_their_own_beyond_or_between_the_others():
+    """The modes hold all of a unit variance. Steered vehicles leave the root of the share that their filter says."""
 
     def checked(shares, excess=1.0):
         left = np.repeat(shares, 4000)[:, None]
@@ -119,10 +119,19 @@ def test_a_steered_fleet_that_knows_most_gets_error_bars_of_its_own():
             0.0, np.array([excess * left**0.5 * error, anomaly, ones, ones, left, 1e-9 * ones]), left[:, 0]
         )
 
-    waypoints = checked([0.2, 0.4, 0.6])
-    for table in validation.calibrate(waypoints, waypoints, [checked([0.0625], 2.0)] * 2)["calibration"]:
-        np.testing.assert_allclose(table[:, :2], [[0.0625, 0.5], [0.2, 1], [0.4, 1], [0.6, 1]], rtol=0.12)
-    assert validation.calibrate(waypoints, waypoints, [checked([0.3], 2.0)] * 2)["calibration"].shape == (2, 3, 3)
+    def calibrated(shares, steered):
+        tables = validation.calibrate(checked(shares), checked(shares), lambda size: [steered[size]] * 2, 8)[
+            "calibration"
+        ]
+        np.testing.assert_array_equal(*tables)
+        return tables[0, :, :2]
+
+    fleet, single = checked([0.0625], 2.0), checked([0.25], 2.0**0.5)
+    np.testing.assert_allclose(
+        calibrated([0.2, 0.4, 0.6], {8: fleet}), [[0.0625, 0.5], [0.2, 1], [0.4, 1], [0.6, 1]], 0.12
+    )
+    with_a_gap = calibrated([0.05, 0.5, 0.6], {8: fleet, 1: single})
+    np.testing.assert_allclose(with_a_gap, [[0.05, 1], [0.25, 0.5], [0.5, 1], [0.6, 1]], 0.12)
 
 
 def fitted_to(make_record, path, fields, frames, choices):
