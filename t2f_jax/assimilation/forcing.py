@@ -14,7 +14,7 @@ from t2f_jax.core.coordinates import CoordinateSystem
 from t2f_jax.core.grid import Grid
 
 FILLED, FADED = 2.0, 10.0  # cells from the nearest value: up to which it counts in full, and from which not at all
-FRAMES, READ_BYTES = 4, 1e6  # that are read at once: the frames, or more of them to fill the bytes
+FRAMES = 4  # that are read at once
 KEPT_BYTES = 5e8
 MOST_CELLS = 1024  # along a side of its domain
 # (x_min, x_max, y_min, y_max) in the user's coordinates, and frames -> their map, grid and (frame, 2, y, x) velocity
@@ -66,7 +66,7 @@ class _Box:
         part = read(tuple(bounds.T.ravel()), range(first, first + 1))
         self.crs, self.grid = part[:2] if part else (CoordinateSystem(), Grid(0.0, 0.0, 1.0, 1.0, 2, 2))
         self.is_empty, size = not part, 12 * self.grid.nx * self.grid.ny
-        self._together = int(np.clip(KEPT_BYTES / 4 / size, 1, np.clip(READ_BYTES / size, FRAMES, 4 * FRAMES)))
+        self._together = int(np.clip(KEPT_BYTES / 4 / size, 1, FRAMES))
         self._frames = functools.lru_cache(max(2, int(KEPT_BYTES / size / self._together)))(self._filled)
 
     @functools.cached_property
@@ -93,6 +93,15 @@ class _Box:
     def frame(self, index: int) -> Float[NDArray, "3 y x"]:
         """u, v and the cover, which is 1 more in the cells that have a value of their own."""
         return self._frames(index // self._together)[index % self._together]
+
+    @functools.cached_property
+    def is_known(self) -> Bool[NDArray, "y x"]:
+        """The cells that have a value in the first, the middle or the last frame."""
+        known, last = np.zeros((self.grid.ny, self.grid.nx), bool), self._count - 1
+        for index in () if self.is_empty else {0, last // 2, last}:
+            if part := self._read(tuple(self.bounds.T.ravel()), range(index, index + 1)):
+                known |= ~np.isnan(part[2][0].sum(0))
+        return known
 
     def position(self, place: NDArray) -> NDArray:
         """On its grid, from the user's coordinates."""
@@ -190,11 +199,8 @@ class Gridded:
         return crs.to_degrees(grid.x, grid.y)[::-1] if crs.origin else (grid.y, grid.x)
 
     def is_missing(self, position: Float[NDArray, "*n 2"]) -> Bool[NDArray, "*n"]:
-        """Where it has no value in its first, its middle or its last frame."""
         box, there = self._holding(position, 0)
-        last = 0 if self.clock is None else len(self.clock) - 1
-        known = np.any([box.frame(index)[2] > 1.5 for index in {0, last // 2, last}], 0)
-        return ~(known[box.grid.cell_index(np.nan_to_num(there))] & box.grid.holds(there))
+        return ~(box.is_known[box.grid.cell_index(np.nan_to_num(there))] & box.grid.holds(there))
 
     def with_own_land(self, land: Callable[[Grid], NDArray] | None) -> Callable[[Grid], NDArray]:
         """A raster of `land`, and of the cells where it has no values."""

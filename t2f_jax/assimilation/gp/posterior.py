@@ -188,12 +188,19 @@ class Posterior:
             cross_validation.folds(observations),
             cross_validation.scored_rows(observations, SCORED),
         )
-        mean, variance = np.zeros((2, *values[rows].shape))
-        for number in np.unique(fold[rows]):
-            out, others = fold[rows] == number, Posterior(fit, data, self.land, np.flatnonzero(fold != number))
-            moments = others.at(data.point[rows[out]], derivatives=False, blend=False)
-            mean[out] = moments.mean
-            variance[out] = moments.variance + moments.noise[:, None] / np.maximum(data.counts[rows[out]], 1)
+        numbers = np.unique(fold[rows])
+        processes = min(forking.capacity(), len(numbers) or 1)
+
+        def left_out_in_turn(first: int) -> NDArray:
+            mean, variance = both = np.zeros((2, *values[rows].shape))
+            for number in numbers[first::processes]:
+                out, others = fold[rows] == number, Posterior(fit, data, self.land, np.flatnonzero(fold != number))
+                moments = others.at(data.point[rows[out]], derivatives=False, blend=False)
+                mean[out] = moments.mean
+                variance[out] = moments.variance + moments.noise[:, None] / np.maximum(data.counts[rows[out]], 1)
+            return both
+
+        mean, variance = np.sum(forking.in_shares(left_out_in_turn, processes), 0)
         mean, std = fit.spread * (mean + (whole - data.values)[rows]), fit.spread * np.sqrt(variance)
         return cross_validation.score(observations, fold, rows, mean, std, left_out, inflation=None)
 

@@ -236,7 +236,9 @@ def fit(
             own = named(key, "steered")
             keys = [own] if size > 1 else [named(own, index) for index in range(validation.SINGLES)]
             fleets = [steered(model, size, each) for each in keys]
-            runs = validation.fly(record, validation_frames[: validation.STEPS], fleets, own)
+            runs = validation.fly(
+                record, validation_frames[: validation.STEPS], fleets, own, validation.LEAD * (size == 1)
+            )
             return [validation.validate(model, runs, smooth) for smooth in (False, True)]
 
         return [validation.Validation(*each) for each in once(f"steered_{size}", work)]

@@ -24,6 +24,7 @@ CHECKS = 40  # of those, at which the estimate is compared
 ANYWHERE, NEARBY = 192, 64  # points in a check
 SINGLES = 3  # runs of one vehicle behind the error bars, at least
 KNOTS = 3  # groups of checks, from the best known to the least, that are calibrated apart
+LEAD = 200  # frames, in which a single steered vehicle finds the place where it will stay
 GAP = 4.0  # between the unknown shares of two groups, over which interpolating is a guess
 EXPONENTS, FACTORS = np.geomspace(0.1, 3.2, 101).tolist(), (0.03, 0.06, 0.12, 0.25, 0.5, 0.7, 1.0, 1.4, 2.0)
 REACH = 1 / 8  # of the points nearby, in shorter sides of the domain
@@ -52,15 +53,18 @@ def _repeats(frames: range) -> int:
     return min(math.ceil(STEPS / len(frames)), 4)
 
 
-def fly(record: Record, frames: range, fleets: Sequence[Fleet], key: Array) -> list[FleetRun]:
+def fly(record: Record, frames: range, fleets: Sequence[Fleet], key: Array, lead: int = 0) -> list[FleetRun]:
+    """The fleets set out `lead` frames earlier, and what they read there is not part of their runs."""
     random, analysis = generator(key), AnalysisGrid(record.grid)
     runs: list[FleetRun] = [[] for _ in fleets]
     checked = frames[len(frames) // 6 :]
     checked = checked[:: math.ceil(len(checked) * _repeats(frames) / CHECKS)]
-    for index in frames:
+    for index in range(max(frames.start - lead, 0), frames.stop):
         fields, time = record.read(range(index, index + 1), record.channels)[:, 0], record.time[index]
         for vehicles, run in zip(fleets, runs, strict=True):
             vehicle, position, values = vehicles.visit(time, fields)
+            if index not in frames:
+                continue
             check = None
             if index in checked:
                 near = (
