@@ -56,7 +56,7 @@ _ESTIMATOR = {
 }
 _DURATION = "as in 6h, 2d or a number in the logs' own unit of time."
 _TIME = "When to start, as in 2024-05-31T12:00 (UTC) or as the logs count time. By default at the last reading."
-_HORIZON = "How far to plan ahead, as in 6h. By default, the time to cross 0.4 of the map."
+_HORIZON = "How far to plan ahead, as in 6h. By default, the time to cross about a third of the map."
 _MODEL = {"model=NAME": f"One of {', '.join(MODELS)}; t2f_plus by default."}
 _PATHS_FILE = {"output=FILE": "NetCDF (.nc), CSV or GeoJSON. A picture goes beside it."}
 
