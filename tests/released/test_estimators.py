@@ -116,7 +116,7 @@ def test_an_ensemble_filter_steers_by_its_members_spread_and_has_no_smoother(sto
     np.testing.assert_allclose(outlook.velocity[0, :, 0], estimate["u"], atol=0.1 * estimate["u"].std())
     assert np.corrcoef(np.linalg.norm(outlook.errors[0, :, 0], axis=1), estimate["u_std"])[0, 1] > 0.7
     estimator = t2f_jax.restore(stored / "solver.npz")
-    plan, places = estimator.steer([1.0, 1.0], 0.5, 0.5), estimator.deploy(2)
+    plan, places = estimator.steer([1.0, 1.0], 0.5, 0.5, horizon=0.8), estimator.deploy(2)
     assert np.hypot(*(plan[name][:, -1].diff("point") for name in "xy")) > 0.1 and np.ptp(places.x.values) > 0
     with pytest.raises(t2f_jax.UserError, match="has no smoother"):
         t2f_jax.estimate(workdir=stored / "adapted", smooth=True)
