@@ -52,12 +52,13 @@ def _serve(work: Callable[[int], Any], share: int, line: Connection) -> None:
 
 def in_shares(work: Callable[[int], Result], count: int) -> list[Result]:
     """`work` of each number below `count`, which is at most `capacity()`. This process does the first."""
-    context, copies = multiprocessing.get_context("fork" if count > 1 else None), []
+    copies = []
     try:
         with allowed(False):
             for share in range(1, count):
+                context = multiprocessing.get_context("fork")
                 ours, theirs = context.Pipe(duplex=False)
-                copy = context.Process(target=_serve, args=(work, share, theirs), daemon=True)  # type: ignore[attr-defined]
+                copy = context.Process(target=_serve, args=(work, share, theirs), daemon=True)
                 copies.append((copy, ours))
                 # Python warns of any other thread, such as a progress bar's. Without room for a copy, none is made.
                 unwarned = warnings.catch_warnings(action="ignore", category=DeprecationWarning)

@@ -59,3 +59,12 @@ for alone, shared in zip(*results):
     np.testing.assert_allclose(shared, alone, rtol=1e-6, atol=1e-9)
 """
     assert len(printed(script)) >= 2
+
+
+def test_work_in_one_share_leaves_the_users_start_method_open():
+    script = """
+import multiprocessing
+from t2f_jax.core import forking
+print(*forking.in_shares(str, 1), multiprocessing.get_start_method(allow_none=True))
+"""
+    assert printed(script) == ["0", "None"]
