@@ -13,10 +13,10 @@ from t2f_jax.assimilation.enkf.filter import FORGOTTEN, LEAST_ERROR, Ensemble, E
 from t2f_jax.assimilation.enkf.model import Model, member_arrays, read_members
 from t2f_jax.assimilation.interface import MemberVelocity, Outlook
 from t2f_jax.assimilation.kalman import innovations
-from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter, prefixed, under
+from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter
 from t2f_jax.assimilation.kalman.history import History
 from t2f_jax.assimilation.kalman.innovations import InnovationMonitor
-from t2f_jax.assimilation.kalman.model import ReducedOrderModel
+from t2f_jax.assimilation.kalman.model import ReducedOrderModel, prefixed, under
 from t2f_jax.assimilation.outlook import POINTS, from_covariance
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.randomness import generator

@@ -118,6 +118,10 @@ class Neighbours:
         """A forecast rests on the latest observations near its place, however far ahead it is."""
         return np.column_stack([points[:, :2], np.clip(points[:, 2], self.first, self.last)])
 
+    def distance(self, points: Float[NDArray, "q 3"]) -> Float[NDArray, " q"]:
+        """To the nearest observation, in space and time."""
+        return self._nearest.query(points * self._weights)[0]
+
     def reach(self, points: Float[NDArray, "q 3"]) -> Float[NDArray, " q"]:
         """The distance within which half of the nearest observations of a block lie."""
         count = min(SHARES[0] // 2, len(self._rows))

@@ -25,12 +25,12 @@ from t2f_jax.assimilation.interface import (
     Score,
     Surroundings,
 )
-from t2f_jax.assimilation.kalman import cycle, preprocessing, sampling
+from t2f_jax.assimilation.kalman import blending, cycle, preprocessing, sampling
 from t2f_jax.assimilation.kalman.cycle import State
 from t2f_jax.assimilation.kalman.filter import Gaussian
 from t2f_jax.assimilation.kalman.history import Filter, History
 from t2f_jax.assimilation.kalman.innovations import InnovationMonitor, NoiseBound
-from t2f_jax.assimilation.kalman.model import ReducedOrderModel, from_keys, to_keys
+from t2f_jax.assimilation.kalman.model import ReducedOrderModel, from_keys, prefixed, to_keys, under
 from t2f_jax.assimilation.kalman.outlook import outlook
 from t2f_jax.assimilation.kalman.posterior import Posterior
 from t2f_jax.assimilation.kalman.unresolved import Residuals
@@ -62,14 +62,6 @@ GAUSSIAN_KEYS = {"mean": "mean", "deficit": "deficit"}
 RESIDUAL_KEYS = {"offset": "position", "age": "age", "value": "left", "error_variance": "slack"}
 DETECTOR_KEYS = {"evidence": "evidence", "raised": "raised", "shortfall": "lacking", "weights": "counts"}
 NOISE_BOUND_KEYS = {"vehicle": "vehicle", "last": "last", "variance": "variance", "steps": "steps"}
-
-
-def prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, NDArray]:
-    return {f"{prefix}.{name}": np.asarray(values) for name, values in arrays.items()}
-
-
-def under(prefix: str, arrays: Mapping[str, NDArray]) -> dict[str, NDArray]:
-    return {name.removeprefix(f"{prefix}."): a for name, a in arrays.items() if name.startswith(f"{prefix}.")}
 
 
 def _observation_arrays(observations: Observations, grid: Grid, prefix: str) -> dict[str, NDArray]:
@@ -237,7 +229,19 @@ class PODKalmanFilter:
         return preprocessing.lost_between_fixes(self.rom, self.observations) if self.drifting else 0.0
 
     def posterior(self, time: float) -> Posterior:
-        return Posterior(self.rom, self.state_at(time), self._bias)
+        return self.posterior_of(self.state_at(time), time)
+
+    def posterior_of(self, state: State, time: float) -> Posterior:
+        """The process that is blended in has the readings of the last steps, and with hindsight of the next."""
+        rom, process = self.rom, None
+        if rom.blend:
+            kept, middle, span = self.observations, min(time, self.last_time or 0.0), blending.REMEMBERED * rom.dt
+            end = middle + (span if state.hindsight else 1e-9 * rom.dt)
+            noise = float(rom.scale[0] * np.sqrt(state.noise[:2].mean()))
+            process = rom.blend.given(
+                kept.take((kept.time > middle - span) & (kept.time <= end)), time, noise, rom.land
+            )
+        return Posterior(rom, state, self._bias, process)
 
     def _named(self, values: NDArray, std: NDArray, vorticity: NDArray, fluid: NDArray) -> Estimate:
         """The channel comes first."""

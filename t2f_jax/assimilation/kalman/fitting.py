@@ -11,7 +11,7 @@ import scipy.linalg
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from t2f_jax.assimilation.kalman import harmonics, pod, slow_modes, validation
+from t2f_jax.assimilation.kalman import blending, harmonics, pod, slow_modes, validation
 from t2f_jax.assimilation.kalman.model import AnalysisGrid, ReducedOrderModel, from_keys, to_keys
 from t2f_jax.assimilation.kalman.pod import Anomalies, Modes
 from t2f_jax.assimilation.twin_experiment import Once, afresh
@@ -177,6 +177,11 @@ class _Statistics:
         )
 
 
+def _process(record: Record, train: range, patrol: Patrol, rom: ReducedOrderModel, key: Array) -> blending.Blend | None:
+    (run,) = validation.fly(record, train[-blending.FRAMES :], [Fleet(patrol, blending.VEHICLES, key)], key)
+    return blending.Blend.learned(validation.readings_of(run), rom.land, record.crs, rom.dt)
+
+
 def tries(values: Mapping[str, Sequence[Any]]) -> int:
     """With the smoother's."""
     return 2 + sum(len(each) - 1 for each in values.values())
@@ -192,11 +197,13 @@ def fit(
     progress: Callable[[], object] = lambda: None,
     once: Once = afresh,
     steered: Callable[[ReducedOrderModel, int, Array], Fleet] | None = None,
+    may_blend: bool = False,
 ) -> tuple[ReducedOrderModel, dict[str, Any]]:
     """A model with `count` modes, and the settings that it got from among `values`.
 
     Each is tried with one vehicle and with a `fleet`. The error bars are also calibrated with fleets that a model
-    has `steered`. Then the mean and the modes are fitted again with the validation frames too.
+    has `steered`. If it `may_blend`, the Gaussian process gets the weight that serves best. Then the mean and the
+    modes are fitted again with the validation frames too.
     """
     record, train = data.record, data.train[-MOST_FRAMES:]
     validation_frames = data.validation[:MOST_VALIDATION_FRAMES]
@@ -245,6 +252,8 @@ def fit(
 
     if singles:
         filtered = filtered.with_points_of(validation.validate(model, singles))
+    if blend := _process(record, train, patrol, model, named(key, "process")) if may_blend else None:
+        blend, filtered = validation.with_blend(model, blend, [*fleet_runs, *singles], filtered)
     error_bars = validation.calibrate(filtered, validate(best, True), when_steered if steered else None, fleet)
 
     whole, shift = training.join(later)
@@ -253,7 +262,8 @@ def fit(
     rom = final.rom(best, *residual_scales(best.mixture), is_final=True)
     error_bars["inflation"] *= _liveliness(whole.frames, held_out.frames)
     chosen = to_keys(best, SETTINGS_KEYS) | {"validation_error": validate(best).error}
-    return dataclasses.replace(rom, **error_bars), chosen
+    chosen |= {"process_weight": blend.weight if blend else 0.0} if may_blend else {}
+    return dataclasses.replace(rom, **error_bars, blend=blend), chosen
 
 
 def refit(
@@ -269,6 +279,5 @@ def refit(
     mean = (rom.mean + analysis.refine(shift) * rom.scale[:, None, None]).astype(np.float32)
     statistics, settings = _Statistics(data, whole, mean, rom.scale, count, key), from_keys(chosen, SETTINGS_KEYS)
     new = statistics.rom(Settings(**settings), rom.residual_variance, rom.residual_length, is_final=True)
-    return dataclasses.replace(
-        new, inflation=rom.inflation, variance_exponent=rom.variance_exponent, calibration=rom.calibration
-    )
+    kept = "inflation", "variance_exponent", "calibration", "blend"
+    return dataclasses.replace(new, **{name: getattr(rom, name) for name in kept})

@@ -53,6 +53,8 @@ class History:
     observations: Observations
     snapshots: tuple[State, ...]
     filter: Filter = cycle
+    # The start, observations and result of the last step. One that `at` has worked out is not done again by `extend`.
+    _asked: list[Any] = dataclasses.field(default_factory=list, init=False)
 
     @property
     def horizon(self) -> int | None:
@@ -61,6 +63,13 @@ class History:
 
     def _before(self, step: int) -> list[State]:
         return [snapshot for snapshot in self.snapshots if snapshot.step is None or snapshot.step < step]
+
+    def _whole_step(self, previous: State, batch: Observations, step: int) -> tuple[State, NDArray]:
+        start, known, result = self._asked or (None, (), None)
+        if start is previous and all(np.array_equal(*pair, equal_nan=True) for pair in zip(known, batch, strict=True)):
+            return result
+        self._asked[:] = previous, batch, (result := self.filter.update(self.rom, previous, batch, step))
+        return result
 
     def extend(self, new: Observations, now: float) -> tuple["History", list[NDArray]]:
         """The history with more observations, and the vehicles of the outliers in the steps that they complete.
@@ -86,7 +95,7 @@ class History:
         for snapshot in snapshots[1:]:
             add(thinned, snapshot)
         for step, batch in _by_step(rom, observations, thinned[-1].step, latest):
-            state, vehicles = self.filter.update(rom, thinned[-1], batch, step)
+            state, vehicles = self._whole_step(thinned[-1], batch, step)
             add(thinned, state)
             outliers += [vehicles] if complete is None or step > complete else []
         return History(rom, observations, tuple(thinned), self.filter), outliers
@@ -118,5 +127,7 @@ class History:
         step, fraction = (value.item() for value in rom.steps(time))
         for _, batch in _by_step(rom, self.observations, step - 1, step + 1):
             if (known := batch.time <= time + 1e-9 * rom.dt).any():
+                if fraction > 1 - 1e-9:
+                    return self._whole_step(previous, batch.take(known), step)[0]
                 return self.filter.update(rom, previous, batch.take(known), step, fraction)[0]
         return self.filter.predict(rom, previous, step, fraction)

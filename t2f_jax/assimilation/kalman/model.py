@@ -12,8 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import NDArray
 from scipy import sparse
 
+from t2f_jax.assimilation.kalman.blending import Blend
 from t2f_jax.core.arrays import AnyArray
 from t2f_jax.core.grid import Grid
+from t2f_jax.core.land import LandMask
 
 MOST_CELLS = 128 * 64
 SLACK = 1e-4  # of a step: a time that rounding has put just beyond its end still belongs to it
@@ -51,6 +53,14 @@ def to_keys(source: Any, keys: Mapping[str, str], prefix: str = "") -> dict[str,
 def from_keys(stored: Mapping[str, Any], keys: Mapping[str, str], prefix: str = "") -> dict[str, Any]:
     """The inverse of `to_keys`, by field."""
     return {field: stored[prefix + key] for field, key in keys.items()}
+
+
+def prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, NDArray]:
+    return {f"{prefix}.{name}": np.asarray(values) for name, values in arrays.items()}
+
+
+def under(prefix: str, arrays: Mapping[str, NDArray]) -> dict[str, NDArray]:
+    return {name.removeprefix(f"{prefix}."): a for name, a in arrays.items() if name.startswith(f"{prefix}.")}
 
 
 def _cubic(at: NDArray, count: int) -> tuple[NDArray, NDArray]:
@@ -139,6 +149,7 @@ class ReducedOrderModel:
       inflation, variance_exponent: by channel, a variance is about inflation² prior (posterior / prior)^exponent.
       calibration: for the filter and the smoother, rows of an ascending `unknown_share` and then each channel's two
         arguments of `Spread.calibrated` there. An older file lacks it, and `variance_exponent` stands in.
+      blend: the Gaussian process that has a share in maps of the velocity, if validation has given it one.
     """
 
     grid: Grid
@@ -160,10 +171,15 @@ class ReducedOrderModel:
     inflation: Float[NDArray, " channel"]
     variance_exponent: Float[NDArray, " channel"]
     calibration: Float[NDArray, "2 knot 1+2*channel"] | None = None
+    blend: Blend | None = None
 
     @functools.cached_property
     def analysis(self) -> AnalysisGrid:
         return AnalysisGrid(self.grid)
+
+    @functools.cached_property
+    def land(self) -> LandMask:
+        return LandMask.on(self.grid, self.solid)
 
     @functools.cached_property
     def variance(self) -> Float[NDArray, "cell channel"]:
@@ -223,10 +239,12 @@ class ReducedOrderModel:
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
         later = {} if self.calibration is None else {"calibration": self.calibration}
+        later |= prefixed("blend", self.blend.state()) if self.blend else {}
         return {"grid": to_keys(self.grid, GRID_KEYS)} | to_keys(self, SETTING_KEYS), to_keys(self, ARRAY_KEYS) | later
 
     @classmethod
     def from_state(cls, settings: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> "ReducedOrderModel":
         fields = from_keys(settings, SETTING_KEYS) | from_keys(arrays, ARRAY_KEYS)
         fields["calibration"] = arrays.get("calibration")
+        fields["blend"] = Blend.from_state(stored) if (stored := under("blend", arrays)) else None
         return cls(Grid(**from_keys(settings["grid"], GRID_KEYS)), tuple(fields.pop("channels")), **fields)

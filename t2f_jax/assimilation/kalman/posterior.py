@@ -11,16 +11,12 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from t2f_jax.assimilation.kalman import innovations, unresolved
+from t2f_jax.assimilation.kalman.blending import Process
 from t2f_jax.assimilation.kalman.cycle import State, pad
 from t2f_jax.assimilation.kalman.model import ReducedOrderModel
 from t2f_jax.assimilation.kalman.unresolved import Residuals
 
 CHUNK = 256  # cells in one call
-
-
-@jax.jit
-def _anomaly(modes: Array, mean: Array, cells: Array) -> Array:
-    return jnp.sum(modes[cells] * mean[None, None], 2)
 
 
 @jax.jit
@@ -62,9 +58,9 @@ class Spread(NamedTuple):
 class Posterior:
     """Values are in the record's units."""
 
-    def __init__(self, rom: ReducedOrderModel, state: State, bias: float = 0.0):
+    def __init__(self, rom: ReducedOrderModel, state: State, bias: float = 0.0, process: Process | None = None):
         """`bias` is the share of the anomaly by which all velocities may have been read wrong alike."""
-        self._rom, self.state, self._bias = rom, state, bias
+        self._rom, self.state, self._bias, self._process = rom, state, bias, process
 
     @functools.cached_property
     def _kriging(self) -> tuple[Residuals, Array]:
@@ -73,15 +69,19 @@ class Posterior:
         return residuals, unresolved.kriging_weights(residuals)
 
     def _cells(self, cells: NDArray, variance: bool) -> Float[NDArray, "2 cell channel"]:
-        """Of the modes and of the residual: the anomaly, or the variance that the observations explain."""
-        rom, modes, (mean, deficit) = self._rom, self._rom.on_device[0], self.state.gaussian
+        """Of the modes and the residual in ascending cells: the anomaly, or the variance that is explained."""
+        rom, (mean, deficit) = self._rom, self.state.gaussian
         parts = np.zeros((2, len(cells) + -len(cells) % CHUNK, len(rom.channels)))
+        if not variance:
+            modes = rom.modes if len(cells) == len(rom.modes) else rom.modes[cells]
+            parts[0, : len(cells)] = (modes.reshape(-1, len(mean)) @ np.asarray(mean)).reshape(modes.shape[:2])
         for first in range(0, len(cells), CHUNK):
             chunk, part = (
                 np.resize(cells[first : first + CHUNK], CHUNK).astype(np.int32),
                 parts[:, first : first + CHUNK],
             )
-            part[0] = _explained(modes, deficit, chunk) if variance else _anomaly(modes, mean, chunk)
+            if variance:
+                part[0] = _explained(rom.on_device[0], deficit, chunk)
             if len(self.state.residuals.age):
                 offset = unresolved.scaled_offset(rom, rom.analysis.centres[chunk]).astype(np.float32)
                 residual, explained = map(np.asarray, unresolved.krige(*self._kriging, offset))
@@ -89,9 +89,18 @@ class Posterior:
                 part[1] = size * explained if variance else np.sqrt(size) * residual
         return parts[:, : len(cells)]
 
+    def _blended(self, cells: NDArray) -> Float[NDArray, "cell channel"]:
+        """The whole anomaly."""
+        rom, anomaly = self._rom, self._cells(cells, False).sum(0)
+        if self._process:
+            velocity, weight = self._process(centres := rom.analysis.centres[cells])
+            theirs = (velocity - rom.grid.sample(rom.mean[:2], centres)) / rom.scale[:2]
+            anomaly[:, :2] += weight * (theirs - anomaly[:, :2])
+        return anomaly
+
     def values(self, position: NDArray) -> Float[NDArray, "n channel"]:
         rom = self._rom
-        anomaly = _interpolate(*rom.analysis.stencil(position), lambda cells: self._cells(cells, False).sum(0))
+        anomaly = _interpolate(*rom.analysis.stencil(position), self._blended)
         return rom.grid.sample(rom.mean, position) + rom.scale * anomaly
 
     def _shares(self, cells: NDArray) -> Float[NDArray, "cell 3 channel"]:
@@ -117,5 +126,5 @@ class Posterior:
     def field(self) -> Float[NDArray, "channel y x"]:
         """Equal to `values` at the centres of the record's cells."""
         rom = self._rom
-        anomaly = rom.scale * self._cells(np.arange(len(rom.residual_variance)), False).sum(0)
+        anomaly = rom.scale * self._blended(np.arange(len(rom.residual_variance)))
         return rom.mean + rom.analysis.refine(anomaly.T.reshape(-1, *rom.analysis.shape).astype(np.float32))

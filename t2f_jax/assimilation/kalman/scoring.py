@@ -188,7 +188,7 @@ class _Tally:
         backward = smoother.BackwardFilter.of(assimilator)
         for check, (state, errors) in reversed(list(enumerate(filtered))):
             later = backward.after(round((times[check] - rom.origin) / rom.dt))
-            posterior = Posterior(rom, smoother.smoothed(rom, state, later))
+            posterior = assimilator.posterior_of(smoother.smoothed(rom, state, later), times[check])
             if self.add(row, check, posterior, {"estimator": posterior.field()}):
                 self._errors[row]["filter"].append(errors)
 

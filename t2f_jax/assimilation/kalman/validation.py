@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from t2f_jax.assimilation.interface import Observations
-from t2f_jax.assimilation.kalman import cycle
+from t2f_jax.assimilation.kalman import blending, cycle
 from t2f_jax.assimilation.kalman.model import AnalysisGrid, ReducedOrderModel
 from t2f_jax.assimilation.kalman.posterior import Posterior, Spread
 from t2f_jax.assimilation.kalman.smoother import BackwardFilter, smoothed
@@ -79,6 +79,10 @@ def fly(record: Record, frames: range, fleets: Sequence[Fleet], key: Array, lead
     return runs
 
 
+def readings_of(run: FleetRun) -> Observations:
+    return Observations(*map(np.concatenate, zip(*(observations for observations, _ in run), strict=True)))
+
+
 def _assimilate(rom: ReducedOrderModel, run: FleetRun, smooth: bool) -> Iterator[tuple[Posterior, Truth]]:
     state, filtered = cycle.initial_state(rom, np.full(len(rom.channels), np.nan))._replace(monitor=None), []
     batches = [each._replace(time=0 * each.time + rom.origin + step * rom.dt) for step, (each, _) in enumerate(run)]
@@ -132,6 +136,29 @@ def validate(rom: ReducedOrderModel, fleet_runs: Sequence[FleetRun], smooth: boo
             ratios.append(np.sqrt(ours / mean))
     error = float(np.nan_to_num(np.mean(ratios), nan=math.inf))
     return Validation(error, np.concatenate(points, 1), np.concatenate(shares))
+
+
+def with_blend(
+    rom: ReducedOrderModel, blend: blending.Blend, fleet_runs: Sequence[FleetRun], filtered: Validation
+) -> tuple[blending.Blend | None, Validation]:
+    """With its best weight, or None if that is 0; and the filter's validation in those runs, once it is blended."""
+
+    def checks() -> Iterator[tuple[blending.Process | None, NDArray, NDArray]]:
+        for run in fleet_runs:
+            for step, (latest, check) in enumerate(run):
+                if check is not None and len(latest.time):
+                    recent = readings_of(run[: step + 1][-blending.REMEMBERED :])
+                    yield blend.given(recent, float(latest.time[0]), 0.0, rom.land), *check
+                elif check is not None:
+                    yield None, *check
+
+    points = filtered.points.copy()
+    errors = points[0, :, :2]
+    changes = blending.changes(checks(), errors)
+    if not (weight := blending.best_weight(errors, changes)):
+        return None, filtered
+    errors += weight * changes
+    return blend._replace(weight=weight), filtered._replace(points=points)
 
 
 def _covering(error: NDArray, std: Callable[[float], NDArray]) -> float:

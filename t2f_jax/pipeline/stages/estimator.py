@@ -62,7 +62,8 @@ def fit(run: Run) -> dict[str, Any]:
     fleet, steering = (run.patrol, max(settings.fleets)), steered if settings.tune and run.patrol.speed else None
     with _progress(run, "estimator") as progress:
         with console.progress("estimator", fitting.tries(choices), unit="setting") as bar:
-            rom, chosen = fitting.fit(data, *fleet, settings.modes, choices, key, bar.update, progress.once, steering)
+            arguments = settings.modes, choices, key, bar.update, progress.once, steering
+            rom, chosen = fitting.fit(data, *fleet, *arguments, may_blend=settings.tune and is_imported(run.given))
         whole = fitting.refit(data, rom, chosen, settings.modes, key) if is_imported(run.given) else None
         estimator_file.write_rom(run.path("estimator"), rom, run.record.crs, whole=whole)
     return {"settings": chosen}

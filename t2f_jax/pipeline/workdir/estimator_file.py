@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from t2f_jax.assimilation.enkf.assimilator import EnsembleKalmanFilter
 from t2f_jax.assimilation.enkf.model import Model
-from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter, prefixed, under
-from t2f_jax.assimilation.kalman.model import ReducedOrderModel, to_keys
+from t2f_jax.assimilation.kalman.assimilator import PODKalmanFilter
+from t2f_jax.assimilation.kalman.model import ReducedOrderModel, prefixed, to_keys, under
 from t2f_jax.assimilation.kalman.smoother import PODKalmanSmoother
 from t2f_jax.assimilation.twin_experiment import TwinExperiment
 from t2f_jax.core import storage
