@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from t2f_jax.core.fusion import apart
 from t2f_jax.networks import t2f_cpu
 from t2f_jax.networks.model import Spec
 from t2f_jax.networks.precision import HIGHEST, PRODUCTS
@@ -110,7 +111,7 @@ class Decoder(nn.Module):
             image = jax.lax.platform_dependent({"params": params}, image, cpu=t2f_cpu.upsample, default=upsampler.apply)
 
         first = (image.shape[-1] - self.window) // 2
-        return image[:, :, first : first + self.window, first : first + self.window]
+        return apart(image[:, :, first : first + self.window, first : first + self.window])
 
 
 class T2F(nn.Module):

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from t2f_jax.core.interpolation import Interpolator
 from t2f_jax.networks.model import Inputs, Spec
-from t2f_jax.networks.plus.network import SPREAD_NODES, MeanField, background_window, fill_gaps
+from t2f_jax.networks.plus.network import SPREAD_NODES, MeanField, asinh, background_window, fill_gaps
 from t2f_jax.networks.t2f import Decoder, Encoder
 from t2f_jax.networks.training import Variables
 
@@ -52,7 +52,7 @@ def tokens(spec: Spec, constants: dict[str, Any], inputs: Inputs) -> Float[Array
     size, series = spec.network["token_steps"], signals(spec, constants["mean_field"], inputs)
     steps = np.maximum(np.arange(-(-spec.steps % size), spec.steps), 0).reshape(-1, size)
     gain = np.array(GAINS[: len(spec.channels)], np.float32)
-    scaled = [jnp.arcsinh(series[name] * (gain / rms)[None, None]) for name, rms in sorted(constants["scales"].items())]
+    scaled = [asinh(series[name] * (gain / rms)[None, None]) for name, rms in sorted(constants["scales"].items())]
     readings = jnp.concatenate(scaled, 2)[:, steps]
     offset, centre = jnp.asarray(inputs.offset)[:, steps[:, -1]], jnp.asarray(inputs.centre)[:, None]
     place = (2 * offset - spec.grid.size[None, None]) / spec.grid.size.min()

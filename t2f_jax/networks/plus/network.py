@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 
 from t2f_jax.core.arrays import AnyArray
+from t2f_jax.core.fusion import apart
 from t2f_jax.core.interpolation import Interpolator
 from t2f_jax.core.randomness import generator
 from t2f_jax.networks.model import Inputs, Spec
@@ -112,16 +113,26 @@ MeanField = Float[AnyArray, "channel y x"]
 
 def fill_gaps(values: Float[Array, "batch step channel"]) -> Float[Array, "batch step channel"]:
     """Linear across dropped readings, constant beyond the first and last, and 0 if there are none."""
-    steps, missing = values.shape[1], jnp.isnan(values)
-    index = jnp.arange(steps, dtype=values.dtype)[None, :, None]
-    at_before = jax.lax.cummax(jnp.where(missing, -1e9, index), 1)
-    at_after = -jax.lax.cummax(jnp.where(missing, -1e9, -index), 1, reverse=True)
-    before, after = (
-        jnp.take_along_axis(jnp.where(missing, 0, values), jnp.clip(at, 0, steps - 1).astype(int), 1, mode="clip")
-        for at in (at_before, at_after)
+    batch, steps, channels = values.shape
+    series = apart(values.swapaxes(0, 1)).reshape(steps, -1)
+    index = jnp.where(jnp.isnan(series), jnp.nan, np.arange(steps, dtype=np.float32)[:, None])
+    # The last reading and its step, forwards and then backwards. Each round doubles how far back it is looked for.
+    last = apart(jnp.stack([series, index, series[::-1], index[::-1]]))
+    for shift in 2 ** np.arange((steps - 1).bit_length()):
+        last = apart(jnp.where(jnp.isnan(last), apart(jnp.concatenate([last[:, :shift], last[:, :-shift]], 1)), last))
+    (before, first), (after, second) = last[:2], apart(last[2:, ::-1])
+    between = before + (after - before) * (np.arange(steps, dtype=np.float32)[:, None] - first) / jnp.maximum(
+        second - first, 1
     )
-    back, ahead = index - at_before, at_after - index
-    return before + (after - before) * back / jnp.maximum(back + ahead, 1)
+    filled = jnp.where(
+        jnp.isnan(before), jnp.where(jnp.isnan(after), 0, after), jnp.where(jnp.isnan(after), before, between)
+    )
+    return apart(apart(filled).reshape(steps, batch, channels).swapaxes(0, 1))
+
+
+def asinh(values: Array) -> Array:
+    """XLA's own is not vectorised on a CPU. This one has an absolute error of 1e-7."""
+    return jnp.sign(values) * jnp.log(abs(values) + jnp.sqrt(values**2 + 1))
 
 
 def features(spec: Spec, inputs: Inputs, mean: MeanField | None = None) -> Float[Array, "batch feature"]:
@@ -148,7 +159,7 @@ def features(spec: Spec, inputs: Inputs, mean: MeanField | None = None) -> Float
     filled = fill_gaps(scaled)
     readings = pairs(filled)
     # Gradients and temperature are intermittent: asinh keeps the faint ones visible beside a plume.
-    changes, temperature = jnp.arcsinh(20 * jnp.diff(readings, axis=1)), jnp.arcsinh(4 * readings[..., 2:])
+    changes, temperature = asinh(20 * jnp.diff(readings, axis=1)), asinh(4 * readings[..., 2:])
     parts = [
         readings[..., :2],
         temperature,
@@ -160,7 +171,7 @@ def features(spec: Spec, inputs: Inputs, mean: MeanField | None = None) -> Float
     if mean is not None:
         parts = [GAIN * parts[0], *parts[1:], time_mean[:, ::-12]]
     if spec.network.get("detail"):
-        parts.append(jnp.arcsinh(150 * jnp.diff(readings, 2, axis=1)))
+        parts.append(asinh(150 * jnp.diff(readings, 2, axis=1)))
     if spec.network["positions"]:
         relative = (inputs.offset - inputs.centre[:, None]) / (spec.window * spec.grid.cell)[None, None]
         place = (2 * inputs.centre - spec.grid.size[None]) / spec.grid.size.min()
