@@ -126,7 +126,8 @@ class Estimator:
           windage: the share of the wind that the objects follow, or a range (low, high) from which members draw.
         """
         _, x, y = self._points(None, x, y)
-        paths = drifting.drift(self._session, x, y, start, until, members, radius, windage)
+        with self._session.sources.kept_open():
+            paths = drifting.drift(self._session, x, y, start, until, members, radius, windage)
         return self._dataset(*paths, "An ensemble of drifting points")
 
     @public
@@ -136,7 +137,8 @@ class Estimator:
         It is laid out as `drift` gives it, with one `point` for each of `vehicles`. A timedelta counts from the last
         reading. Until the time `last_fix`, a vehicle's paths stay at that fix.
         """
-        paths = drifting.forecast_tracks(self._session, until, vehicles, members)
+        with self._session.sources.kept_open():
+            paths = drifting.forecast_tracks(self._session, until, vehicles, members)
         return self._dataset(*paths, "A forecast of the fleet's own tracks")
 
     @public

@@ -1,9 +1,10 @@
 """The land, the background and the wind that a user names: opened, put on the tracks' plane and clock, and saved."""
 
+import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,7 +42,7 @@ class _Copy:
     source = None
 
     def read(self, box: tuple[float, ...], frames: range) -> tuple[CoordinateSystem, Grid, NDArray]:
-        return self.crs, self.grid, self.velocity[frames.start : frames.stop]
+        return self.crs, self.grid, self.velocity[frames.start : frames.stop : frames.step]
 
 
 def _open(source: Any, name: str) -> "Archive":
@@ -122,6 +123,15 @@ class Sources:
             raise UserError(f"--medium must be one of {', '.join(cf.MEDIA)}, not {medium!r}.")
         open_land(land := "none" if land is None else land)  # to refuse it now
         return cls(land, None if background is None else _open(background, "background"), _open_wind(wind), medium)
+
+    @contextlib.contextmanager
+    def kept_open(self) -> Iterator[None]:
+        """For many reads of the background and the wind in a row."""
+        with contextlib.ExitStack() as stack:
+            for archive in self.background, self.wind:
+                if archive is not None and not isinstance(archive, _Copy | complex):
+                    stack.enter_context(archive.kept_open())
+            yield
 
     def settled(
         self, transform: CoordinateTransform, position: NDArray, of_record: bool

@@ -96,12 +96,10 @@ class _Box:
 
     @functools.cached_property
     def is_known(self) -> Bool[NDArray, "y x"]:
-        """The cells that have a value in the first, the middle or the last frame."""
-        known, last = np.zeros((self.grid.ny, self.grid.nx), bool), self._count - 1
-        for index in () if self.is_empty else {0, last // 2, last}:
-            if part := self._read(tuple(self.bounds.T.ravel()), range(index, index + 1)):
-                known |= ~np.isnan(part[2][0].sum(0))
-        return known
+        """The cells that have a value at the start, in the middle or near the end."""
+        frames = range(0, self._count, max((self._count - 1) // 2, 1))
+        part = None if self.is_empty else self._read(tuple(self.bounds.T.ravel()), frames)
+        return ~np.isnan(part[2].sum(1)).all(0) if part else np.zeros((self.grid.ny, self.grid.nx), bool)
 
     def position(self, place: NDArray) -> NDArray:
         """On its grid, from the user's coordinates."""

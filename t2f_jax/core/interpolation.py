@@ -41,8 +41,12 @@ class Interpolator:
         not_a, not_b = 1 - a, 1 - b
         index = (xp.clip(frame, 0, frames - 1) * ny + j.astype(int)) * nx + i.astype(int)
 
+        def corner(shift: int) -> AnyArray:
+            is_quick = xp is np and shift < len(flat)  # a view spares NumPy a pass over the indices
+            return flat[shift:].take(index, mode="clip") if is_quick else xp.take(flat, index + shift, mode="clip")
+
         def channel(first: int) -> AnyArray:
-            sw, se, nw, ne = (xp.take(flat, index + (first + shift), mode="clip") for shift in (0, 1, nx, nx + 1))
+            sw, se, nw, ne = (corner(first + shift) for shift in (0, 1, nx, nx + 1))
             return not_b * (not_a * sw + a * se) + b * (not_a * nw + a * ne)
 
         return xp.stack([channel(c * frames * ny * nx) for c in range(len(values))])

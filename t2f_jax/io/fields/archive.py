@@ -83,8 +83,8 @@ def _bounds_in_degrees(plane: Box, crs: CoordinateSystem) -> Box:
 
 
 @contextlib.contextmanager
-def _reading(series: Series) -> Iterator[None]:
-    """Closes the files afterwards. Whoever names an archive has no flags for its options, so errors say where to."""
+def _explaining() -> Iterator[None]:
+    """Whoever names an archive has no flags for its options, so errors say where to give them."""
     try:
         yield
     except UserError as error:
@@ -93,12 +93,10 @@ def _reading(series: Series) -> Iterator[None]:
         raise UserError(
             f"{error} For a background or a wind, give such options to --mode=import, and pass on what it makes."
         ) from None
-    finally:
-        series.close()
 
 
 class Archive:
-    """No file stays open between calls.
+    """No file stays open between calls, unless it is `kept_open`.
 
     Attributes:
       source: the absolute path or pattern, or the Dataset.
@@ -114,7 +112,8 @@ class Archive:
         self.source = os.path.abspath(os.path.expanduser(os.fsdecode(source))) if is_path else source
         self.notes: list[str] = []
         self._series = series = Series(sources_of(self.source), options, self.notes)
-        with _reading(series):
+        self._holders = 0
+        with _explaining(), self.kept_open():
             series.scan()
             self._normaliser = normaliser = Normaliser(series, options)
             self._places = {name: series.places[name] for name in "uv"}
@@ -128,6 +127,17 @@ class Archive:
         # A record of one frame has the time 0 if its source had none.
         steady = len(normaliser.time) == 1 and (not series.timed or (normaliser.stored and not normaliser.time[0]))
         self.time = self._crs.to_dates(normaliser.time) if self._crs.epoch else None if steady else normaliser.time
+
+    @contextlib.contextmanager
+    def kept_open(self) -> Iterator[None]:
+        """Opening a file takes longer than reading a few frames of it."""
+        self._holders += 1
+        try:
+            yield
+        finally:
+            self._holders -= 1
+            if not self._holders:
+                self._series.close()
 
     def _find_bounds(self) -> None:
         """Sets the map and the bounds. Axes in degrees may span the globe, so each box gets a map of its own."""
@@ -198,7 +208,7 @@ class Archive:
             return None
         box = (*box[:2], *shared[2:]) if self._is_global else shared
         normaliser, orientation, crs = self._normaliser, self._orientation, self._crs
-        with _reading(self._series):
+        with _explaining(), self.kept_open():
             windows = self._lonlat_windows(box) if self._is_lonlat else self._plane_windows(self._on_plane(box, crs))
             if windows is None:
                 return None
