@@ -6,18 +6,21 @@ a library must not copy its user's process unasked. So only a command allows it,
 
 import contextlib
 import contextvars
+import functools
 import multiprocessing
 import os
 import signal
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
 from t2f_jax.core import threads
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
+Summed = Callable[[list[Any]], Any]
 MOST = 8  # processes
 _is_allowed = contextvars.ContextVar("forking", default=False)
 
@@ -37,43 +40,85 @@ def capacity() -> int:
     return min(len(threads.cores()), MOST) if _is_allowed.get() and is_safe else 1
 
 
-def _serve(work: Callable[[int], Any], share: int, line: Connection) -> None:
+def _serve(work: Callable[[Connection], Any], line: Connection) -> None:
     """It says nothing if the work fails or warns. The parent then does that share itself, and meets the same."""
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, signal.SIG_DFL)
     try:
         with warnings.catch_warnings(record=True) as caught:
-            result = work(share)
+            result = work(line)
         if not caught:
             line.send(result)
     finally:
         os._exit(0)
 
 
-def in_shares(work: Callable[[int], Result], count: int) -> list[Result]:
-    """`work` of each number below `count`, which is at most `capacity()`. This process does the first."""
+@contextlib.contextmanager
+def _copies(work: Callable[[slice, Connection], Any], count: int) -> Iterator[list[Connection]]:
+    """The lines to those that do all of `count` shares but the first."""
     copies = []
     try:
         with allowed(False):
-            for share in range(1, count):
-                context = multiprocessing.get_context("fork")
-                ours, theirs = context.Pipe(duplex=False)
-                copy = context.Process(target=_serve, args=(work, share, theirs), daemon=True)
-                copies.append((copy, ours))
+            for first in range(1, count):
+                context, own = multiprocessing.get_context("fork"), functools.partial(work, slice(first, None, count))
+                ours, theirs = context.Pipe()
+                copies.append((copy := context.Process(target=_serve, args=(own, theirs), daemon=True), ours))
                 # Python warns of any other thread, such as a progress bar's. Without room for a copy, none is made.
                 unwarned = warnings.catch_warnings(action="ignore", category=DeprecationWarning)
                 with theirs, unwarned, contextlib.suppress(OSError):
                     copy.start()
-            results = [work(0)]
-            for share, (_, line) in enumerate(copies, 1):
-                with contextlib.suppress(EOFError, OSError):
-                    results.append(line.recv())
-                if len(results) == share:
-                    results.append(work(share))
-            return results
+            yield [line for _, line in copies]
     finally:
         for copy, line in copies:
             line.close()
             if copy.pid:
                 copy.kill()
                 copy.join()
+
+
+def in_shares(work: Callable[[slice], Result], most: int = MOST) -> list[Result]:
+    """`work` of at `most` so many slices, which take the items of a job in turn. This process does the first."""
+    count = max(min(capacity(), most), 1)
+    with _copies(lambda share, _: work(share), count) as lines:
+        results = [work(slice(0, None, count))]
+        for first, line in enumerate(lines, 1):
+            with contextlib.suppress(EOFError, OSError):
+                results.append(line.recv())
+            if len(results) == first:
+                results.append(work(slice(first, None, count)))
+        return results
+
+
+def _in_order(shares: Sequence[Sequence[Result]]) -> list[Result]:
+    return [shares[index % len(shares)][index // len(shares)] for index in range(sum(map(len, shares)))]
+
+
+def each(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """As `map`."""
+    return _in_order(in_shares(lambda share: [function(item) for item in items[share]], len(items)))
+
+
+def in_step(work: Callable[[Sequence[Item], Summed], Result], items: Sequence[Item]) -> Result:
+    """For an iteration in which every process takes the same steps, each with a share of the `items`.
+
+    `work` also gets a function that takes a value for each of its items, and returns the sum over all. That is taken
+    in one order, so the number of processes does not even change the rounding. If a copy fails, this one starts again.
+    """
+
+    def in_copy(share: slice, line: Connection) -> None:
+        def summed(own: list[Any]) -> Any:
+            line.send(own)
+            return line.recv()
+
+        work(items[share], summed)
+
+    def summed(own: list[Any]) -> Any:
+        total = sum(_in_order([own, *(line.recv() for line in lines)]))
+        for line in lines:
+            line.send(total)
+        return total
+
+    if (count := min(capacity(), len(items))) > 1:
+        with _copies(in_copy, count) as lines, contextlib.suppress(EOFError, ConnectionError):
+            return work(items[::count], summed)
+    return work(items, sum)

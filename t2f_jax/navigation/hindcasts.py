@@ -160,9 +160,8 @@ def replay(
             separation, skill, miss = _scores(live[k], past, paths.time, cloud, around)
             yield shares, separation[:, at] / scale(past.position[-1]), skill[:, at], miss[at]
 
-    reads_files = around.background or around.wind
-    starts = np.array_split(np.arange(STARTS), 1 if reads_files else min(forking.capacity(), STARTS))
-    parts = forking.in_shares(lambda k: [row for index in starts[k] for row in from_start(index)], len(starts))
+    each = map if around.background or around.wind else forking.each  # a copy must read no files
+    parts = each(lambda index: list(from_start(index)), range(STARTS))
     results = [row for part in parts for row in part]
     if not results:
         return None

@@ -21,8 +21,9 @@ def test_copies_share_the_work_and_the_parent_repeats_what_fails_warns_or_dies()
 import os, warnings
 from t2f_jax.core import forking
 parent = os.getpid()
-def work(share):
-    if share == 2:
+forking.threads.cores = lambda: range(4)
+def work(part):
+    if (share := part.start) == 2:
         warnings.warn("heard")
     if share == 3 and os.getpid() != parent:
         os.kill(os.getpid(), 9)
@@ -31,7 +32,7 @@ with forking.allowed(), warnings.catch_warnings(record=True) as caught:
     assert forking.in_shares(work, 4) == [(0, True, 1), (1, False, 1), (2, True, 1), (3, True, 1)]
     print(forking.capacity() > 1, *(each.message for each in caught))
     try:
-        forking.in_shares(lambda share: 1 / (1 - share), 2)
+        forking.in_shares(lambda share: 1 / (1 - share.start), 2)
     except ZeroDivisionError:
         print("raised")
 print(forking.capacity())
@@ -39,6 +40,25 @@ print(forking.capacity())
     assert printed(script) == ["True", "heard", "raised", "1"]
     with forking.allowed():
         assert forking.capacity() == 1
+
+
+def test_shares_keep_in_step_and_the_parent_starts_again_if_a_copy_dies():
+    script = """
+import os
+from t2f_jax.core import forking
+parent, items, forking.MOST = os.getpid(), range(1, 8), 2
+def iterate(own, summed, fatal=-1):
+    total = 0
+    for step in range(3):
+        if step == fatal and os.getpid() != parent:
+            os.kill(os.getpid(), 9)
+        total = summed([item + total for item in own])
+    return total, len(own)
+with forking.allowed():
+    print(*forking.in_step(iterate, items), *forking.in_step(lambda *given: iterate(*given, 1), items))
+    print(*forking.each(str, items))
+"""
+    assert printed(script) == ["1596", "4", "1596", "7", *"1234567"]
 
 
 def test_a_map_and_its_forecast_check_are_the_same_from_several_processes():
@@ -65,6 +85,6 @@ def test_work_in_one_share_leaves_the_users_start_method_open():
     script = """
 import multiprocessing
 from t2f_jax.core import forking
-print(*forking.in_shares(str, 1), multiprocessing.get_start_method(allow_none=True))
+print(*forking.each(str, [0]), multiprocessing.get_start_method(allow_none=True))
 """
     assert printed(script) == ["0", "None"]

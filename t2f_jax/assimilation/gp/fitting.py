@@ -1,5 +1,6 @@
 """The hyperparameters, from the observations: the most probable, or a sample where a few leave them open."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 
@@ -12,12 +13,13 @@ from t2f_jax.assimilation.gp import hyperparameters, kernel, kriging, tides
 from t2f_jax.assimilation.gp.hyperparameters import ABSENT, PARTS, WHERE, Prior
 from t2f_jax.assimilation.gp.kriging import BLOCK, Data, System
 from t2f_jax.assimilation.gp.neighbours import Neighbours, union
+from t2f_jax.core import forking
 from t2f_jax.core.land import LandMask
 
 PARTICLES, MOVES, MEMBERS = 128, 16, 32
 FAULTS = 0.02  # the share of faulty observations that is expected
 BLOCKS, STEPS = 36, 13
-INFORMING, RENEWAL = 4, 2  # the blocks behind the curvature, and the steps for which it serves
+GROUPS, RENEWAL = 4, 2  # of blocks, of which one each tells the curvature; and the steps for which that serves
 DAMPING = 0.01
 ENOUGH = 0.15  # in the logarithm of the likelihood: the search ends when a step promises less
 LONG = (44, 20, 12)  # observations of the nearest vehicles in a block that spans the tides
@@ -137,33 +139,44 @@ def _start(prior: Prior, systems: list[System], patterned: bool, centre: NDArray
         vector[[*WHERE.amplitude, WHERE.uniform[0]]] += level
         starts.append(np.where(vector == ABSENT, ABSENT, np.clip(vector, prior.low, prior.high)))
     guesses = np.unique(starts, axis=0)
-    return guesses[np.median([kriging.deviance(guesses, s) for s in systems[:: 1 + len(systems) // 8]], 0).argmin()]
+    costs = forking.each(functools.partial(kriging.deviance, guesses), systems[:: 1 + len(systems) // 8])
+    return guesses[np.median(costs, 0).argmin()]
 
 
 def _most_probable(
     systems: list[System], weight: float, prior: Prior, freedom: float, start: NDArray, steps: int
 ) -> NDArray:
     """Maximises the prior times the likelihoods of the blocks, by Fisher scoring within a trust region."""
-    prior = prior.holding(start == ABSENT, ABSENT)
-    vector, free, radius, age = np.clip(start, prior.low, prior.high), prior.high > prior.low, 1.0, 0
-    here, slope = kriging.Likelihood(systems, freedom, vector), None
-    for _ in range(steps):
-        if slope is None:
-            slope = (weight * here.gradient(free) + (vector - prior.centre) / prior.width**2)[free]
-            if age % RENEWAL == 0:
-                curvature = (weight * here.information(free, INFORMING) + np.diag(prior.width**-2))[np.ix_(free, free)]
-        root = np.linalg.cholesky(curvature + np.eye(free.sum()) * np.linalg.norm(slope) / radius * DAMPING)
-        bounds = np.maximum(prior.low - vector, -radius)[free], np.minimum(prior.high - vector, radius)[free]
-        step, trial = scipy.optimize.lsq_linear(root.T, -np.linalg.solve(root, slope), bounds, "bvls").x, vector.copy()
-        if (promised := -step @ (slope + curvature @ step / 2)) < ENOUGH:
-            break
-        trial[free] += step
-        there = kriging.Likelihood(systems, freedom, trial)
-        gain = weight * (here.cost - there.cost) + prior.penalty(vector) - prior.penalty(trial)
-        radius = abs(step).max() / 2.5 if gain < promised / 4 else min(1.5 * radius, 1.5)
-        if gain > 0:
-            vector, here, slope, age = trial, there, None, (age + 1) * (gain > promised / 2)
-    return np.clip(vector, prior.low, prior.high)
+    prior, groups = (
+        prior.holding(start == ABSENT, ABSENT),
+        [systems[first::GROUPS] for first in range(len(systems))[:GROUPS]],
+    )
+
+    def search(own: Sequence[list[System]], summed: forking.Summed) -> NDArray:
+        vector, free, radius, age = np.clip(start, prior.low, prior.high), prior.high > prior.low, 1.0, 0
+        here, slope = [kriging.Likelihood(group, freedom, vector) for group in own], None
+        for _ in range(steps):
+            if slope is None:
+                gradient = summed([part.gradient(free) for part in here])
+                slope = (weight * gradient + (vector - prior.centre) / prior.width**2)[free]
+                if age % RENEWAL == 0:
+                    information = summed([part.information(free) for part in here]) * len(systems) / len(groups)
+                    curvature = (weight * information + np.diag(prior.width**-2))[np.ix_(free, free)]
+            root = np.linalg.cholesky(curvature + np.eye(free.sum()) * np.linalg.norm(slope) / radius * DAMPING)
+            bounds = np.maximum(prior.low - vector, -radius)[free], np.minimum(prior.high - vector, radius)[free]
+            step = scipy.optimize.lsq_linear(root.T, -np.linalg.solve(root, slope), bounds, "bvls").x
+            if (promised := -step @ (slope + curvature @ step / 2)) < ENOUGH:
+                break
+            (trial := vector.copy())[free] += step
+            there = [kriging.Likelihood(group, freedom, trial) for group in own]
+            saved = summed([before.cost - after.cost for before, after in zip(here, there, strict=True)])
+            gain = weight * saved + prior.penalty(vector) - prior.penalty(trial)
+            radius = abs(step).max() / 2.5 if gain < promised / 4 else min(1.5 * radius, 1.5)
+            if gain > 0:
+                vector, here, slope, age = trial, there, None, (age + 1) * (gain > promised / 2)
+        return np.clip(vector, prior.low, prior.high)
+
+    return forking.in_step(search, groups)
 
 
 def _error(vector: NDArray, blocks: list[Data]) -> float:

@@ -39,6 +39,9 @@ class Lag(NamedTuple):
 class Term(NamedTuple):
     scalars: tuple[Callable[[Hyperparameters, Lag], AnyArray], ...]
     entries: Callable[[Hyperparameters, Lag], Entries]
+    # For a term that does not separate into place and time: its entries, then the covariances of the vorticity with u
+    # and v, then those of the divergence. Differences would take three times as long, and need double precision.
+    with_derivatives: Callable[[Hyperparameters, Lag], Entries] | None = None
 
 
 def phase_lags(frequencies: AnyArray, first: AnyArray, second: AnyArray) -> list[AnyArray]:
@@ -72,7 +75,7 @@ def travel(h: Hyperparameters) -> AnyArray:
     return h.travel * h.length[0] / h.duration[0]
 
 
-def _helmholtz(h: Hyperparameters, lag: Lag, part: int, components: int) -> Entries:
+def _helmholtz(h: Hyperparameters, lag: Lag, part: int, components: int, derivatives: bool = False) -> Entries:
     """The gradient of a potential has the covariance f M + 2 f' (M d)(M d)ᵀ, where d is the lag in its own lengths.
 
     A rotational part is that, turned by 90°. A temperature has f itself.
@@ -87,7 +90,12 @@ def _helmholtz(h: Hyperparameters, lag: Lag, part: int, components: int) -> Entr
         return [f]
     slope = scale * (1 + h.smoothness[part]) * f / root
     along_x, along_y = f * xx - slope * mx**2, f * yy - slope * my**2
-    return [along_x, f * xy - slope * mx * my, along_y] if part % 2 else [along_y, slope * mx * my - f * xy, along_x]
+    entries = [along_x, f * xy - slope * mx * my, along_y] if part % 2 else [along_y, slope * mx * my - f * xy, along_x]
+    if not derivatives:
+        return entries
+    bend = scale * (1 + h.smoothness[part]) * (1 + root) / root**2 * (mx**2 + my**2) - (xx + yy)
+    d_x, d_y = slope * ((bend - 2 * xx) * mx - 2 * xy * my), slope * ((bend - 2 * yy) * my - 2 * xy * mx)
+    return [*entries, 0.0, 0.0, d_x, d_y] if part % 2 else [*entries, -d_y, d_x, 0.0, 0.0]
 
 
 def _part(part: int, components: int) -> Term:
@@ -98,7 +106,9 @@ def _part(part: int, components: int) -> Term:
         return correlation((lag.t / h.duration[part]) ** 2, h.steadiness[0])[0]
 
     entries = functools.partial(_helmholtz, part=part, components=components)
-    return Term((variance,) if part in EDDIES else (variance, fading), entries)
+    if part in EDDIES:
+        return Term((variance,), entries, functools.partial(entries, derivatives=True))
+    return Term((variance, fading), entries)
 
 
 def _isotropic(components: int, function: Callable[[Hyperparameters, Lag], AnyArray]) -> Term:
@@ -168,54 +178,74 @@ def covariance(some: Sequence[Term], h: Hyperparameters, lag: Lag) -> list[list[
     return _matrix(total)
 
 
-def _separated(some: Sequence[Term], h: Hyperparameters, lag: Lag) -> list[list[NDArray]]:
-    """`covariance` for places of shape (n, 1, a, b) and times of shape (n, time, 1, 1).
+def _differenced(values: NDArray, precision: type) -> NDArray:
+    """Along the last axis but one, values that are a step to the right and above become derivatives."""
+    result = np.empty(values.shape, precision)
+    result[..., 0, :], result[..., 1:, :] = values[..., 0, :], (values[..., 1:, :] - values[..., :1, :]) / STEP
+    return result
 
-    Most terms are a function of the place times one of the time, so that their sum is a product of matrices.
+
+def _separated(some: Sequence[Term], h: Hyperparameters, lag: Lag, precision: type) -> list[list[NDArray]]:
+    """`covariance`, `_differenced`, for places of shape (n, 1, a, b) and times of shape (n, time, 1, 1).
+
+    Each term is a function of the place times one of the time, so that their sum is a product of matrices.
     """
     places, times, products = lag.x.shape, lag.t.shape, collections.defaultdict(list)
 
     def split(factors: Sequence[AnyArray], before: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
-        in_time, rest = before
+        in_time, in_space = before
         for factor in factors:
             if math.prod(np.shape(factor)[2:]) == 1:
                 in_time = in_time * factor
             else:
-                rest = factor if rest is one else rest * factor
-        return in_time, rest
+                in_space = factor if in_space is one else in_space * factor
+        return in_time, in_space
 
-    one = np.ones(places)
+    one, total, rows = np.ones(places), [], dict[int, NDArray]()
     for term in some:
         weight = split([scalar(h, lag) for scalar in term.scalars], (np.ones(times), one))
         for k, entry in enumerate(term.entries(h, lag)):
             products[k].append(split([entry], weight))
-    total = []
     for pairs in products.values():
-        left, right = zip(*(pair for pair in pairs if pair[1].shape == places), strict=True)
-        entry = np.concatenate(left, 2)[..., 0] @ np.concatenate(right, 1).reshape(places[0], len(right), -1)
-        total.append(entry.reshape(*times[:2], *places[2:]))
-        for in_time, rest in pairs:
-            if rest.shape != places:
-                total[-1] += in_time * rest
+        rows |= {id(own): _differenced(own, precision) for _, own in pairs if id(own) not in rows}
+        left = np.concatenate([in_time for in_time, _ in pairs], 2, dtype=precision)[..., 0]
+        right = np.concatenate([rows[id(own)] for _, own in pairs], 1).reshape(places[0], len(pairs), -1)
+        total.append((left @ right).reshape(*times[:2], *places[2:]))
     return _matrix(total)
 
 
-def with_block(some: Sequence[Term], h: Hyperparameters, lag: Lag, derivatives: bool) -> NDArray:
+def with_block(
+    some: Sequence[Term], h: Hyperparameters, lag: Lag, derivatives: bool, precision: type = np.float64
+) -> NDArray:
     """The covariance of a block's values with those at other points, as (component, n, time, quantity, place).
 
     The lag's places have the shape (n, 1, 1, place), and its times (n, time, 1, 1) or (n, 1, 1, place). The quantities
     are the components, and with `derivatives` the vorticity and the divergence.
     """
+    separable, moved = [term for term in some if not term.with_derivatives], lag
     if derivatives:
-        lag = lag._replace(x=lag.x + [[0], [STEP], [0]], y=lag.y + [[0], [0], [STEP]])
-    rows = (_separated if lag.t.shape[1] > 1 else covariance)(some, h, lag)
-    table = np.empty((len(rows), *lag.t.shape[:2], len(rows) + 2 * derivatives, lag.x.shape[-1]))
-    for own, column in zip(table, zip(*rows, strict=True), strict=True):
-        for quantity, values in enumerate(column):
-            own[:, :, quantity] = values[:, :, 0]
-        if derivatives:
-            (u, u_right, u_above), (v, v_right, v_above) = (np.moveaxis(values, 2, 0) for values in column)
-            own[:, :, 2], own[:, :, 3] = (v_right - v - u_above + u) / STEP, (u_right - u + v_above - v) / STEP
+        moved = lag._replace(x=lag.x + [[0], [STEP], [0]], y=lag.y + [[0], [0], [STEP]])
+    if lag.t.shape[1] > 1:
+        rows = _separated(separable, h, moved, precision)
+    else:
+        shape = np.broadcast_shapes(moved.x.shape, lag.t.shape)
+        whole = covariance(separable, h, moved)
+        rows = [[_differenced(np.broadcast_to(entry, shape), precision) for entry in row] for row in whole]
+    table = np.empty((len(rows), *lag.t.shape[:2], len(rows) + 2 * derivatives, lag.x.shape[-1]), precision)
+    quantities = [[entry[:, :, 0] for entry in row] for row in rows]
+    if derivatives:
+        quantities.append([v[:, :, 1] - u[:, :, 2] for u, v in zip(*rows, strict=True)])
+        quantities.append([u[:, :, 1] + v[:, :, 2] for u, v in zip(*rows, strict=True)])
+    h, lag = h._make(np.asarray(each, precision) for each in h), Lag(*(a[:, :, 0].astype(precision) for a in lag[:3]))
+    for term in some:
+        if term.with_derivatives:
+            weight = math.prod(scalar(h, lag) for scalar in term.scalars)
+            entries = [weight * entry for entry in (term.with_derivatives if derivatives else term.entries)(h, lag)]
+            for row, own in zip(quantities, [*_matrix(entries[:3]), entries[3:5], entries[5:]], strict=False):
+                row[:] = [a + b if np.ndim(b) else a for a, b in zip(row, own, strict=True)]
+    for quantity, row in enumerate(quantities):
+        for component, values in enumerate(row):
+            table[component, :, :, quantity] = values
     return table
 
 
@@ -267,5 +297,6 @@ def gradient(some: Sequence[Term], vector: NDArray, free: NDArray, pairs: Sequen
     return slope / STEP
 
 
-def depending_on(some: Sequence[Term], index: int) -> list[Term]:
+@functools.lru_cache(4096)
+def depending_on(some: tuple[Term, ...], index: int) -> list[Term]:
     return [term for term in some if any(index in _arguments(factor) for factor in (*term.scalars, term.entries))]

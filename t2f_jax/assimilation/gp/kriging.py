@@ -18,6 +18,7 @@ from t2f_jax.assimilation.gp.kernel import Lag, Term
 
 BLOCK = 64  # observations in a block, at most, unless it must span a tide
 LEAST_VARIANCE = 1e-7
+NOISY = 0.005  # of the spread: from this noise on, single precision serves for a series of maps
 BAND = 48  # rows of a triangular matrix
 
 
@@ -156,24 +157,21 @@ class Likelihood:
         # Python's own time counts for less beside a few blocks at once.
         joined = [
             (Lag._make(map(_joined, zip(*lags, strict=True))), _joined(weights))
-            for lags, weights in (zip(*pairs[first : first + 4], strict=True) for first in range(0, len(pairs), 4))
+            for lags, weights in (zip(*pairs[first : first + 5], strict=True) for first in range(0, len(pairs), 5))
         ]
         return kernel.gradient(self._terms, self._vector, free, joined)
 
-    def information(self, free: NDArray, blocks: int) -> Float[NDArray, "size size"]:
-        """The average information (Gilmour et al., 1995), which stands for the curvature. A few blocks tell it."""
-        size, h, some = len(self._vector), hyperparameters.unpack(self._vector), self._systems[:blocks]
-        moved = [hyperparameters.unpack(self._vector + kernel.STEP * row) for row in np.eye(size)]
-        own = {k: kernel.depending_on(self._terms, k) for k in np.flatnonzero(free).tolist()}
-        total = np.zeros((size, size))
-        for system, (whitening, dual) in zip(some, self._parts, strict=False):
-            before, change = {term: system.times((term,), h, dual) for term in self._terms}, np.zeros((len(dual), size))
-            for k, terms in own.items():
-                if terms:
-                    change[:, k] = system.times(terms, moved[k], dual) - sum(before[term] for term in terms)
-            white, along = whitening @ change / kernel.STEP, dual @ change / kernel.STEP
-            total += white.T @ white - np.outer(along, along) / (self._freedom + len(dual))
-        return total / 2 * len(self._systems) / len(some)
+    def information(self, free: NDArray) -> Float[NDArray, "size size"]:
+        """The first block's average information (Gilmour et al., 1995), which stands for its curvature."""
+        system, (whitening, dual), h = self._systems[0], self._parts[0], hyperparameters.unpack(self._vector)
+        before = {term: system.times((term,), h, dual) for term in self._terms}
+        change = np.zeros((len(dual), len(free)))
+        for k in np.flatnonzero(free).tolist():
+            if terms := kernel.depending_on(self._terms, k):
+                moved = hyperparameters.unpack(self._vector + kernel.STEP * (np.arange(len(free)) == k))
+                change[:, k] = system.times(terms, moved, dual) - sum(before[term] for term in terms)
+        white, along = whitening @ change / kernel.STEP, dual @ change / kernel.STEP
+        return (white.T @ white - np.outer(along, along) / (self._freedom + len(dual))) / 2
 
 
 class Prediction(NamedTuple):
@@ -208,8 +206,8 @@ class Conditioned:
         self.block, self.h, self._components = block, hyperparameters.unpack(vector), block.values.shape[1]
         self.terms, system = terms_of(vector, self._components), System.of(block)
         self.known, self._whitening = system.known, system.whitening(vector) if len(system.known) else np.zeros((0, 0))
-        self._innovations = self._whitening @ system.values
-        self.misfit = float(self._innovations @ self._innovations)
+        innovations = self._whitening @ system.values
+        self._dual, self.misfit = innovations @ self._whitening, float(innovations @ innovations)
         self._variances, self._covariance = _prior_moments(vector.tobytes(), self._components)
 
     def weights(self, values: Float[NDArray, "member n components"]) -> Float[NDArray, "member components n"]:
@@ -230,12 +228,13 @@ class Conditioned:
             places, place, times, time = places[place], np.arange(len(points)), points[:, 2], 0 * time
         x, y, t = block.point.T[..., None, None, None]
         lag = Lag(places.real - x, places.imag - y, times - t, kernel.phase_lags(block.frequencies[0], times, t))
-        table = kernel.with_block(self.terms, self.h, lag, derivatives and components == 2)
+        precision = np.float32 if lag.t.shape[1] > 1 and self.h.noise[0] > NOISY else np.float64
+        table = kernel.with_block(self.terms, self.h, lag, derivatives and components == 2, precision)
         rows, variances = table.reshape(block.values.size, -1), self._variances[: table.shape[3]]
-        white = self._whitened(rows if len(self.known) == len(rows) else rows[self.known])
+        white = self._whitened(rows := rows if len(self.known) == len(rows) else rows[self.known])
         mean, removed = (
-            each.reshape(table.shape[2:])[time, :, place]
-            for each in (self._innovations @ white, np.einsum("kq,kq->q", white, white))
+            each.reshape(table.shape[2:])[time, :, place].astype(float)
+            for each in (self._dual.astype(precision) @ rows, np.einsum("kq,kq->q", white, white))
         )
         white = white.reshape(len(white), *table.shape[2:])
         return Prediction(
@@ -247,8 +246,8 @@ class Conditioned:
 
     def _whitened(self, rows: NDArray) -> NDArray:
         """In bands, which skip most of the zeros. SciPy's triangular product would hold up the other threads."""
-        white = np.empty(rows.shape)
+        white, whitening = np.empty_like(rows), self._whitening.astype(rows.dtype, copy=False)
         for first in range(0, len(rows), BAND):
             end = first + BAND
-            np.matmul(self._whitening[first:end, :end], rows[:end], out=white[first:end])
+            np.matmul(whitening[first:end, :end], rows[:end], out=white[first:end])
         return white

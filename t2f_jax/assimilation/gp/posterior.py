@@ -126,8 +126,10 @@ class Posterior:
         # and one or two vehicles cannot show it even beside their tracks.
         # Nor can drifters tell a change in time from one in space, so a time counts as the way that they go in it.
         beyond = np.hypot(*(points[:, :2] - np.clip(points[:, :2], low, high)).T) / (np.hypot(*(high - low)) or 1.0)
-        lags = self.neighbours.within_log(points).T[..., None] - block.point.T[:, None]
-        aside = (lags[0] ** 2 + lags[1] ** 2 + (self._speed * lags[2]) ** 2).min(1) / fit.reach**2
+        aside = 0.0
+        if np.isfinite(fit.reach):
+            lags = self.neighbours.within_log(points).T[..., None] - block.point.T[:, None]
+            aside = (lags[0] ** 2 + lags[1] ** 2 + (self._speed * lags[2]) ** 2).min(1) / fit.reach**2
         typical = 1 + (components == 2) * (fit.centre @ fit.centre) / (2 * fit.spread**2)
         typical *= 1 + 4 * REACH / fit.reach  # a lone drifter may have kept to a calm spot
         doubt = -np.expm1(-((beyond / 2) ** 4) - (aside if len(given.known) else np.inf))
@@ -157,18 +159,17 @@ class Posterior:
     def at(self, points: Float[NDArray, "n 3"], derivatives: bool = True, blend: bool = True) -> Moments:
         """The mean and variance over all members."""
         components, is_large = len(self.fit.centre), len(points) >= THREADED
-        processes = forking.capacity() if is_large else 1
-        each = in_threads if is_large and processes == 1 else map
+        each = in_threads if is_large and forking.capacity() == 1 else map
 
-        def summed(first: int) -> Moments:
+        def summed(share: slice) -> Moments:
             sums = Moments(*np.zeros((2, len(points), components ** (1 + derivatives))), *np.zeros((2, len(points))))
-            groups = self._groups(points, blend, np.s_[first::processes])
+            groups = self._groups(points, blend, share)
             for asked, parts in each(functools.partial(self._weighted, points, derivatives), groups):
                 for total, part in zip(sums, parts, strict=True):
                     total[asked] += part
             return sums
 
-        shares = zip(*forking.in_shares(summed, processes), strict=True)
+        shares = zip(*forking.in_shares(summed, forking.MOST if is_large else 1), strict=True)
         mean, square, product, noise = (np.sum(parts, 0) / len(self.fit.members) for parts in shares)
         return Moments(mean, np.maximum(square - mean**2, 0), product - mean[:, 0] * mean[:, components - 1], noise)
 
@@ -189,18 +190,17 @@ class Posterior:
             cross_validation.scored_rows(observations, SCORED),
         )
         numbers = np.unique(fold[rows])
-        processes = min(forking.capacity(), len(numbers) or 1)
 
-        def left_out_in_turn(first: int) -> NDArray:
+        def left_out_in_turn(share: slice) -> NDArray:
             mean, variance = both = np.zeros((2, *values[rows].shape))
-            for number in numbers[first::processes]:
+            for number in numbers[share]:
                 out, others = fold[rows] == number, Posterior(fit, data, self.land, np.flatnonzero(fold != number))
                 moments = others.at(data.point[rows[out]], derivatives=False, blend=False)
                 mean[out] = moments.mean
                 variance[out] = moments.variance + moments.noise[:, None] / np.maximum(data.counts[rows[out]], 1)
             return both
 
-        mean, variance = np.sum(forking.in_shares(left_out_in_turn, processes), 0)
+        mean, variance = np.sum(forking.in_shares(left_out_in_turn, len(numbers)), 0)
         mean, std = fit.spread * (mean + (whole - data.values)[rows]), fit.spread * np.sqrt(variance)
         return cross_validation.score(observations, fold, rows, mean, std, left_out, inflation=None)
 

@@ -114,6 +114,16 @@ def test_predictions_equal_the_textbook_formula_and_its_differences():
     np.testing.assert_allclose([*kriged.variance[0], *kriged.covariance], [*np.diag(wanted), wanted[0, 1]], 2e-4)
 
 
+@pytest.mark.parametrize(("noise", "tolerance"), [(0.1, 1e-4), (1e-3, 1e-7)])
+def test_a_series_of_maps_equals_its_points_and_is_exact_where_the_readings_are(noise, tolerance):
+    vector, places = some_vector(), np.random.default_rng(0).normal(size=(5, 2))
+    vector[WHERE.noise] = np.log(noise)
+    given, points = Conditioned(vector, some_block(2)), np.array([[*at, time] for at in places for time in (0, 0.4, 1)])
+    singly = zip(*(given.predict(point[None], True) for point in points), strict=True)
+    for together, alone in zip(given.predict(points, True), singly, strict=True):
+        np.testing.assert_allclose(together, np.concatenate(alone), atol=tolerance)
+
+
 def test_drawn_flows_have_the_kernels_covariance():
     vector, lag = some_vector(), np.array([0.5, -0.4, 0.6])
     waves = sampling.draw(vector, np.random.default_rng(0), 1500)
