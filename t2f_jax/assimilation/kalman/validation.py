@@ -197,6 +197,7 @@ def _with_steered(tables: NDArray, inflation: NDArray, steered: Steered, fleet: 
     """Steered vehicles stay where the filter expects most, and so gain less than it thinks.
 
     The `fleet` adds a group if it knows more than all others, and single vehicles add one where the others leave a gap.
+    Theirs holds on into the gap, since a longer log or a second vehicle gains less than the filter counts on.
     """
 
     def knots(size: int) -> NDArray:
@@ -205,7 +206,9 @@ def _with_steered(tables: NDArray, inflation: NDArray, steered: Steered, fleet: 
     if np.all((first := knots(fleet))[:, 0, 0] < tables[:, 0, 0]):
         tables = np.concatenate([first, tables], 1)
     if np.max(tables[0, 1:, 0] / tables[0, :-1, 0]) > GAP:
-        tables = np.array([table[np.argsort(table[:, 0])] for table in np.concatenate([knots(1), tables], 1)])
+        single = knots(1).repeat(2, 1)
+        single[:, 0, 0] /= math.sqrt(GAP)
+        tables = np.array([table[np.argsort(table[:, 0])] for table in np.concatenate([single, tables], 1)])
     return tables
 
 

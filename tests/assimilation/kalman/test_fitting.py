@@ -131,7 +131,7 @@ def test_steered_vehicles_get_error_bars_of_their_own_beyond_or_between_the_othe
         calibrated([0.2, 0.4, 0.6], {8: fleet}), [[0.0625, 0.5], [0.2, 1], [0.4, 1], [0.6, 1]], 0.12
     )
     with_a_gap = calibrated([0.05, 0.5, 0.6], {8: fleet, 1: single})
-    np.testing.assert_allclose(with_a_gap, [[0.05, 1], [0.25, 0.5], [0.5, 1], [0.6, 1]], 0.12)
+    np.testing.assert_allclose(with_a_gap, [[0.05, 1], [0.125, 0.5], [0.25, 0.5], [0.5, 1], [0.6, 1]], 0.12)
 
 
 def fitted_to(make_record, path, fields, frames, choices):
