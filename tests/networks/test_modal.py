@@ -136,3 +136,12 @@ def test_the_regressions_ignore_a_devices_default_precision():
         with pytest.raises(ValueError, match="TF32"):
             jnp.asarray(MEAN[0]) @ MEAN[0].T
         np.testing.assert_array_equal(baselines.fitted(train, validation, MEAN, GRID)["ridge"](test), exact)
+
+
+def test_long_gaps_are_filled_as_numpy_interpolates_them():
+    random, clock = np.random.default_rng(0), np.arange(50)
+    values = np.where(random.random((6, 50, 2)) < 0.9, np.nan, random.normal(size=(6, 50, 2))).astype(np.float32)
+    values[:, 0, 0], values[:, 49, 1], values[0, 1:, 0] = 1, 2, np.nan
+    wanted = np.apply_along_axis(lambda v: np.interp(clock, clock[v == v], v[v == v]), 1, values)
+    np.testing.assert_allclose(jax.jit(network.fill_gaps)(values), wanted, atol=1e-6)
+    np.testing.assert_allclose(network.asinh(jnp.sinh(clock / 5 - 5)), clock / 5 - 5, atol=1e-6)

@@ -114,19 +114,16 @@ MeanField = Float[AnyArray, "channel y x"]
 def fill_gaps(values: Float[Array, "batch step channel"]) -> Float[Array, "batch step channel"]:
     """Linear across dropped readings, constant beyond the first and last, and 0 if there are none."""
     batch, steps, channels = values.shape
-    series = apart(values.swapaxes(0, 1)).reshape(steps, -1)
-    index = jnp.where(jnp.isnan(series), jnp.nan, np.arange(steps, dtype=np.float32)[:, None])
-    # The last reading and its step, forwards and then backwards. Each round doubles how far back it is looked for.
+    series, clock = apart(values.swapaxes(0, 1)).reshape(steps, -1), jnp.arange(steps, dtype=values.dtype)[:, None]
+    index = jnp.where(jnp.isnan(series), series, clock)
+    # The last reading and its step, forwards and backwards. Each round doubles how far back it is looked for.
     last = apart(jnp.stack([series, index, series[::-1], index[::-1]]))
-    for shift in 2 ** np.arange((steps - 1).bit_length()):
+    for shift in (2**k for k in range((steps - 1).bit_length())):
         last = apart(jnp.where(jnp.isnan(last), apart(jnp.concatenate([last[:, :shift], last[:, :-shift]], 1)), last))
-    (before, first), (after, second) = last[:2], apart(last[2:, ::-1])
-    between = before + (after - before) * (np.arange(steps, dtype=np.float32)[:, None] - first) / jnp.maximum(
-        second - first, 1
-    )
-    filled = jnp.where(
-        jnp.isnan(before), jnp.where(jnp.isnan(after), 0, after), jnp.where(jnp.isnan(after), before, between)
-    )
+    (before, start), (after, stop) = last[:2], apart(last[2:, ::-1])
+    filled = before + (after - before) * (clock - start) / jnp.maximum(stop - start, 1)
+    for constant in before, after, jnp.zeros_like(filled):
+        filled = jnp.where(jnp.isnan(filled), constant, filled)
     return apart(apart(filled).reshape(steps, batch, channels).swapaxes(0, 1))
 
 

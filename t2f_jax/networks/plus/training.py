@@ -56,9 +56,8 @@ def fit_constants(
     spec: Spec, modes: network.Basis, mean: network.MeanField | None, data: Batch, augment: Augmentation, key: Array
 ) -> dict[str, Any]:
     """The scaling of the network's inputs and outputs, from a random part of the training data."""
-    features = np.asarray(
-        jax.jit(lambda inputs: network.features(spec, augment(spec, inputs, key), mean))(data.inputs), float
-    )
+    of_faulty = jax.jit(lambda inputs, key, mean: network.features(spec, augment(spec, inputs, key), mean))
+    features = np.asarray(of_faulty(data.inputs, key, mean), float)
     spreads = jax.tree.map(lambda c: c.std(0), data.coefficients)
     return {
         "basis": modes,
