@@ -74,7 +74,8 @@ def main() -> None:
     if options.workdir and not options.workdir.exists():
         parser.error(f"there is no {options.workdir}")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # PyTorch needs room on the same GPU
-    runtime.keep_freed_memory()
+    runtime.keep_freed_memory()  # these two as the command line does
+    runtime.compile_short_loops_whole()
     jax.config.update("jax_enable_compilation_cache", False)
 
     machine = {

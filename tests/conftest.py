@@ -31,6 +31,7 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = f"{flags} {LIGHT_COMPILING}".strip()
     # As `smoke` does. Runs in this process and in their own must compile alike to agree bit for bit.
     runtime.use_older_emitters()
+    runtime.compile_short_loops_whole()
     gc.set_threshold(50_000)  # tracing makes many short-lived objects, among a great many that stay
 
 

@@ -14,6 +14,7 @@ from t2f_jax.core import console, interrupts, storage
 from t2f_jax.core.threads import keep_freed_memory
 
 CLOCK_SLACK = 2.0  # seconds by which a file system may round a file's time
+SHORT_LOOP = 16384  # bytes that one turn reads and writes
 
 
 def use_older_emitters() -> None:
@@ -24,6 +25,16 @@ def use_older_emitters() -> None:
     flag, flags = "--xla_cpu_use_fusion_emitters", os.environ.get("XLA_FLAGS", "")
     if jax.__version_info__[:2] == (0, 10) and flag not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {flag}=false".strip()
+
+
+def compile_short_loops_whole() -> None:
+    """Has effect only before JAX first computes.
+
+    XLA would run each turn of the Poisson solver's sweeps as separate calls, and a second core would gain nothing.
+    """
+    flag, flags = "--xla_backend_extra_options", os.environ.get("XLA_FLAGS", "")
+    if jax.__version_info__[:2] == (0, 10) and flag not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {flag}=xla_cpu_small_while_loop_byte_threshold={SHORT_LOOP}".strip()
 
 
 def spare_threads() -> None:
@@ -93,6 +104,7 @@ def drop_cut_entries(cache: Path) -> None:
 def prepare(distributed: bool = False, quick_compile: bool = False) -> None:
     """Keeps compiled programs between runs, unless the user has said where JAX is to keep them."""
     keep_freed_memory()
+    compile_short_loops_whole()
     logging.getLogger("absl").setLevel(logging.ERROR)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "t2f-jax"

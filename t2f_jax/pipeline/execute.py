@@ -14,14 +14,14 @@ from t2f_jax.core.errors import UserError
 from t2f_jax.io import record_statistics
 from t2f_jax.networks.catalogue import MODELS
 from t2f_jax.pipeline.run import Run
-from t2f_jax.pipeline.schedule import Task, schedule
+from t2f_jax.pipeline.schedule import Task, perform, schedule
 from t2f_jax.pipeline.stages import estimator, evaluate, navigate, simulate, train
 
 # Roughly the seconds of each stage in a default run. They decide only which stage a free worker takes next.
 COSTS = {
-    **{"flow": 140, "agent": 20, "tracks": 10, "validation_readings": 15, "test_readings": 40, "evaluation": 40},
-    **{"t2f": 55, "t2f_pinn": 85, "t2f_located": 120, "t2f_plus": 210},
-    **{"estimator": 50, "trial": 200, "steering": 100, "estimates": 30},
+    **{"flow": 200, "agent": 35, "tracks": 10, "validation_readings": 20, "test_readings": 70, "evaluation": 45},
+    **{"t2f": 100, "t2f_pinn": 140, "t2f_located": 200, "t2f_plus": 320},
+    **{"estimator": 150, "trial": 110, "steering": 170, "estimates": 150},
 }
 
 
@@ -74,10 +74,13 @@ def execute(run: Run, until: str, extras: Callable[[], Mapping[str, Task]] = dic
     """`until` is simulate, navigate, train or evaluate. Returns the results of the `extras` that workers have done."""
     given, tasks = run.given, tasks_after_the_flow(run.given, until)
     with schedule(run, COSTS) as order:
-        order.add("flow", Task(simulate.simulate))
-        if order.overlaps and "trial" in tasks and not is_imported(given):
+        # Nearly everything waits for the flow, and its solver uses two cores well.
+        if order.has_wide_workers and "trial" in tasks and not is_imported(given):
+            order.add("flow", Task(simulate.simulate))
             order.add("trial", tasks["trial"])
-        order.finish("flow")
+            order.finish("flow")
+        else:
+            perform(run, "flow", simulate.simulate)
         if jax.process_index() == 0:
             run.folder.clear_scratch(run.stages["flow"])
         record = run.record  # refuses a damaged file, even if every stage is done

@@ -64,7 +64,7 @@ def perform(run: Run, name: str, work: Work, collective: bool = False, again: bo
 class InTurn:
     """Does each task as it is added."""
 
-    overlaps = False
+    has_wide_workers = False  # with several cores each
 
     def __init__(self, run: Run):
         self.run = run
@@ -92,11 +92,9 @@ def _open_run(config: ConfigDict, path: Path, flow_key: str) -> Run:
 class SideBySide(InTurn):
     """Of the tasks that can begin, the most urgent goes first. No worker starts until one is due."""
 
-    overlaps = True
-
     def __init__(self, run: Run, count: int, costs: Mapping[str, float]):
         super().__init__(run)
-        self._costs = costs
+        self._costs, self.has_wide_workers = costs, workers.capacity() >= 2 * count
         self._count, self._pool = count, None  # type: int, workers.Pool | None
         self._waiting: dict[str, Task] = {}
         self._unfinished: set[str] = set()
