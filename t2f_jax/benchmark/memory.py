@@ -1,42 +1,23 @@
 """How much memory a device has free, and the most that has been used."""
 
-import contextlib
-import re
 import socket
 import sys
 import zlib
-from pathlib import Path
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from t2f_jax.core.host_memory import free_bytes
+
 GIB = 2**30
-ROOT = Path("/")
-# A container's limit and its use, in the two versions of Linux's control groups.
-CGROUPS = (
-    ("sys/fs/cgroup/memory.max", "sys/fs/cgroup/memory.stat", "anon"),
-    ("sys/fs/cgroup/memory/memory.limit_in_bytes", "sys/fs/cgroup/memory/memory.stat", "total_rss"),
-)
-
-
-def _free_on_host() -> float:
-    """In bytes. Inside a container the system's own figure is that of the whole machine."""
-    import psutil
-
-    free = psutil.virtual_memory().available
-    for limit, statistics, used in CGROUPS:
-        with contextlib.suppress(OSError, ValueError, IndexError):  # no such group, or no limit
-            held = re.findall(rf"^{used} (\d+)", (ROOT / statistics).read_text(), re.MULTILINE)[0]
-            free = min(free, int((ROOT / limit).read_text()) - int(held))
-    return free
 
 
 def free_gib() -> float:
     """On the device that has least. CPU devices share their machine's memory, and so do its processes."""
     stats, machine = jax.local_devices()[0].memory_stats() or {}, zlib.crc32(socket.gethostname().encode()) >> 1
     sharing = np.sum(multihost_utils.process_allgather(np.int32(machine)) == machine) * jax.local_device_count()
-    free = stats["bytes_limit"] - stats["bytes_in_use"] if "bytes_limit" in stats else _free_on_host() / sharing
+    free = stats["bytes_limit"] - stats["bytes_in_use"] if "bytes_limit" in stats else free_bytes() / sharing
     return float(multihost_utils.process_allgather(np.float32(free / GIB)).min())
 
 

@@ -22,6 +22,7 @@ TUNED = {
     "physics.momentum": 1.5e-2,
     "physics.heat": 1e-2,
     "train.learning_rate": 8e-3,
+    "located.step_factor": 1.0,
     "plus.departures": True,
     "plus.patrols": 0.45,
     "plus.surveys": 0.15,

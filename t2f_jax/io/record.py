@@ -34,6 +34,27 @@ def _aligned(shape: tuple[int, ...]) -> NDArray:
     return spare[skip : skip + len(spare) - 16].reshape(shape)
 
 
+class Unpacked:
+    """The first frames of a packed record that are read, up to some bytes. A run passes over them many times.
+
+    They were rounded, so 16 bits nearly always hold them exactly. A frame for which they do not is not kept.
+    """
+
+    def __init__(self, room: int = 0) -> None:
+        self.room, self._kept = room, dict[tuple[str, int], tuple[NDArray, np.float32]]()
+
+    def read(self, field: h5py.Dataset, frames: range, out: Float[NDArray, "frame y x"]) -> None:
+        for index, frame in zip(frames, out, strict=True):
+            if kept := self._kept.get(key := (field.name, index)):
+                np.multiply(*kept, out=frame)
+                continue
+            record_writing.read(field, range(index, index + 1), frame[None])
+            if 2 * frame.size <= self.room and 1e-30 < (largest := max(frame.max(), -frame.min())) < np.inf:
+                step = np.float32(2.0 ** (np.frexp(largest)[1] - 15))
+                if np.array_equal((multiples := (frame / step).astype(np.int16)) * step, frame):
+                    self._kept[key], self.room = (multiples, step), self.room - multiples.nbytes
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Record:
     """`mirror` names the axes in which the flow is reflected as it is read: "", "x", "y" or "xy"."""
@@ -44,9 +65,11 @@ class Record:
     fields: tuple[str, ...]
     crs: CoordinateSystem
     mirror: str = ""
+    unpacked: Unpacked = dataclasses.field(default_factory=Unpacked)
 
     @classmethod
-    def open(cls, path: Path) -> "Record":
+    def open(cls, path: Path, room: int = 0) -> "Record":
+        """`room` is the number of bytes in which frames may stay unpacked."""
         with storage.reading(path), h5py.File(path, "r") as file:
             storage.check_format(file.attrs["format"], path)
             return cls(
@@ -55,6 +78,7 @@ class Record:
                 file["time"][:],
                 tuple(name for name in ("u", "v", "T", "p") if name in file),
                 CoordinateSystem.from_dict(json.loads(file.attrs["reference"])),
+                unpacked=Unpacked(room),
             )
 
     @property
@@ -92,7 +116,7 @@ class Record:
         with storage.reading(self.path), h5py.File(self.path, "r") as file:
             for name, out in zip(fields, values, strict=True):
                 if record_writing.is_packed(field := file[name]):
-                    record_writing.read(field, frames, out)
+                    self.unpacked.read(field, frames, out)
                 else:
                     field.read_direct(out, np.s_[frames.start : frames.stop : frames.step])
                 for frame in out if self.mirror else ():

@@ -17,11 +17,12 @@ from t2f_jax.pipeline.run import Run
 from t2f_jax.pipeline.schedule import Task, perform, schedule
 from t2f_jax.pipeline.stages import estimator, evaluate, navigate, simulate, train
 
-# Roughly the seconds of each stage in a default run. They decide only which stage a free worker takes next.
+# Roughly the seconds of each stage in a default run. They decide only which stage a free worker takes next. Those of
+# the evaluation include the report's pictures, so that the run ends with those and not with a chain of stages.
 COSTS = {
-    **{"flow": 200, "agent": 35, "tracks": 10, "validation_readings": 20, "test_readings": 70, "evaluation": 45},
-    **{"t2f": 100, "t2f_pinn": 140, "t2f_located": 200, "t2f_plus": 320},
-    **{"estimator": 150, "trial": 110, "steering": 170, "estimates": 150},
+    **{"agent": 35, "tracks": 10, "validation_readings": 20, "test_readings": 65, "evaluation": 90},
+    **{"t2f": 90, "t2f_pinn": 120, "t2f_located": 180, "t2f_plus": 310},
+    **{"estimator": 135, "trial": 85, "steering": 140, "estimates": 145},
 }
 
 
@@ -74,13 +75,10 @@ def execute(run: Run, until: str, extras: Callable[[], Mapping[str, Task]] = dic
     """`until` is simulate, navigate, train or evaluate. Returns the results of the `extras` that workers have done."""
     given, tasks = run.given, tasks_after_the_flow(run.given, until)
     with schedule(run, COSTS) as order:
-        # Nearly everything waits for the flow, and its solver uses two cores well.
-        if order.has_wide_workers and "trial" in tasks and not is_imported(given):
-            order.add("flow", Task(simulate.simulate))
+        if order.overlaps and "trial" in tasks and not is_imported(given):
             order.add("trial", tasks["trial"])
-            order.finish("flow")
-        else:
-            perform(run, "flow", simulate.simulate)
+            order.start()
+        perform(run, "flow", simulate.simulate)  # here it has all cores, and nearly everything waits for it
         if jax.process_index() == 0:
             run.folder.clear_scratch(run.stages["flow"])
         record = run.record  # refuses a damaged file, even if every stage is done

@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 
 from t2f_jax.configs import derive, legacy
 from t2f_jax.configs.catalogue import is_imported
-from t2f_jax.core import storage
+from t2f_jax.core import host_memory, storage
 from t2f_jax.core.randomness import named
 from t2f_jax.io.record import Record
 from t2f_jax.io.record_statistics import Overview, overview
@@ -28,6 +28,9 @@ from t2f_jax.pipeline.workdir.folder import Folder, version_summary
 from t2f_jax.swimmer import sac
 from t2f_jax.swimmer.fleet import Patrol
 from t2f_jax.swimmer.rollouts import Policy, World
+
+# In each process, frames stay unpacked up to so many bytes, and up to this share of the free memory.
+UNPACKED_BYTES, UNPACKED_SHARE = 1.4e9, 0.1
 
 
 def gather_metrics(results: Mapping[str, dict[str, Any]], models: Sequence[str]) -> dict[str, Any]:
@@ -127,7 +130,8 @@ class Run:
 
     @functools.cached_property
     def record(self) -> Record:
-        return Record.open(self.path("flow"))
+        room = 0 if self.parents else int(min(UNPACKED_BYTES, UNPACKED_SHARE * host_memory.free_bytes()))
+        return Record.open(self.path("flow"), room)
 
     @functools.cached_property
     def config(self) -> ConfigDict:

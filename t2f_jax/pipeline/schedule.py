@@ -64,7 +64,7 @@ def perform(run: Run, name: str, work: Work, collective: bool = False, again: bo
 class InTurn:
     """Does each task as it is added."""
 
-    has_wide_workers = False  # with several cores each
+    overlaps = False
 
     def __init__(self, run: Run):
         self.run = run
@@ -76,8 +76,10 @@ class InTurn:
     def offer(self, extras: Callable[[], Mapping[str, Task]]) -> None:
         """Work that is no stage, and is done only if workers are needed anyway. Its results go to `self.extras`."""
 
-    def finish(self, name: str | None = None) -> None:
-        """Waits for one stage, or for all."""
+    def start(self) -> None:
+        """Hands out the tasks that can begin, and does not wait for them."""
+
+    def finish(self) -> None: ...
 
     def close(self) -> None: ...
 
@@ -92,9 +94,11 @@ def _open_run(config: ConfigDict, path: Path, flow_key: str) -> Run:
 class SideBySide(InTurn):
     """Of the tasks that can begin, the most urgent goes first. No worker starts until one is due."""
 
+    overlaps = True
+
     def __init__(self, run: Run, count: int, costs: Mapping[str, float]):
         super().__init__(run)
-        self._costs, self.has_wide_workers = costs, workers.capacity() >= 2 * count
+        self._costs = costs
         self._count, self._pool = count, None  # type: int, workers.Pool | None
         self._waiting: dict[str, Task] = {}
         self._unfinished: set[str] = set()
@@ -109,17 +113,22 @@ class SideBySide(InTurn):
             self._waiting |= (tasks := extras())
             self._unfinished |= tasks.keys()
 
-    def finish(self, name: str | None = None) -> None:
+    def start(self) -> None:
         run = self.run
-        while name in self._unfinished or (name is None and self._unfinished):
+        for each in by_urgency(self._waiting, self._costs):
             if self._pool is None:
                 arguments = run.given.copy_and_resolve_references(), run.folder.path, run.stages["flow"].key
                 self._pool = workers.Pool(self._count, functools.partial(_open_run, *arguments))
-            for each in by_urgency(self._waiting, self._costs):
-                if self._pool.has_room and self._unfinished.isdisjoint(self._waiting[each].needs):
-                    if each in run.stages:
-                        run.begin(each)
-                    self._pool.submit(each, functools.partial(_time, self._waiting.pop(each).work))
+            if self._pool.has_room and self._unfinished.isdisjoint(self._waiting[each].needs):
+                if each in run.stages:
+                    run.begin(each)
+                self._pool.submit(each, functools.partial(_time, self._waiting.pop(each).work))
+
+    def finish(self) -> None:
+        run = self.run
+        while self._unfinished:
+            self.start()
+            assert self._pool
             done, results = self._pool.next_result()
             if done in run.stages:
                 run.finish(done, results)

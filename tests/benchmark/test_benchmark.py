@@ -107,7 +107,7 @@ def test_a_timer_leaves_out_the_first_call_and_takes_the_median(monkeypatch):
 def test_free_memory_is_the_devices_or_the_containers(monkeypatch, tmp_path):
     (group := tmp_path / "sys/fs/cgroup").mkdir(parents=True)
     (group / "memory.stat").write_text(f"anon {2**27}\nfile {2**30}\n")
-    monkeypatch.setattr(memory, "ROOT", tmp_path)
+    monkeypatch.setattr("t2f_jax.core.host_memory.ROOT", tmp_path)
     (group / "memory.max").write_text("max\n")
     assert memory.free_gib() > 0.125
     (group / "memory.max").write_text(f"{2**28}\n")

@@ -60,6 +60,19 @@ def test_hdf5_and_netcdf_read_what_we_read(path):
         np.testing.assert_allclose(found, true := frame(3)[name], 0, TOLERANCE * np.nanstd(true))
 
 
+def test_frames_stay_unpacked_only_if_that_is_exact_and_there_is_room(path):
+    """Here u has missing cells, and the first v is not rounded."""
+    with h5py.File(path, "r+") as plain:
+        plain["v"][0] = np.random.default_rng(0).standard_normal((40, 70), np.float32)
+        wanted = np.array([plain[name][:] for name in "uv"])
+    record = Record.open(path, room=4 * 2 * 40 * 70)
+    for _ in range(2):
+        np.testing.assert_array_equal(record.read(range(6), "uv"), wanted)
+    with h5py.File(path, "r+") as plain:
+        plain["u"][:] = plain["v"][:] = 7
+    assert (record.read(range(6), "uv") != 7).any((2, 3)).tolist() == [[False] * 6, [False, *[True] * 4, False]]
+
+
 def test_it_opens_with_no_plug_in(path):
     script = "import h5py, sys; print(h5py.File(sys.argv[1])['u'][2, 30, 40])"
     found = subprocess.run([sys.executable, "-c", script, path], env={"HDF5_PLUGIN_PRELOAD": "::"}, capture_output=True)

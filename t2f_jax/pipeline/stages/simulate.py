@@ -1,5 +1,7 @@
 """The stage that spins a flow up and streams its frames to flow.h5."""
 
+import itertools
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -69,6 +71,11 @@ def require_finite(fields: time_stepping.Fields, case: Case, ny: int) -> None:
         )
 
 
+def _one_ahead(items: Iterable[Any]) -> Iterator[Any]:
+    """JAX then works on the next while this one is written."""
+    return (item for item, _ in itertools.pairwise(itertools.chain(items, [None])))
+
+
 def write_flow(config: ConfigDict, path: Path, key: Array) -> dict[str, float]:
     """Simulates from the last checkpoint beside `path` on, and returns the flow's Nusselt number or the like."""
     flow, folder = config.flow, path.parent
@@ -101,12 +108,13 @@ def write_flow(config: ConfigDict, path: Path, key: Array) -> dict[str, float]:
         interrupts.deferred() as signals,
         console.progress("simulate", sum(intervals) or 1, sum(intervals[:done]), "frame") as bar,
     ):
-        states = time_stepping.follow(case, key, moves, done, start)
-        for count, (move, (state, centred)) in enumerate(zip(moves[done:], states, strict=True), done + 1):
+        states = zip(moves[done:], time_stepping.follow(case, key, moves, done, start), strict=True)
+        steps = ((move, *both, {} if move.frame is None else probe(both[0])) for move, both in states)
+        for count, (move, state, centred, probed) in enumerate(_one_ahead(steps), done + 1):
             require_finite(centred, case, move.ny)
             if move.frame is not None:
                 record.add(move.frame, frame := mask_solid(centred, solid))
-                for name, value in jax.device_get(probe(state)).items():
+                for name, value in jax.device_get(probed).items():
                     probes.setdefault(name, []).append(float(value))
             bar.update(min(intervals[count - 1], bar.total - bar.n))
             if count < len(moves) and (signals or count % CHECKPOINT_MOVES == 0):
