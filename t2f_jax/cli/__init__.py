@@ -1,5 +1,6 @@
 """The command line: flags in, a short message and a non-zero status out when something is wrong."""
 
+import contextlib
 import gc
 import pkgutil
 import sys
@@ -8,6 +9,7 @@ from collections.abc import Callable, Sequence
 from t2f_jax.cli import usage
 from t2f_jax.core import console, forking, interrupts, messages, storage
 from t2f_jax.core.errors import UserError
+from t2f_jax.io import world_bitmap
 
 
 def _imported_for_good(name: str) -> Callable:
@@ -31,7 +33,9 @@ def _dispatch(arguments: Sequence[str], imported: Callable[[str], Callable]) -> 
     else:
         if unused := usage.unused_flags(given):
             console.warn(f"t2f {given.mode} does not use {', '.join(unused)}. t2f {given.mode} --help lists its flags.")
-        imported(f"t2f_jax.cli.{usage.MODES[given.mode].command}")(given, rest)
+        may_need_coast = given.mode == "estimate" and not given.workdir and (given.land or "auto") == "auto"
+        with world_bitmap.loading_meanwhile() if may_need_coast else contextlib.nullcontext():
+            imported(f"t2f_jax.cli.{usage.MODES[given.mode].command}")(given, rest)
 
 
 def main(arguments: Sequence[str], imported: Callable[[str], Callable] = pkgutil.resolve_name) -> int:

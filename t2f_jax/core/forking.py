@@ -22,6 +22,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Summed = Callable[[list[Any]], Any]
 MOST = 8  # processes
+PATIENCE = 20.0  # seconds for which a process waits its turn to ask a copy
 _is_allowed = contextvars.ContextVar("forking", default=False)
 
 
@@ -40,8 +41,9 @@ def capacity() -> int:
     return min(len(threads.cores()), MOST) if _is_allowed.get() and is_safe else 1
 
 
-def _serve(work: Callable[[Connection], Any], line: Connection) -> None:
+def _serve(work: Callable[[Connection], Any], far_end: Connection, line: Connection) -> None:
     """It says nothing if the work fails or warns. The parent then does that share itself, and meets the same."""
+    far_end.close()  # or it would not notice that its parent has been killed
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, signal.SIG_DFL)
     try:
@@ -54,26 +56,33 @@ def _serve(work: Callable[[Connection], Any], line: Connection) -> None:
 
 
 @contextlib.contextmanager
+def _copy(work: Callable[[Connection], Any]) -> Iterator[Connection]:
+    """The line to it. Without room for a copy none is made, and the line is dead."""
+    context = multiprocessing.get_context("fork")
+    ours, theirs = context.Pipe()
+    copy = context.Process(target=_serve, args=(work, ours, theirs), daemon=True)
+    try:
+        # Python warns of any other thread, such as a progress bar's.
+        with (
+            theirs,
+            warnings.catch_warnings(action="ignore", category=DeprecationWarning),
+            contextlib.suppress(OSError),
+        ):
+            copy.start()
+        yield ours
+    finally:
+        ours.close()
+        if copy.pid:
+            copy.kill()
+            copy.join()
+
+
+@contextlib.contextmanager
 def _copies(work: Callable[[slice, Connection], Any], count: int) -> Iterator[list[Connection]]:
     """The lines to those that do all of `count` shares but the first."""
-    copies = []
-    try:
-        with allowed(False):
-            for first in range(1, count):
-                context, own = multiprocessing.get_context("fork"), functools.partial(work, slice(first, None, count))
-                ours, theirs = context.Pipe()
-                copies.append((copy := context.Process(target=_serve, args=(own, theirs), daemon=True), ours))
-                # Python warns of any other thread, such as a progress bar's. Without room for a copy, none is made.
-                unwarned = warnings.catch_warnings(action="ignore", category=DeprecationWarning)
-                with theirs, unwarned, contextlib.suppress(OSError):
-                    copy.start()
-            yield [line for _, line in copies]
-    finally:
-        for copy, line in copies:
-            line.close()
-            if copy.pid:
-                copy.kill()
-                copy.join()
+    with allowed(False), contextlib.ExitStack() as stack:
+        shares = (slice(first, None, count) for first in range(1, count))
+        yield [stack.enter_context(_copy(functools.partial(work, share))) for share in shares]
 
 
 def in_shares(work: Callable[[slice], Result], most: int = MOST) -> list[Result]:
@@ -122,3 +131,35 @@ def in_step(work: Callable[[Sequence[Item], Summed], Result], items: Sequence[It
         with _copies(in_copy, count) as lines, contextlib.suppress(EOFError, ConnectionError):
             return work(items[::count], summed)
     return work(items, sum)
+
+
+@contextlib.contextmanager
+def made_meanwhile(make: Callable[[], Callable[..., Result]]) -> Iterator[Callable[..., Result]]:
+    """The function that `make` is slow to give. A copy makes it while this process goes on, and then evaluates it.
+
+    Later copies may call it too. If the copy fails, the caller makes the function itself.
+    """
+
+    def answer(line: Connection) -> None:
+        function = make()
+        while True:
+            line.send(function(*line.recv()))
+
+    def ask(*arguments: Any) -> Result:
+        if turn and not own.cache_info().currsize and turn.acquire(timeout=PATIENCE):
+            try:
+                line.send(arguments)
+                result = line.recv()
+            except (EOFError, OSError):
+                turn.release()
+            else:
+                turn.release()  # only now, since an interrupted question would leave its answer to the next caller
+                return result
+        return own()(*arguments)
+
+    own, turn = functools.cache(make), None
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):  # a system may lack semaphores
+            if capacity() > 1:
+                line, turn = stack.enter_context(_copy(answer)), multiprocessing.get_context("fork").Lock()
+        yield ask

@@ -5,7 +5,6 @@ centres takes one of their cells, however narrow it is, and a coast moves seawar
 """
 
 import abc
-import functools
 import importlib.util
 import json
 import os
@@ -19,6 +18,7 @@ from scipy import ndimage
 
 from t2f_jax.core.coordinates import EARTH_RADIUS, CoordinateSystem
 from t2f_jax.core.errors import UserError
+from t2f_jax.io import world_bitmap
 from t2f_jax.io.fields.geometry.projections import unwrap_axis
 from t2f_jax.io.parsing import files, names
 
@@ -99,14 +99,6 @@ class _Lattice:
         return along_y @ self.x @ along_x.T, along_y @ self.y @ along_x.T
 
 
-@functools.cache
-def _world_bitmap() -> Any:
-    """The package's polygons would refine it near the shore, but need 1.7 GB."""
-    import roaring_landmask
-
-    return roaring_landmask.RoaringMask.new(roaring_landmask.LandmaskProvider.Gshhg)
-
-
 class WorldCoast(Coast):
     """The GSHHG shoreline as a bitmap of 15 arc seconds. Lakes count as land."""
 
@@ -119,7 +111,7 @@ class WorldCoast(Coast):
             lon, lat = np.where(known, lon, 0), np.where(known, lat, 0)
         if lon.size and not -180 <= lon.min() <= lon.max() < 180:
             lon = lon - 360 * np.floor((lon + 180) / 360)
-        return _world_bitmap().contains_many(np.ravel(lon), np.ravel(lat)).reshape(known.shape) & known
+        return world_bitmap.is_land(np.ravel(lon), np.ravel(lat)).reshape(known.shape) & known
 
     def rasterise(self, grid: "Grid", crs: CoordinateSystem | None) -> NDArray:
         """On a grid with too many pixels to visit, narrow land is followed outward from the land at the centres."""

@@ -61,6 +61,21 @@ with forking.allowed():
     assert printed(script) == ["1596", "4", "1596", "7", *"1234567"]
 
 
+def test_a_copy_makes_a_function_for_all_and_is_replaced_if_it_dies():
+    script = """
+import os
+from t2f_jax.core import forking
+parent = os.getpid()
+def make():
+    maker = os.getpid()
+    return lambda x: os.kill(maker, 9) if x < 0 and maker != parent else (2 * x, maker)
+with forking.allowed(), forking.made_meanwhile(make) as function:
+    doubles, makers = zip(*forking.each(function, range(200)))
+    print(doubles == tuple(range(0, 400, 2)), len(set(makers) - {parent}), function(-1) == (-2, parent))
+"""
+    assert printed(script) == ["True", "1", "True"]
+
+
 def test_a_map_and_its_forecast_check_are_the_same_from_several_processes():
     script = """
 import contextlib, os, numpy as np, pandas as pd, t2f_jax
