@@ -1,13 +1,14 @@
 """Outlooks for estimates that have no model of how their errors change: those are taken to stay where they are."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy  # it imports each of its parts on first use
 from jaxtyping import Float
 from numpy.typing import NDArray
 
-from t2f_jax.assimilation.interface import Assimilator, Outlook
+from t2f_jax.assimilation.interface import Assimilator, Estimate, Outlook
 
 POINTS = 512  # the cost grows with the cube of their number
 FADING = 0.3  # of a point's variance: what a reading at the last time loses, since the errors change on the way
@@ -39,13 +40,15 @@ def from_error_bars(
     read: list[int],
     length: float = math.inf,
     longest_step: float = math.inf,
+    at: Callable[[NDArray, NDArray], Estimate] | None = None,
 ) -> Outlook:
     """`length` is the size of the flow's structures, and over `longest_step` the flow is about linear in time.
 
     The errors' correlation is taken to depend on distance alone. Where none is stated, it is the same everywhere.
+    `at` is a cheaper stand-in for the estimator's own.
     """
     asked = np.linspace(times[0], times[-1], min(max(math.ceil(np.ptp(times) / longest_step) + 1, 3), len(times)))
-    estimate = assimilator.at(np.repeat(asked, len(position)), np.tile(position, (len(asked), 1)))
+    estimate = (at or assimilator.at)(np.repeat(asked, len(position)), np.tile(position, (len(asked), 1)))
     velocity = np.stack([estimate[name] for name in "uv"], -1).reshape(len(asked), -1, 2)
     velocity = np.tensordot([np.interp(times, asked, hat) for hat in np.eye(len(asked))], velocity, (0, 0))
     mean, std = (

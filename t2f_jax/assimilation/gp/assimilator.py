@@ -14,7 +14,8 @@ from t2f_jax.assimilation import quality_control
 from t2f_jax.assimilation.gp import admission, averaging, buddy_check, coast, regression
 from t2f_jax.assimilation.gp.fit import HOUR, Fit, learn
 from t2f_jax.assimilation.gp.kriging import BLOCK
-from t2f_jax.assimilation.gp.outlook import outlook
+from t2f_jax.assimilation.gp.neighbours import ROUGH
+from t2f_jax.assimilation.gp.notices import FAULTY, NO_SKILL, OUTLIERS, STUCK, UNCOVERED
 from t2f_jax.assimilation.gp.posterior import Posterior
 from t2f_jax.assimilation.gp.regression import Regression
 from t2f_jax.assimilation.gp.sampling import KrigedFlows
@@ -30,7 +31,7 @@ from t2f_jax.assimilation.interface import (
     Surroundings,
     require_velocity,
 )
-from t2f_jax.assimilation.outlook import POINTS
+from t2f_jax.assimilation.outlook import POINTS, from_error_bars
 from t2f_jax.core.errors import UserError
 from t2f_jax.core.grid import Grid
 from t2f_jax.core.land import LandMask, Shore
@@ -39,21 +40,10 @@ QUANTITIES = {"velocity": slice(0, 2), "T": slice(2, 3)}
 RECENT = 8 * BLOCK  # observations with which new ones are compared
 REFIT = 0.5  # the hyperparameters are fitted again when this share of the observations is new to them
 CELLS = 64  # the grid has about the square of this
+TIDAL_STEP = 2.5 * HOUR  # over which a plan takes a tide to be linear
 DOUBTFUL = 0.7  # the weight of a background below which the tracks are also tried without it
 TRUSTED = 0.4  # the weight of a background from which the estimate returns to it away from the tracks
 _OBSERVATIONS = ("vehicle", "time", "position", "values")  # the keys of a saved estimator
-
-OUTLIERS = "{count} reading(s) of NAME from {vehicles} are far from those around them, and were left out."
-STUCK = "{count} reading(s) of NAME from {vehicles} repeat one value, as a stuck sensor does, and were left out."
-FAULTY = (
-    "{count} reading(s) of NAME from {vehicles} were left out, since the vehicles around contradict them most of the "
-    "time. Check the clock and its zone, the units and the compass."
-)
-NO_SKILL = (
-    "The map of NAME has no skill: where readings were left out, it was hardly closer to them than the fleet's mean. "
-    "Either the flow is the same everywhere, or the vehicles are too few or too far apart to show its pattern."
-)
-UNCOVERED = "{count} reading(s) from {vehicles} lie beyond the times or the area of the NAME, which is left out there."
 
 
 def _flags() -> NDArray:
@@ -361,8 +351,19 @@ class GaussianProcess:
         tiles = KrigedFlows.draw(posterior, random, members, start).tiles
         return FlowSamples(tiles, longest, background, self.regression.weight, self._shore)
 
+    @functools.cached_property
+    def _rough(self) -> Self:
+        """With a quarter of the blocks, and no blending between them."""
+        rough = self.as_of(self.observations)
+        vars(rough)["_posteriors"] = {
+            name: dataclasses.replace(p, lattice=ROUGH) for name, p in self._posteriors.items()
+        }
+        return rough
+
     def outlook(self, times: NDArray, position: NDArray, read: list[int]) -> Outlook:
-        return outlook(self, self.fits["velocity"], times, position, read)
+        """Its own error bars, correlated over the size of the velocity's structures."""
+        fit, at = self.fits["velocity"], functools.partial(self._rough.at, derivatives=False)
+        return from_error_bars(self, times, position, read, fit.length, TIDAL_STEP if fit.is_tidal else math.inf, at)
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
         settings = {"noise": self.given_noise, "unfitted": self.unfitted, "largest": self.largest}

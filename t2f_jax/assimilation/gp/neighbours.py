@@ -28,6 +28,7 @@ class Lattice(NamedTuple):
 
 
 COARSE, FINE = Lattice(0.8, 1.5, 0.25, True), Lattice(0.5, 0.5, 0.4, False)
+ROUGH = Lattice(1.6, 1.5, 0.0, True)  # for a plan, which seams do not disturb
 
 
 def _tree(points: NDArray) -> "scipy.spatial.KDTree":

@@ -14,7 +14,7 @@ from t2f_jax.assimilation.gp import averaging, hyperparameters, kernel, kriging,
 from t2f_jax.assimilation.gp.fit import HOUR, REACH, TIDAL_SPAN, Fit
 from t2f_jax.assimilation.gp.hyperparameters import ABSENT, WHERE
 from t2f_jax.assimilation.gp.kriging import Conditioned, Data, Prediction
-from t2f_jax.assimilation.gp.neighbours import COARSE, FINE, Neighbours, union
+from t2f_jax.assimilation.gp.neighbours import COARSE, FINE, Lattice, Neighbours, union
 from t2f_jax.assimilation.interface import Ellipse, Observations, Score
 from t2f_jax.core import forking
 from t2f_jax.core.land import LandMask
@@ -44,6 +44,7 @@ class Posterior:
     data: Data
     land: LandMask | None = None  # scaled like the points
     rows: NDArray | None = None  # those of the data that it may use
+    lattice: Lattice | None = None  # in place of the fit's own
 
     @classmethod
     def of(cls, fit: Fit, observations: Observations, land: LandMask | None) -> "Posterior":
@@ -51,7 +52,7 @@ class Posterior:
 
     @functools.cached_property
     def neighbours(self) -> Neighbours:
-        lattice = FINE if self.fit.is_of_first_release else COARSE
+        lattice = self.lattice or (FINE if self.fit.is_of_first_release else COARSE)
         return Neighbours(self.data, self.fit.pace, self.land, self.rows, lattice)
 
     @functools.cached_property
