@@ -26,7 +26,7 @@ from t2f_jax.core.errors import UserError
 from t2f_jax.core.grid import Grid
 from t2f_jax.core.particles import Particles, Tiles, in_tiles
 
-TILE, PROBES = 25_000, 1000  # particles. The first tile is small, since it may be moved again to test the step.
+TILE, PROBES = 50_000, 1000  # particles. The first tile is small, since it may be moved again to test the step.
 MANY = 500_000  # particles, from which a compilation pays
 
 
