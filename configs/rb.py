@@ -1,6 +1,6 @@
 """Rayleigh-Bénard convection: a fluid heated from below, and swimmers that cross it.
 
-    python main.py --config=configs/rb.py          # about 20 minutes on 2 cores; 7 GB of memory, 1.5 GB of disk
+    python main.py --config=configs/rb.py          # about 16 minutes on 2 cores; 7 to 10 GB of memory, 1.5 GB of disk
     python main.py --config=configs/rb.py:smoke    # every stage at a tiny size, in a minute or two
 
 The scores to expect are in docs/results.md. The other presets are paper_small, paper_cpu and paper.

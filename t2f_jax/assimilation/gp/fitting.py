@@ -147,10 +147,8 @@ def _most_probable(
     systems: list[System], weight: float, prior: Prior, freedom: float, start: NDArray, steps: int
 ) -> NDArray:
     """Maximises the prior times the likelihoods of the blocks, by Fisher scoring within a trust region."""
-    prior, groups = (
-        prior.holding(start == ABSENT, ABSENT),
-        [systems[first::GROUPS] for first in range(len(systems))[:GROUPS]],
-    )
+    prior = prior.holding(start == ABSENT, ABSENT)
+    groups = [systems[first::GROUPS] for first in range(min(GROUPS, len(systems)))]
 
     def search(own: Sequence[list[System]], summed: forking.Summed) -> NDArray:
         vector, free, radius, age = np.clip(start, prior.low, prior.high), prior.high > prior.low, 1.0, 0

@@ -180,7 +180,7 @@ def covariance(some: Sequence[Term], h: Hyperparameters, lag: Lag) -> list[list[
 
 def _differenced(values: NDArray, precision: type) -> NDArray:
     """Along the last axis but one, values that are a step to the right and above become derivatives."""
-    result = np.empty(values.shape, precision)
+    result: NDArray = np.empty(values.shape, precision)
     result[..., 0, :], result[..., 1:, :] = values[..., 0, :], (values[..., 1:, :] - values[..., :1, :]) / STEP
     return result
 
@@ -208,7 +208,7 @@ def _separated(some: Sequence[Term], h: Hyperparameters, lag: Lag, precision: ty
             products[k].append(split([entry], weight))
     for pairs in products.values():
         rows |= {id(own): _differenced(own, precision) for _, own in pairs if id(own) not in rows}
-        left = np.concatenate([in_time for in_time, _ in pairs], 2, dtype=precision)[..., 0]
+        left: NDArray = np.concatenate([in_time for in_time, _ in pairs], 2, dtype=precision)[..., 0]
         right = np.concatenate([rows[id(own)] for _, own in pairs], 1).reshape(places[0], len(pairs), -1)
         total.append((left @ right).reshape(*times[:2], *places[2:]))
     return _matrix(total)
@@ -236,7 +236,8 @@ def with_block(
     if derivatives:
         quantities.append([v[:, :, 1] - u[:, :, 2] for u, v in zip(*rows, strict=True)])
         quantities.append([u[:, :, 1] + v[:, :, 2] for u, v in zip(*rows, strict=True)])
-    h, lag = h._make(np.asarray(each, precision) for each in h), Lag(*(a[:, :, 0].astype(precision) for a in lag[:3]))
+    h = Hyperparameters(*(np.asarray(each, precision) for each in h))
+    lag = Lag(*(each[:, :, 0].astype(precision) for each in lag[:3]))
     for term in some:
         if term.with_derivatives:
             weight = math.prod(scalar(h, lag) for scalar in term.scalars)

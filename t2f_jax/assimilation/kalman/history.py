@@ -65,7 +65,7 @@ class History:
         return [snapshot for snapshot in self.snapshots if snapshot.step is None or snapshot.step < step]
 
     def _whole_step(self, previous: State, batch: Observations, step: int) -> tuple[State, NDArray]:
-        start, known, result = self._asked or (None, (), None)
+        start, known, result = self._asked or [None, (), None]
         if start is previous and all(np.array_equal(*pair, equal_nan=True) for pair in zip(known, batch, strict=True)):
             return result
         self._asked[:] = previous, batch, (result := self.filter.update(self.rom, previous, batch, step))

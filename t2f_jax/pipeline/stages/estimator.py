@@ -60,10 +60,12 @@ def fit(run: Run) -> dict[str, Any]:
         return SteeredFleet(run.patrol, size, key, PODKalmanFilter.of(rom).without_monitor(), schedule, rom.dt)
 
     fleet, steering = (run.patrol, max(settings.fleets)), steered if settings.tune and run.patrol.speed else None
+    may_blend = settings.tune and is_imported(run.given)
     with _progress(run, "estimator") as progress:
         with console.progress("estimator", fitting.tries(choices), unit="setting") as bar:
-            arguments = settings.modes, choices, key, bar.update, progress.once, steering
-            rom, chosen = fitting.fit(data, *fleet, *arguments, may_blend=settings.tune and is_imported(run.given))
+            rom, chosen = fitting.fit(
+                data, *fleet, settings.modes, choices, key, bar.update, progress.once, steering, may_blend
+            )
         whole = fitting.refit(data, rom, chosen, settings.modes, key) if is_imported(run.given) else None
         estimator_file.write_rom(run.path("estimator"), rom, run.record.crs, whole=whole)
     return {"settings": chosen}
