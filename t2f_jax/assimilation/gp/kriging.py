@@ -18,7 +18,9 @@ from t2f_jax.assimilation.gp.kernel import Lag, Term
 
 BLOCK = 64  # observations in a block, at most, unless it must span a tide
 LEAST_VARIANCE = 1e-7
-NOISY = 0.005  # of the spread: from this noise on, single precision serves for a series of maps
+# A series of maps is tried in single precision from this noise on, in spreads. That is kept if the remaining
+# variance is at least this share of the prior's, and so a hundred times its rounding.
+NOISY, RESOLVED = 0.005, 1e-4
 BAND = 48  # rows of a triangular matrix
 
 
@@ -228,13 +230,21 @@ class Conditioned:
             places, place, times, time = places[place], np.arange(len(points)), points[:, 2], 0 * time
         x, y, t = block.point.T[..., None, None, None]
         lag = Lag(places.real - x, places.imag - y, times - t, kernel.phase_lags(block.frequencies[0], times, t))
-        precision = np.float32 if lag.t.shape[1] > 1 and self.h.noise[0] > NOISY else np.float64
-        table = kernel.with_block(self.terms, self.h, lag, derivatives and components == 2, precision)
-        rows, variances = table.reshape(block.values.size, -1), self._variances[: table.shape[3]]
-        white = self._whitened(rows := rows if len(self.known) == len(rows) else rows[self.known])
+        derivatives, prior = derivatives and components == 2, self._variances[:components]
+        if lag.t.shape[1] > 1 and self.h.noise[0] > NOISY:
+            quick = self._predicted(kernel.with_block(self.terms, self.h, lag, derivatives, np.float32), time, place)
+            if (quick.variance[:, :components] + self.h.slip[0] ** 2 > RESOLVED * prior.max()).all():
+                return quick
+        return self._predicted(kernel.with_block(self.terms, self.h, lag, derivatives), time, place)
+
+    def _predicted(self, table: NDArray, time: NDArray, place: NDArray) -> Prediction:
+        """From the table of `kernel.with_block`, in its precision."""
+        rows, components = table.reshape(self.block.values.size, -1), self._components
+        rows, variances = rows if len(self.known) == len(rows) else rows[self.known], self._variances[: table.shape[3]]
+        white = self._whitened(rows)
         mean, removed = (
             each.reshape(table.shape[2:])[time, :, place].astype(float)
-            for each in (self._dual.astype(precision) @ rows, np.einsum("kq,kq->q", white, white))
+            for each in (self._dual.astype(rows.dtype) @ rows, np.einsum("kq,kq->q", white, white))
         )
         white = white.reshape(len(white), *table.shape[2:])
         return Prediction(

@@ -127,7 +127,7 @@ class History:
         step, fraction = (value.item() for value in rom.steps(time))
         for _, batch in _by_step(rom, self.observations, step - 1, step + 1):
             if (known := batch.time <= time + 1e-9 * rom.dt).any():
-                if fraction > 1 - 1e-9:
+                if fraction == 1:
                     return self._whole_step(previous, batch.take(known), step)[0]
                 return self.filter.update(rom, previous, batch.take(known), step, fraction)[0]
         return self.filter.predict(rom, previous, step, fraction)
