@@ -17,24 +17,24 @@ CLOCK_SLACK = 2.0  # seconds by which a file system may round a file's time
 SHORT_LOOP = 16384  # bytes that one turn reads and writes
 
 
-def use_older_emitters() -> None:
-    """XLA's older CPU code generator compiles in half the time. Has effect only before JAX first computes.
+def _add_xla_flag(flag: str, value: str) -> None:
+    """Unless the user has set it. Has effect only before JAX first computes.
 
-    XLA aborts on a flag that it does not know, so this is limited to the release on which it was checked.
+    XLA aborts on a flag that it does not know, so this is limited to the release on which the flags were checked.
     """
-    flag, flags = "--xla_cpu_use_fusion_emitters", os.environ.get("XLA_FLAGS", "")
+    flags = os.environ.get("XLA_FLAGS", "")
     if jax.__version_info__[:2] == (0, 10) and flag not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {flag}=false".strip()
+        os.environ["XLA_FLAGS"] = f"{flags} {flag}={value}".strip()
+
+
+def use_older_emitters() -> None:
+    """XLA's older CPU code generator compiles in half the time."""
+    _add_xla_flag("--xla_cpu_use_fusion_emitters", "false")
 
 
 def compile_short_loops_whole() -> None:
-    """Has effect only before JAX first computes.
-
-    XLA would run each turn of the Poisson solver's sweeps as separate calls, and a second core would gain nothing.
-    """
-    flag, flags = "--xla_backend_extra_options", os.environ.get("XLA_FLAGS", "")
-    if jax.__version_info__[:2] == (0, 10) and flag not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {flag}=xla_cpu_small_while_loop_byte_threshold={SHORT_LOOP}".strip()
+    """XLA would run each turn of the Poisson solver's sweeps apart, and a second core would gain nothing."""
+    _add_xla_flag("--xla_backend_extra_options", f"xla_cpu_small_while_loop_byte_threshold={SHORT_LOOP}")
 
 
 def spare_threads() -> None:
